@@ -1,0 +1,103 @@
+"""The kinds of array input, and the precision that they are computed in."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from finn.core import checks
+from finn.core.memory import require_memory
+from finn.core.types import Array, ArrayLike, DType, Precision
+
+# No rig has ten times more channels than a recording has samples, while no probe has more than
+# about 400 channels to be mistaken for samples.
+_MOST_CHANNELS = 400
+_FEWEST_SAMPLES = 500
+
+
+def real_array_like(data: ArrayLike, name: str = "data") -> Any:
+    """Return an ndarray, or the argument itself when it is an array on disk. Nothing is copied."""
+    if isinstance(data, np.ma.MaskedArray):
+        data = np.ma.filled(data.astype(np.result_type(data, compute_dtype(data.dtype))), np.nan)
+    if not _is_lazy(data):
+        try:
+            data = np.asarray(data)
+        except ValueError:
+            raise ValueError(
+                f"{name} must be rectangular, but its rows differ in length."
+            ) from None
+    if data.dtype.kind not in "fiub":
+        raise TypeError(f"{name} must hold real numbers, got dtype {data.dtype}.")
+    return data
+
+
+def time_series(data: ArrayLike, name: str = "data", *, axis: int = -1) -> Any:
+    """As `real_array_like`, for data with samples along `axis`."""
+    array = real_array_like(data, name)
+    shape = tuple(array.shape)
+    if not shape:
+        raise ValueError(f"{name} must be an array of samples, got a single number.")
+    if 0 in shape:
+        raise ValueError(f"{name} is empty: its shape is {shape}.")
+    if not -len(shape) <= axis < len(shape):
+        raise ValueError(f"axis={axis} does not exist in {name} of shape {shape}.")
+    if axis == -1 and len(shape) > 1 and _looks_transposed(*shape[-2:]):
+        raise ValueError(
+            f"{name} has shape {shape}, which looks transposed: time must be the last axis. "
+            f"Pass its transpose, or {name}[..., None, :] if the rows really are that short."
+        )
+    return array
+
+
+def multichannel(data: ArrayLike, name: str = "data") -> Any:
+    """As `time_series`, for (..., channels, samples) with two channels or more."""
+    array = time_series(data, name)
+    if len(array.shape) < 2 or array.shape[-2] < 2:
+        raise ValueError(
+            f"{name} must have shape (channels, samples) with at least 2 channels, "
+            f"got {tuple(array.shape)}."
+        )
+    return array
+
+
+def compute_dtype(dtype: DType, precision: Precision = None) -> DType:
+    """float32 stays float32 and all else is float64, unless `precision` says otherwise."""
+    checks.choice("precision", precision, (None, "single", "double"))
+    single = precision == "single" if precision else (dtype.kind, dtype.itemsize) == ("f", 4)
+    return np.dtype(np.float32 if single else np.float64)
+
+
+def float_copy(array: Any, precision: Precision = None) -> Array:
+    """Load a checked array-like into a new float array that the caller may write to."""
+    dtype = compute_dtype(array.dtype, precision)
+    require_memory(math.prod(array.shape) * dtype.itemsize, "Work on a part of it at a time.")
+    return np.array(array[...], dtype=dtype, order="C")
+
+
+def finite_mean(values: Array, axis: int) -> Array:
+    """The mean that skips gaps, and is NaN, without a warning, where there is nothing else."""
+    present = np.isfinite(values)
+    total = np.sum(values, axis=axis, where=present, dtype=np.float64)
+    with np.errstate(invalid="ignore"):
+        return (total / present.sum(axis=axis)).astype(values.dtype)
+
+
+def true_runs(mask: Array) -> Array:
+    """Return (start, stop) of each run of True in a 1-D mask, as an array of shape (runs, 2)."""
+    return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
+
+
+def _is_lazy(data: object) -> bool:
+    return (
+        not isinstance(data, np.ndarray | np.generic)
+        and isinstance(getattr(data, "dtype", None), np.dtype)
+        and hasattr(data, "shape")
+        and hasattr(data, "__getitem__")
+        and not hasattr(data, "iloc")  # pandas indexes by label
+    )
+
+
+def _looks_transposed(rows: int, columns: int) -> bool:
+    if columns == 1:
+        return rows > 1
+    return columns <= _MOST_CHANNELS and rows >= max(_FEWEST_SAMPLES, 10 * columns)

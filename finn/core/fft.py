@@ -1,0 +1,98 @@
+"""FFTW plans with their aligned buffers, lent to one thread at a time.
+
+Fresh memory costs about as much as a transform, so plans and buffers are kept between calls.
+"""
+
+import os
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+import pyfftw
+
+from finn.core.types import Array, DType
+
+# Smaller batches make threads queue for the GIL, and larger ones fall out of the caches.
+BATCH_BYTES = 2_000_000
+
+_KEPT_BYTES = 64 * 2**20
+_KEPT_PLANS = 64
+# Measuring plans gained nothing, and would make results differ from run to run.
+_FLAGS = ("FFTW_ESTIMATE", "FFTW_DESTROY_INPUT")
+
+_Key = tuple[tuple[int, ...], DType]
+
+
+class RealFft:
+    """Unnormalised transforms along the last axis, between `samples` and `spectra`.
+
+    Each transform spoils the buffer that it reads.
+    """
+
+    def __init__(self, shape: tuple[int, ...], dtype: DType) -> None:
+        self.key: _Key = (shape, dtype)
+        self.samples: Array = pyfftw.zeros_aligned(shape, dtype)
+        n_bins = shape[-1] // 2 + 1
+        # FFTW uses its vector code only when every row starts on an aligned address.
+        aligned = pyfftw.zeros_aligned((*shape[:-1], n_bins + -n_bins % 4), complex_dtype(dtype))
+        self.spectra: Array = aligned[..., :n_bins]
+        self.nbytes = self.samples.nbytes + self.spectra.nbytes
+        self._forward = pyfftw.FFTW(self.samples, self.spectra, flags=_FLAGS)
+        self._backward = pyfftw.FFTW(
+            self.spectra, self.samples, direction="FFTW_BACKWARD", flags=_FLAGS
+        )
+
+    def forward(self) -> Array:
+        self._forward.execute()
+        return self.spectra
+
+    def backward(self) -> Array:
+        self._backward.execute()
+        return self.samples
+
+    def discard(self) -> None:
+        """Free the plans now, so that the caller can do it under the planner's lock."""
+        del self._forward, self._backward
+
+
+_idle: list[RealFft] = []  # the most recently used is last
+_lock = threading.Lock()  # FFTW may make or free only one plan at a time
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release
+    )
+
+
+@contextmanager
+def real_fft(shape: tuple[int, ...], dtype: DType) -> Iterator[RealFft]:
+    """Borrow a plan. Its buffers hold whatever the last borrower left."""
+    plan = _take((shape, dtype))
+    try:
+        yield plan
+    finally:
+        _idle.append(plan)
+
+
+def complex_dtype(dtype: DType) -> DType:
+    return np.result_type(dtype, np.complex64)
+
+
+def bins_in_band(freqs: Array, band: tuple[float, float]) -> slice:
+    """The bins of an ascending axis from low to high, both included despite rounding."""
+    slack = 1e-9 * band[1]
+    return slice(
+        int(np.searchsorted(freqs, band[0] - slack, side="left")),
+        int(np.searchsorted(freqs, band[1] + slack, side="right")),
+    )
+
+
+def _take(key: _Key) -> RealFft:
+    with _lock:
+        for position in reversed(range(len(_idle))):
+            if _idle[position].key == key:
+                return _idle.pop(position)
+        while len(_idle) >= _KEPT_PLANS or sum(plan.nbytes for plan in _idle) > _KEPT_BYTES:
+            _idle.pop(0).discard()
+        return RealFft(*key)

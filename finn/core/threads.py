@@ -1,0 +1,65 @@
+"""Running independent tasks on threads. NumPy, FFTW and our Numba loops release the GIL."""
+
+import contextvars
+import os
+import threading
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+from finn.core import checks
+
+T = TypeVar("T")
+
+
+def worker_count(workers: int | None) -> int:
+    """Resolve a ``workers=`` argument; None is every core that the process may use."""
+    if workers is not None:
+        return checks.integer("workers", workers)
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def run_tasks(work: Callable[[T], object], tasks: Sequence[T], workers: int) -> None:
+    """Call `work` on each task, and raise the first failure once every thread has stopped.
+
+    Callers cut their tasks without looking at `workers`, so that results do not depend on it.
+    The threads live for this call only, which keeps forking safe.
+    """
+    if workers == 1 or len(tasks) < 2:
+        for task in tasks:
+            work(task)
+        return
+
+    pending = list(reversed(tasks))
+    failures: list[BaseException] = []
+
+    def drain() -> None:
+        try:
+            while not failures:
+                try:
+                    task = pending.pop()
+                except IndexError:
+                    return
+                work(task)
+        except BaseException as failure:  # Ctrl-C too must stop the other threads
+            failures.append(failure)
+
+    helpers = [
+        threading.Thread(target=contextvars.copy_context().run, args=(drain,))
+        for _ in range(min(workers, len(tasks)) - 1)
+    ]
+    for helper in helpers:
+        helper.start()
+    drain()
+    for helper in helpers:
+        helper.join()
+    if failures:
+        raise failures[0]
+
+
+def spans(total: int, most: int) -> list[slice]:
+    """Cut range(total) into the fewest slices of at most `most`, as even as they can be."""
+    count = -(-total // max(1, most))
+    size = -(-total // max(1, count))
+    return [slice(start, min(start + size, total)) for start in range(0, total, max(1, size))]

@@ -1,0 +1,155 @@
+"""Block convolution by FFT, with decimation.
+
+Frames overlap on the input side (overlap-save), so they are independent of each other: any
+thread can take any frame, and each output sample is written once.
+
+With decimation by q, input and taps are both split into their q phases. The phases' spectra are
+multiplied and summed, and one short inverse transform gives just the samples that are kept.
+"""
+
+import functools
+import math
+
+import numpy as np
+
+from finn.core.fft import BATCH_BYTES, RealFft, complex_dtype, real_fft
+from finn.core.padding import Stretch
+from finn.core.threads import run_tasks, spans
+from finn.core.types import Array, DType
+
+# Past the first-level cache, powers of two collide in it and run up to 60% slower than these.
+_FRAME_SIZES = (
+    *(size << power for power in range(3, 10) for size in (4, 5)),
+    *(size << power for power in range(7, 26) for size in (25, 40)),
+)
+_BATCHES_PER_TASK = 2
+_CACHED_TAPS = 200_000
+
+
+def correlate(stretch: Stretch, weights: Array, step: int, out: Array, workers: int) -> None:
+    """Set ``out[r, m] = sum(weights * stretch[r, m * step:][:len(weights)])``.
+
+    An output whose sum would take in a gap is NaN; no other is affected.
+    """
+    n_rows, n_outputs = out.shape
+    n_phases = min(step, len(weights))
+    overlap = -(-len(weights) // step) - 1
+    size = _frame_size(overlap, n_outputs, n_phases)
+    hop = size - overlap
+
+    batch_size = max(1, BATCH_BYTES // (size * n_phases * out.itemsize))
+    frames = spans(-(-n_outputs // hop), batch_size)
+    row_groups = spans(n_rows, batch_size // frames[0].stop)
+    shape = (row_groups[0].stop, frames[0].stop, n_phases, size)
+    batches = [(rows, span.start * hop) for rows in row_groups for span in frames]
+    # Long taps are costly to keep, and their work outweighs their transform anyway.
+    make_kernel = _Kernel if len(weights) > _CACHED_TAPS else _cached_kernel
+    kernel = make_kernel(weights.tobytes(), step, size, out.dtype)
+
+    def run(task: slice) -> None:
+        with (
+            real_fft(shape, out.dtype) as phases,
+            real_fft((*shape[:2], 1, size), out.dtype) as summed,
+            np.errstate(invalid="ignore"),
+        ):
+            for rows, first in batches[task]:
+                outputs = out[rows, first : first + shape[1] * hop]
+                plans = (phases, summed if n_phases > 1 else phases)
+                kernel.apply(stretch, rows, first * step, outputs, *plans)
+
+    run_tasks(run, spans(len(batches), _BATCHES_PER_TASK), workers)
+
+
+class _Kernel:
+    """The spectra of a filter's phases, for one frame size and precision."""
+
+    def __init__(self, weight_bytes: bytes, step: int, size: int, dtype: DType) -> None:
+        weights = np.frombuffer(weight_bytes)
+        self.length, self.step = len(weights), step
+        self.gain = math.fsum(weights)
+        n_phases = min(step, self.length)
+        phases = np.pad(weights, (0, -self.length % n_phases)).reshape(-1, n_phases).T
+        self.hop = size - phases.shape[1] + 1
+        self.spectra = (np.fft.rfft(phases, size).conj() / size).astype(complex_dtype(dtype))
+
+    def apply(self, stretch: Stretch, rows: slice, start: int, out: Array, *plans: RealFft) -> None:
+        """Filter one batch of frames, which begins at sample `start` of the stretch."""
+        if self._filter(stretch, rows, start, out, *plans):
+            return
+        samples = stretch.take(rows, start, (out.shape[1] - 1) * self.step + self.length)
+        gaps = ~np.isfinite(samples)
+        stand_in = np.take_along_axis(samples, gaps.argmin(axis=1)[:, None], axis=1)
+        filled = np.where(gaps, np.where(np.isfinite(stand_in), stand_in, 0), samples)
+        if not self._filter(Stretch((filled,)), slice(None), 0, out, *plans):
+            raise ValueError(f"data is too large to be filtered in {out.dtype}; scale it down.")
+        gaps_before = np.zeros((len(gaps), gaps.shape[1] + 1), np.int32)
+        np.cumsum(gaps, axis=1, out=gaps_before[:, 1:])
+        reached = (
+            gaps_before[:, self.length :: self.step] > gaps_before[:, : -self.length : self.step]
+        )
+        out[reached] = np.nan
+
+    def _filter(
+        self,
+        stretch: Stretch,
+        rows: slice,
+        start: int,
+        out: Array,
+        phases: RealFft,
+        summed: RealFft,
+    ) -> bool:
+        """Fill `out` and return True, unless the frames hold a gap."""
+        n_rows = len(out)
+        _, n_frames, n_phases, size = phases.samples.shape
+        phases.samples[n_rows:] = 0
+        # Rounding grows with the size of what is transformed, and amplifier offsets dwarf the
+        # signal. So a typical value is taken out here, and its exact share is put back below.
+        runs = list(stretch.frames(rows, start, n_frames, self.hop * self.step, size * self.step))
+        offset = _typical_values(runs[0][1][:, 0], out.dtype)
+        for which, frames in runs:
+            split = frames.reshape(n_rows, -1, size, self.step)[..., :n_phases].swapaxes(2, 3)
+            buffer = phases.samples[:n_rows, which]
+            if split.dtype == buffer.dtype and self.step == 1:
+                np.subtract(split, offset[..., None], out=buffer)
+            else:
+                np.copyto(buffer, split, casting="unsafe")
+                buffer -= offset[..., None]
+
+        spectra = phases.forward()
+        if not math.isfinite(spectra[..., 0].real.sum()):  # 0 Hz sums every sample
+            return False
+        spectra *= self.spectra
+        if summed is not phases:
+            spectra = np.sum(spectra, axis=2, keepdims=True, out=summed.spectra)
+        spectra[:n_rows, :, :, 0] += offset * self.gain
+        filtered = summed.backward()[:n_rows, :, 0]
+
+        whole, rest = divmod(out.shape[1], self.hop)
+        if whole:
+            destination = out[:, : whole * self.hop].reshape(n_rows, whole, self.hop, copy=False)
+            destination[...] = filtered[:, :whole, : self.hop]
+        if rest:
+            out[:, -rest:] = filtered[:, whole, :rest]
+        return True
+
+
+_cached_kernel = functools.lru_cache(maxsize=8)(_Kernel)
+
+
+def _typical_values(samples: Array, dtype: DType) -> Array:
+    """The median of five samples of each row, which one spike cannot move; shape (rows, 1, 1)."""
+    probes = samples[:, :: samples.shape[1] // 5 + 1].astype(dtype)
+    probes.sort()
+    return probes[:, probes.shape[1] // 2, None, None]
+
+
+@functools.lru_cache(maxsize=256)
+def _frame_size(overlap: int, n_outputs: int, n_phases: int) -> int:
+    """The frame size with the least estimated work."""
+
+    def work(size: int) -> float:
+        per_sample = 1 + max(0.0, math.log2(size / 2048)) / 7  # slower as it leaves the caches
+        per_sample += max(0.0, math.log2(size * n_phases / 2**17)) / 5
+        return -(-n_outputs // (size - overlap)) * (size * per_sample + 50)
+
+    return min((size for size in _FRAME_SIZES if size > overlap), key=work)

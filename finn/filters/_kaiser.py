@@ -1,0 +1,190 @@
+"""Kaiser-window FIR design that checks its own result."""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from finn.core import checks
+from finn.core.types import Array
+from finn.filters._taps import MOST_TAPS
+
+_MOST_ATTENUATION = 200.0
+_GRID_PER_TAP = 8
+# The grid can miss the top of a ripple by a few per cent.
+_GRID_MARGIN = 0.9
+
+
+class Edge(NamedTuple):
+    """A transition from `start` to `stop` Hz, over which the gain goes from 1 to 0 or back."""
+
+    start: float
+    stop: float
+
+
+def design_fir(
+    fs: float,
+    low: float | None,
+    high: float | None,
+    *,
+    stop: bool = False,
+    transition: float | None = None,
+    attenuation: float = 60,
+) -> Array:
+    """Design a linear-phase FIR filter with a Kaiser window (Kaiser 1974).
+
+    Parameters
+    ----------
+    fs
+        Sampling rate in Hz.
+    low, high
+        Pass-band edges in Hz. ``low=None`` gives a low-pass and ``high=None`` a high-pass.
+    stop
+        Remove the band between `low` and `high` instead. The transitions then lie inside it.
+    transition
+        Width in Hz between pass band and stop band. The default is a quarter of the edge
+        frequency, at least 2 Hz, and never past 0 Hz or Nyquist; in a band-stop it is at most a
+        third of the band.
+    attenuation
+        In dB: both the stop-band gain and the pass-band ripple are under
+        ``10 ** (-attenuation / 20)``.
+
+    Returns
+    -------
+    ndarray, shape (n_taps,)
+        Symmetric taps, odd in number, whose gain at 0 Hz is exactly 1 or exactly 0.
+
+    Examples
+    --------
+    >>> taps = design_fir(1000, 13, 30)
+    >>> len(taps) % 2, float(taps.sum())
+    (1, 0.0)
+    """
+    return band_taps(fs, low, high, stop, transition, attenuation).copy()
+
+
+def band_taps(
+    fs: float,
+    low: float | None,
+    high: float | None,
+    stop: bool,
+    transition: float | None,
+    attenuation: float,
+) -> Array:
+    """`design_fir` without the copy: the cached, read-only taps."""
+    fs = checks.positive("fs", fs)
+    low, high = checked_cutoffs(fs, low, high, stop)
+    if transition is not None:
+        transition = checks.positive("transition", transition)
+
+    def width(edge: float, room: float, default_room: float) -> float:
+        if transition is None:
+            return min(max(edge / 4, 2.0), default_room)
+        if transition > room * (1 + 1e-12):
+            raise ValueError(
+                f"transition={transition:g} Hz does not fit beside the edge at {edge:g} Hz; "
+                f"it can be at most {room:g} Hz."
+            )
+        return min(transition, room)
+
+    edges = []
+    if stop and low is not None and high is not None:
+        rooms = (high - low) / 2, (high - low) / 3
+        edges = [Edge(low, low + width(low, *rooms)), Edge(high - width(high, *rooms), high)]
+    else:
+        if low is not None:
+            edges.append(Edge(low - width(low, low, low), low))
+        if high is not None:
+            edges.append(Edge(high, high + width(high, fs / 2 - high, fs / 2 - high)))
+    return kaiser_taps(fs, tuple(edges), bool(stop) or low is None, attenuation)
+
+
+def checked_cutoffs(
+    fs: float, low: float | None, high: float | None, stop: bool
+) -> tuple[float | None, float | None]:
+    if low is None and high is None:
+        raise ValueError("low and high are both None; give at least one cutoff in Hz.")
+    if stop and (low is None or high is None):
+        raise ValueError(f"stop=True needs both low and high, got low={low}, high={high}.")
+    if low == 0 and not stop:
+        raise ValueError(
+            "low must be above 0 Hz, got 0; for a low-pass filter leave it out (None)."
+        )
+    low = None if low is None else checks.frequency("low", low, fs)
+    high = None if high is None else checks.frequency("high", high, fs)
+    if low is not None and high is not None and low >= high:
+        raise ValueError(f"low must be below high, got low={low:g} Hz and high={high:g} Hz.")
+    return low, high
+
+
+def kaiser_taps(fs: float, edges: tuple[Edge, ...], passes_zero: bool, attenuation: float) -> Array:
+    """Read-only taps whose gain switches between 1 and 0 at each of the ascending edges."""
+    attenuation = checks.positive("attenuation", attenuation)
+    if attenuation > _MOST_ATTENUATION:
+        raise ValueError(
+            f"attenuation can be at most {_MOST_ATTENUATION:g} dB, got {attenuation:g}."
+        )
+    return _designed(fs, edges, passes_zero, attenuation)
+
+
+@functools.lru_cache(maxsize=128)
+def _designed(fs: float, edges: tuple[Edge, ...], passes_zero: bool, attenuation: float) -> Array:
+    # Kaiser's formulas are fits for one edge. Ripples of nearby edges add, so aim higher until
+    # the measured response is good enough.
+    aim = max(attenuation, 21.0) + 2
+    while True:
+        taps = _windowed_sinc(fs, edges, passes_zero, aim)
+        shortfall = attenuation + 20 * math.log10(
+            _worst_ripple(taps, fs, edges, passes_zero) / _GRID_MARGIN
+        )
+        if shortfall <= 0:
+            taps.flags.writeable = False
+            return taps
+        aim += min(shortfall, 3) + 0.5
+
+
+def _windowed_sinc(fs: float, edges: tuple[Edge, ...], passes_zero: bool, aim: float) -> Array:
+    from scipy import signal
+
+    narrowest = min(edge.stop - edge.start for edge in edges)
+    length = (aim - 7.95) / (2.285 * 2 * math.pi) * fs / max(narrowest, 1e-300) + 1
+    if length > MOST_TAPS:
+        raise ValueError(
+            f"A transition of {narrowest:g} Hz at fs={fs:g} needs {length:.3g} taps, too many to "
+            f"hold in memory. Widen it to {1.2 * narrowest * length / MOST_TAPS:.2g} Hz, or "
+            "downsample first."
+        )
+    half = math.ceil(length) // 2
+    lags = np.arange(half + 1)
+    window = signal.windows.kaiser(2 * half + 1, signal.kaiser_beta(aim))[half:]
+
+    # The ideal response is a sum of low-passes, plus an impulse where it passes Nyquist.
+    side = np.zeros(half + 1)
+    sign = 1 if passes_zero else -1
+    for edge in edges:
+        cutoff = (edge.start + edge.stop) / fs
+        side += sign * cutoff * np.sinc(cutoff * lags)
+        sign = -sign
+    side[0] += sign > 0
+    side *= window
+
+    gain = float(passes_zero)
+    side += (gain - (2 * side.sum() - side[0])) * window / (2 * window.sum() - window[0])
+    # On a common binary grid the taps add up without rounding, in any order.
+    side = np.round(side * 2.0**50) / 2.0**50
+    side[0] = gain - 2 * side[1:].sum()
+    return np.concatenate([side[:0:-1], side])
+
+
+def _worst_ripple(taps: Array, fs: float, edges: tuple[Edge, ...], passes_zero: bool) -> float:
+    from scipy import fft
+
+    size = 2 * fft.next_fast_len(max(_GRID_PER_TAP * len(taps) // 2, 4096), real=True)
+    gain = np.abs(fft.rfft(taps, size))
+    borders = np.array([0, *np.ravel(edges), fs / 2]).reshape(-1, 2) * size / fs
+    # Each band is widened to the next grid point, as the gain at its very edge counts too.
+    return max(
+        float(np.abs(gain[math.floor(low) : math.ceil(high) + 1] - (index + passes_zero) % 2).max())
+        for index, (low, high) in enumerate(borders)
+    )
