@@ -82,6 +82,20 @@ def finite_mean(values: Array, axis: int) -> Array:
         return (total / present.sum(axis=axis)).astype(values.dtype)
 
 
+def centre(windows: Array, out: Array) -> Array:
+    """Write (..., time) windows less their means to `out`, and return which have no gap.
+
+    A flat window becomes exactly 0, whatever its offset, and so does one with a gap.
+    """
+    with np.errstate(invalid="ignore"):
+        np.subtract(windows, windows[..., :1], out=out, dtype=out.dtype, casting="unsafe")
+        means = out.mean(axis=-1, keepdims=True)
+        out -= means
+    whole = np.isfinite(means[..., 0])
+    out[~whole] = 0
+    return whole
+
+
 def true_runs(mask: Array) -> Array:
     """Return (start, stop) of each run of True in a 1-D mask, as an array of shape (runs, 2)."""
     return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)

@@ -93,6 +93,16 @@ def samples(name: str, seconds: Any, fs: float, *, least: int = 1) -> int:
     return count
 
 
+def window(name: str, seconds: Any, fs: float, available: int, *, least: int = 1) -> int:
+    """As `samples`, for a duration that must fit into `available` samples."""
+    count = samples(name, seconds, fs, least=least)
+    if count > available:
+        raise ValueError(
+            f"{name} is {count / fs:g} s, but the data lasts {available / fs:g} s at fs={fs:g}."
+        )
+    return count
+
+
 def indices(name: str, values: Any, size: int) -> list[int]:
     """Require channel indices, or a mask of `size` booleans; return them ascending."""
     given = np.atleast_1d(np.asarray(list(values) if isinstance(values, set) else values))

@@ -1,0 +1,79 @@
+"""Iterative z-score removal of outliers."""
+
+import numpy as np
+
+from finn.core import checks
+from finn.core.arrays import float_copy, real_array_like
+from finn.core.types import Array, ArrayLike
+
+
+def outlier_mask(
+    values: ArrayLike, *, threshold: float = 2.0, min_samples: int = 5, axis: int = -1
+) -> Array:
+    """Mark values far from the mean, and repeat on the rest until none is (Scherer et al. 2022).
+
+    At the default threshold this is harsh: it removes about 15% of a large clean Gaussian sample
+    and shrinks its standard deviation to about 0.72.
+
+    Parameters
+    ----------
+    values : array-like
+        NaN is a gap: it is ignored, and is no outlier. Infinite values always are.
+    threshold
+        In population standard deviations.
+    min_samples
+        Never leave fewer finite values than this; the furthest go first.
+    axis
+        The axis along which values are compared.
+
+    Returns
+    -------
+    ndarray of bool
+        With the shape of `values`. True marks an outlier.
+
+    Examples
+    --------
+    >>> outlier_mask([1, 2, 1, 2, 1, 2, 50, np.nan])
+    array([False, False, False, False, False, False,  True, False])
+    """
+    array = float_copy(real_array_like(values, "values"), "double")
+    threshold = checks.positive("threshold", threshold)
+    min_samples = checks.integer("min_samples", min_samples)
+    if not -array.ndim <= checks.integer("axis", axis, least=None) < array.ndim:
+        raise ValueError(f"axis={axis} does not exist in values of shape {array.shape}.")
+
+    samples = np.moveaxis(array, axis, -1)
+    kept = np.isfinite(samples)
+    while True:
+        counts = kept.sum(axis=-1, keepdims=True)
+        divisor = np.maximum(counts, 1)
+        mean = np.sum(samples, axis=-1, where=kept, keepdims=True) / divisor
+        distance = np.where(kept, np.abs(samples - mean), 0)
+        spread = np.sqrt((distance**2).sum(axis=-1, keepdims=True) / divisor)
+        # Values that differ only by rounding are equal, and one exactly at the threshold stays.
+        far = distance > threshold * spread * (1 + 1e-12) + 8 * np.spacing(np.abs(mean))
+        spare = counts - min_samples
+        if (far.sum(axis=-1, keepdims=True) > spare).any():
+            far &= np.argsort(np.argsort(-distance, axis=-1, kind="stable"), axis=-1) < spare
+        if not far.any():
+            return np.moveaxis(~kept & ~np.isnan(samples), -1, axis)
+        kept &= ~far
+
+
+def remove_outliers(values: ArrayLike, *, threshold: float = 2.0, min_samples: int = 5) -> Array:
+    """Return the values of a 1-D array that are neither outliers nor NaN, in their order.
+
+    The rule and the options are those of `outlier_mask`.
+
+    Examples
+    --------
+    >>> remove_outliers([1, 2, 1, 2, 1, 2, 50, np.nan])
+    array([1., 2., 1., 2., 1., 2.])
+    """
+    array = float_copy(real_array_like(values, "values"))
+    if array.ndim != 1:
+        raise ValueError(
+            f"values must be one-dimensional, got shape {array.shape}; use outlier_mask for more."
+        )
+    outliers = outlier_mask(array, threshold=threshold, min_samples=min_samples)
+    return array[~outliers & ~np.isnan(array)]

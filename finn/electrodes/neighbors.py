@@ -1,0 +1,27 @@
+"""Which electrodes are next to each other."""
+
+import numpy as np
+
+from finn.core.types import Array
+from finn.electrodes.positions import is_placed
+
+# A third electrode that sees two others this far apart lies between them. Just under a right
+# angle, so that the diagonals of a slightly uneven grid do not count as neighbours.
+_BETWEEN_COSINE = np.cos(np.radians(80))
+
+
+def neighbors_of(channel: int, positions: Array) -> list[int]:
+    """The placed channels with no other lying between them and `channel`.
+
+    This is a thinned Gabriel graph. It needs no distance scale, so it suits any cap, and it
+    always connects all placed channels.
+    """
+    placed = np.flatnonzero(is_placed(positions))
+    others = placed[placed != channel]
+    points = positions[others]
+    near = ((points - positions[channel]) ** 2).sum(axis=1)  # squared distances
+    apart = ((points[:, None] - points) ** 2).sum(axis=2)  # [candidate, third]
+    span = near[:, None]
+    wide_angle = near + apart - span < 2 * _BETWEEN_COSINE * np.sqrt(near * apart)
+    between = wide_angle & (np.maximum(near, apart) < span * (1 - 1e-6))
+    return others[~between.any(axis=1)].tolist()

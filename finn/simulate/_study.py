@@ -1,0 +1,225 @@
+"""An EEG study with a planted network and planted faults."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from finn.core import checks
+from finn.core.fft import bins_in_band
+from finn.core.types import Array, Seed
+from finn.electrodes.positions import standard_positions
+from finn.simulate._noise import pink_noise, shaped_noise
+
+_CAP = """
+    Fp1 Fp2 AF3 AF4 F7 F3 Fz F4 F8 FC5 FC1 FC2 FC6 T7 C3 Cz
+    C4 T8 CP5 CP1 CP2 CP6 P7 P3 Pz P4 P8 PO3 PO4 O1 Oz O2
+"""
+_NAMES = tuple(_CAP.split())
+_CONDITIONS = ("rest", "task")
+_SOURCE, _TARGET = "C3", "P4"
+_BAND = (13.0, 30.0)
+_LAG = 0.012
+_MAINS = 50.0
+
+# Distances are chords on a head of radius 1.
+_REGION_RADIUS = 0.5
+_CONDUCTION_RADIUS = 0.35
+# Amplitudes are in units of the background, which is this many volts.
+_BACKGROUND = 15e-6
+_RHYTHM, _SENSOR_NOISE, _HUM, _OFFSET, _BURST, _LOOSE_CONTACT = 0.7, 0.15, 0.8, 30.0, 8.0, 3.0
+
+
+@dataclass(frozen=True)
+class SimulatedRecording:
+    """One recording of a simulated study.
+
+    Attributes
+    ----------
+    subject, condition
+    data : ndarray, shape (channels, samples)
+        In volts.
+    coupling
+        The magnitude of the coherency between the two regions' rhythms.
+    broken
+        For each broken channel's name, ``"noisy"`` or ``"flat"``.
+    bursts
+        The start of each one-second artifact burst, in seconds.
+    """
+
+    subject: str
+    condition: str
+    data: Array
+    coupling: float
+    broken: dict[str, str]
+    bursts: tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class SimulatedStudy:
+    """Recordings, and the truth about them.
+
+    Attributes
+    ----------
+    recordings
+        Each subject in each condition.
+    fs, names, conditions
+        The sampling rate in Hz, the channels, and the conditions with the baseline first.
+    sources, targets
+        The channels over the leading and the following region, the central one first.
+    band, lag, mains
+        The rhythm's band in Hz, its delay in seconds, and the hum's frequency in Hz.
+    """
+
+    recordings: tuple[SimulatedRecording, ...]
+    fs: float
+    names: tuple[str, ...]
+    conditions: tuple[str, ...]
+    sources: tuple[str, ...]
+    targets: tuple[str, ...]
+    band: tuple[float, float]
+    lag: float
+    mains: float
+
+
+def study(
+    *,
+    n_subjects: int = 10,
+    duration: float = 120,
+    fs: float = 250,
+    coupling: tuple[float, float] = (0.65, 0.85),
+    variability: float = 0.15,
+    broken_channels: float = 1.5,
+    bursts: float = 1.0,
+    rng: Seed = None,
+) -> SimulatedStudy:
+    """Simulate 32-channel EEG in which a left central beta rhythm leads a right parietal one.
+
+    The background is 1/f noise, spread by volume conduction, with offsets and 50 Hz hum. The two
+    conditions differ in the coupling only, not in power.
+
+    Parameters
+    ----------
+    n_subjects
+        Each is recorded at "rest" and in a "task".
+    duration, fs
+        Seconds in a recording, and the sampling rate in Hz.
+    coupling
+        The coherency of the two rhythms in each condition, between 0 and 1. Equal values give a
+        study with no true effect.
+    variability
+        How much subjects differ, and how much each differs between conditions: the standard
+        deviation of log amplitudes and of the coupling's log odds.
+    broken_channels, bursts
+        The mean number of broken channels in a recording, and of artifact bursts in a minute.
+    rng
+        A seed or a Generator.
+
+    Returns
+    -------
+    SimulatedStudy
+
+    Examples
+    --------
+    >>> truth = study(n_subjects=2, duration=10, rng=0)
+    >>> truth.sources[0], truth.targets[0], truth.recordings[0].data.shape
+    ('C3', 'P4', (32, 2500))
+    """
+    n_subjects = checks.integer("n_subjects", n_subjects)
+    fs = checks.positive("fs", fs)
+    checks.frequency("The mains frequency", _MAINS, fs)
+    n_samples = checks.samples("duration", duration, fs, least=round(2 * fs))
+    if np.shape(coupling) != (2,):
+        raise TypeError(f"coupling must be a pair, one value for each condition; got {coupling!r}.")
+    strengths = [checks.fraction("coupling", value) for value in coupling]
+    amounts = {"variability": variability, "broken_channels": broken_channels, "bursts": bursts}
+    for name, amount in amounts.items():
+        if checks.number(name, amount) < 0:
+            raise ValueError(f"{name} must be 0 or more, got {amount}.")
+    random = np.random.default_rng(rng)
+
+    places = standard_positions(_NAMES)
+    distances = np.linalg.norm(places[:, None] - places, axis=-1)
+    regions = distances[[_NAMES.index(_SOURCE), _NAMES.index(_TARGET)]] / _REGION_RADIUS
+    region_gains = np.where(regions < 1, 1 - 0.3 * regions**2, 0)
+    conduction = np.exp(-0.5 * (distances / _CONDUCTION_RADIUS) ** 2)
+    conduction /= np.linalg.norm(conduction, axis=1, keepdims=True)
+
+    recordings = []
+    for number in range(1, n_subjects + 1):
+        traits = random.normal(0, variability, len(_NAMES) + 1)
+        for condition, strength in zip(_CONDITIONS, strengths, strict=True):
+            *levels, odds = np.exp(traits + random.normal(0, variability, len(traits)))
+            coherency = strength * odds / (1 - strength + strength * odds)
+            data = (conduction * levels) @ pink_noise((len(_NAMES), n_samples), rng=random)
+            data += _RHYTHM * region_gains.T @ _coupled_rhythms(n_samples, fs, coherency, random)
+            _add_recorder_noise(data, fs, random)
+            starts = _add_bursts(data, fs, distances, bursts, random)
+            broken = _break_channels(data, broken_channels, random)
+            recordings.append(
+                SimulatedRecording(
+                    f"S{number:02d}",
+                    condition,
+                    _BACKGROUND * data,
+                    float(coherency),
+                    broken,
+                    starts,
+                )
+            )
+    sources, targets = (
+        tuple(_NAMES[index] for index in np.argsort(region)[: (region < 1).sum()])
+        for region in regions
+    )
+    return SimulatedStudy(
+        tuple(recordings), fs, _NAMES, _CONDITIONS, sources, targets, _BAND, _LAG, _MAINS
+    )
+
+
+def _band_noise(
+    shape: tuple[int, ...], fs: float, band: tuple[float, float], rng: np.random.Generator
+) -> Array:
+    freqs = np.fft.rfftfreq(shape[-1], 1 / fs)
+    amplitudes = np.zeros(len(freqs))
+    amplitudes[bins_in_band(freqs, band)] = 1
+    return shaped_noise(shape, amplitudes, rng)
+
+
+def _coupled_rhythms(
+    n_samples: int, fs: float, coherency: float, rng: np.random.Generator
+) -> Array:
+    leader, own = _band_noise((2, n_samples), fs, (_BAND[0] - 1, _BAND[1] + 1), rng)
+    delay = np.exp(-2j * np.pi * np.fft.rfftfreq(n_samples, 1 / fs) * _LAG)
+    echo = np.fft.irfft(np.fft.rfft(leader) * delay, n_samples)
+    return np.stack([leader, coherency * echo + np.sqrt(1 - coherency**2) * own])
+
+
+def _add_recorder_noise(data: Array, fs: float, rng: np.random.Generator) -> None:
+    column = (len(data), 1)
+    phase = 2 * np.pi * (_MAINS * np.arange(data.shape[1]) / fs + rng.random())
+    data += _HUM * rng.lognormal(0, 0.5, column) * np.sin(phase)
+    data += _SENSOR_NOISE * rng.standard_normal(data.shape) + rng.normal(0, _OFFSET, column)
+
+
+def _add_bursts(
+    data: Array, fs: float, distances: Array, per_minute: float, rng: np.random.Generator
+) -> tuple[float, ...]:
+    """Movements: a second of large slow and beta activity around one electrode."""
+    length, n_samples = round(fs), data.shape[1]
+    starts = np.sort(
+        rng.integers(n_samples - length, size=rng.poisson(per_minute * n_samples / fs / 60))
+    )
+    for start in starts:
+        spread = np.exp(-0.5 * (rng.choice(distances) / _REGION_RADIUS) ** 2)
+        wave = _band_noise((length,), fs, (1, 28), rng) * np.hanning(length)
+        data[:, start : start + length] += _BURST * spread[:, None] * wave
+    return tuple((starts / fs).tolist())
+
+
+def _break_channels(data: Array, mean_count: float, rng: np.random.Generator) -> dict[str, str]:
+    broken = {}
+    for channel in np.flatnonzero(rng.random(len(data)) < mean_count / len(data)):
+        if rng.random() < 1 / 3:
+            data[channel], broken[_NAMES[channel]] = data[channel, 0], "flat"
+        else:
+            data[channel] += _LOOSE_CONTACT * rng.standard_normal(data.shape[1])
+            broken[_NAMES[channel]] = "noisy"
+    return broken

@@ -1,0 +1,7 @@
+"""Mixed models and corrections for multiple comparisons."""
+
+from finn.statistics._adjust import adjust_p
+from finn.statistics._glmm import MixedModel, glmm
+from finn.statistics._map import MixedModelMap, glmm_map
+
+__all__ = ["MixedModel", "MixedModelMap", "adjust_p", "glmm", "glmm_map"]

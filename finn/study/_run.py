@@ -1,0 +1,177 @@
+"""The pipeline's steps, in order."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, Literal
+
+import numpy as np
+
+from finn.core.errors import collect_warnings, listing, warn
+from finn.core.progress import Progress
+from finn.core.threads import worker_count
+from finn.core.types import Band, PathLike
+from finn.statistics._adjust import Correction
+from finn.study._clean import clean_recording
+from finn.study._measure import Status, measure_recording
+from finn.study._model import find_outliers, fit_channels
+from finn.study._output import checked_folder, write_results
+from finn.study._plan import plan_study
+from finn.study._result import StudyResult, used_settings, value_table
+from finn.study._settings import Settings
+
+
+def run_study(
+    table: Any,
+    *,
+    band: Band,
+    measure: Literal["dac", "wpli", "imcoh", "psi", "msc", "power"],
+    seed_channel: str | None = None,
+    formula: str | None = None,
+    out: PathLike | None = None,
+    highpass: float | None = 1.0,
+    notch: float | None = None,
+    reference: Literal["recorded", "average"] = "recorded",
+    segment: float = 10.0,
+    window: float = 1.0,
+    bad_bands: Sequence[Band] | None = None,
+    bad_threshold: float = 3.0,
+    outlier_threshold: float | None = 2.0,
+    correction: Correction = "holm",
+    workers: int | None = None,
+    progress: bool | None = None,
+) -> StudyResult:
+    """Go from a table of recordings to the effect of each condition at each channel.
+
+    Each file is filtered, its bad channels are found and restored, and each segment gives one value
+    for each channel. Outliers are removed, and a mixed model is fitted to each channel. The table
+    and all headers are checked first.
+
+    Parameters
+    ----------
+    table : path or DataFrame
+        With the columns file (relative to the table), subject and condition. The first condition
+        is the baseline.
+    band
+        (low, high) in Hz, both included.
+    measure
+        Power is in dB. The others are the metrics of `finn.sfc`.
+    seed_channel
+        The first signal of each pair: positive values mean that it leads. Signed measures need one;
+        without one, wPLI and MSC are averaged over all partners.
+    formula
+        In lme4's notation, with the response ``value`` and any of the table's columns. The default
+        is ``value ~ condition + (1 + condition | subject)``, or ``(1 | subject)`` where that
+        cannot be estimated.
+    out
+        A folder for effects.csv, values.csv, settings.json, topoplot.png and report.html. They
+        replace earlier ones only when all are ready.
+    highpass, notch
+        The high-pass edge and the mains frequency, in Hz, or None.
+    reference
+        As recorded, or the average of the good EEG channels.
+    segment, window
+        Seconds for each value, and for each observation within a connectivity value.
+    bad_bands, bad_threshold
+        See `finn.artifacts.find_bad_channels`.
+    outlier_threshold
+        See `finn.artifacts.outlier_mask`. None keeps every value.
+    correction
+        See `finn.statistics.adjust_p`. It runs over the channels, for each effect.
+    workers, progress
+        As in `finn.filters.apply_fir`. One recording is in memory at a time.
+
+    Returns
+    -------
+    StudyResult
+
+    Examples
+    --------
+    >>> table = getfixture("shared_data") / "eegmmidb" / "study.csv"
+    >>> effects = run_study(table, band=(8, 13), measure="power").effects.set_index("channel")
+    >>> bool(9 < effects.loc["Oz", "estimate"] < 12)
+    True
+    """
+    import pandas as pd
+
+    n_workers = worker_count(workers)
+    warnings: list[str] = []
+    with _noting(warnings):
+        settings = Settings(
+            band=band,
+            measure=measure,
+            seed_channel=seed_channel,
+            highpass=highpass,
+            notch=notch,
+            reference=reference,
+            segment=segment,
+            window=window,
+            bad_bands=bad_bands,
+            bad_threshold=bad_threshold,
+            outlier_threshold=outlier_threshold,
+            formula=formula,
+            correction=correction,
+        )
+        folder = None if out is None else checked_folder(out, table)
+        plan = plan_study(table, settings)
+    layout, files = plan.layout, list(plan.table.rows["file"])
+
+    measurements, bad_channels, left_out = {}, [], {}
+    with Progress(len(files), "Recordings", progress, unit="file") as bar:
+        for index, (file, path) in enumerate(zip(files, plan.table.paths, strict=True)):
+            with _noting(warnings, about=file):
+                file_rows = layout.rows[index]
+                cleaned = clean_recording(
+                    path, file_rows, layout, settings, plan.bad_bands, n_workers
+                )
+                bad_channels += [
+                    (file, layout.names[channel], "; ".join(reasons), channel in cleaned.restored)
+                    for channel, reasons in cleaned.bad.items()
+                ]
+                if cleaned.left_out:
+                    left_out[file] = cleaned.left_out
+                    warn(f"Left out, because {cleaned.left_out}.")
+                else:
+                    measurements[index] = measure_recording(
+                        cleaned, file_rows >= 0, layout, settings, n_workers
+                    )
+                del cleaned  # before the next one is read
+            bar.advance()
+    if not measurements:
+        reasons = listing(dict.fromkeys(left_out.values()))
+        raise ValueError(f"No file is left to analyse: each was left out because {reasons}.")
+
+    measured, status = (np.concatenate(parts) for parts in zip(*measurements.values(), strict=True))
+    n_segments = [len(values) for values, _ in measurements.values()]
+    rows = plan.table.rows.iloc[np.repeat(list(measurements), n_segments)]
+    rows = rows.assign(segment=rows.groupby(level=0).cumcount() + 1).reset_index(drop=True)
+    if settings.outlier_threshold is not None:
+        status[find_outliers(measured, rows, settings.outlier_threshold)] = Status.OUTLIER
+
+    with _noting(warnings):
+        modelled = np.where(status == Status.USED, measured, np.nan)
+        fits = fit_channels(modelled, rows, layout.names, plan.table, settings, progress)
+        if not fits.models:
+            warn("No channel has enough values left to be tested.")
+
+    result = StudyResult(
+        fits.effects,
+        value_table(rows, layout.names, measured, status),
+        pd.DataFrame(bad_channels, columns=["file", "channel", "reason", "restored"]),
+        left_out,
+        used_settings(plan, fits),
+        tuple(warnings),
+    )
+    if folder is not None:
+        write_results(folder, result, plan, fits)
+    return result
+
+
+@contextmanager
+def _noting(noted: list[str], about: str | None = None) -> Iterator[None]:
+    """Keep the block's warnings for the report, and give each once."""
+    with collect_warnings() as messages:
+        yield
+    for message in messages:
+        if message not in noted:
+            noted.append(f"{about}: {message}" if about else message)
+            warn(noted[-1])
