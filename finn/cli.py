@@ -76,7 +76,7 @@ def _parser() -> argparse.ArgumentParser:
     demo.add_argument(
         "--out", default="finn-demo", metavar="DIR", help="where to write (default: finn-demo)"
     )
-    demo.add_argument("--seed", type=int, default=0, metavar="N", help="random seed (default: 0)")
+    demo.add_argument("--seed", type=int, default=1, metavar="N", help="random seed (default: 1)")
 
     about = "go from a table of recordings to a significance map and a report"
     # Options that are not given are not passed, so that run_study alone holds the defaults.

@@ -24,8 +24,10 @@ _BLOCK_BYTES = 32 * 2**20
 # Each keeps 5 Hz from every multiple of 50 and 60 Hz.
 _HIGH_BANDS = ((65.0, 95.0), (125.0, 145.0))
 # Near-identical channels would make any small difference look extreme, so the spread of log
-# power is taken to be at least this: at 3 deviations, a factor of two.
-_LEAST_SPREAD = np.log(2) / 3
+# power is taken to be at least this: at 3 deviations, a factor of three.
+_LEAST_SPREAD = np.log(3) / 3
+# Where a working channel has its signal, whatever its amplifier's low-pass.
+_SIGNAL_BAND = (4.0, 30.0)
 _MAD_TO_SD = 1.4826
 _MAD_EFFICIENCY = 0.37
 _FLAT_RATIO = 1e-10
@@ -83,8 +85,9 @@ def find_bad_channels(
     threshold
         A channel is bad beyond this many deviations in any band.
     robust
-        Score log power by its median and MAD, allowing for the number of channels. False gives
-        the plain z-score of power, which cannot pass 3 with ten channels or fewer and lets two bad
+        Score log power by its median and MAD, allowing for the number of channels. Low power
+        above 30 Hz then counts only in a channel that is weak at 4-30 Hz too. False gives the
+        plain z-score of power, which cannot pass 3 with ten channels or fewer and lets two bad
         channels hide each other.
     workers, progress
         As in `finn.filters.apply_fir`.
@@ -113,17 +116,19 @@ def find_bad_channels(
     labels = range(signal.n_rows) if names is None else checked_names(names, signal.n_rows)
     compared = checked_bands(bands, fs)
 
-    power = _mean_band_power(signal, fs, compared, workers, progress)
+    signal_band = (min(_SIGNAL_BAND[0], fs / 8), _SIGNAL_BAND[1])
+    power = _mean_band_power(signal, fs, (*compared, signal_band), workers, progress)
     empty = np.isnan(power[:, 0])
     strongest = np.where(empty, 0, power.max(axis=1))
     typical = np.median(strongest[strongest > 0]) if strongest.any() else 0
     flat = ~empty & (strongest <= _FLAT_RATIO * typical)
     alive = ~(empty | flat)
 
-    deviations = np.zeros_like(power)
+    deviations = np.zeros((signal.n_rows, len(compared)))
     deviations[empty], deviations[flat] = np.nan, -np.inf
     if alive.sum() > 2:
-        deviations[alive] = (_robust_scores if robust else _z_scores)(power[alive])
+        living = power[alive]
+        deviations[alive] = _scores(living, compared) if robust else _z_scores(living[:, :-1])
     reasons: dict[int, tuple[str, ...]] = {}
     for channel, row in enumerate(deviations):
         if not alive[channel]:
@@ -202,6 +207,19 @@ def _mean_band_power(
 def _z_scores(power: Array) -> Array:
     spread = power.std(axis=0)
     return (power - power.mean(axis=0)) / np.where(spread > 0, spread, np.inf)
+
+
+def _scores(power: Array, bands: Sequence[tuple[float, float]]) -> Array:
+    """Score (channels, bands + 1), whose last column is the signal band.
+
+    Some amplifiers low-pass a few channels harder than the rest. Those are healthy, so little
+    power at high frequencies counts only if the signal itself is weak too.
+    """
+    scores = _robust_scores(power)
+    has_signal = power[:, -1:] >= np.median(power[:, -1]) / 2
+    is_high = np.array([low >= _SIGNAL_BAND[1] for low, _ in bands])
+    excused = has_signal & is_high & (scores[:, :-1] < 0)
+    return np.where(excused, np.maximum(scores[:, :-1], scores[:, -1:].clip(max=0)), scores[:, :-1])
 
 
 def _robust_scores(power: Array) -> Array:

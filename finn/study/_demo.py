@@ -58,6 +58,8 @@ def comparison(truth: simulate.SimulatedStudy, result: StudyResult) -> str:
         .mean()
     )
     seed, region = truth.sources[0], sorted(truth.targets)
+    levels = listing(f"{condition} {mean:+.2f}" for condition, mean in means.items())
+    stronger = f"{means.abs().fillna(0).idxmax()} (mean DAC: {levels})"
     fates = result.values["excluded"].value_counts()
 
     rows = [
@@ -73,22 +75,21 @@ def comparison(truth: simulate.SimulatedStudy, result: StudyResult) -> str:
             f"{seed} leads by {1000 * truth.lag:g} ms",
             "none" if hits.empty else f"{seed} {'leads' if means.mean() > 0 else 'follows'}",
         ),
-        (
-            "Stronger in",
-            _strongest_condition(truth),
-            "none"
-            if hits.empty
-            else f"{means.abs().idxmax()} (DAC {listing(f'{k} {v:+.2f}' for k, v in means.items())})",
-        ),
+        ("Stronger in", _strongest_condition(truth), "none" if hits.empty else stronger),
     ]
     widths = [max(len(row[column]) for row in rows) for column in (0, 1)]
     lines = [
         f"{what:{widths[0]}}   {planted:{widths[1]}}   {found}" for what, planted, found in rows
     ]
-    return "\n".join(lines) + (
-        f"\n\nDAC masked {fates['masked']:,} of {len(result.values):,} values: it has no direction "
-        "to give where coupling is weak or has no lag."
+    lines.append(
+        f"\nDAC masked {fates['masked']:,} of {len(result.values):,} values, where coupling is weak "
+        "or has no lag."
     )
+    if chance := sorted(set(hits["channel"]) - set(region)):
+        lines.append(
+            f"Not planted: {listing(chance)}. The correction allows that in 5% of studies."
+        )
+    return "\n".join(lines)
 
 
 def _file_name(recording: simulate.SimulatedRecording) -> str:

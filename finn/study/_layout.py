@@ -75,7 +75,7 @@ def match_channels(files: Sequence[str], headers: Sequence[Recording], seed: str
         if header.positions is not None:
             given[channel] = header.positions[row]
 
-    shared = (rows >= 0).all(axis=0)
+    shared: Array = np.asarray((rows >= 0).all(axis=0))
     if not shared.any():
         odd = int((rows[:, (rows >= 0).sum(axis=0).argmax()] < 0).argmax())
         raise ValueError(

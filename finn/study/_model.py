@@ -28,7 +28,7 @@ WHY_SIMPLER = {
 
 # With two subjects, a chance likeness between them passes for a certain effect.
 FEWEST_SUBJECTS = 3
-_NUMBER_LIKE = re.compile(r"[-+−(]?[\d\s.,'’]*\d[\d\s.,]*(e[-+]?\d+)?[-)%]?", re.IGNORECASE)
+_NUMBER_LIKE = re.compile(r"[-+−(]?[\d\s.,'\u2019]*\d[\d\s.,]*(e[-+]?\d+)?[-)%]?", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -194,8 +194,8 @@ def _check_formula(formula: str, rows: Any, measure: str) -> None:
                 and sum(map(bool, map(_NUMBER_LIKE.fullmatch, levels))) > len(levels) / 2
             ):
                 raise ValueError(
-                    f"The column {name!r} looks numeric, but not all of {listing(map(repr, levels))} "
-                    "are plain numbers. Write numbers as in 1234.5, or use words for a factor."
+                    f"The column {name!r} looks numeric, but has {listing(map(repr, levels))}. "
+                    "Write plain numbers such as 1234.5, or use words for a factor."
                 )
     counts = _cell_counts(rows)
     random_terms = " ".join(re.findall(r"\([^()]*\|[^()]*\)", formula))

@@ -86,10 +86,10 @@ def run_study(
 
     Examples
     --------
-    >>> table = getfixture("shared_data") / "eegmmidb" / "study.csv"
-    >>> effects = run_study(table, band=(8, 13), measure="power").effects.set_index("channel")
-    >>> bool(9 < effects.loc["Oz", "estimate"] < 12)
-    True
+    >>> table = getfixture("simulated_table")  # like the study.csv that `finn demo` writes
+    >>> effects = run_study(table, band=(13, 30), measure="dac", seed_channel="C3").effects
+    >>> sorted(effects.nsmallest(6, "p")["channel"])
+    ['CP2', 'CP6', 'P4', 'P8', 'PO4', 'Pz']
     """
     import pandas as pd
 

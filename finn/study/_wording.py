@@ -101,9 +101,9 @@ def _cleaning(plan: Plan) -> list[str]:
         else "Signals were not filtered.",
         f"A channel was bad if it was flat, or if its log power at {bands} lay more than "
         f"{settings.bad_threshold:g} robust deviations (median and MAD) from that of channels of "
-        "its kind.",
-        "Bad scalp channels were restored as the mean of their neighbours; other bad channels were "
-        "left out."
+        "its kind. Low power above 30 Hz counted only if power at 4–30 Hz was low too.",
+        "Bad scalp channels were restored as the mean of their neighbours; other bad channels "
+        "were left out."
         if plan.layout.scalp.any()
         else "Bad channels were left out.",
         "EEG was re-referenced to the average of its good channels."
@@ -145,8 +145,9 @@ def _modelling(plan: Plan, fits: Fits) -> list[str]:
     sentences = [
         "Outliers were not removed."
         if settings.outlier_threshold is None
-        else f"Within each subject, condition and channel, values over {settings.outlier_threshold:g}"
-        " standard deviations from the mean were removed repeatedly, keeping at least 5."
+        else f"Within each subject, condition and channel, values over "
+        f"{settings.outlier_threshold:g} standard deviations from the mean were removed "
+        "repeatedly, keeping at least 5."
     ]
     for position, (model, channels) in enumerate(fits.models.items()):
         which = "Each channel was" if not position else f"Some ({listing(channels)}) were instead"

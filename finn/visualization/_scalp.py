@@ -4,16 +4,16 @@ import numpy as np
 
 from finn.core.types import Array
 
-_PIXELS = 241
+_PIXELS = 321
 # Colour reaches this many electrode spacings from a value, and no further.
-_REACH = 1.25
+_REACH = 3
 
 
 def scalp_field(points: Array, values: Array, radius: float) -> tuple[Array, Array]:
     """Return the grid's coordinates along one side, and the field on it.
 
     `points` has every electrode, `values` is NaN for some. The field stays within the values'
-    range, and is NaN where no value is near.
+    range, and is NaN where the nearest electrode has no value or is far away.
     """
     from scipy.interpolate import RBFInterpolator
     from scipy.spatial import KDTree
@@ -34,6 +34,5 @@ def scalp_field(points: Array, values: Array, radius: float) -> tuple[Array, Arr
         everywhere = np.unique(points.round(6), axis=0)
         spacing = np.median(KDTree(everywhere).query(everywhere, k=[2])[0])
         to_value, to_electrode = KDTree(places).query(grid)[0], KDTree(everywhere).query(grid)[0]
-        in_a_hole = (to_value > to_electrode + 1e-9) & (to_value > _REACH * spacing / 2)
-        field[in_a_hole | (to_value > 2 * _REACH * spacing)] = np.nan
+        field[(to_value > to_electrode + 1e-9) | (to_value > _REACH * spacing)] = np.nan
     return side, field.reshape(_PIXELS, _PIXELS)

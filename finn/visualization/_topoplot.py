@@ -97,7 +97,7 @@ def topoplot(
     low, high = _colour_limits(heights, limits, signed=marks is not None)
 
     ax = axes_or_new(ax, (6, 5.6))
-    radius = max(1.0, 1.04 * float(np.hypot(*points.T).max()))
+    radius = max(1.0, float(np.hypot(*points.T).max()))
     _draw_field(ax, points, heights, radius, (low, high), label)
     _draw_head(ax)
     size = float(np.clip(50 / np.sqrt(len(points)), 3.5, 8))
@@ -231,5 +231,5 @@ def _draw_names(ax: "Axes", points: Array, labels: list[str], size: float) -> No
             va="top",
             fontsize=size,
             parse_math=False,
-            path_effects=[withStroke(linewidth=1.5, foreground="white", alpha=0.7)],
+            path_effects=[withStroke(linewidth=2, foreground="white", alpha=0.85)],
         )
