@@ -64,7 +64,9 @@ def demo(n_studies: int) -> None:
             "good channels": len(truth.recordings) * len(truth.names) - len(broken),
             "good channels flagged": len(flagged - broken),
             "coupled channels": len(truth.targets),
-            "coupled channels found": hits.query("estimate > 0")["channel"].isin(truth.targets).sum(),
+            "coupled channels found": hits.query("estimate > 0")["channel"]
+            .isin(truth.targets)
+            .sum(),
             "studies with the right direction": result.values["value"][in_region].mean() > 0,
             "studies with a chance hit": not hits["channel"].isin(truth.targets).all(),
         }.items():

@@ -53,7 +53,7 @@ class RealFft:
 
     def discard(self) -> None:
         """Free the plans now, so that the caller can do it under the planner's lock."""
-        del self._forward, self._backward
+        del self._forward, self._backward, self.samples, self.spectra
 
 
 _idle: list[RealFft] = []  # the most recently used is last
@@ -72,7 +72,10 @@ def real_fft(shape: tuple[int, ...], dtype: DType) -> Iterator[RealFft]:
     try:
         yield plan
     finally:
-        _idle.append(plan)
+        with _lock:
+            _idle.append(plan)
+            while len(_idle) > _KEPT_PLANS or sum(idle.nbytes for idle in _idle) > _KEPT_BYTES:
+                _idle.pop(0).discard()
 
 
 def complex_dtype(dtype: DType) -> DType:
@@ -93,6 +96,4 @@ def _take(key: _Key) -> RealFft:
         for position in reversed(range(len(_idle))):
             if _idle[position].key == key:
                 return _idle.pop(position)
-        while len(_idle) >= _KEPT_PLANS or sum(plan.nbytes for plan in _idle) > _KEPT_BYTES:
-            _idle.pop(0).discard()
         return RealFft(*key)

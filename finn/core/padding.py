@@ -67,8 +67,8 @@ def read_padded(
         sources = _sources(np.arange(begin, end), n, pad)
         low, high = int(sources.min()), int(sources.max()) + 1
         if body is not None and first <= low and high <= last:
-            return body[:, sources - first]
-        return signal.read(rows, low, high, workers)[:, sources - low]
+            return _picked(body, sources - first)
+        return _picked(signal.read(rows, low, high, workers), sources - low)
 
     before = [outside(start, min(stop, 0))] if start < 0 else []
     after = [outside(max(start, n), stop)] if stop > n else []
@@ -83,3 +83,9 @@ def _sources(positions: Array, n: int, pad: str) -> Array:
         return positions % n
     folded = positions % (2 * n - 2)
     return np.minimum(folded, 2 * n - 2 - folded)
+
+
+def _picked(samples: Array, positions: Array) -> Array:
+    """Columns of (rows, time), in row-major order as indexing would not leave them."""
+    low, high = positions.min(), positions.max() + 1
+    return samples[:, low:high].take(positions - low, axis=1)

@@ -13,8 +13,14 @@ from finn.electrodes.names import bare_name, channel_keys, electrode_key, unpadd
 
 Positions: TypeAlias = "Mapping[str, Sequence[float]] | ArrayLike | None"
 
-# Ear lobes and mastoids, as degrees from the vertex and from the nose.
-_BELOW_THE_CAP = {"A1": (104, -90), "A2": (104, 90), "M1": (104, -112), "M2": (104, 112)}
+# Nasion, ear lobes and mastoids, as degrees from the vertex and from the nose.
+_BELOW_THE_CAP = {
+    "Nz": (90, 0),
+    "A1": (104, -90),
+    "A2": (104, 90),
+    "M1": (104, -112),
+    "M2": (104, 112),
+}
 _NUMBERED = re.compile(r"([a-z])\d+")
 _FEWEST_IN_A_BANK = 4
 

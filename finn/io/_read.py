@@ -70,9 +70,6 @@ def read_recording(
         raise ValueError(f"{file} is a part of a recording; name its header, {header.name}.")
     with collect_warnings() as remarks, _reading(file):
         raw = mne.io.read_raw(file, preload=False, verbose="warning")
-    for remark in remarks:
-        if not any(phrase in remark for phrase in _IRRELEVANT):
-            warn(f"{file.name}: {' '.join(remark.split())}")
 
     fs = float(raw.info["sfreq"])
     picks = _picks(channels, raw.ch_names)
@@ -82,6 +79,9 @@ def read_recording(
         data[:, -1]  # a missing or cut data file should fail now, not hours later
     else:
         require_memory(8 * len(picks) * (last - first), "Pass lazy=True, or channels=.")
+    for remark in remarks:
+        if not any(phrase in remark for phrase in _IRRELEVANT):
+            warn(f"{file.name}: {' '.join(remark.split())}")
 
     names = [raw.ch_names[pick] for pick in picks]
     # EDF and BrainVision have no channel types, so MNE takes nearly everything for EEG.

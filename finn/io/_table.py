@@ -26,6 +26,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# Appended as a last row. A quote that is never closed swallows it, along with the user's rows.
+_END = "\x03"
 _MISSING = ("", "na", "n/a", "nan", "null", "#n/a")
 # A leading zero marks a code, such as subject 007.
 _NUMBER = re.compile(r"[-+]?((0|[1-9]\d*)(\.\d*)?|\.\d+)([eE][-+]?\d+)?")
@@ -72,9 +74,13 @@ def read_table(
     except csv.Error as error:
         raise ValueError(f"Cannot read {file} as a table: {error}.") from None
     delimiter = max(parsed, key=lambda mark: _fitness(parsed[mark], required))
-    if not parsed[delimiter]:
+    *rows, (_, last) = parsed[delimiter]
+    if last != [_END]:
+        line = rows[-1][0] + 1 if rows else 1
+        raise ValueError(f"A double quote on or just after line {line} of {file} is never closed.")
+    if not rows:
         raise ValueError(f"The table {file} is empty.")
-    header, rows = _split_header(file, parsed[delimiter], required)
+    header, rows = _split_header(file, rows, required)
 
     columns = {}
     for position, name in enumerate(header):
@@ -107,9 +113,8 @@ def _decoded(file: Path) -> str:
 
 
 def _rows(content: str, delimiter: str) -> list[_Row]:
-    reader = csv.reader(
-        io.StringIO(content, newline=""), delimiter=delimiter, skipinitialspace=True
-    )
+    lines = io.StringIO(f"{content}\n{_END}", newline="")
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     rows = ((reader.line_num, [cell.strip() for cell in row]) for row in reader)
     return [(line, cells) for line, cells in rows if any(cells)]
 

@@ -26,7 +26,7 @@ _REGION_RADIUS = 0.5
 _CONDUCTION_RADIUS = 0.35
 # Amplitudes are in units of the background, which is this many volts.
 _BACKGROUND = 15e-6
-_RHYTHM, _SENSOR_NOISE, _HUM, _OFFSET, _BURST, _LOOSE_CONTACT = 0.7, 0.15, 0.8, 30.0, 8.0, 3.0
+_RHYTHM, _SENSOR_NOISE, _HUM, _OFFSET, _BURST, _LOOSE_CONTACT = 0.9, 0.15, 0.8, 30.0, 8.0, 3.0
 
 
 @dataclass(frozen=True)
@@ -86,7 +86,7 @@ def study(
     n_subjects: int = 10,
     duration: float = 120,
     fs: float = 250,
-    coupling: tuple[float, float] = (0.65, 0.85),
+    coupling: tuple[float, float] = (0.75, 0.92),
     variability: float = 0.15,
     broken_channels: float = 1.5,
     bursts: float = 1.0,

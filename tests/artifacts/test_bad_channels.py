@@ -1,0 +1,94 @@
+import numpy as np
+import pytest
+
+from finn import FinnWarning
+from finn.artifacts import find_bad_channels
+from finn.artifacts._dropouts import live_span, mark_dropouts
+from finn.filters import lowpass
+from finn.io import read_recording
+from finn.simulate import pink_noise
+
+
+@pytest.mark.parametrize("fs", [100, 160, 1000])
+@pytest.mark.parametrize(("scale", "dtype"), [(1, "f8"), (1e-15, "f4")])
+def test_finds_each_fault_with_its_reason(rng, fs, scale, dtype):
+    data = pink_noise((24, 20 * fs), rng=rng) + 50
+    data[2] += 3 * rng.standard_normal(20 * fs)
+    data[5] *= 0.05
+    data[9], data[11] = 7.3, np.nan
+    data[0, : 3 * fs] = np.nan
+    found = find_bad_channels((data * scale).astype(dtype), fs)
+    assert {channel: why[0].split(" at ")[0] for channel, why in found.reasons.items()} == {
+        2: "high power",
+        5: "low power",
+        9: "flat",
+        11: "no data",
+    }
+    assert found.bad.tolist() == [2, 5, 9, 11]
+    assert len(found.good) == 20
+    assert np.abs(found.scores[found.good]).max() < 3 < found.scores[2]
+
+
+@pytest.mark.filterwarnings("ignore:.*channels are bad")
+@pytest.mark.parametrize("n_channels", [8, 64])
+def test_under_one_per_cent_of_clean_channels_are_flagged(rng, n_channels):
+    flagged = 0
+    for _ in range(2560 // n_channels):
+        gains = rng.lognormal(0, 0.4, (n_channels, 1))
+        flagged += len(find_bad_channels(gains * pink_noise((n_channels, 2000), rng=rng), 500).bad)
+    assert flagged < 0.01 * 2560
+
+
+def test_the_plain_z_score_misses_what_the_default_finds(rng):
+    data = rng.standard_normal((10, 20_000))
+    data[[1, 2]] *= 20
+    assert find_bad_channels(data, 250).bad.tolist() == [1, 2]
+    plain = find_bad_channels(data, 250, robust=False)
+    power = data.var(axis=1)
+    np.testing.assert_allclose(plain.scores, (power - power.mean()) / power.std(), atol=0.1)
+    assert not plain.bad.size
+
+
+def test_mains_hum_and_a_lower_low_pass_are_no_faults(rng):
+    data = pink_noise((16, 20_000), rng=rng)
+    for channel, mains in enumerate([50, 60, 100, 120, 150]):
+        data[channel] += 5 * np.sin(2 * np.pi * mains * np.arange(20_000) / 500)
+    data[8] = lowpass(data[8], 500, 40)
+    assert not find_bad_channels(data, 500).bad.size
+
+
+def test_low_passed_occipital_channels_of_real_data_are_good(shared_data):
+    recording = read_recording(shared_data / "eegmmidb" / "S003R02.edf")
+    found = find_bad_channels(recording.data, recording.fs)
+    assert not {"O1..", "Oz..", "O2.."} & {recording.names[channel] for channel in found.bad}
+
+
+def test_many_bad_channels_warn_by_name(rng):
+    data = rng.standard_normal((8, 2000))
+    data[:2] = 0
+    with pytest.warns(FinnWarning, match=r"2 of 8 channels are bad \(a, b\)"):
+        find_bad_channels(data, 250, names=list("abcdefgh"))
+
+
+@pytest.mark.parametrize(
+    ("shape", "options", "message"),
+    [
+        ((3, 900), {}, "at least 4 channels"),
+        ((8, 900), {"bands": [(100, 140)]}, "Nyquist"),
+        ((8, 900), {"bands": []}, "bands is empty"),
+        ((8, 900), {"names": ["Cz"]}, "1 entries"),
+    ],
+)
+def test_refusals(shape, options, message):
+    with pytest.raises(ValueError, match=message):
+        find_bad_channels(np.zeros(shape), 250, **options)
+
+
+def test_padding_is_trimmed_and_dropouts_become_gaps(rng):
+    data = rng.standard_normal((3, 1000))
+    assert live_span(data, 100) == slice(0, 1000)
+    data[:, :20], data[:, 900:], data[0, 300:400], data[1, 500:520], data[2] = 0, 0, 1, 1, 0
+    span = live_span(data, 100)
+    assert (span.start, span.stop) == (20, 900)
+    mark_dropouts(data[:, span], 100)
+    assert np.argwhere(np.isnan(data)).tolist() == [[0, sample] for sample in range(300, 400)]
