@@ -1,6 +1,15 @@
-"""Referencing and segments."""
+"""Referencing, downsampling, segments and the analytic signal."""
 
+from finn.basic._analytic import analytic_signal, envelope, phase
+from finn.basic._downsample import downsample
 from finn.basic._reference import common_average_reference
 from finn.basic._segment import segment
 
-__all__ = ["common_average_reference", "segment"]
+__all__ = [
+    "analytic_signal",
+    "common_average_reference",
+    "downsample",
+    "envelope",
+    "phase",
+    "segment",
+]

@@ -103,6 +103,23 @@ def window(name: str, seconds: Any, fs: float, available: int, *, least: int = 1
     return count
 
 
+def time_range(start: Any, stop: Any, fs: float, n_samples: int) -> tuple[int, int]:
+    """Turn ``start=`` and ``stop=``, in seconds or None, into samples."""
+    first = 0 if start is None else round(number("start", start) * fs)
+    last = n_samples if stop is None else round(number("stop", stop) * fs)
+    if not 0 <= first < last <= n_samples:
+        raise ValueError(
+            f"start and stop must lie in order within the recording's {n_samples / fs:g} s, "
+            f"got start={start}, stop={stop}."
+        )
+    return first, last
+
+
+def rounded_up(count: float) -> int:
+    """The ceiling of a computed count, which rounding must not push past a whole number."""
+    return math.ceil(count * (1 - 1e-14))
+
+
 def indices(name: str, values: Any, size: int) -> list[int]:
     """Require channel indices, or a mask of `size` booleans; return them ascending."""
     given = np.atleast_1d(np.asarray(list(values) if isinstance(values, set) else values))

@@ -1,7 +1,26 @@
-"""FIR design and filtering."""
+"""FIR design and filtering, Butterworth filters, and filtering of live streams."""
 
 from finn.filters._apply import apply_fir
 from finn.filters._bands import bandpass, bandstop, highpass, lowpass, notch
+from finn.filters._butterworth import butterworth
 from finn.filters._kaiser import design_fir
+from finn.filters._response import FrequencyResponse, frequency_response, group_delay
+from finn.filters._spline import design_spline, estimate_taps
+from finn.filters._streaming import StreamingFir
 
-__all__ = ["apply_fir", "bandpass", "bandstop", "design_fir", "highpass", "lowpass", "notch"]
+__all__ = [
+    "FrequencyResponse",
+    "StreamingFir",
+    "apply_fir",
+    "bandpass",
+    "bandstop",
+    "butterworth",
+    "design_fir",
+    "design_spline",
+    "estimate_taps",
+    "frequency_response",
+    "group_delay",
+    "highpass",
+    "lowpass",
+    "notch",
+]

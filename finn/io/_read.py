@@ -73,7 +73,9 @@ def read_recording(
 
     fs = float(raw.info["sfreq"])
     picks = _picks(channels, raw.ch_names)
-    first, last = _sample_range(file, start, stop, fs, int(raw.n_times))
+    if raw.n_times < 1:
+        raise ValueError(f"Cannot read {file} as a recording: it holds no samples.")
+    first, last = checks.time_range(start, stop, fs, int(raw.n_times))
     data = _LazyData(file, raw, picks, range(first, last))
     if lazy:
         data[:, -1]  # a missing or cut data file should fail now, not hours later
@@ -155,21 +157,6 @@ def _picks(channels: Sequence[str | int] | None, names: list[str]) -> list[int]:
     if not picks or len(set(picks)) < len(picks):
         raise ValueError(f"channels must name one channel or more, each once; got {channels!r}.")
     return picks
-
-
-def _sample_range(
-    file: Path, start: float | None, stop: float | None, fs: float, n_samples: int
-) -> tuple[int, int]:
-    if n_samples < 1:
-        raise ValueError(f"Cannot read {file} as a recording: it holds no samples.")
-    first = 0 if start is None else round(checks.number("start", start) * fs)
-    last = n_samples if stop is None else round(checks.number("stop", stop) * fs)
-    if not 0 <= first < last <= n_samples:
-        raise ValueError(
-            f"start and stop must lie in order within the {n_samples / fs:g} s of {file.name}, "
-            f"got start={start}, stop={stop}."
-        )
-    return first, last
 
 
 def _events(raw: Any, start: float, stop: float) -> Any:

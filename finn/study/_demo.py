@@ -82,8 +82,8 @@ def comparison(truth: simulate.SimulatedStudy, result: StudyResult) -> str:
         f"{what:{widths[0]}}   {planted:{widths[1]}}   {found}" for what, planted, found in rows
     ]
     lines.append(
-        f"\nDAC masked {fates['masked']:,} of {len(result.values):,} values, where coupling is weak "
-        "or has no lag."
+        f"\nDAC masked {fates['masked']:,} of {len(result.values):,} values, where coupling is "
+        "weak or has no lag."
     )
     if chance := sorted(set(hits["channel"]) - set(region)):
         lines.append(

@@ -116,8 +116,8 @@ def _measuring(plan: Plan) -> list[str]:
     settings, layout = plan.settings, plan.layout
     measure = MEASURES[settings.measure]
     each = (
-        f"Each segment of {settings.segment:g} s without a gap gave one value of {measure.title} at "
-        f"{settings.band[0]:g}–{settings.band[1]:g} Hz for each channel"
+        f"Each segment of {settings.segment:g} s without a gap gave one value of {measure.title} "
+        f"at {settings.band[0]:g}–{settings.band[1]:g} Hz for each channel"
     )
     if not settings.is_connectivity:
         unit = "1 µV², or 1 fT² for MEG" if {"mag", "grad"} & set(layout.types) else "1 µV²"

@@ -1,0 +1,35 @@
+"""What a benchmark row is made of."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+WORKERS = 2
+
+
+@dataclass(frozen=True)
+class Contender:
+    name: str
+    prepare: Callable[[Path], Callable[[], Any]]
+    """Given the row's scratch folder, makes the input and returns the call to time."""
+    goal: float | None = None
+    """How many times faster than this contender finn must be."""
+    compared: bool = True
+    """False for the floor, whose output is not the same."""
+
+
+@dataclass(frozen=True)
+class Row:
+    title: str
+    contenders: list[Contender]
+    """finn comes first."""
+    digest: Callable[[Any], Any]
+    """The part of an output that must agree."""
+    tolerance: float
+    """Relative to the peak."""
+    calls: int = 3
+    """Timed calls in each process, after one that is not."""
+    write_input: Callable[[Path], None] | None = None
+    expected: Callable[[Path], Any] | None = None
+    """The digest by a slow plain method, where no peer does the same work."""

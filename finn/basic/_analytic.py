@@ -1,0 +1,151 @@
+"""The analytic signal, and its envelope and phase."""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+
+from finn.core.arrays import centre, compute_dtype
+from finn.core.fft import complex_dtype, real_fft
+from finn.core.signal import Signal
+from finn.core.threads import worker_count
+from finn.core.types import Array, ArrayLike, DType, Precision
+from finn.core.whole_rows import transform_stretches
+
+# FFTW slows down several times once a length has a prime factor above these.
+_QUICK_PRIMES = (2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31, 37, 41, 43, 47, 53, 59, 61)
+
+
+def analytic_signal(
+    data: ArrayLike,
+    *,
+    precision: Precision = None,
+    workers: int | None = None,
+    progress: bool | None = None,
+) -> Array:
+    """The signal plus i times its Hilbert transform (Gabor 1946), taken over its whole length.
+
+    The ends wrap round, so the first and last few cycles are unreliable. Filter first: envelope
+    and phase mean something only in a narrow band.
+
+    Parameters
+    ----------
+    data : array-like, shape (..., samples)
+        Each stretch between gaps is transformed by itself.
+    precision, workers, progress
+        As in `finn.filters.apply_fir`.
+
+    Returns
+    -------
+    ndarray of complex
+        With the shape and unit of `data`.
+
+    Examples
+    --------
+    >>> analytic_signal([1, 0, -1, 0]).round(9) + 0
+    array([ 1.+0.j,  0.+1.j, -1.+0.j,  0.-1.j])
+    """
+
+    def combine(real: Array, imag: Array, out: Array) -> None:
+        out.real, out.imag = real, imag
+
+    return _from_hilbert(combine, data, precision, workers, progress, is_complex=True)
+
+
+def envelope(
+    data: ArrayLike,
+    *,
+    precision: Precision = None,
+    workers: int | None = None,
+    progress: bool | None = None,
+) -> Array:
+    """The magnitude of `analytic_signal`, with the shape and unit of `data`.
+
+    Examples
+    --------
+    >>> envelope([3, 0, -3, 0]).round(9)
+    array([3., 3., 3., 3.])
+    """
+    return _from_hilbert(np.hypot, data, precision, workers, progress)
+
+
+def phase(
+    data: ArrayLike,
+    *,
+    precision: Precision = None,
+    workers: int | None = None,
+    progress: bool | None = None,
+) -> Array:
+    """The angle of `analytic_signal`, from -π to π: 0 at a peak, and NaN where the envelope is 0.
+
+    Examples
+    --------
+    >>> np.degrees(phase([0, 1, 0, -1])[:3]).round() + 0
+    array([-90.,   0.,  90.])
+    """
+
+    def angle(real: Array, imag: Array, out: Array) -> None:
+        np.arctan2(imag, real, out=out)
+        out[(real == 0) & (imag == 0)] = np.nan
+
+    return _from_hilbert(angle, data, precision, workers, progress)
+
+
+def _from_hilbert(
+    finish: Callable[[Array, Array, Array], object],
+    data: ArrayLike,
+    precision: Precision,
+    workers: int | None,
+    progress: bool | None,
+    is_complex: bool = False,
+) -> Array:
+    """Call ``finish(signal, its Hilbert transform, out)`` on each stretch."""
+    source = Signal.checked(data)
+    dtype = compute_dtype(source.array.dtype, precision)
+    padded_kernel = functools.lru_cache(maxsize=2)(_padded_kernel)  # shared by this call's rows
+
+    def run(samples: Array, out: Array) -> None:
+        n = samples.shape[1]
+        kernel = None if _is_quick(n) else padded_kernel(n, dtype)
+        size = n if kernel is None else 2 * (len(kernel) - 1)
+        with real_fft((len(samples), size), dtype) as plan:
+            centre(samples, plan.samples[:, :n])
+            plan.samples[:, n:] = 0
+            spectra = plan.forward()
+            spectra *= -1j / n if kernel is None else kernel
+            spectra[:, [0, -1] if kernel is None and n % 2 == 0 else 0] = 0
+            finish(samples.astype(dtype, copy=False), plan.backward()[:, :n], out)
+
+    result_dtype = complex_dtype(dtype) if is_complex else dtype
+    n_workers = worker_count(workers)
+    return transform_stretches(run, source, result_dtype, "Hilbert", n_workers, progress)
+
+
+def _is_quick(n: int) -> bool:
+    for prime in _QUICK_PRIMES:
+        while n % prime == 0:
+            n //= prime
+    return n == 1
+
+
+def _padded_kernel(n: int, dtype: DType) -> Array:
+    """The spectrum that gives the length-n Hilbert transform, exactly, from a longer, quick FFT.
+
+    The transform is a circular convolution whose kernel is known in closed form. Laid out for the
+    lags -(n - 1) to n - 1, it fits in any FFT of at least 2n - 1 samples.
+    """
+    from scipy.fft import next_fast_len
+
+    lags = np.arange(1, (n + 1) // 2)
+    if n % 2:
+        tangent = np.tan(np.pi / (2 * n) * lags)
+        near = np.where(lags % 2, 1 / tangent, -tangent) / n
+    else:
+        near = np.where(lags % 2, 2 / n / np.tan(np.pi / n * lags), 0)
+    size = 2 * next_fast_len(n, real=True)
+    with real_fft((1, size), dtype) as plan:
+        kernel = plan.samples[0]
+        kernel[:] = 0
+        kernel[lags], kernel[n - lags] = near, -near
+        kernel[size - n + 1 :] = kernel[1:n]
+        return plan.forward()[0] / size
