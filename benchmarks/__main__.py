@@ -15,9 +15,10 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.filters import ROWS
 from benchmarks.rows import Row
+from benchmarks.suites import all_rows
 
+ROWS = all_rows()
 TIMEOUT = 900
 # These pin OpenBLAS to an old, slow kernel.
 CLEARED = ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE")

@@ -9,8 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.filters import ROWS
 from benchmarks.rows import WORKERS
+from benchmarks.suites import all_rows
 
 ADDRESS_SPACE = 16 * 2**30
 
@@ -23,7 +23,7 @@ def memory(field: str) -> int:
 def measure(name: str, index: int, folder: Path) -> None:
     resource.setrlimit(resource.RLIMIT_AS, (ADDRESS_SPACE, ADDRESS_SPACE))
     os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:WORKERS])
-    row = ROWS[name]
+    row = all_rows()[name]
     contender = row.contenders[index]
     call = contender.prepare(folder)
 

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 WORKERS = 2
 
 
@@ -33,3 +35,12 @@ class Row:
     write_input: Callable[[Path], None] | None = None
     expected: Callable[[Path], Any] | None = None
     """The digest by a slow plain method, where no peer does the same work."""
+
+
+def noise(shape, dtype=np.float64):
+    """The same values in every precision."""
+    return np.random.default_rng(0).standard_normal(shape, np.float32).astype(dtype)
+
+
+def floor(shape, dtype) -> Contender:
+    return Contender("floor: fill the output", lambda _: lambda: np.ones(shape, dtype), None, False)

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from finn.core.arrays import centre, compute_dtype
-from finn.core.fft import complex_dtype, real_fft
+from finn.core.fft import borrow_fft, complex_dtype
 from finn.core.signal import Signal
 from finn.core.threads import worker_count
 from finn.core.types import Array, ArrayLike, DType, Precision
@@ -108,7 +108,7 @@ def _from_hilbert(
         n = samples.shape[1]
         kernel = None if _is_quick(n) else padded_kernel(n, dtype)
         size = n if kernel is None else 2 * (len(kernel) - 1)
-        with real_fft((len(samples), size), dtype) as plan:
+        with borrow_fft((len(samples), size), dtype) as plan:
             centre(samples, plan.samples[:, :n])
             plan.samples[:, n:] = 0
             spectra = plan.forward()
@@ -143,7 +143,7 @@ def _padded_kernel(n: int, dtype: DType) -> Array:
     else:
         near = np.where(lags % 2, 2 / n / np.tan(np.pi / n * lags), 0)
     size = 2 * next_fast_len(n, real=True)
-    with real_fft((1, size), dtype) as plan:
+    with borrow_fft((1, size), dtype) as plan:
         kernel = plan.samples[0]
         kernel[:] = 0
         kernel[lags], kernel[n - lags] = near, -near

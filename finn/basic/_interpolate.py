@@ -1,15 +1,10 @@
 """Reading a band-limited signal between its samples. Importing this module loads Numba."""
 
-from collections.abc import Callable
-
-import numba
-
+from finn.core.jit import compiled
 from finn.core.types import Array
 
-_compiled: Callable[[Callable[..., None]], Callable[..., None]] = numba.njit(nogil=True, cache=True)
 
-
-@_compiled
+@compiled
 def interpolate(
     samples: Array, table: Array, spacing: float, first: int, offset: int, out: Array
 ) -> None:

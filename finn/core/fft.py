@@ -24,16 +24,16 @@ _FLAGS = ("FFTW_ESTIMATE", "FFTW_DESTROY_INPUT")
 _Key = tuple[tuple[int, ...], DType]
 
 
-class RealFft:
+class Fft:
     """Unnormalised transforms along the last axis, between `samples` and `spectra`.
 
-    Each transform spoils the buffer that it reads.
+    Real samples have one-sided spectra. Each transform spoils the buffer that it reads.
     """
 
     def __init__(self, shape: tuple[int, ...], dtype: DType) -> None:
         self.key: _Key = (shape, dtype)
         self.samples: Array = pyfftw.zeros_aligned(shape, dtype)
-        n_bins = shape[-1] // 2 + 1
+        n_bins = shape[-1] if dtype.kind == "c" else shape[-1] // 2 + 1
         # FFTW uses its vector code only when every row starts on an aligned address.
         aligned = pyfftw.zeros_aligned((*shape[:-1], n_bins + -n_bins % 4), complex_dtype(dtype))
         self.spectra: Array = aligned[..., :n_bins]
@@ -56,7 +56,7 @@ class RealFft:
         del self._forward, self._backward, self.samples, self.spectra
 
 
-_idle: list[RealFft] = []  # the most recently used is last
+_idle: list[Fft] = []  # the most recently used is last
 _lock = threading.Lock()  # FFTW may make or free only one plan at a time
 
 if hasattr(os, "register_at_fork"):
@@ -66,8 +66,8 @@ if hasattr(os, "register_at_fork"):
 
 
 @contextmanager
-def real_fft(shape: tuple[int, ...], dtype: DType) -> Iterator[RealFft]:
-    """Borrow a plan. Its buffers hold whatever the last borrower left."""
+def borrow_fft(shape: tuple[int, ...], dtype: DType) -> Iterator[Fft]:
+    """Borrow a plan for real or complex samples. Its buffers hold what the last borrower left."""
     plan = _take((shape, dtype))
     try:
         yield plan
@@ -91,9 +91,9 @@ def bins_in_band(freqs: Array, band: tuple[float, float]) -> slice:
     )
 
 
-def _take(key: _Key) -> RealFft:
+def _take(key: _Key) -> Fft:
     with _lock:
         for position in reversed(range(len(_idle))):
             if _idle[position].key == key:
                 return _idle.pop(position)
-        return RealFft(*key)
+        return Fft(*key)

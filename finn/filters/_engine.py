@@ -12,7 +12,7 @@ import math
 
 import numpy as np
 
-from finn.core.fft import BATCH_BYTES, RealFft, complex_dtype, real_fft
+from finn.core.fft import BATCH_BYTES, Fft, borrow_fft, complex_dtype
 from finn.core.padding import Stretch
 from finn.core.threads import run_tasks, spans
 from finn.core.types import Array, DType
@@ -48,8 +48,8 @@ def correlate(stretch: Stretch, weights: Array, step: int, out: Array, workers: 
 
     def run(task: slice) -> None:
         with (
-            real_fft(shape, out.dtype) as phases,
-            real_fft((*shape[:2], 1, size), out.dtype) as summed,
+            borrow_fft(shape, out.dtype) as phases,
+            borrow_fft((*shape[:2], 1, size), out.dtype) as summed,
             np.errstate(invalid="ignore"),
         ):
             for rows, first in batches[task]:
@@ -72,7 +72,7 @@ class _Kernel:
         self.hop = size - phases.shape[1] + 1
         self.spectra = (np.fft.rfft(phases, size).conj() / size).astype(complex_dtype(dtype))
 
-    def apply(self, stretch: Stretch, rows: slice, start: int, out: Array, *plans: RealFft) -> None:
+    def apply(self, stretch: Stretch, rows: slice, start: int, out: Array, *plans: Fft) -> None:
         """Filter one batch of frames, which begins at sample `start` of the stretch."""
         if self._filter(stretch, rows, start, out, *plans):
             return
@@ -95,8 +95,8 @@ class _Kernel:
         rows: slice,
         start: int,
         out: Array,
-        phases: RealFft,
-        summed: RealFft,
+        phases: Fft,
+        summed: Fft,
     ) -> bool:
         """Fill `out` and return True, unless the frames hold a gap."""
         n_rows = len(out)

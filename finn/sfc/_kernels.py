@@ -1,19 +1,12 @@
 """The loops over pairs and observations. Importing this module loads Numba."""
 
-from collections.abc import Callable
-
-import numba
 import numpy as np
 
+from finn.core.jit import compiled
 from finn.core.types import Array
 
-# Reordered sums vectorise. Fused multiply-adds stay off: with them Im(X conj X) is not exactly 0.
-_compiled: Callable[[Callable[..., None]], Callable[..., None]] = numba.njit(
-    nogil=True, cache=True, fastmath={"reassoc"}, error_model="numpy"
-)
 
-
-@_compiled
+@compiled
 def add_cross_spectra(real: Array, imag: Array, whole: Array, pairs: Array, sums: Array) -> None:
     """Add Re S, Im S, |Im S|, |X|² and |Y|² to sums[pair, freq], over shared observations."""
     for freq in range(real.shape[0]):
@@ -36,7 +29,7 @@ def add_cross_spectra(real: Array, imag: Array, whole: Array, pairs: Array, sums
             sums[pair, freq, 4] += y_power
 
 
-@_compiled
+@compiled
 def add_jackknife_slopes(
     real: Array, imag: Array, whole: Array, pairs: Array, sums: Array, slopes: Array, moments: Array
 ) -> None:

@@ -9,7 +9,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from finn.core import checks
 from finn.core.arrays import centre, compute_dtype, multichannel
-from finn.core.fft import real_fft
+from finn.core.fft import borrow_fft
 from finn.core.signal import Rows, Signal
 from finn.core.threads import spans
 from finn.core.types import Array, ArrayLike, Precision
@@ -97,7 +97,7 @@ class Observations:
 
     def _transform(self, segments: Array, bins: slice) -> Coefficients:
         n_channels = len(segments)
-        with real_fft(segments.shape, self.dtype) as plan:
+        with borrow_fft(segments.shape, self.dtype) as plan:
             whole = centre(segments, plan.samples)
             plan.samples *= self._taper
             spectra = plan.forward()

@@ -8,7 +8,7 @@ import numpy as np
 from finn.core import checks
 from finn.core.arrays import centre, compute_dtype
 from finn.core.errors import warn
-from finn.core.fft import BATCH_BYTES, bins_in_band, real_fft
+from finn.core.fft import BATCH_BYTES, bins_in_band, borrow_fft
 from finn.core.memory import require_memory
 from finn.core.progress import Progress
 from finn.core.signal import Rows, Signal
@@ -111,7 +111,7 @@ def multitaper_spectrum(
         detrended = np.empty((rows.count, n), dtype)
         whole = _detrend(signal.read(rows, 0, n), detrend, detrended)
         total = np.zeros((rows.count, power.shape[-1]))
-        with real_fft(detrended.shape, dtype) as plan:
+        with borrow_fft(detrended.shape, dtype) as plan:
             for window in windows:
                 np.multiply(detrended, window, out=plan.samples)
                 spectra = plan.forward()[:, kept]

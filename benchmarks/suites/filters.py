@@ -1,27 +1,18 @@
-"""Rows for finn.filters and finn.basic. Each contender imports its library in its own process."""
+"""Rows for finn.filters and finn.basic."""
 
 from pathlib import Path
 
 import numpy as np
 
-from benchmarks.rows import WORKERS, Contender, Row
+from benchmarks.rows import WORKERS, Contender, Row, floor, noise
 
 FS, LOW, HIGH = 1000, 2, 40
 RAW_FS, DECIMATE = 30_000, 300
 DISK_CHANNELS = 256
 
 
-def noise(shape, dtype=np.float64):
-    """The same values in every precision."""
-    return np.random.default_rng(0).standard_normal(shape, np.float32).astype(dtype)
-
-
 def counts(shape, seed=0):
     return np.random.default_rng(seed).integers(-3000, 3000, shape, np.int16)
-
-
-def floor(shape, dtype) -> Contender:
-    return Contender("floor: fill the output", lambda _: lambda: np.ones(shape, dtype), None, False)
 
 
 def mne_taps():

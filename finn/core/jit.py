@@ -1,0 +1,20 @@
+"""Compiling loops with Numba. Import this module only on first use: Numba is slow to load."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numba
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# Reordered sums vectorise. Fused multiply-adds stay off: with them Im(X conj X) is not exactly 0.
+# The flags that assume finite values stay off too, since NaN marks a gap.
+_OPTIONS = {"nogil": True, "fastmath": {"reassoc"}, "error_model": "numpy"}
+
+
+def compiled(function: F) -> F:
+    """Compile a loop that releases the GIL, and cache it on disk where that is possible."""
+    try:
+        return numba.njit(cache=True, **_OPTIONS)(function)
+    except RuntimeError:  # neither the install folder nor the user's cache can be written to
+        return numba.njit(**_OPTIONS)(function)
