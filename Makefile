@@ -26,6 +26,8 @@ $(VENV)/.runtime: $(PROJECT) | $(BIN)/pip
 
 $(VENV)/.test: $(PROJECT) | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable ".[test]"
+	@# An oracle only. Its own dependencies would bring in a second Qt.
+	$(BIN)/pip install --quiet --no-deps finnpy==2.0.0
 	@touch $@ $(VENV)/.runtime
 
 $(BENCH_VENV)/.peers: $(PROJECT) benchmarks/requirements.txt | $(BENCH_VENV)/bin/pip

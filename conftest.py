@@ -1,5 +1,6 @@
 """Fixtures for the tests and the docstring examples."""
 
+import importlib
 import os
 from pathlib import Path
 
@@ -22,14 +23,30 @@ settings.load_profile("seeded")
 SHARED_DATA = Path(__file__).resolve().parent.parent / "shared" / "data"
 
 
+def skip_outside_ci(reason):
+    if os.environ.get("CI") == "true":
+        pytest.fail(reason)
+    pytest.skip(reason)
+
+
 @pytest.fixture(scope="session")
 def shared_data():
     if not SHARED_DATA.is_dir():
-        reason = "the public recordings in ../shared/data are absent"
-        if os.environ.get("CI") == "true":
-            pytest.fail(reason)
-        pytest.skip(reason)
+        skip_outside_ci("the public recordings in ../shared/data are absent")
     return SHARED_DATA
+
+
+@pytest.fixture(scope="session")
+def optional_module():
+    """Imports a module that pip alone cannot be asked to install."""
+
+    def load(name):
+        try:
+            return importlib.import_module(name)
+        except ImportError as error:
+            skip_outside_ci(f"{name} cannot be imported ({error}); `make test` installs it")
+
+    return load
 
 
 @pytest.fixture(scope="session")

@@ -17,18 +17,18 @@ _FEWEST_SAMPLES = 500
 
 def real_array_like(data: ArrayLike, name: str = "data") -> Any:
     """Return an ndarray, or the argument itself when it is an array on disk. Nothing is copied."""
-    if isinstance(data, np.ma.MaskedArray):
-        data = np.ma.filled(data.astype(np.result_type(data, compute_dtype(data.dtype))), np.nan)
-    if not _is_lazy(data):
-        try:
-            data = np.asarray(data)
-        except ValueError:
-            raise ValueError(
-                f"{name} must be rectangular, but its rows differ in length."
-            ) from None
-    if data.dtype.kind not in "fiub":
-        raise TypeError(f"{name} must hold real numbers, got dtype {data.dtype}.")
-    return data
+    array = _array_like(data, name)
+    if array.dtype.kind not in "fiub":
+        raise TypeError(f"{name} must hold real numbers, got dtype {array.dtype}.")
+    return array
+
+
+def complex_array_like(data: ArrayLike, name: str) -> Any:
+    """As `real_array_like`, for values whose phase matters."""
+    array = _array_like(data, name)
+    if array.dtype.kind != "c":
+        raise TypeError(f"{name} must be complex, got dtype {array.dtype}, which has no phase.")
+    return array
 
 
 def time_series(data: ArrayLike, name: str = "data", *, axis: int = -1) -> Any:
@@ -99,6 +99,16 @@ def centre(windows: Array, out: Array) -> Array:
 def true_runs(mask: Array) -> Array:
     """Return (start, stop) of each run of True in a 1-D mask, as an array of shape (runs, 2)."""
     return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
+
+
+def _array_like(data: ArrayLike, name: str) -> Any:
+    if isinstance(data, np.ma.MaskedArray):
+        dtype = data.dtype if data.dtype.kind == "c" else compute_dtype(data.dtype)
+        return np.ma.filled(data.astype(dtype), np.nan)
+    try:
+        return data if _is_lazy(data) else np.asarray(data)
+    except ValueError:
+        raise ValueError(f"{name} must be rectangular, but its rows differ in length.") from None
 
 
 def _is_lazy(data: object) -> bool:

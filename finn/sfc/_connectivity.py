@@ -1,46 +1,15 @@
 """Any list of metrics from one transform."""
 
-import functools
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
-from finn.core import checks
-from finn.core.fft import bins_in_band
-from finn.core.memory import require_memory
-from finn.core.progress import Progress
-from finn.core.threads import worker_count
-from finn.core.types import Array, ArrayLike, Band, Precision
-from finn.sfc._cross import CrossSpectra
-from finn.sfc._metrics import Metric, Settings, available_metrics
-from finn.sfc._observations import Observations
+from finn.core.types import ArrayLike, Band, Precision, Seed
+from finn.sfc._metrics import chosen_metrics
+from finn.sfc._request import Request
+from finn.sfc._result import Connectivity
 
 MIN_IMAGINARY = 10 / 90
 MASK_FRACTION = 0.3
-
-_BYTES_PER_PAIR_AND_BIN = 120
-
-
-@dataclass(frozen=True)
-class Connectivity:
-    """One metric for pairs of channels.
-
-    Attributes
-    ----------
-    freqs : ndarray, shape (freqs,)
-        In Hz. With ``band=``, the bins that went into the value.
-    values : ndarray, shape (first, second, freqs)
-        With ``pairs=`` one axis of pairs replaces the first two. With ``band=`` there is no
-        frequency axis. With ``block=`` an axis of blocks comes first.
-    n_observations : ndarray
-        The segments without a gap behind each value: `values`' shape, less the frequency axis.
-    """
-
-    freqs: Array
-    values: Array
-    n_observations: Array
 
 
 def connectivity(
@@ -49,51 +18,90 @@ def connectivity(
     *,
     metrics: Sequence[str],
     band: Band | None = None,
+    freq_range: Band | None = None,
     pairs: ArrayLike | None = None,
     block: float | None = None,
     window: float | None = None,
     step: float | None = None,
     taper: Any = "hann",
+    time_bandwidth: float | None = None,
     signed: bool = False,
     normalize: bool = True,
     min_imaginary: float = MIN_IMAGINARY,
     mask_fraction: float = MASK_FRACTION,
+    n_surrogates: int = 0,
+    rng: Seed = None,
+    max_memory: float | None = None,
     precision: Precision = None,
     workers: int | None = None,
     progress: bool | None = None,
 ) -> dict[str, Connectivity]:
     """Compute several coupling metrics from one transform of the data.
 
-    Coherence is biased upward when observations are few, so compare only values with equal
+    Most metrics are biased upward when observations are few, so compare only values with equal
     `n_observations`.
 
     Parameters
     ----------
-    source : array-like, shape (channels, samples) or (epochs, channels, samples)
-        Two signals can be given as ``(x, y)``. Each segment or epoch, less its mean, is one
-        observation. One with a gap is dropped for the pairs that it touches.
+    source : array-like, Fourier or Coherency
+        Samples have shape (channels, samples) or (epochs, channels, samples), in memory or on
+        disk. A tuple ``(x, y)`` is two signals, each (samples,) or (epochs, samples). Each segment
+        or epoch, less its mean, is one observation. One with a gap is dropped for the pairs that it
+        touches.
     fs
-        Sampling rate in Hz.
+        Sampling rate in Hz; needed for samples only.
     metrics
-        Any of ``"msc"``, ``"imcoh"``, ``"wpli"``, ``"psi"`` and ``"dac"``. The last two need
-        `band`.
+        Any of the keys below. "Copies" is the value for two signals that differ only in scale.
+
+        ==================== ===================================== ========== ======
+        Key                  Metric                                Range      Copies
+        ==================== ===================================== ========== ======
+        msc                  `magnitude_squared_coherence`         0 to 1     1
+        imcoh                `imaginary_coherence`                 -1 to 1    0
+        wpli                 `weighted_phase_lag_index`            0 to 1     0
+        psi                  `phase_slope_index`; needs `band`     any        0
+        dac                  `directional_absolute_coherency`;     -1 to 1    NaN
+                             needs `band`
+        plv                  phase-locking value (Lachaux 1999)    0 to 1     1
+        ciplv                corrected imaginary PLV (Bruña 2018)  0 to 1     0
+        ppc                  pairwise phase consistency            up to 1    1
+                             (Vinck 2010)
+        pli                  phase lag index (Stam 2007)           0 to 1     0
+        wpli_debiased        debiased squared wPLI (Vinck 2011)    up to 1    0
+        envelope_correlation of orthogonalised log power, mean of  -1 to 1    0
+                             both directions (Hipp 2012)
+        granger              from first to second (Geweke 1982)    0 or more  0
+        ==================== ===================================== ========== ======
     band
         (low, high) in Hz, both included: give one value for the band, the mean over its bins.
+    freq_range
+        (low, high) in Hz, both included: give a value for each of these bins, not for all.
     pairs : array-like, shape (pairs, 2)
         Indices (first, second). By default all pairs, as a matrix.
     block
-        Seconds of continuous data for each value, to follow the coupling over time.
+        Seconds for each value, to follow the coupling over time. Only whole blocks count. With
+        epochs, a block pools the same stretch of every epoch.
     window, step
-        Seconds in a segment (by default 1, or the whole epoch) and from one to the next (by
-        default the window).
+        Seconds in a segment (by default 1; with epochs, the whole epoch or block) and from one to
+        the next (by default the window).
     taper
-        A SciPy window name. It is used in its symmetric form.
+        A SciPy window, which is used in its symmetric form, or ``"multitaper"``.
+    time_bandwidth
+        Use floor(2·time_bandwidth) - 1 Slepian tapers, with equal weights, which smooth over
+        ±time_bandwidth / window Hz. With ``taper="multitaper"`` it is 5 by default.
     signed
         See `weighted_phase_lag_index`.
     normalize
         See `phase_slope_index`.
     min_imaginary, mask_fraction
         See `directional_absolute_coherency`.
+    n_surrogates, rng
+        Test each value against this many surrogates, drawn from this seed or Generator. In each,
+        the second signal's epochs are permuted, or continuous data is shifted circularly, within
+        the block, by a window or more. Metrics with a sign are tested by their magnitude.
+    max_memory
+        Bytes of samples and coefficients held at once, 128 MiB by default. The running sums take
+        up to twice as much again; where all pairs would need more, they are done in groups.
     precision, workers, progress
         As in `finn.filters.apply_fir`.
 
@@ -110,98 +118,22 @@ def connectivity(
     array([[nan,  1.],
            [-1., nan]])
     """
-    observations = Observations(
-        source, fs, window=window, step=step, taper=taper, block=block, precision=precision
-    )
-    settings = Settings(
-        bool(signed),
-        bool(normalize),
-        checks.fraction("min_imaginary", min_imaginary),
-        checks.fraction("mask_fraction", mask_fraction),
-        rounding=float(np.finfo(observations.dtype).eps) ** 0.75,
-    )
-    chosen = _chosen_metrics(metrics, settings)
-    bins = _bins(observations, band, [name for name in chosen if chosen[name].across_bins])
-    freqs = observations.freqs[bins]
-    n_channels, n_blocks = observations.n_channels, observations.n_blocks
-    listed = _pair_list(pairs, n_channels)
-    channels, renumbered = np.unique(listed, return_inverse=True)
-    n_workers = worker_count(workers)
-
-    shape = (n_blocks, len(listed), *(freqs.shape if band is None else ()))
-    require_memory(
-        3 * 8 * len(chosen) * int(np.prod(shape))
-        + _BYTES_PER_PAIR_AND_BIN * len(listed) * len(freqs),
-        "Pass band= or pairs=, or use a shorter window.",
-    )
-    values = {name: np.empty(shape, observations.dtype) for name in chosen}
-    counts = np.empty(shape[:2], np.int64)
-    with Progress(n_blocks, "Connectivity", progress, unit="block") as bar:
-        for index in range(n_blocks):
-            chunks = functools.partial(observations.coefficients, index, channels, bins)
-            cross = CrossSpectra(chunks, renumbered, len(freqs), n_workers)
-            counts[index] = cross.counts
-            for name, metric in chosen.items():
-                result = metric.compute(cross, settings)
-                averaged = band is not None and not metric.across_bins
-                values[name][index] = result.mean(axis=1) if averaged else result
-            bar.advance()
-
-    def arranged(by_pair: Array, is_signed: bool) -> Array:
-        full = by_pair if pairs is not None else _matrix(by_pair, listed, n_channels, is_signed)
-        return full[0] if block is None else full
-
-    n_observations = arranged(counts, False)
-    return {
-        name: Connectivity(freqs, arranged(values[name], metric.is_signed), n_observations)
-        for name, metric in chosen.items()
-    }
-
-
-def _chosen_metrics(names: Sequence[str], settings: Settings) -> dict[str, Metric]:
-    known = available_metrics(settings)
-    listed = [names] if isinstance(names, str) else list(names)
-    if not listed:
-        raise ValueError(f"metrics is empty; choose from {', '.join(known)}.")
-    return {name: known[checks.choice("Each of metrics", name, known)] for name in listed}
-
-
-def _bins(observations: Observations, band: Band | None, across_bins: list[str]) -> slice:
-    if band is None:
-        if across_bins:
-            raise ValueError(
-                f"{across_bins[0]} compares frequencies, so it needs band=(low, high)."
-            )
-        return slice(None)
-    low, high = checks.band("band", band, observations.fs)
-    bins = bins_in_band(observations.freqs, (low, high))
-    needed = 2 if across_bins else 1
-    if bins.stop - bins.start < needed:
-        remedy = f"Use a window of {needed / (high - low):.3g} s or more" if high > low else ""
-        raise ValueError(
-            f"The band {low:g}-{high:g} Hz holds {bins.stop - bins.start} of the frequency bins, "
-            f"which are {observations.freqs[1]:g} Hz apart, but needs {needed}. "
-            f"{remedy or 'Widen the band'}."
-        )
-    return bins
-
-
-def _pair_list(pairs: ArrayLike | None, n_channels: int) -> Array:
-    if pairs is None:
-        return np.column_stack(np.triu_indices(n_channels))
-    try:
-        listed = np.atleast_2d(np.asarray(pairs))
-    except ValueError:
-        listed = np.empty(0)
-    if listed.ndim != 2 or listed.shape[1] != 2 or listed.dtype.kind not in "iu" or not listed.size:
-        raise TypeError(f"pairs must be channel indices, as in [(0, 1), (0, 2)]; got {pairs!r}.")
-    checks.indices("pairs", listed.ravel(), n_channels)
-    return listed.astype(np.int64) % n_channels
-
-
-def _matrix(by_pair: Array, pairs: Array, n_channels: int, is_signed: bool) -> Array:
-    """Spread (block, pair, ...) over (block, first, second, ...)."""
-    full = np.empty((len(by_pair), n_channels, n_channels, *by_pair.shape[2:]), by_pair.dtype)
-    full[:, pairs[:, 1], pairs[:, 0]] = -by_pair if is_signed else by_pair
-    full[:, pairs[:, 0], pairs[:, 1]] = by_pair
-    return full
+    chosen = chosen_metrics(metrics, signed, normalize, min_imaginary, mask_fraction)
+    return Request(
+        source=source,
+        fs=fs,
+        band=band,
+        freq_range=freq_range,
+        pairs=pairs,
+        block=block,
+        window=window,
+        step=step,
+        taper=taper,
+        time_bandwidth=time_bandwidth,
+        n_surrogates=n_surrogates,
+        rng=rng,
+        max_memory=max_memory,
+        precision=precision,
+        workers=workers,
+        progress=progress,
+    ).answer(chosen)

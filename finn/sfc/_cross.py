@@ -1,65 +1,58 @@
-"""Cross-spectra summed over the observations of one block."""
+"""The averages that metrics are made of, for some pairs. Arrays are (freq, pair) or (pair,)."""
 
-from collections.abc import Callable, Iterator
 from functools import cached_property
 
 import numpy as np
 
-from finn.core.threads import run_tasks, spans
 from finn.core.types import Array
-from finn.sfc._observations import Coefficients
+from finn.sfc._observations import Observations
+from finn.sfc._sums import Sums
 
-_PRODUCTS_PER_TASK = 2**21
 
+class Cross:
+    """A pair is NaN where one of its channels is flat, or where too few observations are left."""
 
-class CrossSpectra:
-    """What every metric is derived from. Arrays are (pair, freq) or (pair,).
+    def __init__(self, sums: Sums, freqs: slice, pairs: slice, source: Observations) -> None:
+        self._sums, self._pairs = sums, pairs
+        self.freqs, self.source = freqs, source
+        self.counts: Array = sums.counts[pairs]
+        self.real, self.imag, self.absolute = sums.cross[:, freqs, pairs]
+        """The sums of Re S, Im S and |Im S|."""
+        self.power: Array = sums.power[:, freqs, pairs]
+        self.phases: Array = sums.phases[:, freqs, pairs]
+        self.envelopes: Array = sums.envelopes[:, freqs, pairs]
+        self.jackknife: Array = sums.jackknife[:, pairs]
 
-    `chunks` yields the block's coefficients, afresh on each call. A pair is NaN when fewer than
-    two observations are left to it, or when one of its channels is flat.
-    """
-
-    def __init__(
-        self,
-        chunks: Callable[[], Iterator[Coefficients]],
-        pairs: Array,
-        n_freqs: int,
-        workers: int,
-    ) -> None:
-        from finn.sfc._kernels import add_cross_spectra
-
-        self._chunks, self._pairs, self._workers = chunks, pairs, workers
-        self._sums = np.zeros((len(pairs), n_freqs, 5))
-        self.counts = np.zeros(len(pairs), np.int64)
-        for chunk in chunks():
-            self._over_pairs(add_cross_spectra, chunk, self._sums)
-            self.counts += (chunk.whole[pairs[:, 0]] * chunk.whole[pairs[:, 1]]).sum(1, np.int64)
-
-        real, imag, absolute, first_power, second_power = np.moveaxis(self._sums, -1, 0)
-        scale = np.sqrt(first_power) * np.sqrt(second_power)
-        scale[(scale == 0) | (self.counts < 2)[:, None]] = np.nan
-        self.coherency: Array = real / scale + 1j * (imag / scale)
-        self.mean_absolute_imaginary: Array = absolute / scale
-        """mean|Im S| on the scale of the coherency."""
+    def at_all_freqs(self) -> "Cross":
+        return Cross(self._sums, slice(None), self._pairs, self.source)
 
     @cached_property
-    def phase_slope(self) -> Array:
-        return (self.coherency[:, :-1].conj() * self.coherency[:, 1:]).imag.sum(axis=1)
+    def scale(self) -> Array:
+        scale = np.sqrt(self.power[0] * self.power[1])
+        return np.where((scale > 0) & (self.counts * self.source.n_tapers > 1), scale, np.nan)
 
-    def phase_slope_deviation(self) -> Array:
-        """The jackknife standard deviation of `phase_slope`, from a second pass over the data."""
-        from finn.sfc._kernels import add_jackknife_slopes
+    @cached_property
+    def coherency(self) -> Array:
+        values = np.empty(self.real.shape, complex)
+        np.divide(self.real, self.scale, out=values.real)
+        np.divide(self.imag, self.scale, out=values.imag)
+        return values
 
-        moments = np.zeros((len(self._pairs), 2))
-        for chunk in self._chunks():
-            self._over_pairs(add_jackknife_slopes, chunk, self._sums, self.phase_slope, moments)
-        n = np.maximum(self.counts, 1)
-        return np.sqrt(np.maximum(0, (n - 1) / n * (moments[:, 1] - moments[:, 0] ** 2 / n)))
+    @cached_property
+    def rounding(self) -> Array:
+        """The error that rounding can have left in the coherency."""
+        return np.sqrt(self._sums.noise[:, None, self._pairs] / self.power).sum(axis=0)
 
-    def _over_pairs(self, kernel: Callable[..., None], chunk: Coefficients, *rest: Array) -> None:
-        def run(span: slice) -> None:
-            parts = (array[span] for array in rest)
-            kernel(chunk.real, chunk.imag, chunk.whole, self._pairs[span], *parts)
+    @cached_property
+    def lagless(self) -> Array:
+        """Where Im S is nothing but rounding error, as between copies of one signal."""
+        return self.absolute <= self.rounding * self.scale
 
-        per_pair = chunk.real.shape[0] * chunk.real.shape[2]
-        run_tasks(run, spans(len(self._pairs), _PRODUCTS_PER_TASK // per_pair), self._workers)
+    def where_defined(self, values: Array, counts: Array | None = None, least: int = 2) -> Array:
+        """Keep a metric that compares observations with each other only where there are enough."""
+        enough = (self.counts if counts is None else counts) >= least
+        return np.where(enough & ~np.isnan(self.scale), values, np.nan)
+
+    def lag_index(self, values: Array) -> Array:
+        """As `where_defined`, and 0 instead of a ratio of rounding errors."""
+        return self.where_defined(np.where(self.lagless, 0, values))

@@ -1,52 +1,148 @@
-"""The loops over pairs and observations. Importing this module loads Numba."""
+"""The loops over pairs and observations. Importing this module loads Numba.
+
+`first` and `second` are `Coefficients.parts` for the two sides of the pairs: the same array, except
+in a surrogate. Sums are (quantity, freq, pair). Each call covers the rectangle `tile` of them:
+(first freq, last freq + 1, first pair, last pair + 1). S is X·conj(Y), summed over the tapers.
+"""
 
 import numpy as np
 
 from finn.core.jit import compiled
 from finn.core.types import Array
 
-
-@compiled
-def add_cross_spectra(real: Array, imag: Array, whole: Array, pairs: Array, sums: Array) -> None:
-    """Add Re S, Im S, |Im S|, |X|² and |Y|² to sums[pair, freq], over shared observations."""
-    for freq in range(real.shape[0]):
-        for pair in range(len(pairs)):
-            x, y = pairs[pair]
-            x_re, x_im, y_re, y_im = real[freq, x], imag[freq, x], real[freq, y], imag[freq, y]
-            x_whole, y_whole = whole[x], whole[y]
-            s_re = s_im = s_abs = x_power = y_power = 0.0
-            for n in range(len(x_re)):
-                lagged = x_im[n] * y_re[n] - x_re[n] * y_im[n]
-                s_re += x_re[n] * y_re[n] + x_im[n] * y_im[n]
-                s_im += lagged
-                s_abs += abs(lagged)
-                x_power += (x_re[n] ** 2 + x_im[n] ** 2) * y_whole[n]
-                y_power += (y_re[n] ** 2 + y_im[n] ** 2) * x_whole[n]
-            sums[pair, freq, 0] += s_re
-            sums[pair, freq, 1] += s_im
-            sums[pair, freq, 2] += s_abs
-            sums[pair, freq, 3] += x_power
-            sums[pair, freq, 4] += y_power
+Tile = tuple[int, int, int, int]
 
 
 @compiled
-def add_jackknife_slopes(
-    real: Array, imag: Array, whole: Array, pairs: Array, sums: Array, slopes: Array, moments: Array
+def _products(first: Array, second: Array, freq: int, x: int, y: int, s: Array) -> None:
+    """Set s[0] and s[1] to Re S and Im S of each observation."""
+    s[:] = 0
+    for k in range(first.shape[3]):
+        for n in range(first.shape[4]):
+            x_re, x_im = first[freq, x, 0, k, n], first[freq, x, 1, k, n]
+            y_re, y_im = second[freq, y, 0, k, n], second[freq, y, 1, k, n]
+            s[0, n] += x_re * y_re + x_im * y_im
+            s[1, n] += _lagged(x_re, x_im, y_re, y_im)
+
+
+@compiled
+def _lagged(x_re: float, x_im: float, y_re: float, y_im: float) -> float:
+    return x_im * y_re - x_re * y_im
+
+
+@compiled
+def add_cross(first: Array, second: Array, pairs: Array, tile: Tile, sums: Array) -> None:
+    """Add Re S, Im S and |Im S|."""
+    n_tapers, size = first.shape[3:]
+    s = np.empty((2, size))
+    for freq in range(tile[0], tile[1]):
+        for pair in range(tile[2], tile[3]):
+            x, y = pairs[pair, 0], pairs[pair, 1]
+            real = imag = absolute = 0.0
+            if n_tapers == 1:  # the hot case needs no buffer
+                for n in range(size):
+                    x_re, x_im = first[freq, x, 0, 0, n], first[freq, x, 1, 0, n]
+                    y_re, y_im = second[freq, y, 0, 0, n], second[freq, y, 1, 0, n]
+                    lagged = _lagged(x_re, x_im, y_re, y_im)
+                    real += x_re * y_re + x_im * y_im
+                    imag += lagged
+                    absolute += abs(lagged)
+            else:
+                _products(first, second, freq, x, y, s)
+                for n in range(size):
+                    real += s[0, n]
+                    imag += s[1, n]
+                    absolute += abs(s[1, n])
+            sums[0, freq, pair] += real
+            sums[1, freq, pair] += imag
+            sums[2, freq, pair] += absolute
+
+
+@compiled
+def add_phases(first: Array, second: Array, pairs: Array, tile: Tile, sums: Array) -> None:
+    """Add Re and Im of S/|S|, the sign and the square of Im S, and 1 where S has a phase."""
+    s = np.empty((2, first.shape[4]))
+    for freq in range(tile[0], tile[1]):
+        for pair in range(tile[2], tile[3]):
+            _products(first, second, freq, pairs[pair, 0], pairs[pair, 1], s)
+            real = imag = signs = squares = count = 0.0
+            for n in range(s.shape[1]):
+                s_re, s_im = s[0, n], s[1, n]
+                size = np.sqrt(s_re * s_re + s_im * s_im)
+                scale = 1 / size if size > 0 else 0.0
+                real += s_re * scale
+                imag += s_im * scale
+                signs += (1.0 if s_im > 0 else 0.0) - (1.0 if s_im < 0 else 0.0)
+                squares += s_im * s_im
+                count += 1.0 if size > 0 else 0.0
+            for slot, value in enumerate((real, imag, signs, squares, count)):
+                sums[slot, freq, pair] += value
+
+
+@compiled
+def add_envelopes(
+    first: Array, second: Array, pairs: Array, tile: Tile, sums: Array, logs: tuple[Array, Array]
 ) -> None:
-    """Leave out each observation, and add the change in phase slope and its square to moments."""
-    for pair in range(len(pairs)):
-        x, y = pairs[pair]
-        for n in range(real.shape[2]):
-            if not (whole[x, n] and whole[y, n]):
-                continue
-            change, previous = -slopes[pair], 0j
-            for freq in range(real.shape[0]):
-                first = complex(real[freq, x, n], imag[freq, x, n])
-                second = complex(real[freq, y, n], imag[freq, y, n])
-                s_re, s_im, _, x_power, y_power = sums[pair, freq]
-                scale = np.sqrt(x_power - abs(first) ** 2) * np.sqrt(y_power - abs(second) ** 2)
-                coherency = (complex(s_re, s_im) - first * second.conjugate()) * (1 / scale)
-                change += (previous.conjugate() * coherency).imag
-                previous = coherency
-            moments[pair, 0] += change
-            moments[pair, 1] += change**2
+    """Add the count, and for each direction a, b, a², b² and ab.
+
+    a is one signal's log power, from `logs`, and b that of the other's part orthogonal to it.
+    """
+    s = np.empty((2, first.shape[4]))
+    total = np.empty(len(sums))
+    for freq in range(tile[0], tile[1]):
+        for pair in range(tile[2], tile[3]):
+            x, y = pairs[pair, 0], pairs[pair, 1]
+            _products(first, second, freq, x, y, s)
+            total[:] = 0
+            for n in range(s.shape[1]):
+                if s[1, n] != 0:
+                    lagged = 2 * np.log(abs(s[1, n]))
+                    total[0] += 1
+                    for slot, a in ((1, logs[0][freq, x, n]), (6, logs[1][freq, y, n])):
+                        b = lagged - a
+                        total[slot] += a
+                        total[slot + 1] += b
+                        total[slot + 2] += a * a
+                        total[slot + 3] += b * b
+                        total[slot + 4] += a * b
+            for slot in range(len(total)):
+                sums[slot, freq, pair] += total[slot]
+
+
+@compiled
+def add_jackknife(
+    first: Array,
+    second: Array,
+    pairs: Array,
+    tile: Tile,
+    moments: Array,
+    sums: tuple[Array, Array],
+    powers: tuple[Array, Array],
+    wholes: tuple[Array, Array],
+) -> None:
+    """Leave out each observation, and add the change in phase slope and its square to moments.
+
+    `sums` are the totals of `add_cross` and of the two powers. The tile spans the whole band.
+    """
+    cross, power = sums
+    size = first.shape[4]
+    s, previous, change = np.empty((2, size)), np.empty((2, size)), np.empty(size)
+    for pair in range(tile[2], tile[3]):
+        x, y = pairs[pair, 0], pairs[pair, 1]
+        previous[:], change[:], all_previous = 0, 0, 0j
+        for freq in range(tile[0], tile[1]):
+            _products(first, second, freq, x, y, s)
+            real, imag = cross[0, freq, pair], cross[1, freq, pair]
+            x_power, y_power = power[0, freq, pair], power[1, freq, pair]
+            of_all = complex(real, imag) * (1 / np.sqrt(x_power * y_power))
+            slope, all_previous = (all_previous.conjugate() * of_all).imag, of_all
+            for n in range(size):
+                left = (x_power - powers[0][freq, x, n]) * (y_power - powers[1][freq, y, n])
+                scale = 1 / np.sqrt(left)
+                c_re, c_im = (real - s[0, n]) * scale, (imag - s[1, n]) * scale
+                change[n] += previous[0, n] * c_im - previous[1, n] * c_re - slope
+                previous[0, n], previous[1, n] = c_re, c_im
+        for n in range(size):
+            if wholes[0][x, n] and wholes[1][y, n]:
+                moments[0, pair] += change[n]
+                moments[1, pair] += change[n] ** 2

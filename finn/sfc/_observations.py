@@ -1,123 +1,148 @@
-"""From samples to the Fourier coefficients of each observation, a few at a time."""
+"""What samples and Fourier coefficients have in common: observations, loaded a chunk at a time."""
 
-from collections.abc import Iterator
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
+import pyfftw
 
-from finn.core import checks
-from finn.core.arrays import centre, compute_dtype, multichannel
-from finn.core.fft import borrow_fft
-from finn.core.signal import Rows, Signal
-from finn.core.threads import spans
-from finn.core.types import Array, ArrayLike, Precision
+from finn.core.errors import warn
+from finn.core.types import Array, DType
 
-_CHUNK_BYTES = 16 * 2**20
-_FEWEST_SAMPLES = 4
+# With fewer independent stretches than this, a p-value of 0.05 is out of honest reach.
+_FEWEST_SHIFTS = 20
+_FEWEST_EPOCHS = 4
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """Some windows of some epochs of one block. Continuous data is a single epoch."""
+
+    block: int
+    epochs: slice
+    windows: slice
+
+    @property
+    def size(self) -> int:
+        return (self.epochs.stop - self.epochs.start) * (self.windows.stop - self.windows.start)
+
+
+@dataclass(frozen=True)
+class Shuffle:
+    """How a surrogate moves the second signal: a new order of epochs, or a circular shift."""
+
+    order: Array | None = None
+    shift: int = 0
 
 
 @dataclass(frozen=True)
 class Coefficients:
-    """`real` and `imag` are (freq, channel, observation). Where `whole` is 0, so are they."""
+    """One chunk, in double precision because products of tesla underflow in single."""
 
-    real: Array
-    imag: Array
+    parts: Array
+    """(freq, channel, real or imaginary, taper, observation); 0 where there is a gap."""
     whole: Array
-    """(channel, observation): 1 where the segment has no gap."""
+    """(channel, observation): 1 where there is no gap."""
+    noise: Array
+    """(channel, observation): the power that rounding can have left in a bin."""
 
+    @classmethod
+    def empty(cls, n_freqs: int, n_channels: int, n_tapers: int, size: int) -> "Coefficients":
+        parts = pyfftw.empty_aligned((n_freqs, n_channels, 2, n_tapers, size), np.float64, n=64)
+        return cls(parts, np.empty((n_channels, size)), np.empty((n_channels, size)))
 
-class Observations:
-    """How continuous data or epochs divide into blocks of tapered segments."""
-
-    def __init__(
-        self,
-        source: ArrayLike,
-        fs: float | None,
-        *,
-        window: float | None,
-        step: float | None,
-        taper: Any,
-        block: float | None,
-        precision: Precision,
-    ) -> None:
-        array = multichannel(source, "source")
-        if len(array.shape) > 3:
-            raise ValueError(
-                "source must have shape (channels, samples) or (epochs, channels, samples), "
-                f"got {tuple(array.shape)}."
-            )
-        self.fs = checks.positive("fs", fs)
-        self.dtype = compute_dtype(array.dtype, precision)
-        self.n_channels, n_samples = array.shape[-2:]
-        self._signal = Signal(array)
-        has_epochs = len(array.shape) == 3
-        self._n_epochs = array.shape[0] if has_epochs else 1
-
-        if window is None:
-            window = n_samples / self.fs if has_epochs else 1.0
-        self.length = checks.window("window", window, self.fs, n_samples, least=_FEWEST_SAMPLES)
-        self._hop = self.length if step is None else checks.samples("step", step, self.fs)
-        if block is not None and has_epochs:
-            raise ValueError(
-                "block needs continuous data of shape (channels, samples), got epochs."
-            )
-        self._block = (
-            n_samples if block is None else checks.window("block", block, self.fs, n_samples)
+    def reordered(self, order: Array) -> "Coefficients":
+        """With whole epochs in another order."""
+        picked = np.arange(self.whole.shape[1]).reshape(len(order), -1)[order].ravel()
+        return Coefficients(
+            *(a.take(picked, axis=-1) for a in (self.parts, self.whole, self.noise))
         )
-        self.n_blocks = n_samples // self._block
-        self._per_epoch = max(0, (self._block - self.length) // self._hop + 1)
-        self.per_block = self._per_epoch * self._n_epochs
-        if self.per_block < 2:
+
+    def power(self, freqs: slice) -> Array:
+        """(freq, channel), summed over tapers and observations."""
+        flat = self.parts.reshape(*self.parts.shape[:2], -1)[freqs]
+        return np.einsum("fcn,fcn->fc", flat, flat)
+
+    @cached_property
+    def observed_power(self) -> Array:
+        """(freq, channel, observation), summed over tapers."""
+        return np.einsum("fcpkn,fcpkn->fcn", self.parts, self.parts)
+
+
+class Observations(ABC):
+    """A source, divided into blocks of `n_epochs` × `per_epoch` observations."""
+
+    freqs: Array
+    fs: float | None
+    dtype: DType
+    n_channels: int
+    n_tapers: int
+    n_epochs: int
+    per_epoch: int
+    n_blocks: int
+    block_times: Array | None
+    raw_bytes: int
+    """What is read from the source for one observation."""
+
+    @abstractmethod
+    def load(
+        self, chunk: Chunk, channels: Array, bins: Array, shuffle: Shuffle, workers: int
+    ) -> Coefficients:
+        """Give a chunk's coefficients, for ascending `channels`."""
+
+    @abstractmethod
+    def window_samples(self) -> int:
+        """The length whose real FFT has exactly these `freqs`. Refuses if there is none."""
+
+    @abstractmethod
+    def remedy_for_one_observation(self) -> str:
+        """Why there is only one, and how to get more."""
+
+    @abstractmethod
+    def shift_range(self) -> tuple[int, int]:
+        """The length of a window and of a block, in the unit of `Shuffle.shift`."""
+
+    def chunks(self, block: int, n_channels: int, n_bins: int, max_bytes: int) -> list[Chunk]:
+        at_once = max(1, max_bytes // (self.raw_bytes + 16 * self.n_tapers * n_channels * n_bins))
+        return [
+            Chunk(block, epochs, windows)
+            for epochs in _runs(self.n_epochs, at_once // self.per_epoch)
+            for windows in _runs(self.per_epoch, at_once)
+        ]
+
+    def shuffles(self, count: int, rng: np.random.Generator) -> list[Shuffle]:
+        """Draw surrogates that keep each signal's own structure, overlap of windows included."""
+        if not count:
+            return []
+        if self.n_epochs > 1:
+            if self.n_epochs < _FEWEST_EPOCHS:
+                warn(f"{self.n_epochs} epochs have too few orders for a p-value under 0.05.")
+            return [Shuffle(order=rng.permutation(self.n_epochs)) for _ in range(count)]
+
+        # A shift of less than a window would keep some of the coupling.
+        window, length = self.shift_range()
+        available = length - 2 * window + 1
+        if available < 1:
             raise ValueError(
-                f"{self._block / self.fs:g} s hold fewer than two windows of "
-                f"{self.length / self.fs:g} s, and a single observation makes every coherence 1. "
-                f"Use more data, or a window of {self._block / self.fs / 10:g} s for ten."
+                "n_surrogates needs data at least two windows long to shift it. "
+                f"Use {_FEWEST_SHIFTS} windows or more."
             )
-        self.freqs = np.arange(self.length // 2 + 1) * self.fs / self.length
-        self._taper = _taper(taper, self.length).astype(self.dtype)
-
-    def coefficients(self, block: int, channels: Array, bins: slice) -> Iterator[Coefficients]:
-        """Transform one block's observations, in chunks of bounded size."""
-        per_observation = self.n_channels * max(self.length, self._hop) * self.dtype.itemsize
-        at_once = max(1, _CHUNK_BYTES // per_observation)
-        for epochs in spans(self._n_epochs, at_once // self._per_epoch):
-            index = (epochs, slice(0, self.n_channels))
-            rows = Rows(index[-len(self._signal.row_shape) :])
-            for windows in spans(self._per_epoch, at_once):
-                start = block * self._block + windows.start * self._hop
-                stop = block * self._block + (windows.stop - 1) * self._hop + self.length
-                samples = self._signal.read(rows, start, stop)
-                by_channel = samples.reshape(-1, self.n_channels, stop - start).swapaxes(0, 1)
-                if len(channels) < self.n_channels:
-                    by_channel = by_channel[channels]
-                segments = sliding_window_view(by_channel, self.length, axis=-1)
-                yield self._transform(segments[:, :, :: self._hop], bins)
-
-    def _transform(self, segments: Array, bins: slice) -> Coefficients:
-        n_channels = len(segments)
-        with borrow_fft(segments.shape, self.dtype) as plan:
-            whole = centre(segments, plan.samples)
-            plan.samples *= self._taper
-            spectra = plan.forward()
-            if np.ptp(self._taper) == 0:
-                spectra[..., 0] = 0  # the mean was removed, so all that is left is rounding
-            by_freq = np.moveaxis(spectra[..., bins], -1, 0)
-            # Double precision from here on: products of tesla underflow in single.
-            real, imag = (
-                np.array(part, dtype=np.float64, order="C").reshape(len(by_freq), n_channels, -1)
-                for part in (by_freq.real, by_freq.imag)
+        if available < count:
+            warn(
+                f"The source has only {available} distinct shifts, so that many surrogates are "
+                "used. Longer data has more, and samples have more than a Fourier."
             )
-        return Coefficients(real, imag, np.array(whole, float, order="C").reshape(n_channels, -1))
+        elif length < _FEWEST_SHIFTS * window:
+            warn(
+                f"The data is only {length / window:.3g} windows long, so its shifts resemble each "
+                f"other and p-values come out too small. Use {_FEWEST_SHIFTS} windows or more."
+            )
+        shifts = window + rng.choice(available, min(count, available), replace=False)
+        return [Shuffle(shift=int(shift)) for shift in shifts]
 
 
-def _taper(taper: Any, length: int) -> Array:
-    from scipy.signal import get_window
-
-    try:
-        return get_window(taper, length, fftbins=False)
-    except (ValueError, TypeError):
-        raise ValueError(
-            f"taper must be a SciPy window such as 'hann' or 'boxcar', got {taper!r}."
-        ) from None
+def _runs(total: int, most: int) -> list[slice]:
+    """Cut at multiples of 16 where there is room: the loops take that many observations at once."""
+    size = total if total <= most else most - most % 16 or max(1, most)
+    return [slice(start, min(start + size, total)) for start in range(0, total, size)]

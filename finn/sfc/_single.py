@@ -2,18 +2,24 @@
 
 from typing import Any, TypedDict, Unpack
 
-from finn.core.types import ArrayLike, Band, Precision
-from finn.sfc._connectivity import MASK_FRACTION, MIN_IMAGINARY, Connectivity, connectivity
+from finn.core.types import ArrayLike, Band, Precision, Seed
+from finn.sfc._connectivity import MASK_FRACTION, MIN_IMAGINARY, connectivity
+from finn.sfc._result import Connectivity
 
 
 class SharedOptions(TypedDict, total=False):
     """The options of `connectivity` that every metric takes."""
 
+    freq_range: Band | None
     pairs: ArrayLike | None
     block: float | None
     window: float | None
     step: float | None
     taper: Any
+    time_bandwidth: float | None
+    n_surrogates: int
+    rng: Seed
+    max_memory: float | None
     precision: Precision
     workers: int | None
     progress: bool | None

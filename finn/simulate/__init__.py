@@ -1,6 +1,15 @@
 """Signals and studies with known truth."""
 
+from finn.simulate._networks import autoregressive_network, lagged_coupling, zero_lag_mixing
 from finn.simulate._noise import pink_noise
 from finn.simulate._study import SimulatedRecording, SimulatedStudy, study
 
-__all__ = ["SimulatedRecording", "SimulatedStudy", "pink_noise", "study"]
+__all__ = [
+    "SimulatedRecording",
+    "SimulatedStudy",
+    "autoregressive_network",
+    "lagged_coupling",
+    "pink_noise",
+    "study",
+    "zero_lag_mixing",
+]

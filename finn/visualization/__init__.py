@@ -1,7 +1,16 @@
 """Figures. Each function takes ``ax=``, returns the Axes and never calls ``show()``."""
 
+from finn.visualization._circle import plot_connectivity_circle
+from finn.visualization._connectivity import plot_connectivity_matrix, plot_connectivity_spectrum
 from finn.visualization._response import plot_frequency_response
 from finn.visualization._topoplot import topoplot
 from finn.visualization._traces import plot_traces
 
-__all__ = ["plot_frequency_response", "plot_traces", "topoplot"]
+__all__ = [
+    "plot_connectivity_circle",
+    "plot_connectivity_matrix",
+    "plot_connectivity_spectrum",
+    "plot_frequency_response",
+    "plot_traces",
+    "topoplot",
+]

@@ -7,7 +7,6 @@ from mne_connectivity import spectral_connectivity_epochs
 from scipy import io, signal
 
 from finn import sfc
-from finn.sfc import _observations
 
 METRICS = ["msc", "imcoh", "wpli", "psi", "dac"]
 BAND = (13, 30)
@@ -151,12 +150,13 @@ def test_blocks_equal_separate_calls(rng):
 
 
 @pytest.mark.parametrize("shape", [(4, 4000), (10, 4, 400)])
-def test_chunks_from_disk_equal_the_whole(rng, tmp_path, monkeypatch, shape):
+def test_chunks_from_disk_equal_the_whole(rng, tmp_path, shape):
     data = rng.standard_normal(shape)
     expected = values(data, window=1)
-    monkeypatch.setattr(_observations, "_CHUNK_BYTES", 10_000)
     with h5py.File(tmp_path / "data.h5", "w") as file:
-        assert_same(values(file.create_dataset("x", data=data), window=1), expected)
+        assert_same(
+            values(file.create_dataset("x", data=data), window=1, max_memory=20_000), expected
+        )
 
 
 def test_workers_change_nothing(rng):

@@ -1,0 +1,125 @@
+"""Picking what to draw out of a `Connectivity`."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from finn.core import checks
+from finn.core.errors import suggestion
+from finn.core.types import Array
+from finn.electrodes.names import checked_names
+from finn.sfc import Connectivity
+
+_TITLES = {
+    "msc": "Magnitude squared coherence",
+    "imcoh": "Imaginary coherence",
+    "wpli": "wPLI",
+    "psi": "Phase slope index",
+    "dac": "Directional absolute coherency",
+    "plv": "PLV",
+    "ciplv": "Corrected imaginary PLV",
+    "ppc": "Pairwise phase consistency",
+    "pli": "PLI",
+    "wpli_debiased": "Debiased squared wPLI",
+    "envelope_correlation": "Envelope correlation",
+    "granger": "Granger causality",
+}
+
+
+@dataclass(frozen=True)
+class PairView:
+    """One block of a result, with a name for each channel."""
+
+    result: Connectivity
+    names: list[str]
+    block: tuple[int, ...]
+
+    @classmethod
+    def of(cls, result: Connectivity, names: Sequence[str] | None, block: int | None) -> "PairView":
+        if not isinstance(result, Connectivity):
+            hint = " Pick one metric, as in found['msc']." if isinstance(result, dict) else ""
+            raise TypeError(f"result must be a Connectivity, got {type(result).__name__}.{hint}")
+        n_blocks = 0 if result.times is None else len(result.times)
+        if (block is None) != (n_blocks == 0) or not -n_blocks <= (block or 0) < max(1, n_blocks):
+            raise ValueError(f"result has {n_blocks} blocks, so block={block} does not pick one.")
+        index = () if block is None else (checks.integer("block", block, least=None),)
+        shape = result.values.shape[len(index) : None if result.band else -1]
+        if result.pairs is not None:
+            count = max(int(result.pairs.max()) + 1, 0 if names is None else len(names))
+        elif len(shape) == 2 and shape[0] == shape[1]:
+            count = shape[0]
+        else:
+            raise ValueError(
+                "result must be a matrix of channels or list its pairs, but its values have shape "
+                f"{result.values.shape}. Give its Coherency pairs=, and times= for blocks."
+            )
+        labels = list(map(str, range(count))) if names is None else checked_names(names, count)
+        return cls(result, labels, index)
+
+    @property
+    def title(self) -> str:
+        return _TITLES.get(self.result.metric, self.result.metric)
+
+    @property
+    def is_directed(self) -> bool:
+        """Whether each direction has a value of its own."""
+        return self.result.metric == "granger"
+
+    def matrix(self, freq: float | None, alpha: float) -> tuple[Array, Array | None, str]:
+        """The values, which of them are significant if they were tested, and their label.
+
+        Pairs that were not computed, and each channel with itself, are NaN.
+        """
+        result = self.result
+        if result.band is not None:
+            if freq is not None:
+                raise ValueError("result holds one value for a band, so leave out freq.")
+            at: tuple[Any, ...] = ()
+            where = "{:g}–{:g} Hz".format(*result.band)
+        else:
+            low, high = result.freqs.min(), result.freqs.max()
+            if freq is None or not low <= checks.number("freq", freq) <= high:
+                raise ValueError(
+                    f"result has a value for each frequency, so freq must pick one from {low:g} to "
+                    f"{high:g} Hz; got {freq}. Or compute it with band=."
+                )
+            nearest = int(np.abs(result.freqs - freq).argmin())
+            at, where = (..., nearest), f"{result.freqs[nearest]:g} Hz"
+        values = self._square(result.values[self.block][at], -1 if result.signed else 1)
+        label = f"{self.title}, {where}"
+        if result.p_corrected is None:
+            return values, None, label
+        p = self._square(result.p_corrected[self.block][at], 1)
+        return values, p <= checks.fraction("alpha", alpha), label
+
+    def row(self, array: Array, first: int, second: int, sign: int) -> Array | None:
+        """One pair's part of `array`, times `sign` if it is held the other way round."""
+        if self.result.pairs is None:
+            return array[self.block][first, second]
+        held = self.result.pairs.tolist()
+        if [first, second] in held:
+            return array[self.block][held.index([first, second])]
+        if [second, first] in held and not self.is_directed:
+            return sign * array[self.block][held.index([second, first])]
+        return None
+
+    def index(self, channel: Any) -> int:
+        if not isinstance(channel, str):
+            return checks.indices("pair", channel, len(self.names))[0]
+        if channel not in self.names:
+            raise ValueError(f"No channel is named {channel!r}.{suggestion(channel, self.names)}")
+        return self.names.index(channel)
+
+    def _square(self, values: Array, sign: int) -> Array:
+        if self.result.pairs is None:
+            square = values.astype(float)
+        else:
+            square = np.full((len(self.names),) * 2, np.nan)
+            first, second = self.result.pairs.T
+            if not self.is_directed:
+                square[second, first] = sign * values
+            square[first, second] = values
+        np.fill_diagonal(square, np.nan)
+        return square

@@ -1,0 +1,64 @@
+import numpy as np
+import pytest
+
+from finn import FinnWarning, sfc, simulate
+
+FS = 200
+ONE_WAY = np.array([[[0.55, 0], [0.25, 0.55]], [[-0.8, 0], [0, -0.8]]])
+BOTH_WAYS = np.array([[[0.9, 0.1], [0.16, 0.8]], [[-0.5, -0.15], [-0.2, -0.5]]])
+COVARIANCE = np.array([[1, 0.4], [0.4, 0.7]])
+
+
+def transfer(coefficients, freqs):
+    delays = np.exp(-2j * np.pi * np.outer(freqs / FS, [1, 2]))
+    return np.linalg.inv(np.eye(2) - np.tensordot(delays, coefficients, 1))
+
+
+def geweke(coefficients, covariance, freqs, source, sink):
+    h = transfer(coefficients, freqs)
+    power = (h @ covariance @ h.conj().swapaxes(1, 2))[:, sink, sink].real
+    unique = covariance[source, source] - covariance[0, 1] ** 2 / covariance[sink, sink]
+    return np.log(power / (power - unique * abs(h[:, sink, source]) ** 2))
+
+
+def granger(source, fs=None, **options):
+    return sfc.connectivity(source, fs, metrics=["granger"], **options)["granger"]
+
+
+@pytest.mark.parametrize("coefficients", [ONE_WAY, BOTH_WAYS])
+@pytest.mark.parametrize("length", [512, 513])
+def test_the_exact_spectrum_gives_the_exact_causality(coefficients, length):
+    freqs = np.fft.rfftfreq(length, 1 / FS)
+    root = transfer(coefficients, freqs) @ np.linalg.cholesky(COVARIANCE)
+    found = granger(sfc.Fourier(freqs, root.T, fs=FS)).values
+    for source, sink in [(0, 1), (1, 0)]:
+        expected = geweke(coefficients, COVARIANCE, freqs, source, sink)
+        np.testing.assert_allclose(found[source, sink], expected, atol=1e-8)
+
+
+@pytest.mark.parametrize("options", [{}, {"time_bandwidth": 2, "window": 4}, {"taper": "boxcar"}])
+def test_a_simulated_network_gives_its_known_causality(rng, options):
+    data = simulate.autoregressive_network(4000, FS, BOTH_WAYS, covariance=COVARIANCE, rng=rng)
+    found = granger(data + 100, FS, freq_range=(1, 100), **options)
+    for source, sink in [(0, 1), (1, 0)]:
+        expected = geweke(BOTH_WAYS, COVARIANCE, found.freqs, source, sink)
+        assert np.abs(found.values[source, sink] - expected).mean() < 0.1 * expected.max()
+
+
+def test_the_direction_and_the_band(rng):
+    data = simulate.autoregressive_network(600, FS, ONE_WAY, rng=rng)
+    found = granger(data, FS).values
+    assert found[0, 1, 40] == pytest.approx(
+        geweke(ONE_WAY, np.eye(2), np.r_[40], 0, 1)[0], rel=0.15
+    )
+    assert found[1, 0].max() < 0.03
+    np.testing.assert_allclose(granger(data, FS, band=(30, 45)).values, found[..., 30:46].mean(-1))
+
+
+def test_a_singular_spectrum_is_nan_with_a_warning(rng):
+    spectra = np.fft.rfft(rng.standard_normal((20, 3, 64)))
+    spectra[:, 1] = spectra[:, 0] * np.exp(-2j * np.pi * np.arange(33) / 64 * 2)
+    with pytest.warns(FinnWarning, match="NaN for 1 pair"):
+        found = granger(sfc.Fourier(np.arange(33), spectra)).values
+    assert np.isnan(found[0, 1]).all()
+    assert np.isfinite(found[2]).all()
