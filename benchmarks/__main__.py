@@ -6,7 +6,6 @@ spell of the machine hits all alike. Times are medians.
 
 import argparse
 import json
-import os
 import statistics
 import subprocess
 import sys
@@ -15,18 +14,14 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.rows import Row
+from benchmarks.rows import TIMEOUT, Row, environment
 from benchmarks.suites import all_rows
 
 ROWS = all_rows()
-TIMEOUT = 900
-# These pin OpenBLAS to an old, slow kernel.
-CLEARED = ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE")
 
 
 def run_row(name: str, rounds: int) -> None:
     row = ROWS[name]
-    environment = {key: value for key, value in os.environ.items() if key not in CLEARED}
     seconds = [[] for _ in row.contenders]
     peaks = [0] * len(row.contenders)
     with tempfile.TemporaryDirectory() as scratch:
@@ -36,7 +31,7 @@ def run_row(name: str, rounds: int) -> None:
         for _ in range(rounds):
             for index in range(len(row.contenders)):
                 command = [sys.executable, "-m", "benchmarks.contender", name, str(index), scratch]
-                subprocess.run(command, env=environment, timeout=TIMEOUT, check=True)
+                subprocess.run(command, env=environment(), timeout=TIMEOUT, check=True)
                 result = json.loads((folder / f"{index}.json").read_text())
                 seconds[index] += result["seconds"]
                 peaks[index] = max(peaks[index], result["peak"])

@@ -1,5 +1,6 @@
 """What a benchmark row is made of."""
 
+import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,6 +9,7 @@ from typing import Any
 import numpy as np
 
 WORKERS = 2
+TIMEOUT = 900
 
 
 @dataclass(frozen=True)
@@ -44,3 +46,9 @@ def noise(shape, dtype=np.float64):
 
 def floor(shape, dtype) -> Contender:
     return Contender("floor: fill the output", lambda _: lambda: np.ones(shape, dtype), None, False)
+
+
+def environment() -> dict[str, str]:
+    """Without the variables that pin OpenBLAS to an old, slow kernel."""
+    cleared = ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE")
+    return {key: value for key, value in os.environ.items() if key not in cleared}

@@ -19,6 +19,7 @@ _SUBPACKAGES = (
     "basic",
     "filters",
     "io",
+    "parallel",
     "sfc",
     "simulate",
     "spectral",

@@ -15,7 +15,9 @@ class Progress:
     someone is watching. True shows it at once and anywhere, and False never.
     """
 
-    def __init__(self, total: int, label: str, show: bool | None, unit: str | None = None) -> None:
+    def __init__(
+        self, total: int | None, label: str, show: bool | None, unit: str | None = None
+    ) -> None:
         self._total, self._label, self._unit = total, label, unit
         self._enabled = _is_watched() if show is None else bool(show)
         self._due = time.monotonic() + (0 if show else _QUIET_SECONDS)

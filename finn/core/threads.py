@@ -10,11 +10,16 @@ from finn.core import checks
 
 T = TypeVar("T")
 
+# Set in a job that shares the machine with others: how many of the cores are its own.
+core_share: contextvars.ContextVar[int | None] = contextvars.ContextVar("share", default=None)
+
 
 def worker_count(workers: int | None) -> int:
     """Resolve a ``workers=`` argument; None is every core that the process may use."""
     if workers is not None:
         return checks.integer("workers", workers)
+    if share := core_share.get():
+        return share
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1

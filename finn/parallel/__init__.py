@@ -1,0 +1,6 @@
+"""Running many jobs in worker processes, or on a Dask cluster."""
+
+from finn.parallel._jobs import JobError
+from finn.parallel._pool import timed_pool
+
+__all__ = ["JobError", "timed_pool"]

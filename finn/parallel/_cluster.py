@@ -1,0 +1,57 @@
+"""Running the jobs on a Dask cluster."""
+
+from collections.abc import Callable
+from typing import Any
+
+from finn.core.threads import core_share
+from finn.parallel._jobs import Failure, Job, Jobs
+
+
+class _Call:
+    """Hides a job from Dask, which would look for tasks and keys inside its arguments."""
+
+    def __init__(self, function: Callable[..., Any], arguments: Any) -> None:
+        self._function, self._arguments = function, arguments
+
+    def __call__(self) -> Any:
+        share = core_share.set(1)  # Dask already runs a job on each core
+        try:
+            return self._function(*self._arguments)
+        except BaseException as error:
+            return Failure.of(error)
+        finally:
+            core_share.reset(share)
+
+
+def run_on_cluster(jobs: Jobs, client: Any, size: int | None) -> None:
+    """Keep `size` jobs under way; by default one for each thread that the cluster has just then."""
+    from distributed import KilledWorker, as_completed
+
+    running: dict[Any, Job] = {}
+    ended = as_completed(loop=client.loop)
+    try:
+        while True:
+            # With no workers yet, a waiting job is what makes an adaptive cluster grow.
+            places = size or sum(client.nthreads().values()) + 1
+            while len(running) < places and (job := jobs.draw()):
+                try:
+                    future = client.submit(_Call(jobs.function, job.arguments), pure=False)
+                except Exception as error:
+                    jobs.end(job, Failure.of(error, "cannot be sent:"))
+                else:
+                    running[future], job.arguments = job, None
+                    ended.add(future)
+            if not running:
+                return
+            for future in ended.next_batch():
+                try:
+                    outcome = future.result()
+                except KilledWorker as error:
+                    outcome = Failure("crashed", f"lost each worker that it ran on. {error}")
+                except Exception as error:
+                    outcome = Failure.of(error, "was lost on the cluster:")
+                future.release()
+                jobs.end(running.pop(future), outcome)
+    finally:
+        if running:
+            client.cancel(list(running))
