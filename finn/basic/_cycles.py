@@ -1,0 +1,89 @@
+"""Cutting a signal into the cycles of a rhythm."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from finn.core import checks
+from finn.core.arrays import compute_dtype, real_array_like, time_series
+from finn.core.signal import Signal
+from finn.core.types import Array, ArrayLike
+
+_VALUES_AT_ONCE = 2**22
+
+
+@dataclass(frozen=True, eq=False)
+class Cycles:
+    """Values as a function of phase, one cycle at a time.
+
+    Attributes
+    ----------
+    starts, stops : ndarray, shape (cycles,)
+        Each cycle's first sample, and the one after its last.
+    phases : ndarray, shape (bins,)
+        The centres of the bins, in radians.
+    values : ndarray, shape (cycles, ..., bins)
+        The mean in each bin. NaN where the bin has no sample, or only gaps.
+    """
+
+    starts: Array
+    stops: Array
+    phases: Array
+    values: Array
+
+
+def cycle_means(data: ArrayLike, phase: ArrayLike, *, n_bins: int = 20) -> Cycles:
+    """Average `data` in phase bins within each cycle of a rhythm, from trough to trough.
+
+    Parameters
+    ----------
+    data : array-like, shape (..., samples)
+        Such as wavelet power, in memory or on disk.
+    phase : array-like, shape (samples,)
+        In radians, from `phase`. Cycles that are cut by an end or a gap, or in which the phase
+        runs backward, are left out.
+    n_bins
+        Of equal width, from -π to π. A cycle needs at least as many samples to fill them.
+
+    Returns
+    -------
+    Cycles
+
+    Examples
+    --------
+    >>> from finn.basic import phase
+    >>> rhythm = np.cos(2 * np.pi * (np.arange(1000) + 0.5) / 200)
+    >>> cycles = cycle_means(rhythm, phase(rhythm), n_bins=4)
+    >>> cycles.starts, cycles.values[0].round(2)
+    (array([100, 300, 500, 700]), array([-0.64,  0.64,  0.64, -0.64]))
+    """
+    source, n_bins = Signal(time_series(data)), checks.integer("n_bins", n_bins)
+    angles = np.array(real_array_like(phase, "phase")[...], dtype=float)
+    if angles.shape != (source.n_samples,):
+        raise ValueError(f"phase must have shape ({source.n_samples},), got {angles.shape}.")
+    angles[~np.isfinite(angles)] = np.nan
+    turns = (angles / (2 * np.pi) + 0.5) % 1
+    starts, stops = _whole_cycles(turns)
+
+    means = np.empty((len(starts), *source.row_shape, n_bins), compute_dtype(source.array.dtype))
+    for rows in source.row_groups(
+        max(1, _VALUES_AT_ONCE // int(np.max(stops - starts, initial=1)))
+    ):
+        for cycle, (start, stop) in enumerate(zip(starts.tolist(), stops.tolist(), strict=True)):
+            in_bin = np.eye(n_bins)[np.minimum(turns[start:stop] * n_bins, n_bins - 1).astype(int)]
+            samples = source.read(rows, start, stop)
+            present = np.isfinite(samples)
+            with np.errstate(invalid="ignore"):
+                binned = np.where(present, samples, 0) @ in_bin / (present @ in_bin)
+            means[(cycle, *rows.index)] = binned.reshape(*rows.shape, n_bins)
+    return Cycles(starts, stops, np.pi * ((2 * np.arange(n_bins) + 1) / n_bins - 1), means)
+
+
+def _whole_cycles(turns: Array) -> tuple[Array, Array]:
+    steps = np.diff(turns)
+    wraps = steps < -0.5
+    forward = wraps | ((steps >= 0) & (steps <= 0.5))
+    borders = np.flatnonzero(wraps) + 1
+    faults = np.cumsum(~forward)[borders - 1]
+    whole = np.diff(faults) == 0
+    return borders[:-1][whole], borders[1:][whole]
