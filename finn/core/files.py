@@ -3,6 +3,7 @@
 import os
 import shutil
 import tempfile
+import unicodedata
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -76,3 +77,21 @@ def _swap_in(new: Path, folder: Path, old: Path) -> None:
         for source, destination in reversed(done):
             destination.rename(source)
         raise
+
+
+def in_any_case(folder: Path, relative: str) -> Path | None:
+    """Find a path as Windows would: with either separator, and in any case if that is unique."""
+    path = folder
+    for part in Path(relative.replace("\\", "/")).parts:
+        matches = [path / part]
+        if not os.path.exists(matches[0]):  # noqa: PTH110 (Path.exists raises on a long name)
+            entries = path.iterdir() if path.is_dir() else ()
+            matches = [entry for entry in entries if _folded(entry.name) == _folded(part)]
+        if len(matches) != 1:
+            return None
+        path = matches[0]
+    return path
+
+
+def _folded(name: str) -> str:
+    return unicodedata.normalize("NFC", name).casefold()

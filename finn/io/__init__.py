@@ -1,8 +1,9 @@
-"""Recordings and tables."""
+"""Recordings, tables, and storing results."""
 
 from finn.io._read import read_recording
 from finn.io._recording import Recording
-from finn.io._table import read_table
+from finn.io._store.api import load, save
+from finn.io._tables.read import read_table
 from finn.io._write import write_recording
 
-__all__ = ["Recording", "read_recording", "read_table", "write_recording"]
+__all__ = ["Recording", "load", "read_recording", "read_table", "save", "write_recording"]

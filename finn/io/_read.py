@@ -1,31 +1,40 @@
-"""Reading recordings through MNE."""
+"""Opening a recording of any format."""
 
-import threading
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+import functools
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from finn.core import checks
-from finn.core.errors import collect_warnings, warn
-from finn.core.files import existing_file
+from finn.core.errors import listing, warn
+from finn.core.files import existing_file, in_any_case
 from finn.core.memory import require_memory
-from finn.core.types import Array, PathLike
-from finn.electrodes.names import find_channel, type_from_name
-from finn.io._recording import Recording, event_table
+from finn.core.types import PathLike
+from finn.electrodes.names import find_channel
+from finn.io._formats.brainvision import open_brainvision
+from finn.io._formats.edf import open_edf
+from finn.io._formats.eeglab import open_eeglab
+from finn.io._formats.flat import FlatLayout
+from finn.io._formats.nwb import open_nwb
+from finn.io._formats.source import Source
+from finn.io._formats.through_mne import open_with_mne
+from finn.io._recording import Recording, channel_positions
+from finn.io._timeline import RecordedData, events_in, extent, reading
 
-# MNE's remarks on header fields that finn does not use.
-_IRRELEVANT = (
-    "software filter",
-    "different highpass",
-    "different lowpass",
-    "No coordinate information",
-    "Not setting position",
-    "naming conventions",
-)
+_Reader = Callable[[Path, list[str]], Source]
+_READERS: dict[str, _Reader] = {
+    ".vhdr": open_brainvision,
+    ".edf": open_edf,
+    ".bdf": open_edf,
+    ".rec": open_edf,
+    ".set": open_eeglab,
+    ".nwb": open_nwb,
+}
 _HEADER_OF_DATA_FILE = {".eeg": ".vhdr", ".dat": ".vhdr", ".vmrk": ".vhdr", ".fdt": ".set"}
+_OFTEN_FLAT = (".bin", ".dat", ".lfp", ".raw", ".eeg")
 
 
 def read_recording(
@@ -35,8 +44,17 @@ def read_recording(
     start: float | None = None,
     stop: float | None = None,
     lazy: bool = False,
+    series: str | None = None,
+    fs: float | None = None,
+    n_channels: int | None = None,
+    dtype: Any = None,
+    scale: float | None = None,
+    header_bytes: int = 0,
 ) -> Recording:
-    """Read a continuous BrainVision, EDF, BDF, EEGLAB or FIF recording.
+    """Read a BrainVision, EDF, BDF, EEGLAB, FIF, NWB or flat binary recording.
+
+    Other files go to `mne.io.read_raw`. A pause becomes a gap of NaN, so that time is kept. What
+    had to be repaired or left out is told in a `FinnWarning`.
 
     Parameters
     ----------
@@ -45,14 +63,24 @@ def read_recording(
     channels
         Names, in any spelling, or indices. Their order is kept.
     start, stop
-        In seconds; `stop` is not included.
+        In seconds, of the recording or of each epoch; `stop` is not included.
     lazy
-        Read only the header. `data` then reads from the file whenever it is indexed.
+        Leave the samples on disk. `data` then reads from the file whenever it is indexed, and
+        filters and transforms go through it block by block.
+    series
+        The name or path of the ElectricalSeries, in an NWB file that has several.
+    fs, n_channels, dtype
+        For a flat binary file of interleaved channels, and only for that: its rate in Hz, its
+        number of channels, and its type of number, such as ``"int16"`` or ``">f4"``.
+    scale, header_bytes
+        For a flat file: volts for each unit of the stored numbers, which are otherwise left as
+        they are, and the bytes to skip before the first sample.
 
     Returns
     -------
     Recording
-        With `data` as (channels, samples) in SI units.
+        With float64 `data` in SI units, as (channels, samples), or as (epochs, channels, samples)
+        if the file holds epochs.
 
     Examples
     --------
@@ -61,109 +89,135 @@ def read_recording(
     >>> write_recording(Recording(np.zeros((2, 500)), 250, ["O1", "O2"]), path)
     >>> read_recording(path, channels=["o2"], stop=1).data.shape
     (1, 250)
+    >>> read_recording(path.with_suffix(".eeg"), fs=250, n_channels=2, dtype="f4", lazy=True).data
+    <array on disk: (2, 500) float64>
     """
-    import mne
-
-    file = existing_file("path", path)
-    header = file.with_suffix(_HEADER_OF_DATA_FILE.get(file.suffix.lower(), file.suffix))
-    if header != file and header.is_file():
-        raise ValueError(f"{file} is a part of a recording; name its header, {header.name}.")
-    with collect_warnings() as remarks, _reading(file):
-        raw = mne.io.read_raw(file, preload=False, verbose="warning")
-
-    fs = float(raw.info["sfreq"])
-    picks = _picks(channels, raw.ch_names)
-    if raw.n_times < 1:
-        raise ValueError(f"Cannot read {file} as a recording: it holds no samples.")
-    first, last = checks.time_range(start, stop, fs, int(raw.n_times))
-    data = _LazyData(file, raw, picks, range(first, last))
-    if lazy:
-        data[:, -1]  # a missing or cut data file should fail now, not hours later
+    file = existing_file("path", path).absolute()
+    reader: _Reader
+    if header_bytes or any(option is not None for option in (fs, n_channels, dtype, scale)):
+        if file.suffix.lower() in _READERS:
+            raise ValueError(
+                f"{file} describes itself; fs, n_channels and dtype are for flat files."
+            )
+        reader = FlatLayout.checked(fs, n_channels, dtype, scale, header_bytes).open
     else:
-        require_memory(8 * len(picks) * (last - first), "Pass lazy=True, or channels=.")
-    for remark in remarks:
-        if not any(phrase in remark for phrase in _IRRELEVANT):
-            warn(f"{file.name}: {' '.join(remark.split())}")
+        reader = _reader_for(file)
+    if series is not None:
+        if reader is not open_nwb or not isinstance(series, str):
+            raise ValueError(f"series is the name of a part of an NWB file, got {series!r}.")
+        reader = functools.partial(open_nwb, series=series)
 
-    names = [raw.ch_names[pick] for pick in picks]
-    # EDF and BrainVision have no channel types, so MNE takes nearly everything for EEG.
-    types = [
-        (type_from_name(name) or kind) if kind in ("eeg", "misc") else kind
-        for name, kind in zip(names, np.array(raw.get_channel_types())[picks].tolist(), strict=True)
-    ]
-    places = np.array([raw.info["chs"][pick]["loc"][:3] for pick in picks])
-    places[~places.any(axis=1)] = np.nan
-    events = _events(raw, first / fs, last / fs)
-    positions = places if np.isfinite(places).any() else None
-    return Recording(data if lazy else data[:], fs, names, types, positions, events)
+    notes: list[str] = []
+    with reading(file):
+        source = reader(file, notes)
+        checks.positive("its sampling rate", source.fs)
+        if source.samples.n_samples < 1:
+            raise ValueError("it holds no samples")
+    names = _distinct_names([channel.name for channel in source.channels], notes)
+    picks = _picks(channels, names)
+    span = range(*checks.time_range(start, stop, source.fs, extent(source)[1]))
+    events, n_outside = events_in(source, span)
+    notes += _repairs(source, names, picks, n_outside)
+    for note in dict.fromkeys(notes):
+        warn(f"{file.name}: {note}")
 
-
-class _LazyData:
-    """(channels, samples) of a file, read on indexing."""
-
-    dtype = np.dtype(np.float64)
-    ndim = 2
-
-    def __init__(self, file: Path, raw: Any, picks: list[int], samples: range) -> None:
-        self._file, self._raw, self._picks, self._samples = file, raw, np.array(picks), samples
-        self._lock = threading.Lock()
-        self.shape = (len(picks), len(samples))
-        self.chunks = (len(picks), 1)  # recorders interleave their channels
-
-    def __len__(self) -> int:
-        return self.shape[0]
-
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
-        return np.asarray(self[:], dtype)
-
-    def __getitem__(self, index: Any) -> Any:
-        parts = index if isinstance(index, tuple) else (index,)
-        parts = tuple(slice(None) if part is ... else part for part in parts)
-        rows, time = parts if len(parts) == 2 else (*parts, slice(None))
-        picks, wanted = self._picks[rows], self._samples[time]
-        samples = wanted if isinstance(wanted, range) else range(wanted, wanted + 1)
-        shape = picks.shape + ((len(samples),) if isinstance(wanted, range) else ())
-        if 0 in shape:
-            return np.empty(shape)
-        low, high = sorted((samples[0], samples[-1]))
-        with self._lock, _reading(self._file):
-            block = self._raw.get_data(picks.ravel(), low, high + 1, verbose="error")
-        return block[:, :: samples.step].reshape(shape)[()]
+    data = RecordedData(source, picks, span, source.data_file or file)
+    if lazy:
+        data[(-1,) * data.ndim]  # a file that cannot be read should fail now, not hours later
+    else:
+        require_memory(data.nbytes, "Pass lazy=True, channels=, or start= and stop=.")
+    picked = [source.channels[pick] for pick in picks]
+    return Recording(
+        data if lazy else data[...],
+        source.fs,
+        [names[pick] for pick in picks],
+        [channel.kind for channel in picked],
+        channel_positions(picked),
+        events,
+    )
 
 
-@contextmanager
-def _reading(file: Path) -> Iterator[None]:
-    """MNE's readers meet a damaged file with any kind of error."""
+def _reader_for(file: Path) -> _Reader:
+    suffix = file.suffix.lower()
+    if suffix in _HEADER_OF_DATA_FILE and (
+        header := in_any_case(file.parent, file.stem + _HEADER_OF_DATA_FILE[suffix])
+    ):
+        raise ValueError(f"{file} is a part of a recording; name its header, {header.name}.")
+    return _READERS.get(suffix, _open_unless_flat if suffix in _OFTEN_FLAT else open_with_mne)
+
+
+def _open_unless_flat(file: Path, notes: list[str]) -> Source:
     try:
-        yield
-    except MemoryError:
-        raise
+        return open_with_mne(file, notes)
     except Exception as error:
-        cause = str(error).strip().partition("\n")[0].rstrip(".") or "it seems to be damaged"
-        if isinstance(error, FileNotFoundError) and error.filename:
-            cause = f"it refers to {Path(error.filename).name}, which is missing"
-        raise ValueError(f"Cannot read {file} as a recording: {cause}.") from error
+        raise ValueError(
+            "its format is unknown. If it is flat binary, give fs=, n_channels= and dtype="
+        ) from error
+
+
+def _distinct_names(given: list[str], notes: list[str]) -> list[str]:
+    """Number the channels that share a label, as MNE does, and name those that have none."""
+    names = [name or f"ch{index}" for index, name in enumerate(given)]
+    repeated = [name for name, count in Counter(names).items() if count > 1]
+    for name in repeated:
+        for number in range(2 * len(names)):
+            if name in names and f"{name}-{number}" not in names:
+                names[names.index(name)] = f"{name}-{number}"
+    if repeated:
+        notes.append(
+            f"Repeated labels were numbered, as in '{repeated[0]}-0': {listing(repeated)}."
+        )
+    return names
 
 
 def _picks(channels: Sequence[str | int] | None, names: list[str]) -> list[int]:
     if channels is None:
         return list(range(len(names)))
+    entries: list[Any] = list(channels) if np.ndim(channels) else [channels]
+    if np.asarray(entries).dtype == bool:
+        entries = checks.indices("channels", entries, len(names))
     picks = [
         find_channel(entry, names, "The channel")
         if isinstance(entry, str)
         else checks.indices("channels", entry, len(names))[0]
-        for entry in ([channels] if isinstance(channels, str) else channels)
+        for entry in entries
     ]
     if not picks or len(set(picks)) < len(picks):
         raise ValueError(f"channels must name one channel or more, each once; got {channels!r}.")
     return picks
 
 
-def _events(raw: Any, start: float, stop: float) -> Any:
-    """The events that begin from `start` to `stop` seconds, timed from `start`."""
-    notes = raw.annotations
-    onsets = notes.onset - raw.first_time
-    half_sample = 0.5 / raw.info["sfreq"]
-    inside = (onsets >= start - half_sample) & (onsets < stop - half_sample)
-    labels = [str(label).removeprefix("Comment/") for label in notes.description[inside]]
-    return event_table(onsets[inside] - start, notes.duration[inside], labels)
+def _repairs(source: Source, names: list[str], picks: list[int], n_outside: int) -> Iterator[str]:
+    """What reading does to a file of any format that its user should know."""
+    picked = {names[pick]: source.channels[pick] for pick in picks}
+    if unknown := [
+        f"{name} ({channel.unknown_unit or 'none given'})"
+        for name, channel in picked.items()
+        if channel.unknown_unit is not None
+    ]:
+        yield f"Values in an unknown unit were left in it, not converted to SI: {listing(unknown)}."
+    if slow := [f"{name} ({c.own_rate:g} Hz)" for name, c in picked.items() if c.own_rate]:
+        yield f"Channels at another rate were resampled to {source.fs:g} Hz: {listing(slow)}."
+
+    known, unknown_length, shift = [], [], 0
+    for pause in source.pauses:
+        at = f"at {(pause.before + shift) / source.fs:g} s"
+        if pause.length:
+            known.append(f"for {pause.length / source.fs:g} s {at}")
+        else:
+            unknown_length.append(at)
+        shift += pause.gap
+    if known:
+        yield f"The recording pauses {listing(known, 3)}. Each pause is a gap of NaN."
+    if unknown_length:
+        yield (
+            f"The recording pauses for an unknown time {listing(unknown_length, 3)}. Each such "
+            "pause is a gap of one NaN sample, so later times are not the clock's."
+        )
+    n_epochs, length = extent(source)
+    if n_epochs and source.samples.n_samples % length:
+        yield "Its last epoch is truncated, and was left out."
+    if n_outside:
+        yield (
+            f"Events outside the recording were left out: {n_outside}. It may have been truncated."
+        )

@@ -1,30 +1,27 @@
 """Writing recordings."""
 
-import re
-import warnings
-from typing import Any
-
-import numpy as np
-
 from finn.core.files import as_path, staged, writable_folder
 from finn.core.types import PathLike
 from finn.io._recording import Recording
+from finn.io._writers.brainvision import write_brainvision
+from finn.io._writers.edf import write_edf
 
-_VOLTAGE_TYPES = ("eeg", "emg", "eog", "ecg", "lfp", "ecog", "seeg", "dbs")
-_NUMBERED_MARKER = re.compile(r"(Stimulus|Response)/[SR] *(\d+)")
+_WRITERS = {".vhdr": (write_brainvision, (".vmrk", ".eeg")), ".edf": (write_edf, ())}
 
 
 def write_recording(recording: Recording, path: PathLike, *, overwrite: bool = False) -> None:
-    """Write a recording as BrainVision: ``.vhdr``, ``.vmrk`` and 32-bit float ``.eeg``.
+    """Write a recording as BrainVision or EDF+, block by block.
 
-    The three files appear together or not at all. Positions are not stored.
+    BrainVision (``.vhdr``, ``.vmrk`` and ``.eeg``) holds 32-bit floats, gaps, epochs and positions.
+    EDF holds 16 bits over each channel's range, labels of 16 characters, and none of the rest.
+    Both keep events and channel types. After a failure, no file is written or changed.
 
     Parameters
     ----------
     recording
-        With its data in SI units.
+        With its data in SI units, in memory or on disk.
     path
-        The header's path, ending in ``.vhdr``.
+        Ends in ``.vhdr`` or ``.edf``.
     overwrite
         Replace files that exist.
 
@@ -35,51 +32,32 @@ def write_recording(recording: Recording, path: PathLike, *, overwrite: bool = F
     >>> sorted(file.name for file in folder.iterdir())
     ['rest.eeg', 'rest.vhdr', 'rest.vmrk']
     """
-    import pybv
-
     if not isinstance(recording, Recording):
         raise TypeError(f"recording must be a Recording, got {type(recording).__name__}.")
-    header = as_path("path", path)
-    if header.suffix != ".vhdr":
-        raise ValueError(f"path must end in .vhdr, got {str(path)!r}.")
-    writable_folder("The place of path", header.parent)
-    for suffix in (".vhdr", ".vmrk", ".eeg"):
-        if header.with_suffix(suffix).exists() and not overwrite:
-            raise ValueError(
-                f"{header.with_suffix(suffix)} exists; pass overwrite=True to replace it."
-            )
-    for text in (*recording.names, *recording.events["label"]):
-        if len(f"{text}.".splitlines()) > 1:
-            raise ValueError(f"BrainVision cannot hold the line break in {text!r}.")
+    file = as_path("path", path)
+    if file.suffix.lower() not in _WRITERS:
+        raise ValueError(f"path must end in .vhdr or .edf, got {str(path)!r}.")
+    write, companions = _WRITERS[file.suffix.lower()]
+    writable_folder("The place of path", file.parent)
+    for each in (file, *map(file.with_suffix, companions)):
+        if each.exists() and not overwrite:
+            raise ValueError(f"{each} exists; pass overwrite=True to replace it.")
+    _check_events(recording)
+    with staged(file.parent) as scratch:
+        write(recording, scratch / file.name)
 
-    units = ["µV" if kind in _VOLTAGE_TYPES else "n/a" for kind in recording.types]
-    with staged(header.parent) as scratch, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Encountered unsupported non-voltage units")
-        pybv.write_brainvision(
-            data=np.asarray(recording.data[...], dtype=float),
-            sfreq=recording.fs,
-            ch_names=recording.names,
-            fname_base=header.stem,
-            folder_out=scratch,
-            events=_markers(recording),
-            resolution=1.0,
-            unit=units,
+
+def _check_events(recording: Recording) -> None:
+    events, (*epochs, _, n_samples) = recording.events, recording.data.shape
+    samples = events["onset"] * recording.fs
+    outside = (samples < -0.5) | (samples >= n_samples)
+    if epochs and len(events):
+        if "epoch" not in events:
+            raise ValueError("The events of a recording with epochs need the column epoch.")
+        outside |= ~events["epoch"].isin(range(epochs[0]))
+    if outside.any():
+        event = events[outside].iloc[0]
+        raise ValueError(
+            f"The event {event['label']!r} at {event['onset']:g} s lies outside the recording's "
+            f"{n_samples / recording.fs:g} s."
         )
-
-
-def _markers(recording: Recording) -> list[dict[str, Any]]:
-    markers = []
-    for event in recording.events.itertuples():
-        numbered = _NUMBERED_MARKER.fullmatch(str(event.label))
-        markers.append(
-            {
-                "onset": round(event.onset * recording.fs),
-                "duration": round(event.duration * recording.fs),
-                "type": numbered[1] if numbered else "Comment",
-                # The format spells a comma as \1.
-                "description": int(numbered[2])
-                if numbered
-                else str(event.label).replace(",", r"\1"),
-            }
-        )
-    return markers

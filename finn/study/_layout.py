@@ -96,6 +96,11 @@ def match_channels(files: Sequence[str], headers: Sequence[Recording], seed: str
 
 
 def _signal_rows(file: str, header: Recording) -> dict[str, int]:
+    if len(header.data.shape) > 2:
+        raise ValueError(
+            f"{file} is cut into {header.data.shape[0]} epochs, but a study needs continuous "
+            "recordings. Export it before epoching."
+        )
     keys = channel_keys(header.names)
     if repeated := [key for key, count in Counter(keys).items() if count > 1]:
         twins = listing(

@@ -1,0 +1,216 @@
+"""BrainVision: a text header, a marker file and a matrix of samples.
+
+MNE refuses many of the headers that labs have, joins the two sides of a pause, and shifts the
+channels of a vectorized file that was cut. So the format is read here, and tested against MNE.
+"""
+
+import itertools
+import re
+from collections import defaultdict
+from datetime import datetime
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from finn.core.types import Array
+from finn.io._formats.brainvision_text import text_samples
+from finn.io._formats.flat import ChannelByChannel, interleaved
+from finn.io._formats.source import (
+    HEAD_RADIUS,
+    Channel,
+    Event,
+    Pause,
+    Samples,
+    Source,
+    channel_in_unit,
+    companion,
+    counting_pauses,
+    missing,
+)
+from finn.io._formats.units import CHANNEL_TYPES
+from finn.io._text import unicode_text, western_text
+
+COMMA = r"\1"
+NEW_SEGMENT = "New Segment"
+TYPE_PROPERTY = "ChannelType"
+_DTYPES = {"INT_16": "i2", "UINT_16": "u2", "INT_32": "i4", "IEEE_FLOAT_32": "f4"}
+# Segments are dated by the computer's clock, which the amplifier's may outrun by this many seconds.
+_CLOCK_SLACK = 0.05
+
+_Sections = dict[str, list[tuple[str, str]]]
+
+
+class _Marker(NamedTuple):
+    event: Event
+    starts_segment: bool
+    date: datetime | None
+
+
+def open_brainvision(header: Path, notes: list[str]) -> Source:
+    sections = _sections(header)
+    settings = dict(sections["commoninfos"] + sections["binaryinfos"] + sections["asciiinfos"])
+    for key in ("NumberOfChannels", "SamplingInterval"):
+        if not _number(settings.get(key.lower()) or "0") > 0:
+            raise ValueError(f"it gives no {key} above 0, as a BrainVision header must")
+    if (domain := settings.get("datatype") or "TIMEDOMAIN").upper() != "TIMEDOMAIN":
+        raise ValueError(f"it holds {domain} data, not samples in time")
+    fs = 1e6 / _number(settings["samplinginterval"])
+    channels = _channels(sections, int(settings["numberofchannels"]))
+
+    data_name, marker_name = (
+        settings.get(key, "").replace("$b", header.stem) for key in ("datafile", "markerfile")
+    )
+    if not (data_file := companion(header, data_name, (".eeg", ".dat", ".seg"), notes)):
+        raise missing(data_name or "a data file")
+    samples = _samples(data_file, settings, len(channels), fs, notes)
+    marker_file = companion(header, marker_name, (".vmrk",), notes)
+    if marker_name and not marker_file:
+        notes.append(f"Its marker file {marker_name} is missing: events and pauses are unknown.")
+    markers = _markers(marker_file, notes) if marker_file else []
+
+    is_segmented = settings.get("segmentationtype", "").upper() not in ("", "NOTSEGMENTED")
+    epoch_length = int(settings.get("segmentdatapoints") or 0) if is_segmented else 0
+    pauses = [] if epoch_length else _pauses(markers, fs, samples.n_samples)
+    events = [
+        marker.event
+        for marker in markers
+        if not (marker.starts_segment and (epoch_length or marker.event.onset == 0))
+    ]
+    events = counting_pauses(events, pauses)
+    return Source(samples, fs, channels, events, pauses, epoch_length or None, data_file)
+
+
+def _sections(file: Path) -> _Sections:
+    """The entries of each section. Names of both lose their case and their blanks."""
+    content = file.read_bytes()
+    sections: _Sections = defaultdict(list)
+    section = ""
+    # The declared code page is often wrong, whereas text is never valid UTF-8 by chance.
+    for line in re.split(r"[\r\n]+", unicode_text(content) or western_text(content)):
+        if title := re.fullmatch(r"\s*\[(.*)\]\s*", line):
+            section = "".join(title[1].lower().split())
+        elif entry := re.fullmatch(r"\s*(\w+)\s*=(.*)", line):
+            sections[section].append((entry[1].lower(), entry[2].strip()))
+    return sections
+
+
+def _fields(entry: str, count: int) -> list[str]:
+    fields = [field.replace(COMMA, ",") for field in entry.split(",")]
+    return (fields + [""] * count)[:count]
+
+
+def _number(text: str) -> float:
+    return float(text.replace(",", "."))
+
+
+def _channels(sections: _Sections, count: int) -> list[Channel]:
+    entries, coordinates = dict(sections["channelinfos"]), dict(sections["coordinates"])
+    if len(entries) != count:
+        raise ValueError(f"it declares {count} channels, but describes {len(entries)}")
+    properties = (_fields(entry, 4) for _, entry in sections["channeluserinfos"])
+    kinds = {
+        key.lower(): value
+        for key, _, name, value in properties
+        if name == TYPE_PROPERTY and value in CHANNEL_TYPES
+    }
+    channels = []
+    for key in (f"ch{number}" for number in range(1, count + 1)):
+        if key not in entries:
+            raise ValueError(f"it does not describe the channel {key.title()}")
+        name, _, resolution, unit = map(str.strip, _fields(entries[key], 4))
+        if unit.isdigit():
+            raise ValueError(f"the resolution of {name} has a decimal comma; make it a point")
+        kind = kinds.get(key, "stim" if name == "STI 014" else None)
+        position = _position(coordinates.get(key, ""))
+        gain = float(resolution or 1)
+        channels.append(channel_in_unit(name, unit or "µV", gain, kind=kind, position=position))
+    return channels
+
+
+def _position(entry: str) -> Array:
+    radius, theta, phi = (float(field or 0) for field in _fields(entry, 3))
+    metres = HEAD_RADIUS if radius == 1 else radius / 1000 or np.nan
+    theta, phi = np.radians((theta, phi))
+    return metres * np.array(
+        [np.sin(theta) * np.cos(phi), np.sin(theta) * np.sin(phi), np.cos(theta)]
+    )
+
+
+def _samples(
+    file: Path, settings: dict[str, str], n_channels: int, fs: float, notes: list[str]
+) -> Samples:
+    def choice(key: str, *options: str) -> str:
+        value = settings.get(key.lower(), "").upper()
+        if value not in options:
+            raise ValueError(f"its {key} is {value or 'missing'}, not {' or '.join(options)}")
+        return value
+
+    vectorized = choice("DataOrientation", "MULTIPLEXED", "VECTORIZED") == "VECTORIZED"
+    expected = int(settings.get("datapoints") or 0) or None
+    if choice("DataFormat", "BINARY", "ASCII") == "ASCII":
+        return text_samples(file, settings, n_channels, vectorized, expected, fs, notes)
+    order = ">" if settings.get("usebigendianorder", "").upper() == "YES" else "<"
+    dtype = np.dtype(order + _DTYPES[choice("BinaryFormat", *_DTYPES)])
+    for key in ("SegmentHeaderSize", "TrailerSize", "ChannelOffset"):
+        if int(settings.get(key.lower()) or 0):
+            raise ValueError(f"its {key} is not supported; export it without one")
+    skip = int(settings.get("dataoffset") or 0)
+    if not vectorized:
+        return interleaved(file, dtype, n_channels, fs, notes, expected=expected, skip=skip)
+
+    found, rest = divmod(file.stat().st_size - skip, n_channels * dtype.itemsize)
+    if (rest and not expected) or (expected and found > expected):
+        raise ValueError(
+            f"the size of {file.name} does not fit the header, so it is unknown where each channel "
+            "begins. If the file is truncated, give its full length as DataPoints in the header"
+        )
+    if expected and found < expected:
+        notes.append(
+            f"{file.name} is truncated. It holds one channel after another, and those from number "
+            f"{found * n_channels // expected + 1} on are NaN where it ends."
+        )
+    return ChannelByChannel(file, dtype, (expected or found) if found else 0, skip)
+
+
+def _markers(file: Path, notes: list[str]) -> list[_Marker]:
+    sections = _sections(file)
+    if not sections:
+        notes.append(f"{file.name} is empty or no marker file: events and pauses are unknown.")
+    markers, n_unreadable = [], 0
+    for _, entry in sections["markerinfos"]:
+        kind, description, position, size, _, date = _fields(entry, 6)
+        try:
+            # Positions count from 1, but some writers put the first marker at 0.
+            onset, duration = max(0, int(position) - 1), max(0, int(size.strip() or 0))
+        except ValueError:
+            n_unreadable += 1
+            continue
+        label = f"{kind}/{description}".removeprefix("Comment/")
+        starts_segment = kind.strip().lower() == NEW_SEGMENT.lower()
+        markers.append(_Marker(Event(onset, duration, label), starts_segment, _date(date.strip())))
+    if n_unreadable:
+        notes.append(f"Markers of {file.name} without a position were left out: {n_unreadable}.")
+    return markers
+
+
+def _date(text: str) -> datetime | None:
+    try:
+        return datetime.strptime(text, "%Y%m%d%H%M%S%f") if text else None
+    except ValueError:
+        return None
+
+
+def _pauses(markers: list[_Marker], fs: float, n_samples: int) -> list[Pause]:
+    dates = {0: None} | {int(m.event.onset): m.date for m in markers if m.starts_segment}
+    pauses = []
+    for start, resumed in itertools.pairwise(sorted(at for at in dates if at < n_samples)):
+        earlier, later = dates[start], dates[resumed]
+        length = None
+        if earlier and later:
+            length = round((later - earlier).total_seconds() * fs) - (resumed - start)
+        if length is None or length < -max(1, _CLOCK_SLACK * fs):
+            pauses.append(Pause(resumed, None))
+        elif length > 0:
+            pauses.append(Pause(resumed, length))
+    return pauses

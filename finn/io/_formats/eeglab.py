@@ -1,0 +1,144 @@
+"""EEGLAB: a MATLAB structure, with the samples in it or in a ``.fdt`` file beside it."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from finn.core.types import Array
+from finn.electrodes.names import type_from_name
+from finn.io._formats.flat import Hdf5Matrix, Matrix, interleaved
+from finn.io._formats.source import (
+    Channel,
+    Event,
+    Pause,
+    Samples,
+    Source,
+    companion,
+    counting_pauses,
+    missing,
+)
+from finn.io._formats.units import CHANNEL_TYPES
+
+_MICROVOLT = 1e-6
+_BOUNDARY_LABELS = ("boundary", "-99")
+_NOSE_DIRECTIONS = {"+X": 1, "+Y": 1j, "-X": -1, "-Y": -1j}
+_LARGEST_HEAD_RADIUS = 0.25
+# Large, and of no use here.
+_UNREAD = ["icaact", "icawinv", "icasphere", "icaweights", "times", "epoch", "urevent", "etc"]
+
+
+def open_eeglab(file: Path, notes: list[str]) -> Source:
+    eeg = _structure(file)
+    if not {"data", "srate", "nbchan", "pnts"} <= eeg.keys() or np.ndim(eeg["srate"]):
+        raise ValueError("it does not hold one EEGLAB data set")
+    fs, n_channels = float(eeg["srate"]), int(eeg["nbchan"])
+    length, n_epochs = int(eeg["pnts"]), int(eeg.get("trials", 1))
+
+    samples: Samples
+    data, data_file = eeg["data"], None
+    if isinstance(data, str):
+        if not (data_file := companion(file, data, (".fdt",), notes)):
+            raise missing(data)
+        if data_file.suffix.lower() == ".dat":
+            raise ValueError("its samples are in the old .dat layout; save it again in EEGLAB")
+        expected = length * n_epochs
+        samples = interleaved(data_file, np.dtype("<f4"), n_channels, fs, notes, expected=expected)
+    elif isinstance(data, Hdf5Matrix):
+        samples = data
+    else:
+        samples = Matrix(np.reshape(data, (n_channels, length * n_epochs), order="F"))
+
+    events, pauses = _events(eeg.get("event"), samples.n_samples if n_epochs == 1 else 0, notes)
+    epoch_length = length if n_epochs > 1 else None
+    return Source(samples, fs, _channels(eeg, n_channels), events, pauses, epoch_length, data_file)
+
+
+def _structure(file: Path) -> dict[str, Any]:
+    """The fields of the data set. The samples of a v7.3 file, which is HDF5, stay on disk."""
+    import h5py
+    from pymatreader import read_mat
+
+    on_disk = {}
+    if h5py.is_hdf5(file):
+        with h5py.File(file, "r") as opened:
+            data = opened.get("EEG", opened).get("data")
+            if isinstance(data, h5py.Dataset) and data.attrs.get("MATLAB_class") != b"char":
+                on_disk["data"] = Hdf5Matrix.of(file, data)
+    content = read_mat(file, ignore_fields=[*_UNREAD, *on_disk])
+    return dict(content.get("EEG", content)) | on_disk
+
+
+def _entries(structure: Any, key: str) -> list[dict[str, Any]]:
+    """A structure array as a list. It arrives as a dict of lists, or of values if it has one."""
+    if isinstance(structure, list):
+        return [entry for entry in structure if isinstance(entry, dict)]
+    if not isinstance(structure, dict) or key not in structure:
+        return []
+    if not isinstance(structure[key], list):
+        return [structure] if np.size(structure[key]) else []
+    return [
+        {name: values[index] for name, values in structure.items()}
+        for index in range(len(structure[key]))
+    ]
+
+
+def _number(value: Any) -> float:
+    is_number = np.size(value) == 1 and np.asarray(value).dtype.kind in "iuf"
+    return float(np.asarray(value).item()) if is_number else math.nan
+
+
+def _label(value: Any) -> str:
+    if isinstance(value, str):
+        return value.strip()
+    return "" if math.isnan(number := _number(value)) else f"{number:.15g}"
+
+
+def _channels(eeg: dict[str, Any], count: int) -> list[Channel]:
+    entries = _entries(eeg.get("chanlocs"), "labels") or [{}] * count
+    if len(entries) != count:
+        raise ValueError(f"it declares {count} channels, but describes {len(entries)}")
+    info = eeg.get("chaninfo")
+    nose = _label(info.get("nosedir")) if isinstance(info, dict) else ""
+    channels = []
+    for entry, position in zip(entries, _positions(entries, nose), strict=True):
+        name, told = _label(entry.get("labels")), _label(entry.get("type")).lower()
+        # Many importers call every channel EEG.
+        kind = told if told in CHANNEL_TYPES and told != "eeg" else type_from_name(name) or "eeg"
+        gain = 1.0 if kind == "stim" else _MICROVOLT
+        channels.append(Channel(name, kind, gain, position=position))
+    return channels
+
+
+def _positions(entries: list[dict[str, Any]], nose: str) -> Array:
+    x, y, z = np.array([[_number(entry.get(axis)) for entry in entries] for axis in "XYZ"])
+    ahead_and_left = (x + 1j * y) / _NOSE_DIRECTIONS.get(nose.upper(), 1)
+    positions = np.column_stack([-ahead_and_left.imag, ahead_and_left.real, z])
+    radii = np.linalg.norm(positions, axis=1)
+    if not (radii > 0).any():
+        return positions
+    # The file names no unit: take the power of ten that makes a head of it.
+    decades = math.ceil(math.log10(radii[radii > 0].mean() / _LARGEST_HEAD_RADIUS))
+    return positions / 10 ** min(3, max(0, decades))
+
+
+def _events(structure: Any, n_samples: int, notes: list[str]) -> tuple[list[Event], list[Pause]]:
+    """A boundary lies between two samples, and its duration is what was cut out there."""
+    entries = _entries(structure, "latency")
+    timed = [entry for entry in entries if math.isfinite(_number(entry.get("latency")))]
+    if len(timed) < len(entries):
+        notes.append(f"Events without a latency were left out: {len(entries) - len(timed)}.")
+    events = []
+    cuts: dict[int, float] = {}
+    for entry in timed:
+        onset, label = _number(entry["latency"]) - 1, _label(entry.get("type"))
+        duration = max(0.0, float(np.nan_to_num(_number(entry.get("duration")))))
+        if label.lower() in _BOUNDARY_LABELS:
+            onset = max(0, math.ceil(onset))
+            if 0 < onset < n_samples:
+                cuts[onset] = cuts.get(onset, 0) + duration
+            onset, duration = onset - (onset == n_samples > 0), 0
+        events.append(Event(onset, duration, label))
+    pauses = [Pause(before, round(cuts[before]) or None) for before in sorted(cuts)]
+    return counting_pauses(events, pauses), pauses

@@ -1,0 +1,191 @@
+"""Samples that lie in a plain matrix: in a binary file, in an HDF5 data set, or in memory."""
+
+import tempfile
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from finn.core import checks
+from finn.core.memory import release_pages
+from finn.core.types import Array, DType
+from finn.io._formats.source import Channel, Source, truncation_note
+
+
+@dataclass(frozen=True)
+class Interleaved:
+    """A binary file that holds all channels of one sample, then those of the next."""
+
+    file: Path
+    dtype: DType
+    n_channels: int
+    n_samples: int
+    skip: int = 0
+
+    @property
+    def chunks(self) -> tuple[int, int]:
+        return self.n_channels, 1
+
+    def read(self, rows: Array, start: int, stop: int) -> Array:
+        offset = self.skip + start * self.n_channels * self.dtype.itemsize
+        frames = np.fromfile(self.file, self.dtype, (stop - start) * self.n_channels, offset=offset)
+        return _rows_of(frames.reshape(stop - start, self.n_channels).T, rows)
+
+
+@dataclass(frozen=True)
+class ChannelByChannel:
+    """A binary file that holds one whole channel after another. What is cut off is NaN."""
+
+    file: Path
+    dtype: DType
+    n_samples: int
+    skip: int = 0
+    chunks = (1, 1)
+
+    def read(self, rows: Array, start: int, stop: int) -> Array:
+        block = np.full((len(rows), stop - start), np.nan)
+        with self.file.open("rb") as stream:
+            for row, out in zip(rows.tolist(), block, strict=True):
+                stream.seek(self.skip + (row * self.n_samples + start) * self.dtype.itemsize)
+                values = np.fromfile(stream, self.dtype, stop - start)
+                out[: len(values)] = values
+        return block
+
+
+@dataclass(frozen=True)
+class Matrix:
+    """(channels, samples) in memory, or mapped."""
+
+    values: Array
+
+    @property
+    def n_samples(self) -> int:
+        return int(self.values.shape[1])
+
+    @property
+    def chunks(self) -> tuple[int, int]:
+        return len(self.values) if self.values.flags.f_contiguous else 1, 1
+
+    def read(self, rows: Array, start: int, stop: int) -> Array:
+        block = self.values[rows, start:stop]
+        release_pages(self.values)
+        return block
+
+
+@dataclass(frozen=True)
+class Hdf5Matrix:
+    """A data set of (samples), (samples, channels) or (epochs, samples, channels)."""
+
+    file: Path
+    name: str
+    n_samples: int
+    chunks: tuple[int, int]
+
+    @classmethod
+    def of(cls, file: Path, dataset: Any) -> "Hdf5Matrix":
+        shape, chunks = (
+            dataset.shape,
+            dataset.chunks or (1,) * (dataset.ndim - 1) + dataset.shape[-1:],
+        )
+        if dataset.ndim == 1:
+            return cls(file, dataset.name, shape[0], (1, (dataset.chunks or (1,))[0]))
+        return cls(file, dataset.name, dataset.size // shape[-1], (chunks[-1], chunks[-2]))
+
+    def read(self, rows: Array, start: int, stop: int) -> Array:
+        import h5py
+
+        columns = slice(rows[0], rows[-1] + 1)
+        with h5py.File(self.file, "r") as opened:
+            dataset = opened[self.name]
+            if dataset.ndim == 1:
+                return dataset[start:stop][None]
+            if dataset.ndim == 2:
+                frames = dataset[start:stop, columns]
+            else:
+                first, skipped = divmod(start, dataset.shape[1])
+                epochs = dataset[first : -(-stop // dataset.shape[1]), :, columns]
+                frames = np.concatenate(epochs)[skipped : skipped + stop - start]
+        return _rows_of(frames.T, rows - rows[0])
+
+
+def _rows_of(matrix: Array, rows: Array) -> Array:
+    return matrix if len(rows) == len(matrix) else matrix[rows]
+
+
+def spilled(pieces: Iterable[Array]) -> Array:
+    """Join pieces in a temporary file, which lasts as long as the mapped result."""
+    with tempfile.TemporaryFile() as file:
+        for piece in pieces:
+            file.write(np.ascontiguousarray(piece, float).data)
+        file.flush()
+        return np.memmap(file, float, "r") if file.tell() else np.empty(0)
+
+
+def interleaved(
+    file: Path,
+    dtype: DType,
+    n_channels: int,
+    fs: float,
+    notes: list[str],
+    *,
+    expected: int | None = None,
+    skip: int = 0,
+) -> Interleaved:
+    """Open as many whole samples as the file holds, and note if that is not as expected."""
+    found, rest = divmod(max(0, file.stat().st_size - skip), n_channels * dtype.itemsize)
+    note_length(file, found, expected, bool(rest), fs, notes)
+    return Interleaved(file, dtype, n_channels, found, skip)
+
+
+def note_length(
+    file: Path, found: int, expected: int | None, has_rest: bool, fs: float, notes: list[str]
+) -> None:
+    if expected is not None and found > expected:
+        notes.append(f"{file.name} holds {found} samples, not {expected}. All were read.")
+    elif found < (expected or 0) or (has_rest and expected is None):
+        notes.append(truncation_note(file, found, expected, fs))
+
+
+@dataclass(frozen=True)
+class FlatLayout:
+    """What the user tells about a file without a header."""
+
+    fs: float
+    n_channels: int
+    dtype: DType
+    scale: float
+    header_bytes: int
+
+    @classmethod
+    def checked(
+        cls, fs: Any, n_channels: Any, dtype: Any, scale: Any, header_bytes: Any
+    ) -> "FlatLayout":
+        if fs is None or n_channels is None or dtype is None:
+            raise ValueError(
+                "A flat binary file needs all of fs, n_channels and dtype; got "
+                f"fs={fs}, n_channels={n_channels}, dtype={dtype}. Other files take none of them."
+            )
+        try:
+            stored = np.dtype(dtype)
+        except TypeError:
+            stored = np.dtype(object)
+        if stored.kind not in "iuf":
+            raise TypeError(f"dtype must be a type of real number, such as 'int16'; got {dtype!r}.")
+        return cls(
+            checks.positive("fs", fs),
+            checks.integer("n_channels", n_channels),
+            stored,
+            1.0 if scale is None else checks.number("scale", scale),
+            checks.integer("header_bytes", header_bytes, least=0),
+        )
+
+    def open(self, file: Path, notes: list[str]) -> Source:
+        cut: list[str] = []
+        samples = interleaved(
+            file, self.dtype, self.n_channels, self.fs, cut, skip=self.header_bytes
+        )
+        notes += [f"{note} Check n_channels and dtype, which may be the cause." for note in cut]
+        channels = [Channel(f"ch{index}", "lfp", self.scale) for index in range(self.n_channels)]
+        return Source(samples, self.fs, channels)

@@ -1,0 +1,139 @@
+"""What the reader of any format finds in a file."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path, PureWindowsPath
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from finn.core.files import in_any_case
+from finn.core.types import Array, ArrayLike
+from finn.electrodes.names import type_from_name
+from finn.io._formats.units import VOLTAGE_TYPES, parse_unit
+
+# The radius in metres that positions on a unit sphere are given.
+HEAD_RADIUS = 0.095
+
+
+class Samples(Protocol):
+    """The numbers in a file. It holds no open handle, so it can go to another process."""
+
+    @property
+    def n_samples(self) -> int: ...
+
+    @property
+    def chunks(self) -> tuple[int, int]:
+        """The (channels, samples) that are stored together."""
+
+    def read(self, rows: Array, start: int, stop: int) -> Array:
+        """(rows, samples) as stored. The rows ascend."""
+
+
+@dataclass(frozen=True)
+class Channel:
+    """A stored number times `gain`, plus `offset`, is the value in SI units."""
+
+    name: str
+    kind: str
+    gain: float = 1.0
+    offset: float = 0.0
+    position: ArrayLike = (np.nan, np.nan, np.nan)
+    unknown_unit: str | None = None
+    own_rate: float | None = None
+    """Its rate in the file, if that is not the recording's."""
+
+
+class Event(NamedTuple):
+    """Times are in samples, and count the pauses. They need not be whole."""
+
+    onset: float
+    duration: float
+    label: str
+
+
+class Pause(NamedTuple):
+    before: int
+    """The stored sample that follows it."""
+    length: int | None
+    """In samples, if the file tells."""
+
+    @property
+    def gap(self) -> int:
+        """One missing sample is enough to keep every method from reaching across."""
+        return self.length or 1
+
+
+@dataclass(frozen=True)
+class Source:
+    samples: Samples
+    fs: float
+    channels: list[Channel]
+    events: list[Event] = field(default_factory=list)
+    pauses: list[Pause] = field(default_factory=list)
+    """In order, and each between two stored samples."""
+    epoch_length: int | None = None
+    """In samples, if the file holds epochs end to end."""
+    data_file: Path | None = None
+    """Where the samples are, if not in the file that was opened."""
+
+
+def channel_in_unit(
+    name: str,
+    unit: str,
+    gain: float = 1.0,
+    offset: float = 0.0,
+    *,
+    kind: str | None = None,
+    position: ArrayLike = Channel.position,
+    own_rate: float | None = None,
+) -> Channel:
+    """Describe a channel whose `gain` and `offset` lead to `unit`. `kind` is what the file says."""
+    parsed = parse_unit(unit)
+    factor, by_unit = parsed or (1.0, "misc" if unit else None)
+    by_name = type_from_name(name)
+    if parsed and by_unit and by_name in VOLTAGE_TYPES:
+        by_name = None  # "ECG rate", in beats a minute, is no ECG
+    kind = kind or by_name or by_unit or "eeg"
+    unknown = None if parsed else unit
+    return Channel(name, kind, gain * factor, offset * factor, position, unknown, own_rate)
+
+
+def counting_pauses(events: Sequence[Event], pauses: Sequence[Pause]) -> list[Event]:
+    """Move events that are timed in stored samples to where those samples are after the gaps."""
+    shifts = np.cumsum([0, *(pause.gap for pause in pauses)])
+    borders = np.array([pause.before - 0.5 for pause in pauses])
+    moved = []
+    for onset, duration, label in events:
+        first, last = shifts[np.searchsorted(borders, (onset, onset + max(0, duration - 1)))]
+        moved.append(Event(onset + first, duration + last - first, label))
+    return moved
+
+
+def companion(header: Path, named: str, suffixes: Sequence[str], notes: list[str]) -> Path | None:
+    """The file that belongs to a header, which calls it `named`.
+
+    A file of the header's own name comes first. After a set was copied and renamed, the name in
+    the header leads to another recording's file.
+    """
+    stated = PureWindowsPath(named)
+    by_name, *by_stem = (
+        path if (path := in_any_case(header.parent, name)) and path.is_file() else None
+        for name in (stated.name, *(header.stem + end for end in (stated.suffix, *suffixes)))
+    )
+    found = by_stem[0] or by_name or next(filter(None, by_stem), None)
+    if found and named and found != by_name:
+        notes.append(
+            f"It names the file {stated.name}, but seems to have been renamed: "
+            f"{found.name} was read instead."
+        )
+    return found
+
+
+def missing(name: str) -> ValueError:
+    return ValueError(f"it refers to {name}, which is missing")
+
+
+def truncation_note(file: Path, found: int, expected: int | None, fs: float) -> str:
+    extent = f"holds {found} of {expected} samples" if expected else "ends in incomplete data"
+    return f"{file.name} is truncated: it {extent}. The first {found / fs:g} s were read."

@@ -1,0 +1,139 @@
+"""FIF, the other formats that MNE knows, and MNE's own objects."""
+
+import bisect
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from finn.core.errors import collect_warnings
+from finn.core.types import Array
+from finn.electrodes.names import type_from_name
+from finn.io._formats.source import (
+    Channel,
+    Event,
+    Pause,
+    Source,
+    counting_pauses,
+    truncation_note,
+)
+
+_SKIP_LABEL, _JOIN_LABEL = "BAD_ACQ_SKIP", "EDGE boundary"
+# MNE's remarks on what finn does not use.
+_IRRELEVANT = ("different highpass", "different lowpass", "naming conventions", "Active Shielding")
+_CUT_FIF = "Invalid tag"
+
+
+@dataclass(frozen=True)
+class _RawSamples:
+    raw: Any
+    n_samples: int
+    skips: list[tuple[int, int]]
+    """Where the acquisition was paused, and MNE gives zeros."""
+
+    @property
+    def chunks(self) -> tuple[int, int]:
+        return len(self.raw.ch_names), 1
+
+    def read(self, rows: Array, start: int, stop: int) -> Array:
+        block = self.raw.get_data(rows, start, stop, verbose="error")
+        for first, last in self.skips:
+            block[:, max(0, first - start) : max(0, last - start)] = np.nan
+        return block
+
+
+@dataclass(frozen=True)
+class _EpochSamples:
+    epochs: Any
+    n_samples: int
+    chunks: tuple[int, int]
+
+    def read(self, rows: Array, start: int, stop: int) -> Array:
+        length = self.chunks[1]
+        first, skipped = divmod(start, length)
+        wanted = slice(first, -(-stop // length))
+        block = self.epochs.get_data(rows, wanted, verbose="error")
+        return np.hstack(block)[:, skipped : skipped + stop - start]
+
+
+def open_with_mne(file: Path, notes: list[str]) -> Source:
+    import mne
+
+    with collect_warnings() as remarks:
+        if not file.name.lower().endswith((".fif", ".fif.gz")):
+            source = _with_joins(raw_source(mne.io.read_raw(file, verbose="warning")))
+        elif mne.what(file) == "epochs":
+            source = _epochs_source(mne.read_epochs(file, False, False, verbose="warning"))
+        else:
+            raw = mne.io.read_raw_fif(file, allow_maxshield=True, verbose="warning")
+            source = _with_joins(raw_source(raw, _readable_length(raw)))
+    for remark in remarks:
+        if _CUT_FIF in remark:
+            notes.append(truncation_note(file, source.samples.n_samples, None, source.fs))
+        elif not any(phrase in remark for phrase in _IRRELEVANT):
+            notes.append(" ".join(remark.split()))
+    return source
+
+
+def raw_source(raw: Any, n_samples: int | None = None) -> Source:
+    fs, notes = float(raw.info["sfreq"]), raw.annotations
+    events = [
+        Event((onset - raw.first_time) * fs, duration * fs, str(label))
+        for onset, duration, label in zip(
+            notes.onset, np.nan_to_num(notes.duration), notes.description, strict=True
+        )
+    ]
+    skips = [
+        (round(onset), round(onset + duration))
+        for onset, duration, label in events
+        if label == _SKIP_LABEL
+    ]
+    samples = _RawSamples(raw, int(raw.n_times) if n_samples is None else n_samples, skips)
+    return Source(samples, fs, _channels(raw), events)
+
+
+def _readable_length(raw: Any) -> int:
+    """MNE counts the samples of a last buffer that was cut, and fails when it comes to them."""
+
+    def is_readable(sample: int) -> bool:
+        try:
+            raw.get_data(0, sample, sample + 1, verbose="error")
+        except (ValueError, RuntimeError, OSError):
+            return False
+        return True
+
+    length = int(raw.n_times)
+    if is_readable(length - 1):
+        return length
+    return bisect.bisect_left(range(length), True, key=lambda sample: not is_readable(sample))
+
+
+def _with_joins(source: Source) -> Source:
+    """MNE marks where it concatenated two recordings, but not how much time lay between them."""
+    joins = {round(event.onset) for event in source.events if event.label == _JOIN_LABEL}
+    pauses = [Pause(at, None) for at in sorted(joins) if 0 < at < source.samples.n_samples]
+    return replace(source, events=counting_pauses(source.events, pauses), pauses=pauses)
+
+
+def _epochs_source(epochs: Any) -> Source:
+    fs, length = float(epochs.info["sfreq"]), len(epochs.times)
+    labels = {code: label for label, code in epochs.event_id.items()}
+    # An epoch need not hold the event that it was cut around. Then its nearest sample is marked.
+    zero = min(max(0, round(-epochs.tmin * fs)), length - 1)
+    events = [
+        Event(index * length + zero, 0, labels[code])
+        for index, code in enumerate(epochs.events[:, 2])
+    ]
+    samples = _EpochSamples(epochs, len(events) * length, (len(epochs.ch_names), length))
+    return Source(samples, fs, _channels(epochs), events, epoch_length=length)
+
+
+def _channels(instance: Any) -> list[Channel]:
+    channels = []
+    for about, kind in zip(instance.info["chs"], instance.get_channel_types(), strict=True):
+        name = about["ch_name"]
+        # MNE takes nearly everything for EEG where a format has no channel types.
+        kind = (type_from_name(name) or kind) if kind in ("eeg", "misc") else kind
+        channels.append(Channel(name, kind, position=about["loc"][:3]))
+    return channels

@@ -1,0 +1,47 @@
+"""The units that recordings declare, in their many spellings."""
+
+import re
+
+VOLTAGE_TYPES = ("eeg", "emg", "eog", "ecg", "lfp", "ecog", "seeg", "dbs")
+CHANNEL_TYPES = (*VOLTAGE_TYPES, "mag", "grad", "resp", "stim", "misc")
+
+# Beside the two Unicode letters: what becomes of µ when UTF-8, Shift JIS, GBK or a DOS code page
+# is read as Western text, or the other way round.
+_MICRO = ("u", "µ", "μ", "mu", "mc", "micro", "mikro", "Âµ", "Î¼", "ƒÊ", "¦Ì", "æ", "\ufffd")
+# Case is ignored, as some writers know only capitals. No amplifier measures megavolts.
+_PREFIXES = {
+    spelling.casefold(): factor
+    for factor, spellings in {
+        1e3: ("k", "kilo"),
+        1.0: ("",),
+        1e-3: ("m", "milli"),
+        1e-6: _MICRO,
+        1e-9: ("n", "nano"),
+        1e-12: ("p", "pico"),
+        1e-15: ("f", "femto"),
+    }.items()
+    for spelling in spellings
+}
+# A pattern, its factor, and the type of channel that it tells. A voltage could be of any type.
+_BASES = (
+    (r"v|volts?", 1.0, None),
+    (r"t|teslas?", 1.0, "mag"),
+    (r"t/m", 1.0, "grad"),
+    (r"t/cm", 1e2, "grad"),
+    (r"s|siemens|n|hz|ohms?|ω", 1.0, "misc"),
+)
+_LEFT_AS_THEY_ARE = re.compile(
+    r"n/?a|a\.?u\.?|aru|boolean|%|(°|deg)?[cf]|celsius|k|°|deg|g|bpm|mmhg|cmh2o|l|l/min|l/s|m/s2"
+)
+
+
+def parse_unit(unit: str) -> tuple[float, str | None] | None:
+    """The factor to SI and the type of channel that a unit tells, or None for an unknown one."""
+    spelling = re.sub(r"[\s_\-\[\]()]", "", unit).casefold()
+    if _LEFT_AS_THEY_ARE.fullmatch(spelling):
+        return 1.0, "misc"
+    for pattern, factor, kind in _BASES:
+        match = re.fullmatch(f"(.*?)({pattern})", spelling)
+        if match and match[1] in _PREFIXES:
+            return _PREFIXES[match[1]] * factor, kind
+    return None

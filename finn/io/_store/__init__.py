@@ -1,0 +1,1 @@
+"""The data manager. docs/storage-format.md describes what it writes."""

@@ -1,0 +1,133 @@
+"""Where each array of a value goes, and writing them all."""
+
+import functools
+import math
+import threading
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from finn.core.memory import release_pages
+from finn.core.progress import Progress
+from finn.core.threads import run_tasks
+from finn.core.types import Array
+from finn.io._store.chunks import CHUNK_BYTES, Cell, ChunkedArray, as_bytes, chunk_shape
+from finn.io._store.commit import sync_folder
+
+POOL = "packed"
+# So many arrays are Zarr arrays of their own whatever their size. Later ones are packed if small.
+_FIRST_ARRAYS = 64
+# Most of a thread's time goes to waiting for the disk, so this does not depend on the cores.
+_THREADS = 4
+
+
+class ArrayWriter:
+    """Takes arrays one by one, and writes nothing until it has them all."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self._own: list[tuple[Any, str]] = []
+        self._packed: list[Any] = []
+        self._packed_bytes = 0
+        self._buffers = threading.local()
+
+    def place(self, array: Any, describe: Callable[[], str]) -> tuple[str, int]:
+        """Either ("array", its number) or ("packed", its offset in bytes)."""
+        n_bytes = _size(array)
+        if n_bytes > CHUNK_BYTES or (n_bytes and len(self._own) < _FIRST_ARRAYS):
+            self._own.append((array, describe()))
+            return "array", len(self._own) - 1
+        if n_bytes:
+            self._packed.append(array)
+            self._packed_bytes += n_bytes
+        return POOL, self._packed_bytes - n_bytes
+
+    def write(self, progress: bool | None) -> list[ChunkedArray]:
+        targets = []
+        shared: list[Callable[[], None]] = []
+        alone: list[Callable[[], None]] = []
+        for number, (array, item) in enumerate(self._own):
+            target = ChunkedArray.planned(
+                self._folder / str(number), tuple(array.shape), array.dtype, chunk_shape(array)
+            )
+            targets.append((target, item))
+            # Only NumPy promises that it can be read from several threads.
+            tasks = shared if isinstance(array, np.ndarray) else alone
+            tasks += [functools.partial(self._write_own, array, target, c) for c in target.cells()]
+        if self._packed:
+            shape, chunks = (self._packed_bytes,), (min(self._packed_bytes, CHUNK_BYTES),)
+            pool = ChunkedArray.planned(self._folder / POOL, shape, np.dtype(np.uint8), chunks)
+            targets.append((pool, "small arrays, end to end"))
+            ends = np.cumsum(np.fromiter(map(_size, self._packed), np.int64))
+            tasks = shared if all(isinstance(a, np.ndarray) for a in self._packed) else alone
+            tasks += [functools.partial(self._write_packed, ends, pool, c) for c in pool.cells()]
+
+        for target, _ in targets:
+            target.folder.mkdir()
+
+        def run(task: Callable[[], None]) -> None:
+            task()
+            bar.advance()
+
+        with Progress(len(shared) + len(alone), "Saving", progress) as bar:
+            run_tasks(run, shared, _THREADS)
+            run_tasks(run, alone, 1)
+        run_tasks(lambda entry: _finish(*entry), targets, _THREADS)
+        return [target for target, _ in targets]
+
+    def _buffer(self, n_bytes: int) -> Array:
+        if len(getattr(self._buffers, "content", ())) < n_bytes:
+            self._buffers.content = np.empty(n_bytes, np.uint8)
+        return self._buffers.content[:n_bytes]
+
+    def _write_own(self, array: Any, target: ChunkedArray, cell: Cell) -> None:
+        region = target.region(cell)
+        piece = np.asarray(array[(*region, ...)], target.dtype)
+        if piece.shape == target.chunks and piece.flags.c_contiguous:
+            content = as_bytes(piece)
+        else:
+            content = self._buffer(target.chunk_bytes)
+            if piece.shape != target.chunks or piece.dtype.names:
+                content[:] = 0
+            chunk = content.view(target.dtype).reshape(target.chunks)
+            _copy(chunk[tuple(map(slice, piece.shape)) or ...], piece)
+        target.write_chunk(cell, content)
+        release_pages(array)
+
+    def _write_packed(self, ends: Array, pool: ChunkedArray, cell: Cell) -> None:
+        (span,) = pool.region(cell)
+        content, filled = self._buffer(pool.chunk_bytes), 0
+        first, last = np.searchsorted(ends, (span.start, span.stop - 1), "right")
+        skipped = span.start - (int(ends[first - 1]) if first else 0)
+        for array in self._packed[first : last + 1]:
+            whole = as_bytes(np.ascontiguousarray(array[...], array.dtype))
+            piece = whole[skipped : skipped + len(content) - filled]
+            content[filled : filled + len(piece)] = piece
+            filled, skipped = filled + len(piece), 0
+            release_pages(array)
+        content[filled:] = 0
+        pool.write_chunk(cell, content)
+
+
+def _size(array: Any) -> int:
+    return int(math.prod(array.shape) * array.dtype.itemsize)
+
+
+def _copy(chunk: Array, piece: Array) -> None:
+    """A transposed piece is copied in strips, whose rows stay in the cache."""
+    strides = [
+        abs(stride) for stride, size in zip(piece.strides, piece.shape, strict=True) if size > 1
+    ]
+    if len(strides) < 2 or strides[-1] == min(strides):
+        chunk[...] = piece
+        return
+    step = max(16, piece.shape[-1] * 2**17 // piece.nbytes)
+    for start in range(0, piece.shape[-1], step):
+        chunk[..., start : start + step] = piece[..., start : start + step]
+
+
+def _finish(target: ChunkedArray, item: str) -> None:
+    target.write_metadata(item)
+    sync_folder(target.folder)

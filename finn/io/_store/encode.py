@@ -1,0 +1,164 @@
+"""Writing a value's structure as JSON, and handing its arrays over."""
+
+import functools
+import json
+import math
+import os
+import pickle
+import reprlib
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from finn.io._lazy import LazyArray
+from finn.io._store import kinds
+from finn.io._store.array_writer import ArrayWriter
+from finn.io._store.chunks import checksum
+from finn.io._store.kinds import Kind
+from finn.io._store.results import RESULT, public_name
+
+MAX_DEPTH = 100
+# Larger integers are rounded by readers that know only doubles.
+_LARGEST_PLAIN_INT = 2**53
+_PIECES_AT_ONCE = 2**12
+_BY_TYPE = {cls: kind for kind in kinds.KINDS for cls in kind.types}
+
+
+class Encoder:
+    """Streams the JSON to a file, so that a million items need no tree of their own in memory."""
+
+    def __init__(self, arrays: ArrayWriter, allow_pickle: bool) -> None:
+        self.checksum = 0
+        self.has_pickles = False
+        self._arrays, self._allow_pickle = arrays, allow_pickle
+        self._pieces: list[str] = []
+        # For each value being written: the value, the part before the current one, and its number.
+        self._trail: list[list[Any]] = []
+        self._open: set[int] = set()
+
+    def write(self, value: Any, file: Path) -> None:
+        with file.open("xb") as self._stream:
+            self._value(value)
+            self._flush()
+            self._stream.flush()
+            os.fsync(self._stream.fileno())
+
+    def _flush(self) -> None:
+        content = "".join(self._pieces).encode()
+        self._pieces.clear()
+        self.checksum = checksum(content, self.checksum)
+        self._stream.write(content)
+
+    def _value(self, value: Any) -> None:
+        cls = type(value)
+        if (cls is int and abs(value) <= _LARGEST_PLAIN_INT) or (
+            cls is float and math.isfinite(value)
+        ):
+            self._pieces.append(repr(value))
+        elif cls is str or cls is bool or value is None:
+            self._pieces.append(json.dumps(value))
+        elif cls is list:
+            self._parts(value, value)
+        elif _is_plain_array(value):
+            self._array(value)
+        elif kind := _kind_of(value):
+            self._tagged(kind.tag, value, kind.parts(value))
+        else:
+            self._tagged("pickle", value, [self._pickled(value)])
+
+    def _array(self, array: Any) -> None:
+        tag, place = self._arrays.place(array, self._where)
+        shape = [int(size) for size in array.shape]
+        if array.dtype.names is None:  # the usual case, and twice as fast
+            self._pieces.append(f'{{"{tag}":[{place},"{array.dtype.str}",{shape}]}}')
+        else:
+            self._tagged(tag, array, [place, kinds.dtype_spelling(array.dtype), shape])
+
+    def _tagged(self, tag: str, value: Any, parts: Iterable[Any]) -> None:
+        self._pieces.append(f'{{"{tag}":')
+        self._parts(value, parts)
+        self._pieces.append("}")
+
+    def _parts(self, value: Any, parts: Iterable[Any]) -> None:
+        if id(value) in self._open:
+            raise ValueError(f"{self._where()} contains itself, and a cycle cannot be saved.")
+        if len(self._trail) >= MAX_DEPTH:
+            raise ValueError(f"value is nested too deep: the limit is {MAX_DEPTH} levels.")
+        step = [value, None, 0]
+        self._open.add(id(value))
+        self._trail.append(step)
+        self._pieces.append("[")
+        for step[2], part in enumerate(parts):
+            if step[2]:
+                self._pieces.append(",")
+            self._value(part)
+            step[1] = part
+            if len(self._pieces) > _PIECES_AT_ONCE:
+                self._flush()
+        self._pieces.append("]")
+        self._trail.pop()
+        self._open.remove(id(value))
+
+    def _pickled(self, value: Any) -> bytes:
+        what = f"{self._where()} is of type {type(value).__qualname__}"
+        if not self._allow_pickle:
+            raise TypeError(
+                f"{what}, which cannot be stored as plain data. Convert it, or pass "
+                "allow_pickle=True to both save and load."
+            )
+        self.has_pickles = True
+        try:
+            return pickle.dumps(value, protocol=5)
+        except (pickle.PicklingError, AttributeError, TypeError, RecursionError) as error:
+            raise TypeError(f"{what}, which cannot be pickled: {error}.") from error
+
+    def _where(self) -> str:
+        """The current part as Python would index it, as far as it can."""
+        text = "value"
+        for container, previous, number in self._trail:
+            if isinstance(container, list | tuple):
+                text += f"[{number}]"
+            elif isinstance(container, dict) and number % 2:
+                text += f"[{reprlib.repr(previous)}]"
+            elif _kind_of(container) is RESULT:
+                text += f".{previous}"
+            else:
+                return f"a part of {text}"
+        return text
+
+
+def _is_plain_array(value: Any) -> bool:
+    """An array of numbers or text: NumPy's, or one on disk, as HDF5, Zarr and finn give them."""
+    if type(value) not in (np.ndarray, np.memmap):
+        is_on_disk = isinstance(value, LazyArray) or _library(value) in ("h5py", "zarr")
+        if not is_on_disk or not isinstance(getattr(value, "dtype", None), np.dtype):
+            return False
+    return not value.dtype.hasobject
+
+
+def _library(value: Any) -> str:
+    return str(type(value).__module__).partition(".")[0]
+
+
+def _kind_of(value: Any) -> Kind | None:
+    cls: type = type(value)
+    if cls in _BY_TYPE:
+        return _BY_TYPE[cls]
+    if isinstance(value, np.generic) and _library(value) == "numpy":
+        return None if value.dtype.hasobject else kinds.SCALAR
+    if isinstance(value, np.dtype):
+        return kinds.DTYPE
+    if cls is np.ndarray and value.dtype in (object, "T"):
+        return kinds.OBJECTS
+    if _library(value) == "pandas":
+        return _pandas_kinds().get(cls)
+    return RESULT if public_name(cls) else None
+
+
+@functools.cache
+def _pandas_kinds() -> dict[type, Kind]:
+    from finn.io._store import frames
+
+    return {cls: kind for kind in frames.KINDS for cls in kind.types}

@@ -1,0 +1,96 @@
+"""Rows of text cells, and finding the header among them."""
+
+import unicodedata
+from collections import Counter
+from collections.abc import Collection
+from dataclasses import dataclass
+from pathlib import Path
+
+from finn.core.errors import listing
+
+Row = tuple[int, list[str]]  # a line number and its cells
+
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
+
+
+@dataclass(frozen=True)
+class Grid:
+    rows: list[Row]
+    """Those that hold anything."""
+    decimal_mark: str | None = None
+    """If the kind of file tells it."""
+
+
+def trimmed(cell: str) -> str:
+    return cell.translate(_INVISIBLE).strip()
+
+
+def spelling_key(text: str) -> str:
+    """What is left of a word without its case and spacing."""
+    return "".join(unicodedata.normalize("NFKC", text).casefold().split())
+
+
+def near_twins(words: Collection[str]) -> tuple[str, str] | None:
+    """The first two words that differ only in case or spacing."""
+    seen: dict[str, str] = {}
+    for word in words:
+        if (earlier := seen.setdefault(spelling_key(word), word)) != word:
+            return earlier, word
+    return None
+
+
+def most_headers(rows: list[Row], known: Collection[str]) -> int:
+    """The largest number of the known headers that one row holds."""
+    return max(_header_counts(rows, known), default=0)
+
+
+def _header_counts(rows: list[Row], known: Collection[str]) -> list[int]:
+    """For each row that could be the header: nobody puts more than a page above it."""
+    keys = set(map(spelling_key, known))
+    return [len(keys.intersection(map(spelling_key, cells))) for _, cells in rows[:100]]
+
+
+def split_header(
+    file: Path, rows: list[Row], known: Collection[str], required: Collection[str]
+) -> tuple[list[str], list[Row]]:
+    """The header, with the `known` columns in their spelling, and the rows under it."""
+    first = _header_index(rows, known, required)
+    spellings = {spelling_key(name): name for name in known}
+    header = [spellings.get(spelling_key(name), " ".join(name.split())) for name in rows[first][1]]
+    if missing := [name for name in required if name not in header]:
+        raise ValueError(
+            f"The table {file} lacks the column {listing(map(repr, missing))}. It needs "
+            f"{listing(required)}, and has {listing(map(repr, filter(None, header)))}."
+        )
+    if repeated := [name for name, count in Counter(header).items() if name and count > 1]:
+        raise ValueError(f"The table {file} has more than one column named {repeated[0]!r}.")
+    for line, cells in rows[first + 1 :]:
+        if any(cells[len(header) :]):
+            raise ValueError(
+                f"Line {line} of {file} has {len(cells)} cells, but the header has {len(header)}. "
+                "Put values that hold the delimiter in double quotes."
+            )
+    # Tables that were joined, or printed in pages, repeat their header.
+    return header, [row for row in rows[first + 1 :] if row[1] != rows[first][1] or len(header) < 2]
+
+
+def _header_index(rows: list[Row], known: Collection[str], required: Collection[str]) -> int:
+    counts = _header_counts(rows, required)
+    if not max(counts):
+        # One known word alone may be a value, or a title such as "Subject".
+        counts = [count * (count > 1) for count in _header_counts(rows, known)]
+    # The header reaches as far as most rows do. Among equally common widths, the widest counts.
+    widths = Counter(map(_extent, rows))
+    width = max(widths, key=lambda each: (widths[each], each))
+
+    def likeness(index: int) -> tuple[int, bool]:
+        cells = rows[index][1]
+        is_title = _extent(rows[index]) < width or (width > 2 and sum(map(bool, cells)) < 2)
+        return counts[index], not is_title
+
+    return max(range(len(counts)), key=likeness)
+
+
+def _extent(row: Row) -> int:
+    """The columns up to the last that holds anything. Spreadsheets pad a title with empty cells."""
+    return max(position for position, cell in enumerate(row[1], 1) if cell)

@@ -1,0 +1,131 @@
+"""From a file to a DataFrame."""
+
+from collections import Counter
+from collections.abc import Collection
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from finn.core.errors import warn
+from finn.core.files import existing_file
+from finn.core.types import PathLike
+from finn.io._tables.delimited import delimited_grid
+from finn.io._tables.grid import Grid, near_twins, spelling_key, split_header
+from finn.io._tables.numbers import as_numbers, decimal_marks
+from finn.io._tables.workbook import workbook_grid
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+STUDY_COLUMNS = ("file", "subject", "condition")
+_ZIP, _OLD_OFFICE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+
+
+def read_table(
+    path: PathLike,
+    *,
+    required: Collection[str] = (),
+    text: Collection[str] = (),
+    encoding: str | None = None,
+    sheet: str | None = None,
+) -> "pd.DataFrame":
+    """Read a CSV, TSV or xlsx file.
+
+    The encoding and the delimiter are detected. Titles above the header, empty rows and blanks
+    around cells are dropped. A column holds numbers only if every value is one, with a decimal
+    point or comma; ``007`` is text.
+
+    A study's columns file, subject and condition are found in any case or spacing, get these names
+    and are always text. Backslashes in file become slashes. Conditions that differ only in case or
+    spacing, and a file that is listed twice, give a warning.
+
+    Parameters
+    ----------
+    path
+    required
+        Columns that must be there. They are found in any case or spacing, and get the spelling
+        given here.
+    text
+        Columns to keep as text, whatever they hold.
+    encoding
+        A legacy code page, such as ``"cp1251"``. Without it, text that is not Unicode is read as
+        Windows-1252, with a warning.
+    sheet
+        The name of a workbook's sheet. By default it is the first with the columns looked for.
+
+    Returns
+    -------
+    DataFrame
+        Empty cells are NaN.
+
+    Examples
+    --------
+    >>> path = getfixture("tmp_path") / "ages.csv"
+    >>> _ = path.write_text("Subject;Age\\n007;31,5\\n008;40\\n")
+    >>> read_table(path).to_dict("list")
+    {'subject': ['007', '008'], 'Age': [31.5, 40.0]}
+    """
+    file = existing_file("path", path)
+    required, text = ([names] if isinstance(names, str) else names for names in (required, text))
+    table = parse_table(file, required, text, encoding, sheet)
+    columns = {name: table[name].dropna().tolist() for name in STUDY_COLUMNS if name in table}
+    if twins := near_twins(dict.fromkeys(columns.get("condition", ()))):
+        warn(
+            f"{file.name} has the conditions {twins[0]!r} and {twins[1]!r}, which differ only in "
+            "case or spacing. They were kept apart."
+        )
+    # In a long table of values, every file comes many times.
+    counts = Counter(columns.get("file", ()))
+    if 1 in counts.values() and max(counts.values()) == 2:
+        warn(f"{file.name} lists the file {counts.most_common(1)[0][0]} twice.")
+    return table
+
+
+def parse_table(
+    file: Path,
+    required: Collection[str],
+    text: Collection[str] = (),
+    encoding: str | None = None,
+    sheet: str | None = None,
+) -> "pd.DataFrame":
+    """`read_table` without its remarks on a study's design."""
+    import pandas as pd
+
+    known = (*STUDY_COLUMNS, *required)
+    grid = _grid(file, known, encoding, sheet)
+    if not grid.rows:
+        raise ValueError(f"The table {file} is empty.")
+    header, rows = split_header(file, grid.rows, known, required)
+
+    columns = {}
+    for position, name in enumerate(header):
+        cells = [row[position] if position < len(row) else "" for _, row in rows]
+        if name == "file":
+            cells = [cell.replace("\\", "/") for cell in cells]
+        if name or any(cells):
+            columns[name or f"column {position + 1}"] = cells
+    as_text = set(map(spelling_key, (*STUDY_COLUMNS, *text)))
+    others = {name: cells for name, cells in columns.items() if spelling_key(name) not in as_text}
+    # A column such as 31,5 settles what 1,234 means in another.
+    shown = {marks.pop() for cells in others.values() if len(marks := decimal_marks(cells)) == 1}
+    mark = shown.pop() if len(shown) == 1 else grid.decimal_mark
+    numbers = {name: as_numbers(name, cells, mark) for name, cells in others.items()}
+    return pd.DataFrame(
+        {
+            name: [cell or None for cell in cells] if numbers.get(name) is None else numbers[name]
+            for name, cells in columns.items()
+        }
+    )
+
+
+def _grid(file: Path, known: Collection[str], encoding: str | None, sheet: str | None) -> Grid:
+    with file.open("rb") as stream:
+        signature = stream.read(len(_ZIP))
+    if signature == _OLD_OFFICE:
+        raise ValueError(
+            f"{file} is an old .xls workbook, or has a password. Save it as xlsx or CSV, with none."
+        )
+    if signature == _ZIP:
+        return workbook_grid(file, known, sheet)
+    if sheet is not None:
+        raise ValueError(f"sheet={sheet!r} is for xlsx workbooks, but {file} is text.")
+    return delimited_grid(file, known, encoding)

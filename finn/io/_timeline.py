@@ -1,0 +1,129 @@
+"""A file's samples and events laid out in time: with gaps for pauses, or cut into epochs."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from finn.core.types import Array
+from finn.io._formats.source import Source
+from finn.io._lazy import LazyArray, Positions, blocks_of, within
+
+# Values that are read at once: few enough to be transposed in the cache, unless a chunk is larger.
+_SLAB_VALUES = 2**18
+_LARGEST_CHUNK_VALUES = 2**22
+
+
+@contextmanager
+def reading(file: Path) -> Iterator[None]:
+    """A damaged file can meet a reader with any kind of error."""
+    try:
+        yield
+    except (MemoryError, ImportError, Warning):
+        raise
+    except Exception as error:
+        cause = str(error).strip().partition("\n")[0].rstrip(".") or "it seems to be damaged"
+        if isinstance(error, FileNotFoundError) and error.filename:
+            cause = f"{Path(error.filename).name} is missing"
+        raise ValueError(f"Cannot read {file} as a recording: {cause}.") from error
+
+
+def extent(source: Source) -> tuple[int | None, int]:
+    """The number of epochs, if there are several, and the samples in one or in the recording."""
+    stored = source.samples.n_samples
+    if source.epoch_length and stored > source.epoch_length:
+        return stored // source.epoch_length, source.epoch_length
+    return None, stored + sum(pause.gap for pause in source.pauses)
+
+
+class RecordedData(LazyArray):
+    """(channels, samples) or (epochs, channels, samples) of a file, in SI units."""
+
+    def __init__(self, source: Source, picks: list[int], span: range, file: Path | None) -> None:
+        n_epochs, self._length = extent(source)
+        self.shape = (*([] if n_epochs is None else [n_epochs]), len(picks), len(span))
+        self.dtype = np.dtype(np.float64)
+        self._samples, self._picks, self._first = source.samples, np.array(picks), span.start
+        self._gains = np.array([[channel.gain] for channel in source.channels])
+        self._offsets = np.array([[channel.offset] for channel in source.channels])
+        self._file, self._stamp = file, _stamp(file)
+
+        together, grain = source.samples.chunks
+        grain = min(grain, max(1, _LARGEST_CHUNK_VALUES // together))
+        self.chunks = (*[1] * (self.ndim - 2), min(together, len(picks)), min(grain, len(span)))
+        self._slab = grain * max(1, _SLAB_VALUES // (grain * max(together, len(picks))))
+        # Stretch i is the stored samples from borders[i] to borders[i + 1], late by shifts[i].
+        self._borders = np.array([0, *(p.before for p in source.pauses), self._samples.n_samples])
+        self._shifts = np.cumsum([0, *(pause.gap for pause in source.pauses)])
+
+    def fill(self, out: Array, wanted: list[Positions]) -> None:
+        *epochs, rows, times = wanted
+        for epoch, part in zip(epochs[0], out, strict=True) if epochs else [(0, out)]:
+            origin = self._first + int(epoch) * self._length
+            if self._file is None:
+                self._fill_rows(part, self._picks[rows], times, origin)
+                continue
+            with reading(self._file):
+                if _stamp(self._file) != self._stamp:
+                    raise ValueError("it has changed since it was opened; open it again")
+                self._fill_rows(part, self._picks[rows], times, origin)
+
+    def _fill_rows(self, out: Array, picks: Array, times: Positions, origin: int) -> None:
+        if len(self._shifts) > 1:
+            out[...] = np.nan
+        rows, order = np.unique(picks, return_inverse=True)
+        is_ascending = np.array_equal(rows, picks)
+        for start, stop, shift in self._slabs(times, origin):
+            place, index = within(times, start + shift, stop + shift)
+            block = self._samples.read(rows, start, stop)[:, index]
+            block = block if is_ascending else block[order]
+            np.multiply(block, self._gains[picks], out=out[:, place])
+            if self._offsets.any():
+                out[:, place] += self._offsets[picks]
+
+    def _slabs(self, times: Positions, origin: int) -> Iterator[tuple[int, int, int]]:
+        """Stored samples (start, stop) that cover the times, and what turns them into times."""
+        shifts = self._shifts - origin
+        starts, stops = self._borders[:-1] + shifts, self._borders[1:] + shifts
+        for stretch in np.flatnonzero((starts <= times[-1]) & (stops > times[0])):
+            shift = int(shifts[stretch])
+            inside = times[within(times, int(starts[stretch]), int(stops[stretch]))[0]]
+            if not len(inside):
+                continue
+            stored = _moved(inside, -shift)
+            for slab in blocks_of(stored, self._slab):
+                part = stored[within(stored, slab * self._slab, (slab + 1) * self._slab)[0]]
+                yield int(part[0]), int(part[-1]) + 1, shift
+
+
+def _moved(positions: Positions, by: int) -> Positions:
+    if isinstance(positions, range):
+        return range(positions.start + by, positions.stop + by, positions.step)
+    return positions + by
+
+
+def _stamp(file: Path | None) -> tuple[int, int] | None:
+    return None if file is None else ((status := file.stat()).st_size, status.st_mtime_ns)
+
+
+def events_in(source: Source, span: range) -> tuple[dict[str, Any], int]:
+    """The columns of the events that begin in `span`, and how many lie outside the recording."""
+    n_epochs, length = extent(source)
+    events = sorted(source.events, key=lambda event: event.onset)
+    onsets = np.array([event.onset for event in events], float)
+    # An event after the middle of the last sample is still in the recording.
+    total = length * (n_epochs or 1)
+    nearest = np.where(onsets < total, np.minimum(np.round(onsets), total - 1), total)
+    epochs, samples = np.divmod(nearest, length)
+    recorded = (nearest >= 0) & (nearest < total)
+    kept = np.flatnonzero(recorded & (samples >= span.start) & (samples < span.stop))
+    columns = {
+        "onset": (onsets - epochs * length - span.start)[kept] / source.fs,
+        "duration": [events[index].duration / source.fs for index in kept],
+        "label": [events[index].label for index in kept],
+    }
+    if n_epochs is not None:
+        columns["epoch"] = epochs[kept].astype(int)
+    return columns, int((~recorded).sum())

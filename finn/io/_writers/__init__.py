@@ -1,0 +1,1 @@
+"""One writer for each format of recording. Each goes through the samples in blocks."""

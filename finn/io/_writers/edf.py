@@ -1,0 +1,181 @@
+"""Writing EDF+."""
+
+import math
+import re
+from collections import defaultdict
+from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Decimal
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from finn.core.errors import warn
+from finn.io._formats.edf_header import BLOCK, FILE_FIELDS, NOTE_LABELS, SIGNAL_FIELDS
+from finn.io._formats.edf_timing import PADDING
+from finn.io._formats.units import VOLTAGE_TYPES
+from finn.io._recording import Recording
+from finn.io._writers.blocks import time_blocks
+
+_LOWEST, _HIGHEST = -(2**15), 2**15 - 1
+_NUMBER_WIDTH = 8
+_LARGEST_NUMBER = 9_999_999
+_LONGEST_RECORD, _SHORTEST_RECORD = 9.9, 0.05
+# Each type's units, the usual one first, with the factor from SI.
+_UNITS = {
+    **dict.fromkeys(VOLTAGE_TYPES, (("uV", 1e6), ("mV", 1e3), ("V", 1.0))),
+    "mag": (("fT", 1e15), ("nT", 1e9), ("T", 1.0)),
+    "grad": (("fT/cm", 1e13), ("T/m", 1.0)),
+}
+_USE_BRAINVISION = "Write BrainVision (.vhdr) instead."
+
+
+class _Scale(NamedTuple):
+    """The physical range as the header spells it."""
+
+    unit: str
+    factor: float
+    low: str
+    high: str
+
+
+def write_edf(recording: Recording, file: Path) -> None:
+    _check_fit(recording)
+    n_samples = recording.data.shape[1]
+    length, duration = _record_shape(recording.fs, n_samples)
+    n_records = -(-n_samples // length)
+    notes = _notes(recording, length, Decimal(duration), n_records)
+    note_bytes = 2 * math.ceil(max(map(len, notes)) / 2)
+    scales = _scales(recording)
+    low, high = np.array([[float(s.low) / s.factor, float(s.high) / s.factor] for s in scales]).T
+    steps = (_HIGHEST - _LOWEST) / (high - low)
+
+    with file.open("wb") as stream:
+        stream.write(_header(recording, scales, length, duration, n_records, note_bytes // 2))
+        pending = iter(notes)
+        for block in time_blocks(recording.data, length):
+            digital = np.rint((block - low[:, None]) * steps[:, None]) + _LOWEST
+            digital = np.pad(digital.astype("<i2"), ((0, 0), (0, -block.shape[1] % length)), "edge")
+            for start in range(0, digital.shape[1], length):
+                stream.write(digital[:, start : start + length].tobytes())
+                stream.write(next(pending).ljust(note_bytes, b"\0"))
+    if padding := n_records * length - n_samples:
+        warn(
+            f"EDF holds whole records, so {file.name} ends in {padding} repeated samples. They are "
+            f"marked {PADDING}, and read_recording leaves them out."
+        )
+
+
+def _check_fit(recording: Recording) -> None:
+    if len(recording.data.shape) != 2:
+        raise ValueError(f"EDF cannot hold epochs. {_USE_BRAINVISION}")
+    for name in recording.names:
+        if not re.fullmatch(r"[ -~\xa0-\xff]{1,16}", name) or name.lower() in NOTE_LABELS:
+            raise ValueError(
+                f"EDF cannot hold the channel name {name!r}: a label is up to 16 Latin-1 "
+                f"characters. {_USE_BRAINVISION}"
+            )
+    for label in recording.events["label"]:
+        if not label or re.search(r"[\0\x14\x15]", label):
+            raise ValueError(f"EDF cannot hold the event label {label!r}. {_USE_BRAINVISION}")
+
+
+def _record_shape(fs: float, n_samples: int) -> tuple[int, str]:
+    """Samples and seconds for a record: the exact rate first, then no padding, then about 1 s."""
+    shortest = max(1, min(n_samples, math.ceil(_SHORTEST_RECORD * fs)))
+    lengths = np.arange(shortest, max(shortest, int(_LONGEST_RECORD * fs)) + 1)
+    durations = np.round(lengths / fs, _NUMBER_WIDTH - 1 - len(str(int(lengths[-1] / fs))))
+    with np.errstate(divide="ignore"):
+        errors = np.abs(lengths / durations / fs - 1)
+    inexact = np.where(errors < 1e-13, 0, errors)
+    best = np.lexsort((np.abs(durations - 1), -n_samples % lengths, inexact))[0]
+    if inexact[best] * n_samples > 0.01:
+        stored = lengths[best] / durations[best]
+        warn(f"EDF cannot spell the rate of {fs!r} Hz, and holds {stored:.12g} Hz instead.")
+    return int(lengths[best]), _spelled(durations[best], ROUND_HALF_EVEN)
+
+
+def _spelled(value: float, rounding: str) -> str:
+    """A number with as many digits as its field holds."""
+    exact = Decimal(repr(float(value)))
+    texts = (
+        f"{exact.quantize(Decimal(10) ** -places, rounding).normalize():f}"
+        for places in range(_NUMBER_WIDTH - 2, -1, -1)
+    )
+    return next(text for text in texts if len(text) <= _NUMBER_WIDTH)
+
+
+def _scales(recording: Recording) -> list[_Scale]:
+    lows, highs = (np.full(len(recording.names), bound) for bound in (np.inf, -np.inf))
+    for block in time_blocks(recording.data):
+        lows, highs = np.minimum(lows, block.min(axis=1)), np.maximum(highs, block.max(axis=1))
+    return list(map(_scale, recording.names, recording.types, lows, highs))
+
+
+def _scale(name: str, kind: str, low: float, high: float) -> _Scale:
+    if not np.isfinite([low, high]).all():
+        raise ValueError(f"EDF cannot hold gaps (NaN), but {name} has some. {_USE_BRAINVISION}")
+    if kind == "stim" and 1 <= high - low <= _HIGHEST - _LOWEST:
+        # A step of exactly 1 keeps the codes whole.
+        low = _LOWEST if low >= _LOWEST and high <= _HIGHEST else math.floor(low)
+        high = low + _HIGHEST - _LOWEST
+    for unit, factor in _UNITS.get(kind, (("n/a", 1.0),)):
+        if max(-low, high) * factor < _LARGEST_NUMBER:
+            bottom = _spelled(low * factor, ROUND_FLOOR)
+            top = _spelled(high * factor + (low == high), ROUND_CEILING)
+            if low < high and (high - low) * factor < (float(top) - float(bottom)) / 100:
+                warn(f"{name} varies too little for EDF's header, and loses precision.")
+            return _Scale(unit, factor, bottom, top)
+    raise ValueError(f"EDF cannot hold values as large as those of {name}. {_USE_BRAINVISION}")
+
+
+def _notes(recording: Recording, length: int, duration: Decimal, n_records: int) -> list[bytes]:
+    """The annotations of each record: when it starts, and an equal share of the events."""
+    # Times follow the rate that the file holds, so that events stay on their samples.
+    stretch = recording.fs * float(duration) / length
+    events = recording.events[["onset", "duration", "label"]].sort_values("onset", kind="stable")
+    rows = list(events.itertuples(index=False, name=None))
+    if padding := n_records * length - recording.data.shape[1]:
+        rows.append((recording.data.shape[1] / recording.fs, padding / recording.fs, PADDING))
+    shares = defaultdict(list)
+    for index, (onset, lasting, label) in enumerate(rows):
+        start, span = (
+            np.format_float_positional(t * stretch, 9, trim="-") for t in (max(0, onset), lasting)
+        )
+        shares[index * n_records // len(rows)].append(f"+{start}\x15{span}\x14{label}\x14\0")
+    return [
+        "".join([f"+{record * duration:f}\x14\x14\0", *shares.get(record, ())]).encode()
+        for record in range(n_records)
+    ]
+
+
+def _header(
+    recording: Recording,
+    scales: list[_Scale],
+    length: int,
+    duration: str,
+    n_records: int,
+    note_length: int,
+) -> bytes:
+    described = [
+        (name, kind.upper(), scale.unit, scale.low, scale.high, _LOWEST, _HIGHEST, "", length, "")
+        for name, kind, scale in zip(recording.names, recording.types, scales, strict=True)
+    ]
+    described.append(("EDF Annotations", "", "", "-1", "1", _LOWEST, _HIGHEST, "", note_length, ""))
+    # X, and the first day of 1985, are the standard's words for unknown.
+    unknown = ("X X X X", "Startdate X X X X", "01.01.85", "00.00.00")
+    about = (
+        0,
+        *unknown,
+        BLOCK * (1 + len(described)),
+        "EDF+C",
+        n_records,
+        duration,
+        len(described),
+    )
+    fields = list(zip(about, FILE_FIELDS.items(), strict=True))
+    for values, field in zip(zip(*described, strict=True), SIGNAL_FIELDS.items(), strict=True):
+        fields += [(value, field) for value in values]
+    for value, (name, width) in fields:
+        if len(str(value)) > width:
+            raise ValueError(f"EDF cannot hold a {name} of {value}. {_USE_BRAINVISION}")
+    return "".join(str(value).ljust(width) for value, (_, width) in fields).encode("latin-1")
