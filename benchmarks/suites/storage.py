@@ -4,6 +4,7 @@ Every save ends with its data on the disk: the peers' files are synced, as finn'
 from the page cache.
 """
 
+import functools
 import itertools
 import os
 import pickle
@@ -24,17 +25,17 @@ def counting(shape):
     return np.arange(np.prod(shape), dtype=float).reshape(shape)
 
 
-def one_array():
-    return counting((64, 4 * GIB // 8 // 64))
+def one_array(count):
+    return counting((64, count // 64))
 
 
-def strided_view():
+def strided_view(count):
     """The transpose of interleaved channels, without the last."""
-    return counting((4 * GIB // 8 // 64, 65))[:, :64].T
+    return counting((count // 64, 65))[:, :64].T
 
 
-def small_arrays():
-    return list(counting((N_SMALL, 4 * GIB // 8 // N_SMALL)))
+def small_arrays(count):
+    return list(counting((N_SMALL, count // N_SMALL)))
 
 
 def synced(write):
@@ -97,7 +98,7 @@ def prepared(name, make, folder):
     """The contender's calls and value, and a folder without the files of the one before."""
     value = make()
     if name == "np.save" and isinstance(value, list):
-        value = value[0].base
+        value = value[0].base.reshape(len(value), -1)
     place = folder / "stored"
     shutil.rmtree(place, ignore_errors=True)
     place.mkdir()
@@ -106,8 +107,7 @@ def prepared(name, make, folder):
 
 
 def sample(value):
-    rows = value.reshape(N_SMALL, -1) if getattr(value, "ndim", 2) == 1 else value
-    return np.array([row[:: len(row) // 7] for row in rows[:: len(rows) // 60]])
+    return np.array([row[:: len(row) // 7] for row in value[:: len(value) // 60]])
 
 
 def save_row(title, make) -> Row:
@@ -140,10 +140,15 @@ def load_row(title, make) -> Row:
     return Row(f"load {title}", [contender(name) for name in CALLS], sample, tolerance=0, calls=1)
 
 
+VALUES = {
+    "array": ("one array", one_array),
+    "view": ("a transposed, strided view", strided_view),
+    "small": (f"{N_SMALL:,} arrays", small_arrays),
+}
 ROWS = {
-    "save-array": save_row("one array of 4 GiB", one_array),
-    "save-view": save_row("a transposed, strided view of 4 GiB", strided_view),
-    "save-small": save_row("100,000 arrays, 4 GiB in all", small_arrays),
-    "load-array": load_row("one array of 4 GiB", one_array),
-    "load-small": load_row("100,000 arrays, 4 GiB in all", small_arrays),
+    f"{action}-{name}-{gib}g": row(f"{gib} GiB as {title}", functools.partial(make, gib * GIB // 8))
+    for gib in (1, 4)
+    for action, row in (("save", save_row), ("load", load_row))
+    for name, (title, make) in VALUES.items()
+    if (action, name) != ("load", "view")  # it is stored as one array
 }

@@ -1,6 +1,8 @@
 import csv
+import datetime
 
 import numpy as np
+import openpyxl
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -33,6 +35,9 @@ def assert_clean(table):
         (CLEAN.replace(",", ";").replace(".", ","), "utf-8"),
         ("sep=;\n" + CLEAN.replace(",", ";"), "utf-8"),
         ("My study, 2026\n\n" + CLEAN.replace("\n", "\n,,\n"), "utf-8"),
+        (CLEAN.replace("subject,condition", " SUBJECT ,Con\xa0dition"), "utf-32"),
+        ("Study;Lab 3;;\n;;;\n" + CLEAN.replace(",", ";").replace("\n", ";\n"), "utf-8"),
+        (CLEAN.replace("008", "subject,condition,age\n\ufeff008"), "utf-8"),
         ("Title,,,\n" + CLEAN.replace(",", " , ").replace("\n", ",\n"), "utf-8"),
     ],
 )
@@ -45,11 +50,97 @@ def test_a_legacy_code_page_is_read_with_a_warning(tmp_path):
         assert_clean(read(tmp_path, CLEAN, "cp1252"))
 
 
-def test_codes_and_ambiguous_numbers_stay_text(tmp_path):
-    table = read(
-        tmp_path, 'ID,dose,n\n1.1,"1,234",1\n1.10,"2,000",2\n', required=["id"], text=["id"]
-    )
-    assert table.to_dict("list") == {"id": ["1.1", "1.10"], "dose": ["1,234", "2,000"], "n": [1, 2]}
+def test_a_code_page_can_be_given(tmp_path):
+    (tmp_path / "table.csv").write_bytes("condition\nпокой\n".encode("cp1251"))
+    assert read_table(tmp_path / "table.csv", encoding="cp1251")["condition"][0] == "покой"
+
+
+def test_codes_stay_text(tmp_path):
+    content = "ID,Subject,code,long,n\n1.1,1e3,007,12345678901234567,1\n1.10,2,100,1,2\n"
+    table = read(tmp_path, content, text=["id"])
+    assert table.iloc[1].tolist() == ["1.10", "2", "100", "1", 2]
+
+
+@pytest.mark.parametrize(
+    ("content", "expected"),
+    [
+        ("a,x\nb,1.234\n", 1.234),
+        ("a;x\nb;1,234\n", 1.234),
+        ("a\tx\n0,5\t1,234\n", 1.234),
+        ("a;x\n0.5;1.234\n", 1.234),
+        ("a;x\nb;1.234,5\n", 1234.5),
+        ('a,x\nb,"1,234.5"\n', 1234.5),
+        ("a;x\nb;−1 234,5\n", -1234.5),
+        ("a;x\nb;1,5E-03\n", 0.0015),
+        ("x\n1.5\n", 1.5),
+        ("```csv\na,x\nb,\uff11\uff0e5\n```\n", 1.5),
+    ],
+)
+def test_spellings_of_numbers(tmp_path, content, expected):
+    assert read(tmp_path, content)["x"].tolist() == [expected]
+
+
+@pytest.mark.parametrize("content", ['a,x\nb,"1,234"\n', "a;x\nb;1.234\n", "a\tx\nb\t1,234\n"])
+def test_an_ambiguous_number_stays_text_with_a_warning(tmp_path, content):
+    with pytest.warns(FinnWarning, match="could mark decimals or thousands"):
+        assert read(tmp_path, content)["x"][0] in ("1,234", "1.234")
+
+
+@pytest.mark.parametrize(
+    ("row", "message"),
+    [("c,Eyes  open", "'eyes open' and 'Eyes  open'"), ("raw\\a,x", "raw/a twice")],
+)
+def test_slips_in_a_study_table(tmp_path, row, message):
+    with pytest.warns(FinnWarning, match=message):
+        read(tmp_path, f"file,condition\nraw/a,eyes open\nb,closed\n{row}\n")
+
+
+@pytest.fixture
+def book():
+    book = openpyxl.Workbook()
+    book.active.append(["Read me first"])
+    sheet = book.create_sheet("Files")
+    for row in (
+        [None, "My study"],
+        [],
+        [None, "Subject", "CONDITION ", "age"],
+        [None, 7, "NA", 31.5],
+    ):
+        sheet.append(row)
+    sheet.append([None, "008", "träge"])
+    sheet.merge_cells("B1:D1")
+    sheet["B4"].number_format = "000"
+    return book
+
+
+def read_book(book, tmp_path, **options):
+    book.save(tmp_path / "table.XLSX")
+    return read_table(tmp_path / "table.XLSX", **options)
+
+
+def test_a_workbook_gives_the_clean_table(book, tmp_path):
+    assert_clean(read_book(book, tmp_path))
+
+
+def test_merged_cells_and_dates(book, tmp_path):
+    book["Files"].merge_cells("B4:B5")
+    book["Files"]["D5"] = datetime.datetime(2024, 1, 2)
+    assert read_book(book, tmp_path).iloc[1].tolist() == ["007", "träge", "2024-01-02"]
+
+
+def test_the_choice_among_sheets_is_told(book, tmp_path):
+    book.copy_worksheet(book["Files"])["B5"] = "009"
+    with pytest.warns(FinnWarning, match="'Files' was read rather than 'Files Copy'"):
+        assert_clean(read_book(book, tmp_path))
+    assert read_book(book, tmp_path, sheet="Files Copy")["subject"][1] == "009"
+    with pytest.raises(ValueError, match="sheet must be one of"):
+        read_book(book, tmp_path, sheet="Other")
+
+
+def test_a_formula_without_a_value_is_not_an_empty_cell(book, tmp_path):
+    book["Files"]["D5"] = "=D4+1"
+    with pytest.raises(ValueError, match="cell D5 .* was never calculated"):
+        read_book(book, tmp_path)
 
 
 cells = st.text('ab,;"\t\n|é ', max_size=6).map(lambda text: f"x{text}y")

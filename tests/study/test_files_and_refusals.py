@@ -1,12 +1,15 @@
 import json
 from html.parser import HTMLParser
 
+import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.image import imread
 
 from finn.cli import main
+from finn.io import Recording, write_recording
 from finn.study import _output, _run, run_study
+from finn.study._table import load_table
 
 FILES = {"effects.csv", "values.csv", "settings.json", "topoplot.png", "report.html"}
 
@@ -82,6 +85,33 @@ def test_the_commands_defaults_are_the_functions(make_study, tmp_path):
     assert contents(tmp_path / "command") == contents(tmp_path / "function")
 
 
+def test_tables_as_people_save_them_give_the_clean_result(make_study, tmp_path):
+    table = make_study()
+    clean = run_study(table, band=(8, 30), measure="power")
+    rows = pd.read_csv(table, dtype=str).rename(columns=lambda name: f" {name.upper()}")
+    rows[" FILE"] = rows[" FILE"].str.replace("raw/", "Raw\\")
+    rows.to_excel(tmp_path / "study.xlsx", index=False, startrow=2, startcol=1)
+    table.write_text("Our study\n\n" + rows.to_csv(index=False, sep=";"), encoding="utf-16")
+    for variant in (table, tmp_path / "study.xlsx"):
+        result = run_study(variant, band=(8, 30), measure="power")
+        pd.testing.assert_frame_equal(result.effects, clean.effects)
+        assert list(result.values["subject"].unique())[:2] == ["000", "001"]
+
+
+def test_columns_take_the_formulas_spelling(make_study, edit_table):
+    table = edit_table(make_study(seconds=1), lambda rows: rows.assign(**{"AGE ": 1, "Sex": "f"}))
+    rows = load_table(table, "value ~ age + (1 | subject)").rows
+    assert list(rows.columns) == ["file", "subject", "condition", "age", "Sex"]
+
+
+def test_an_epoched_file_is_refused(make_study, tmp_path):
+    table = make_study(seconds=1)
+    epochs = Recording(np.zeros((4, 1, 99)), 160, ["Cz"])
+    write_recording(epochs, tmp_path / "raw" / "s1_0.vhdr", overwrite=True)
+    with pytest.raises(ValueError, match=r"s1_0\.vhdr is cut into 4 epochs"):
+        run_study(table, band=(8, 30), measure="power")
+
+
 def test_users_text_stays_text(make_study, edit_table, tmp_path):
     def rename(subject, condition, signals):
         signals["=1+1"] = signals.pop("EMG")
@@ -122,6 +152,9 @@ def set_cell(column, value):
         (set_cell("file", "raw/s5_9.vhdr"), "", "s5_9.vhdr does not exist"),
         (set_cell("file", "study.csv"), "", "Cannot read"),
         (set_cell("file", "raw\\s0_0.vhdr"), "", "twice"),
+        (set_cell("file", "RAW/../raw/S0_0.vhdr"), "", "twice, the first time as raw/s0_0.vhdr"),
+        (set_cell("file", "C:\\raw\\s5_1.vhdr"), "", "on a Windows drive"),
+        (set_cell("condition", "o n"), "", "both 'on' and 'o n'"),
         (set_cell("condition", "On"), "", "both 'on' and 'On'"),
         (set_cell("condition", "onn"), "", "'onn' has only one subject"),
         (set_cell("subject", ""), "", "Entry 12 of the table"),

@@ -90,6 +90,7 @@ def _sections(file: Path) -> _Sections:
     for line in re.split(r"[\r\n]+", unicode_text(content) or western_text(content)):
         if title := re.fullmatch(r"\s*\[(.*)\]\s*", line):
             section = "".join(title[1].lower().split())
+            sections.setdefault(section, [])
         elif entry := re.fullmatch(r"\s*(\w+)\s*=(.*)", line):
             sections[section].append((entry[1].lower(), entry[2].strip()))
     return sections
@@ -175,7 +176,7 @@ def _samples(
 
 def _markers(file: Path, notes: list[str]) -> list[_Marker]:
     sections = _sections(file)
-    if not sections:
+    if "markerinfos" not in sections:
         notes.append(f"{file.name} is empty or no marker file: events and pauses are unknown.")
     markers, n_unreadable = [], 0
     for _, entry in sections["markerinfos"]:

@@ -12,7 +12,7 @@ from finn.io._formats.edf_header import BLOCK, NOTE_LABELS, number, read_header
 from finn.io._formats.edf_records import Records
 from finn.io._formats.edf_timing import PADDING, annotations, find_pauses, trigger_events
 from finn.io._formats.flat import note_length
-from finn.io._formats.source import Channel, Source, channel_in_unit
+from finn.io._formats.source import Channel, Source, channel_in_unit, counting_pauses
 from finn.io._formats.units import CHANNEL_TYPES
 
 _TRIGGER_LABELS = ("status", "trigger")
@@ -42,13 +42,14 @@ def open_edf(file: Path, notes: list[str]) -> Source:
 
     starts, events = annotations(records, note_signals, fs)
     pauses = find_pauses(starts, length, n_records, header["variant"][3:5].upper() == "+D", notes)
-    if triggers and not events and not pauses:
-        events = trigger_events(records, triggers[0])
+    own_rates = [None if count == length else count / duration for count in counts]
+    channels = [_channel(described[i], i in triggers, width, own_rates[i], notes) for i in signals]
+    # A trigger channel that is scaled holds a voltage, not codes.
+    if triggers and not events and (line := channels[signals.index(triggers[0])]).gain == 1:
+        events = counting_pauses(trigger_events(records, triggers[0], round(line.offset)), pauses)
     if events and events[-1].label == PADDING and not pauses:
         n_samples = min(n_samples, round(events.pop().onset))
     resumed = tuple(pause.before // length for pause in pauses)
-    own_rates = [None if count == length else count / duration for count in counts]
-    channels = [_channel(described[i], i in triggers, width, own_rates[i], notes) for i in signals]
     samples = replace(records, n_samples=n_samples, resumed=resumed)
     return Source(samples, fs, channels, events, pauses)
 

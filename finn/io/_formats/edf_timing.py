@@ -56,12 +56,13 @@ def find_pauses(
     return pauses
 
 
-def trigger_events(records: Records, signal: int) -> list[Event]:
+def trigger_events(records: Records, signal: int, offset: int) -> list[Event]:
     """An event wherever the trigger lines change to a code above their resting one."""
     changes: list[tuple[float, int]] = []
     previous = -1
     for record, content in enumerate(records.contents(signal)):
-        codes = records.decoded(np.frombuffer(content, np.uint8)).astype(int) & _TRIGGER_BITS
+        codes = records.decoded(np.frombuffer(content, np.uint8)).astype(int)
+        codes = (codes + offset) & _TRIGGER_BITS
         steps = np.flatnonzero(np.diff(codes, prepend=previous))
         changes += zip(
             (record + steps / len(codes)) * records.length, codes[steps].tolist(), strict=True

@@ -150,7 +150,7 @@ def _kind_of(value: Any) -> Kind | None:
         return None if value.dtype.hasobject else kinds.SCALAR
     if isinstance(value, np.dtype):
         return kinds.DTYPE
-    if cls is np.ndarray and value.dtype in (object, "T"):
+    if cls is np.ndarray and value.dtype in (object, np.dtypes.StringDType()):
         return kinds.OBJECTS
     if _library(value) == "pandas":
         return _pandas_kinds().get(cls)

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
@@ -74,6 +75,11 @@ def _strings(uses_na: bool, *texts: str | None) -> Any:
     return pd.array(list(texts), dtype="string" if uses_na else "str")
 
 
+def _zone(times: Any) -> Any:
+    """pandas 2 takes its zones from pytz. They are stored as the standard library's."""
+    return ZoneInfo(times.tz.zone) if hasattr(times.tz, "zone") else times.tz
+
+
 def _zoned(values: Any, zone: Any) -> Any:
     return pd.array(values[...]).tz_localize("UTC").tz_convert(zone)
 
@@ -124,7 +130,7 @@ KINDS = (
     Kind(
         "pd.times",
         (pd.arrays.DatetimeArray,),
-        lambda array: [array.to_numpy(f"M8[{array.unit}]"), array.tz],
+        lambda array: [array.to_numpy(f"M8[{array.unit}]"), _zone(array)],
         _zoned,
     ),
     Kind(
@@ -140,7 +146,18 @@ KINDS = (
         pd.arrays.IntervalArray.from_arrays,
     ),
     Kind("pd.interval", (pd.Interval,), lambda one: [one.left, one.right, one.closed], pd.Interval),
-    Kind("pd.timestamp", (pd.Timestamp,), lambda time: [time.to_datetime64(), time.tz], _timestamp),
+    Kind(
+        "pd.timestamp",
+        (pd.Timestamp,),
+        lambda time: [time.to_datetime64(), _zone(time)],
+        _timestamp,
+    ),
+    Kind(
+        "pd.period",
+        (pd.Period,),
+        lambda period: [period.ordinal, period.freqstr],
+        lambda ordinal, freq: pd.Period(ordinal=ordinal, freq=freq),
+    ),
     Kind("pd.timedelta", (pd.Timedelta,), lambda span: [span.to_timedelta64()], pd.Timedelta),
     Kind("pd.na", (type(pd.NA),), lambda _: [], lambda: pd.NA),
     Kind("pd.nat", (type(pd.NaT),), lambda _: [], lambda: pd.NaT),

@@ -15,11 +15,13 @@ from finn.io._text import unicode_text, western_text
 _DELIMITERS = "\t;,|"
 # Appended as a last row. A quote that is never closed swallows it, along with the user's rows.
 _END = "\x03"
+_CODE_FENCE = re.compile(r"\A```\w*(?=[\r\n])|(?<=[\r\n])```\s*\Z")
 _DECLARED = re.compile(r'"?sep=(.)"?[^\w\r\n]*(?=[\r\n])', re.IGNORECASE)
 
 
 def delimited_grid(file: Path, known: Collection[str], encoding: str | None) -> Grid:
     content, delimiters = _decoded(file, encoding), _DELIMITERS
+    content = _CODE_FENCE.sub("", content)
     if declared := _DECLARED.match(content):
         content, delimiters = content[declared.end() :], declared[1]
     parsed = {}

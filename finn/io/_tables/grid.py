@@ -10,7 +10,8 @@ from finn.core.errors import listing
 
 Row = tuple[int, list[str]]  # a line number and its cells
 
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
+# What copying from a page brings along: no-break spaces, and characters without any width.
+_INVISIBLE = str.maketrans("\xa0\u202f", "  ", "\ufeff\u200b\u200e\u200f\u2060")
 
 
 @dataclass(frozen=True)
@@ -22,7 +23,7 @@ class Grid:
 
 
 def trimmed(cell: str) -> str:
-    return cell.translate(_INVISIBLE).strip()
+    return (cell if cell.isascii() else cell.translate(_INVISIBLE)).strip()
 
 
 def spelling_key(text: str) -> str:

@@ -12,13 +12,15 @@ _MISSING = ("", "na", "n/a", "nan", "null", "#n/a")
 # such as subject 007.
 _NUMBERS = {
     decimal: re.compile(
-        rf"[-+]?(((0|[1-9]\d*|[1-9]\d{{0,2}}([{group}'\u2019 \xa0\u202f]\d{{3}})+)([{decimal}]\d*)?"
+        rf"[-+]?(((0|[1-9]\d*|[1-9]\d{{0,2}}([{group}'\u2019 ]\d{{3}})+)([{decimal}]\d*)?"
         rf"|[{decimal}]\d+)(e[-+]?\d+)?|inf)",
         re.IGNORECASE | re.ASCII,
     )
     for decimal, group in (".,", ",.")
 }
 _MOST_DIGITS = 15
+# The typographic minus, and the full-width forms that East Asian keyboards type.
+_AS_ASCII = {ord("−"): "-"} | {code + 0xFEE0: chr(code) for code in range(ord("+"), ord("9") + 1)}
 
 
 def decimal_marks(cells: list[str]) -> set[str]:
@@ -37,7 +39,7 @@ def as_numbers(name: str, cells: list[str], table_mark: str | None) -> Any:
     plainly has them.
     """
     marks = decimal_marks(cells)
-    unsure = next((cell for cell in cells if re.search("[.,]", cell)), None)
+    unsure = next((cell for cell in map(_plain, cells) if re.search("[.,]", cell)), None)
     if len(marks) == 2 and unsure:
         mark = "." if "." in unsure else ","
         if mark != (table_mark or "."):
@@ -60,4 +62,4 @@ def as_numbers(name: str, cells: list[str], table_mark: str | None) -> Any:
 
 
 def _plain(cell: str) -> str:
-    return cell.replace("−", "-")
+    return cell if cell.isascii() else cell.translate(_AS_ASCII)
