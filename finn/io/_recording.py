@@ -30,7 +30,7 @@ def event_table(events: Any = None) -> "pd.DataFrame":
         table = pd.DataFrame({name: [] for name in _EVENT_COLUMNS} if events is None else events)
         if "duration" not in table:
             table = table.assign(duration=0.0)
-        table = table.astype(_EVENT_COLUMNS)
+        table = table.astype(_EVENT_COLUMNS)[list(dict.fromkeys([*_EVENT_COLUMNS, *table]))]
     except (KeyError, TypeError, ValueError):
         raise ValueError(
             "events must be a table with the columns onset and duration, in seconds, and label."

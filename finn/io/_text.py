@@ -32,7 +32,7 @@ def western_text(content: bytes) -> str:
 
 
 def field_text(content: bytes) -> str:
-    """A field of a binary header, without its padding."""
+    """A field or a line of a header, as UTF-8 or else Western text, without its padding."""
     content = content.partition(b"\0")[0].removeprefix(codecs.BOM_UTF8)
     try:
         return content.decode().strip()

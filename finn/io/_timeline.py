@@ -24,9 +24,11 @@ def reading(file: Path) -> Iterator[None]:
     except (MemoryError, ImportError, Warning):
         raise
     except Exception as error:
-        cause = str(error).strip().partition("\n")[0].rstrip(".") or "it seems to be damaged"
+        cause = str(error).strip().partition("\n")[0].rstrip(".") or type(error).__name__
         if isinstance(error, FileNotFoundError) and error.filename:
             cause = f"{Path(error.filename).name} is missing"
+        elif not isinstance(error, ValueError | PermissionError):
+            cause = f"it may be truncated or damaged ({cause})"
         raise ValueError(f"Cannot read {file} as a recording: {cause}.") from error
 
 

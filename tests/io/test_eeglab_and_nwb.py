@@ -117,7 +117,9 @@ def test_nwb(write_nwb):
     assert (read.fs, read.names, read.types) == (10, ["12", "10"], ["lfp", "lfp"])
     np.testing.assert_allclose(read.positions[0], [6e-3, -1e-3, -2e-3])
     assert read.events.to_numpy().tolist() == [[0, 2, "rest"], [1, 0.5, "trials"]]
-    with pytest.raises(ValueError, match="series= must name one.*acquisition/lfp, acquisition/raw"):
+    with pytest.raises(
+        ValueError, match=r"series= must name one.*acquisition/lfp, acquisition/raw"
+    ):
         read_recording(path)
 
 

@@ -192,7 +192,7 @@ def test_a_result_is_stored_by_its_public_name_and_may_gain_fields(tmp_path, mon
     loaded = load(tmp_path / "store")
     assert (loaded.later, loaded.notes, loaded.freqs[0]) == (7, [], 0)
     monkeypatch.setattr(finn.spectral, "Spectrum", dataclasses.make_dataclass("Old", old[:1]))
-    with pytest.raises(ValueError, match="does not know. It needs a newer finn"):
+    with pytest.raises(ValueError, match=r"does not know\. It needs a newer finn"):
         load(tmp_path / "store")
 
 

@@ -190,7 +190,7 @@ def edit_manifest(store, **changes):
 def test_a_newer_version_is_neither_read_nor_replaced(store):
     edit_manifest(store, version=2, data=None)
     for call in (lambda: load(store), lambda: save(NEW, store, overwrite=True)):
-        with pytest.raises(ValueError, match="format version 2.*newer finn"):
+        with pytest.raises(ValueError, match=r"format version 2.*newer finn"):
             call()
 
 

@@ -51,8 +51,8 @@ def test_a_legacy_code_page_is_read_with_a_warning(tmp_path):
 
 
 def test_a_code_page_can_be_given(tmp_path):
-    (tmp_path / "table.csv").write_bytes("condition\nпокой\n".encode("cp1251"))
-    assert read_table(tmp_path / "table.csv", encoding="cp1251")["condition"][0] == "покой"
+    (tmp_path / "table.csv").write_bytes("condition\nждущий\n".encode("cp1251"))
+    assert read_table(tmp_path / "table.csv", encoding="cp1251")["condition"][0] == "ждущий"
 
 
 def test_codes_stay_text(tmp_path):
@@ -93,6 +93,17 @@ def test_an_ambiguous_number_stays_text_with_a_warning(tmp_path, content):
 def test_slips_in_a_study_table(tmp_path, row, message):
     with pytest.warns(FinnWarning, match=message):
         read(tmp_path, f"file,condition\nraw/a,eyes open\nb,closed\n{row}\n")
+
+
+def test_a_row_of_totals_is_pointed_out(tmp_path):
+    with pytest.warns(FinnWarning, match="no subject in entry 3"):
+        read(tmp_path, CLEAN + ",Total,31.5\n")
+
+
+def test_a_short_header_is_not_taken_for_a_title(tmp_path):
+    assert list(read(tmp_path, "a,b,\n1,2,x\n3,4,y\n")) == ["a", "b", "column 3"]
+    with pytest.raises(ValueError, match="has 2 cells, but the header has 1"):
+        read(tmp_path, "age\n31,5\n40,5\n")
 
 
 @pytest.fixture
@@ -139,7 +150,7 @@ def test_the_choice_among_sheets_is_told(book, tmp_path):
 
 def test_a_formula_without_a_value_is_not_an_empty_cell(book, tmp_path):
     book["Files"]["D5"] = "=D4+1"
-    with pytest.raises(ValueError, match="cell D5 .* was never calculated"):
+    with pytest.raises(ValueError, match=r"cell D5 .* was never calculated"):
         read_book(book, tmp_path)
 
 

@@ -29,7 +29,7 @@ from finn.io._formats.source import (
     missing,
 )
 from finn.io._formats.units import CHANNEL_TYPES
-from finn.io._text import unicode_text, western_text
+from finn.io._text import field_text, unicode_text
 
 COMMA = r"\1"
 NEW_SEGMENT = "New Segment"
@@ -87,7 +87,8 @@ def _sections(file: Path) -> _Sections:
     sections: _Sections = defaultdict(list)
     section = ""
     # The declared code page is often wrong, whereas text is never valid UTF-8 by chance.
-    for line in re.split(r"[\r\n]+", unicode_text(content) or western_text(content)):
+    text = unicode_text(content) or "\n".join(map(field_text, content.splitlines()))
+    for line in re.split(r"[\r\n]+", text):
         if title := re.fullmatch(r"\s*\[(.*)\]\s*", line):
             section = "".join(title[1].lower().split())
             sections.setdefault(section, [])

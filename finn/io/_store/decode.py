@@ -32,10 +32,10 @@ class Decoder:
     def read(self) -> Any:
         if self._manifest.has_pickles:
             self._require_consent()
+        if not self._lazy:
+            require_memory(self._manifest.n_bytes, "Pass lazy=True.")
         structure = self._manifest.structure()
         try:
-            if not self._lazy and POOL in self._manifest.arrays:
-                require_memory(self._manifest.arrays[POOL]["shape"][0], "Pass lazy=True.")
             return json.loads(structure, object_pairs_hook=self._node)
         except (AttributeError, LookupError, RecursionError, TypeError) as error:
             raise ValueError(
@@ -56,7 +56,6 @@ class Decoder:
         array = StoredArray(self._manifest.array(str(number), tuple(shape), plain_dtype(spelling)))
         if self._lazy and shape:
             return array
-        require_memory(array.nbytes, "Pass lazy=True.")
         whole = np.empty(shape, array.dtype)
         array.fill(whole, list(map(range, shape)))
         return whole

@@ -133,6 +133,6 @@ KINDS = (
         "masked",
         (np.ma.MaskedArray,),
         lambda array: [array.data, array.mask, array.fill_value],
-        lambda data, mask, fill: np.ma.MaskedArray(data[...], mask[...], fill_value=fill),
+        lambda data, mask, fill: np.ma.MaskedArray(data[...], mask[()], fill_value=fill),
     ),
 )

@@ -1,6 +1,7 @@
 """The file that says what a store is, and where its value lies."""
 
 import json
+import math
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -21,6 +22,7 @@ class Manifest:
     data: Path
     arrays: dict[str, Any]
     """The chunk shape and the checksums of each Zarr array, by name."""
+    n_bytes: int
     has_pickles: bool
     structure_checksum: int
 
@@ -51,6 +53,7 @@ def write_manifest(
         "version": VERSION,
         "written_by": f"finn {finn.__version__}",
         "data": data.name,
+        "bytes": sum(math.prod(array.shape) * array.dtype.itemsize for array in arrays),
         "has_pickles": has_pickles,
         "structure_checksum": structure_checksum,
         "arrays": {
@@ -94,9 +97,10 @@ def read_manifest(store: Path) -> Manifest:
             return Manifest(
                 store / content["data"],
                 content["arrays"],
+                int(content["bytes"]),
                 content["has_pickles"],
                 content["structure_checksum"],
             )
-    except (AttributeError, KeyError, TypeError):
+    except (AttributeError, KeyError, TypeError, ValueError):
         pass
     raise ValueError(f"The file {store / MANIFEST} is damaged.")

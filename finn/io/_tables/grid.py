@@ -1,5 +1,6 @@
 """Rows of text cells, and finding the header among them."""
 
+import re
 import unicodedata
 from collections import Counter
 from collections.abc import Collection
@@ -10,6 +11,7 @@ from finn.core.errors import listing
 
 Row = tuple[int, list[str]]  # a line number and its cells
 
+_NUMBER = re.compile(r"[-+]?[.,]?\d[\d.,]*")
 # What copying from a page brings along: no-break spaces, and characters without any width.
 _INVISIBLE = str.maketrans("\xa0\u202f", "  ", "\ufeff\u200b\u200e\u200f\u2060")
 
@@ -89,7 +91,12 @@ def _header_index(rows: list[Row], known: Collection[str], required: Collection[
         is_title = _extent(rows[index]) < width or (width > 2 and sum(map(bool, cells)) < 2)
         return counts[index], not is_title
 
-    return max(range(len(counts)), key=likeness)
+    first = max(range(len(counts)), key=likeness)
+    # A row with a number in it, under one that is a single cell short, is data under its header.
+    has_number = any(map(_NUMBER.fullmatch, rows[first][1]))
+    if first and not counts[first] and has_number and _extent(rows[first - 1]) >= width - 1:
+        return first - 1
+    return first
 
 
 def _extent(row: Row) -> int:

@@ -1,7 +1,7 @@
 """From a file to a DataFrame."""
 
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -36,7 +36,7 @@ def read_table(
 
     A study's columns file, subject and condition are found in any case or spacing, get these names
     and are always text. Backslashes in file become slashes. Conditions that differ only in case or
-    spacing, and a file that is listed twice, give a warning.
+    spacing, a file that is listed twice, and a row without a subject give a warning.
 
     Parameters
     ----------
@@ -67,17 +67,26 @@ def read_table(
     file = existing_file("path", path)
     required, text = ([names] if isinstance(names, str) else names for names in (required, text))
     table = parse_table(file, required, text, encoding, sheet)
+    for slip in _slips(table):
+        warn(f"{file.name} {slip}")
+    return table
+
+
+def _slips(table: "pd.DataFrame") -> Iterator[str]:
+    """What looks like a mistake in a study's columns."""
     columns = {name: table[name].dropna().tolist() for name in STUDY_COLUMNS if name in table}
     if twins := near_twins(dict.fromkeys(columns.get("condition", ()))):
-        warn(
-            f"{file.name} has the conditions {twins[0]!r} and {twins[1]!r}, which differ only in "
-            "case or spacing. They were kept apart."
+        yield (
+            f"has the conditions {twins[0]!r} and {twins[1]!r}, which differ only in case or "
+            "spacing. They were kept apart."
         )
     # In a long table of values, every file comes many times.
     counts = Counter(columns.get("file", ()))
     if 1 in counts.values() and max(counts.values()) == 2:
-        warn(f"{file.name} lists the file {counts.most_common(1)[0][0]} twice.")
-    return table
+        yield f"lists the file {counts.most_common(1)[0][0]} twice."
+    if "subject" in table and table["subject"].isna().any():
+        entry = table["subject"].isna().argmax() + 1
+        yield f"has no subject in entry {entry}. It was kept; remove it if it is a total or a note."
 
 
 def parse_table(
