@@ -51,8 +51,8 @@ def test_a_legacy_code_page_is_read_with_a_warning(tmp_path):
 
 
 def test_a_code_page_can_be_given(tmp_path):
-    (tmp_path / "table.csv").write_bytes("condition\nждущий\n".encode("cp1251"))
-    assert read_table(tmp_path / "table.csv", encoding="cp1251")["condition"][0] == "ждущий"
+    (tmp_path / "table.csv").write_bytes("condition\nжизнь\n".encode("cp1251"))
+    assert read_table(tmp_path / "table.csv", encoding="cp1251")["condition"][0] == "жизнь"
 
 
 def test_codes_stay_text(tmp_path):
