@@ -26,6 +26,7 @@ from finn.io._formats.source import (
     channel_in_unit,
     companion,
     counting_pauses,
+    cut_channels_note,
     missing,
 )
 from finn.io._formats.units import CHANNEL_TYPES
@@ -168,10 +169,7 @@ def _samples(
             "begins. If the file is truncated, give its full length as DataPoints in the header"
         )
     if expected and found < expected:
-        notes.append(
-            f"{file.name} is truncated. It holds one channel after another, and those from number "
-            f"{found * n_channels // expected + 1} on are NaN where it ends."
-        )
+        notes.append(cut_channels_note(file, found * n_channels // expected))
     return ChannelByChannel(file, dtype, (expected or found) if found else 0, skip)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from finn.core.types import Array
 from finn.io._formats.flat import Matrix, note_length, spilled
+from finn.io._formats.source import cut_channels_note
 
 
 def text_samples(
@@ -31,10 +32,7 @@ def text_samples(
     if absent < 0 or not len(values):
         raise ValueError(f"{file.name} does not have a line for each of {n_channels} channels")
     if absent:
-        notes.append(
-            f"{file.name} is truncated. It holds one channel after another, and those from number "
-            f"{len(values) // width + 1} on are NaN where it ends."
-        )
+        notes.append(cut_channels_note(file, len(values) // width))
         values = spilled([values, np.full(absent, np.nan)])
     return Matrix(values.reshape(n_channels, width))
 

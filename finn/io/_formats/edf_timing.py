@@ -41,10 +41,12 @@ def find_pauses(
         return []
     late = starts - length * np.arange(n_records)
     # Rounded start times jitter, so a record counts as moved once it is most of a sample off.
+    # In a file that is marked continuous, a slow drift is the clock's and only a jump is a pause.
+    least_jump = 1e-6 if is_discontinuous else 2
     pauses, shift = [], 0
-    for record in np.flatnonzero(np.abs(np.diff(late)) > 1e-6) + 1:
+    for record in np.flatnonzero(np.abs(np.diff(late)) > least_jump) + 1:
         step = late[record] - shift
-        if abs(step) < (0.75 if is_discontinuous else 2):
+        if abs(step) < 0.75:
             continue
         if step < 0 and is_discontinuous:
             raise ValueError(f"its record {record + 1} starts before the previous one ends")

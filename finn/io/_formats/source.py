@@ -137,3 +137,10 @@ def missing(name: str) -> ValueError:
 def truncation_note(file: Path, found: int, expected: int | None, fs: float) -> str:
     extent = f"holds {found} of {expected} samples" if expected else "ends in incomplete data"
     return f"{file.name} is truncated: it {extent}. The first {found / fs:g} s were read."
+
+
+def cut_channels_note(file: Path, n_whole: int) -> str:
+    return (
+        f"{file.name} is truncated. It holds one channel after another, and those from number "
+        f"{n_whole + 1} on are NaN where it ends."
+    )
