@@ -1,0 +1,137 @@
+"""A comodulogram with its significant cells outlined."""
+
+from typing import TYPE_CHECKING, Literal
+
+import numpy as np
+
+from finn.cfc import Comodulogram
+from finn.core import checks
+from finn.core.types import Array, Band
+from finn.visualization._axes import axes_or_new
+from finn.visualization._pick import Index, one_of
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_LABELS = {
+    "mi": "Modulation index",
+    "dmi": "Direct modulation index",
+    "plv": "Phase-locking value",
+    "mvl": "Mean vector length",
+    "ndpac": "Normalised direct PAC",
+    "hr": "Heights ratio",
+    "gc": "Gaussian-copula PAC (bits)",
+    "glm": "Explained variance",
+}
+
+
+def plot_comodulogram(
+    comodulogram: Comodulogram,
+    *,
+    index: Index = (),
+    show: Literal["values", "z"] = "values",
+    alpha: float = 0.05,
+    corrected: bool = True,
+    limits: Band | None = None,
+    cmap: str = "viridis",
+    colorbar: bool = True,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Draw a map of coupling, with phase frequency across and amplitude frequency upward.
+
+    With surrogates, the significant cells are outlined. NaN cells are grey.
+
+    Parameters
+    ----------
+    comodulogram
+        From `finn.cfc.comodulogram`.
+    index
+        Which map, if there are several: an index into the leading axes.
+    show
+        Colour by ``"values"``, or by ``"z"`` against the surrogates.
+    alpha, corrected
+        Outline the cells whose `p_corrected`, or else `p`, is under `alpha`.
+    limits
+        (low, high) of the colour scale; by default the map's own, from 0 for values.
+    cmap
+        A Matplotlib colour map.
+    colorbar
+        Whether to add one.
+    ax
+        Where to draw; by default in a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> from finn import cfc, simulate
+    >>> signal = simulate.phase_amplitude_coupling(30, 500, rng=0)
+    >>> found = cfc.comodulogram(signal, 500, [4, 6, 8], [60, 80, 100], n_surrogates=50, rng=0)
+    >>> plot_comodulogram(found).get_xlabel()
+    'Phase frequency (Hz)'
+    """
+    from matplotlib import colormaps
+
+    if not isinstance(comodulogram, Comodulogram):
+        raise TypeError(
+            "comodulogram must be the result of finn.cfc.comodulogram, "
+            f"got {type(comodulogram).__name__}."
+        )
+    as_z = checks.choice("show", show, ("values", "z")) == "z"
+    alpha = checks.fraction("alpha", alpha)
+    shown = comodulogram.z if as_z else comodulogram.values
+    if shown is None:
+        raise ValueError('show="z" needs a comodulogram that was computed with n_surrogates=.')
+    which = one_of(shown.shape[:-2], index)
+    low, high = (None if as_z else 0, None) if limits is None else _checked_limits(limits)
+    colors = colormaps.get_cmap(cmap).with_extremes(bad="0.85")
+    x, across = _cell_borders(comodulogram.phase_freqs, comodulogram.phase_bands)
+    y, upward = _cell_borders(comodulogram.amplitude_freqs, comodulogram.amplitude_bands)
+    cells = np.ix_(across, upward)
+
+    ax = axes_or_new(ax, (5.2, 4.2))
+    mesh = ax.pcolormesh(x, y, shown[which][cells].T, cmap=colors, vmin=low, vmax=high)
+    ax.set(xlabel="Phase frequency (Hz)", ylabel="Amplitude frequency (Hz)")
+    if colorbar:
+        label = _LABELS[comodulogram.metric] + (", z-score" if as_z else "")
+        ax.figure.colorbar(mesh, ax=ax, label=label)
+    p = comodulogram.p_corrected if corrected else comodulogram.p
+    if p is not None:
+        _outline(ax, p[which][cells] < alpha, x, y)
+        kind = "corrected" if corrected else "uncorrected"
+        ax.set_title(f"Outlined: {kind} p < {alpha:g}", loc="right", fontsize="small")
+    return ax
+
+
+def _checked_limits(limits: Band) -> tuple[float, float]:
+    if np.shape(limits) != (2,):
+        raise TypeError(f"limits must be a pair (low, high), got {limits!r}.")
+    low, high = (checks.number("limits", limit) for limit in limits)
+    if low >= high:
+        raise ValueError(f"limits must have low below high, got {low:g} and {high:g}.")
+    return low, high
+
+
+def _cell_borders(freqs: Array, bands: Array) -> tuple[Array, Array]:
+    """The ascending borders, halfway between frequencies, and the frequency in each cell."""
+    centres, order = np.unique(freqs, return_index=True)
+    if len(centres) == 1:
+        return bands[0], order
+    middles = (centres[1:] + centres[:-1]) / 2
+    return np.r_[max(0, 2 * centres[0] - middles[0]), middles, 2 * centres[-1] - middles[-1]], order
+
+
+def _outline(ax: "Axes", inside: Array, x: Array, y: Array) -> None:
+    """Follow the cells' own borders: a contour would cut corners and miss lone cells."""
+    from matplotlib.collections import LineCollection
+
+    upright = np.argwhere(np.diff(inside, axis=0, prepend=False, append=False))
+    level = np.argwhere(np.diff(inside, axis=1, prepend=False, append=False))
+    segments = [[(x[i], y[j]), (x[i], y[j + 1])] for i, j in upright]
+    segments += [[(x[i], y[j]), (x[i + 1], y[j])] for i, j in level]
+    # White on black shows on every colour.
+    for color, width in (("black", 2.6), ("white", 1.2)):
+        lines = LineCollection(segments, colors=color, linewidths=width, capstyle="projecting")
+        ax.add_collection(lines, autolim=False)
