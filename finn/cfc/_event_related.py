@@ -110,11 +110,11 @@ precision, workers, progress
         for channel in np.ndindex(sources.shape):
             for span in stretches:
                 block = grid.filtered(channel, slice(0, sources.n_trials), span, n_workers)
-                phases, envelopes, clearance = block.during(slice(-span.start % step, None, step))
+                slow, envelopes, clearance = block.during(slice(-span.start % step, None, step))
                 moment = slice(-(-span.start // step), -(-span.stop // step))
-                for row, edge, angles in zip(grid.rows, grid.edges, phases, strict=True):
+                for row, edge, analytic in zip(grid.rows, grid.edges, slow, strict=True):
                     kept, cells = clearance > edge, (*channel, row, grid.columns, moment)
-                    values[cells], p[cells] = _correlation(angles, envelopes, kept)
+                    values[cells], p[cells] = _correlation(np.angle(analytic), envelopes, kept)
                     n_trials[*channel, row, moment] = kept.sum(axis=0)
                 bar.advance()
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from finn.basic import phase
+from finn.basic import analytic_signal
 from finn.core.types import Array
 
 FLAT = 1e-6
@@ -13,9 +13,11 @@ def as_they_are(values: Array, kept: Array) -> Array:
     return values.reshape(len(values), 1, -1).compress(kept.ravel(), axis=-1)
 
 
-def unit_vectors(phases: Array, kept: Array) -> Array:
-    angles = as_they_are(phases, kept)
-    return np.concatenate([np.cos(angles), np.sin(angles)], axis=1)
+def unit_vectors(analytic: Array, kept: Array) -> Array:
+    """The cosine and sine of the phase; both 0 at a sample that has none."""
+    samples = as_they_are(analytic, kept)
+    vectors, lengths = np.concatenate([samples.real, samples.imag], axis=1), np.abs(samples)
+    return np.divide(vectors, lengths, out=vectors, where=lengths > 0)
 
 
 def envelope_unit_vectors(envelopes: Array, kept: Array) -> Array:
@@ -23,15 +25,13 @@ def envelope_unit_vectors(envelopes: Array, kept: Array) -> Array:
     samples = as_they_are(envelopes, kept)
     centred = envelopes - samples.mean(axis=-1, keepdims=True)
     # Trials of a few samples must not be taken for a transposed array: hence the extra axis.
-    angles = phase(centred[:, :, None], workers=1, progress=False)[:, :, 0]
-    # A lone sample at the mean has no phase, which must not cost the whole band its value.
-    vectors = np.nan_to_num(unit_vectors(angles, kept), copy=False)
+    vectors = unit_vectors(analytic_signal(centred[:, :, None], workers=1, progress=False), kept)
     vectors[_is_flat(samples)] = np.nan
     return vectors
 
 
-def phase_normal_scores(phases: Array, kept: Array) -> Array:
-    return _normal_scores(unit_vectors(phases, kept))
+def phase_normal_scores(slow: Array, kept: Array) -> Array:
+    return _normal_scores(unit_vectors(slow, kept))
 
 
 def envelope_normal_scores(envelopes: Array, kept: Array) -> Array:

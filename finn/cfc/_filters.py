@@ -1,7 +1,7 @@
 """Complex FIR filters, which give a band's analytic signal in one step and have a known reach."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -67,10 +67,8 @@ class FilterBank:
         self._filters = filters
         self._spectra: dict[tuple[int, int], Array] = {}
 
-    def apply(
-        self, samples: Array, margin: int, finish: Callable[[Array, Array], object], workers: int
-    ) -> Array:
-        """Filter (trials, samples), and call ``finish(analytic, out)`` for each band.
+    def apply(self, samples: Array, margin: int, workers: int, *, envelope: bool = False) -> Array:
+        """Filter (trials, samples) into each band's analytic signal, or its envelope.
 
         The result is (bands, trials, samples) without a `margin` of at least `reach` at each end.
         """
@@ -85,17 +83,19 @@ class FilterBank:
         with borrow_fft((n_frames, size), _COMPLEX) as plan:
             plan.samples[:] = sliding_window_view(padded, size)[::hop]
             frames = plan.forward() / size
-        out = np.empty((len(self._filters), n_trials, length))
+        out = np.empty((len(self._filters), n_trials, length), float if envelope else complex)
 
         def run(band: int) -> None:
             if (band, size) not in self._spectra:
-                self._spectra[band, size] = self._filters[band].spectrum(size)
+                self._spectra[band, size] = self._filters[band].spectrum(size).astype(complex)
             with borrow_fft((n_frames, size), _COMPLEX) as plan:
                 np.multiply(frames, self._spectra[band, size], out=plan.spectra)
                 filtered = plan.backward()[:, self.reach : -self.reach].ravel()
-                finish(
-                    sliding_window_view(filtered, length)[:: length + overlap][:n_trials], out[band]
-                )
+                analytic = sliding_window_view(filtered, length)[:: length + overlap][:n_trials]
+                if envelope:
+                    np.abs(analytic, out=out[band])
+                else:
+                    out[band] = analytic
 
         run_tasks(run, range(len(out)), workers)
         return out

@@ -22,8 +22,8 @@ _SLACK = 1 + 1e-9  # bands that just touch must not be parted or joined by round
 class Filtered(NamedTuple):
     """A block of the recording, for the grid's `rows` and `columns`."""
 
-    phases: Array
-    """(rows, trials, samples), in radians."""
+    slow: Array
+    """(rows, trials, samples): analytic signals."""
     envelopes: Array
     """(columns, trials, samples); NaN within their filters' reach of a gap."""
     clearance: Array
@@ -111,10 +111,10 @@ class Grid:
         samples -= finite_mean(samples, axis=-1)[..., None]
         samples[:, gaps] = 0
         clearance = _distance_to(gaps)[:, margin:-margin]
-        phases = self._slow.apply(samples[0], margin, _angle, workers)
-        envelopes = self._fast.apply(samples[-1], margin, np.abs, workers)
+        slow = self._slow.apply(samples[0], margin, workers)
+        envelopes = self._fast.apply(samples[-1], margin, workers, envelope=True)
         envelopes[:, clearance <= self._fast.reach] = np.nan
-        return Filtered(phases, envelopes, clearance)
+        return Filtered(slow, envelopes, clearance)
 
     def _warn_of_bands(self, amplitude_widths: Array) -> None:
         if not self.possible.any():
@@ -153,10 +153,6 @@ def _widths(name: str, given: ArrayLike | None, default: Array) -> Array:
             f"got {len(widths)}."
         )
     return np.broadcast_to(widths, default.shape)
-
-
-def _angle(analytic: Array, out: Array) -> None:
-    np.arctan2(analytic.imag, analytic.real, out=out)
 
 
 def _distance_to(gaps: Array) -> Array:

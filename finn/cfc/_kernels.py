@@ -24,15 +24,15 @@ def running_totals(envelopes: Array, kept: Array, totals: Array) -> None:
 
 
 @compiled
-def find_runs(phases: Array, kept: Array, counts: Array, runs: Array, first_runs: Array) -> None:
+def find_runs(slow: Array, kept: Array, counts: Array, runs: Array, first_runs: Array) -> None:
     """Fill runs with (start, stop, slot), where slot is the place in counts[band, bin].
 
     Positions count a trial's kept samples, and first_runs[trial] is where its runs begin. The
     bands' runs are merged in the order of time, so that one sweep of the totals serves them all.
     """
     n_bands, n_bins = counts.shape
-    slot_counts = counts.reshape(-1)
-    starts, slots = np.zeros(n_bands, np.int64), np.zeros(n_bands, np.int64)
+    turns_back = np.exp(-1j * np.linspace(-np.pi, np.pi, n_bins + 1))
+    starts, bins = np.zeros(n_bands, np.int64), np.zeros(n_bands, np.int64)
     n_runs = 0
     for trial in range(kept.shape[0]):
         first_runs[trial] = n_runs
@@ -42,39 +42,33 @@ def find_runs(phases: Array, kept: Array, counts: Array, runs: Array, first_runs
             if not (ended or kept[trial, sample]):
                 continue
             for band in range(n_bands):
-                slot = -1
-                if not ended:
-                    turns = (phases[band, trial, sample] + np.pi) * (0.5 / np.pi)
-                    slot = band * n_bins + min(int(turns * n_bins), n_bins - 1)
-                if position == 0:
-                    starts[band], slots[band] = 0, slot
-                elif slot != slots[band]:
+                was = bins[band]
+                now = -1 if ended else _bin_of(slow[band, trial, sample], was, turns_back)
+                if position and now != was:
                     runs[n_runs, 0], runs[n_runs, 1] = starts[band], position
-                    runs[n_runs, 2] = slots[band]
-                    slot_counts[slots[band]] += position - starts[band]
-                    starts[band], slots[band] = position, slot
+                    runs[n_runs, 2] = band * n_bins + was
+                    counts[band, was] += position - starts[band]
+                    starts[band] = position
                     n_runs += 1
+                bins[band] = now
             position += 1
+        starts[:], bins[:] = 0, 0
     first_runs[-1] = n_runs
 
 
 @compiled
-def add_runs(runs: Array, totals: Array, shift: int, sums: Array) -> None:
-    """Add each run to sums[slot, band], reading one trial's totals circularly from `shift` on."""
-    length = len(totals) - 1
-    for run in range(len(runs)):
-        start, stop = runs[run, 0] + shift, runs[run, 1] + shift
-        if start >= length:
-            start, stop = start - length, stop - length
-        into = sums[runs[run, 2]]
-        if stop > length:
-            _add_difference(into, totals[stop - length], totals[0])
-            stop = length
-        _add_difference(into, totals[stop], totals[start])
+def _bin_of(analytic: complex, previous: int, turns_back: Array) -> int:
+    """Mostly the previous bin or the next, which is much cheaper to test than an arctangent."""
+    n_bins = len(turns_back) - 1
+    for guess in range(previous, min(previous + 2, n_bins)):
+        if (analytic * turns_back[guess]).imag > 0 > (analytic * turns_back[guess + 1]).imag:
+            return guess
+    turns = np.arctan2(analytic.imag, analytic.real) / (2 * np.pi) + 0.5
+    return min(int(turns * n_bins), n_bins - 1)
 
 
 @compiled
-def add_pairings(
+def add_runs(
     runs: Array,
     first_runs: Array,
     totals: Array,
@@ -83,19 +77,19 @@ def add_pairings(
     shifts: Array,
     sums: Array,
 ) -> None:
-    """`add_runs` for each pairing and trial, into sums[pairing]."""
+    """Add to sums[pairing, slot, band] each run of the partner's circularly shifted envelope."""
     for pairing in range(partners.shape[0]):
+        into = sums[pairing]
         for trial in range(partners.shape[1]):
-            partner = partners[pairing, trial]
-            add_runs(
-                runs[first_runs[trial] : first_runs[trial + 1]],
-                totals[borders[partner] : borders[partner + 1] + 1],
-                shifts[pairing, trial],
-                sums[pairing],
-            )
-
-
-@compiled
-def _add_difference(into: Array, later: Array, earlier: Array) -> None:
-    for band in range(len(into)):
-        into[band] += later[band] - earlier[band]
+            first, end = borders[partners[pairing, trial]], borders[partners[pairing, trial] + 1]
+            offset = first + shifts[pairing, trial]
+            for run in range(first_runs[trial], first_runs[trial + 1]):
+                start, stop, slot = runs[run, 0] + offset, runs[run, 1] + offset, runs[run, 2]
+                if start >= end:
+                    start, stop = start - end + first, stop - end + first
+                if stop > end:
+                    for band in range(totals.shape[1]):
+                        into[slot, band] += totals[stop - end + first, band] - totals[first, band]
+                    stop = end
+                for band in range(totals.shape[1]):
+                    into[slot, band] += totals[stop, band] - totals[start, band]

@@ -36,11 +36,10 @@ def measure_pairs(
 
     def run(row: tuple[int, ...]) -> None:
         slow, fast = _analytic_row(low, row), _analytic_row(high, row)
-        phases, envelope = np.angle(slow), np.abs(fast)
         kept = np.isfinite(slow) & (slow != 0) & np.isfinite(fast)
-        too_short[row] = not has_enough(_cycles(np.where(kept, phases, np.nan)))
+        too_short[row] = not has_enough(_cycles(np.where(kept, np.angle(slow), np.nan)))
         if not too_short[row]:
-            sums = metric.sums(phases[None, None], envelope[None, None], kept[None])
+            sums = metric.sums(slow[None, None], np.abs(fast)[None, None], kept[None])
             paired = sums.paired(Pairings.as_recorded(kept.sum(keepdims=True)))
             values[row] = metric.score(paired, sums.fixed).reshape(value_shape)
         bar.advance()

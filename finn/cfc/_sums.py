@@ -1,7 +1,7 @@
 """The sums that metrics are made of, for any pairing of the phases with the envelopes.
 
-Phases and envelopes have shape (bands, trials, samples), and `kept` marks the (trials, samples)
-that count. Sums from several blocks of a recording can be added up.
+The slow analytic signals and the envelopes have shape (bands, trials, samples), and `kept` marks
+the (trials, samples) that count. Sums from several blocks of a recording can be added up.
 """
 
 from collections.abc import Callable
@@ -12,7 +12,7 @@ import numpy as np
 from finn.core.types import Array
 
 Features = Callable[[Array, Array], Array]
-"""Turns (phases or envelopes, kept) into an array of shape (bands, features, kept samples)."""
+"""Turns (slow or envelopes, kept) into an array of shape (bands, features, kept samples)."""
 
 
 class Pairings(NamedTuple):
@@ -42,7 +42,7 @@ class Sums(Protocol):
 class BinSums:
     """Fixed: the samples in each phase bin, from -π up. Paired: the envelope's sum there."""
 
-    def __init__(self, phases: Array, envelopes: Array, kept: Array, *, n_bins: int) -> None:
+    def __init__(self, slow: Array, envelopes: Array, kept: Array, *, n_bins: int) -> None:
         from finn.cfc import _kernels
 
         self._borders = _trial_borders(kept)
@@ -50,10 +50,10 @@ class BinSums:
         self._totals = np.empty((n_kept + 1, len(envelopes)))
         _kernels.running_totals(envelopes, kept, self._totals)
 
-        counts = np.zeros((len(phases), n_bins))
-        self._runs = np.empty((len(phases) * n_kept, 3), np.int32 if n_kept < 2**31 else np.int64)
+        counts = np.zeros((len(slow), n_bins))
+        self._runs = np.empty((len(slow) * n_kept, 3), np.int32 if n_kept < 2**31 else np.int64)
         self._first_runs = np.empty_like(self._borders)
-        _kernels.find_runs(phases, kept, counts, self._runs, self._first_runs)
+        _kernels.find_runs(slow, kept, counts, self._runs, self._first_runs)
         self.fixed = counts[:, None]
 
     def paired(self, pairings: Pairings) -> Array:
@@ -61,7 +61,7 @@ class BinSums:
 
         n_phases, _, n_bins = self.fixed.shape
         sums = np.zeros((len(pairings.shifts), n_phases * n_bins, self._totals.shape[1]))
-        _kernels.add_pairings(
+        _kernels.add_runs(
             self._runs, self._first_runs, self._totals, self._borders, *pairings, sums
         )
         return sums.reshape(len(sums), n_phases, n_bins, -1).swapaxes(2, 3)
@@ -75,7 +75,7 @@ class ProductSums:
 
     def __init__(
         self,
-        phases: Array,
+        slow: Array,
         envelopes: Array,
         kept: Array,
         *,
@@ -83,7 +83,7 @@ class ProductSums:
         of_envelope: Features,
     ) -> None:
         self._borders = _trial_borders(kept)
-        self._slow, self._fast = of_phase(phases, kept), of_envelope(envelopes, kept)
+        self._slow, self._fast = of_phase(slow, kept), of_envelope(envelopes, kept)
         cos, sin = self._slow[:, :1], self._slow[:, 1:]
         self.fixed = moments(cos, sin, self._fast[:, 0], self._borders[-1])
 

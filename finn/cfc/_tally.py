@@ -35,7 +35,7 @@ class Tally:
             kept = block.clearance > edge
             if kept.any():
                 self.n_samples[self._grid.rows[rows]] += kept.sum()
-                self._add_group(group, block.phases[rows], block.envelopes, kept, pair)
+                self._add_group(group, block.slow[rows], block.envelopes, kept, pair)
 
     def values(self) -> Array:
         """(pairings, phase, amplitude), with NaN in the cells that cannot be measured."""
@@ -55,12 +55,12 @@ class Tally:
     def _add_group(
         self,
         group: int,
-        phases: Array,
+        slow: Array,
         envelopes: Array,
         kept: Array,
         pair: Callable[[Array], Pairings],
     ) -> None:
-        sums = self._metric.sums(phases, envelopes, kept)
+        sums = self._metric.sums(slow, envelopes, kept)
         pairings = pair(kept.sum(axis=1))
         self._fixed[group] = self._fixed.get(group, 0) + sums.fixed
 

@@ -1,0 +1,116 @@
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from finn import FinnWarning
+from finn.cfc import _comodulogram, comodulogram
+from finn.cfc._grid import Grid
+from finn.cfc._metrics import named_metric
+from finn.cfc._sources import Sources
+from finn.cfc._sums import Pairings
+from finn.cfc._surrogates import Surrogates, significance
+from finn.simulate import phase_amplitude_coupling, pink_noise
+
+FS, SLOW, FAST = 250, [3, 6, 10], [30, 55, 80, 105]
+SWAP = {"surrogate": "swap", "trial_axis": 0}
+
+
+@settings(max_examples=30)
+@given(st.integers(0, 999), st.sampled_from(["shift", "swap"]), st.sampled_from(["mi", "mvl"]))
+def test_paired_sums_equal_those_of_moved_envelopes(seed, kind, metric):
+    rng = np.random.default_rng(seed)
+    slow, envelopes = np.exp(1j * rng.random((2, 5, 60)).cumsum(-1) / 4), rng.random((3, 5, 60))
+    kept = np.ones((5, 60), bool)
+    kept[1], kept[3] = False, rng.random(60) < rng.random()
+    grid = Grid(Sources(np.ones((5, 999)), None, 0, None), FS, 6, 80, None, None)
+    lengths, sums = kept.sum(axis=1), named_metric(metric).sums
+    pairings = Surrogates(grid, 4, kind, None, seed).pairings(*[slice(0, 5)] * 3, lengths)
+
+    found = sums(slow, envelopes, kept).paired(pairings)
+    for result, partners, shifts in zip(found, *pairings, strict=True):
+        moved = envelopes.copy()
+        for trial, (partner, shift) in enumerate(zip(partners, shifts, strict=True)):
+            moved[:, trial, kept[trial]] = np.roll(envelopes[:, partner, kept[partner]], -shift, 1)
+        expected = sums(slow, moved, kept).paired(Pairings.as_recorded(lengths))[0]
+        np.testing.assert_allclose(result, expected, atol=1e-11)
+
+
+@pytest.mark.parametrize(("min_shift", "least"), [(None, 10), (0.4, 100)])
+def test_shifts_keep_their_least_distance_both_ways(min_shift, least):
+    grid = Grid(Sources(np.ones(9999), None, None, None), FS, 6, 80, None, None)
+    surrogates = Surrogates(grid, 9999, "shift", min_shift, 0)
+    shifts = surrogates.pairings(*[slice(0, 10_000)] * 3, np.array([1000])).shifts[:, 0]
+    assert (shifts[0], shifts[1:].min(), shifts[1:].max()) == (0, least, 1000 - least)
+
+
+def test_statistics_by_hand():
+    # The second cell is a thousand times noisier, which must not hide the first.
+    maps = np.array([[9, 2000, np.nan], [1, 1000, 1], [2, 3000, 1], [3, 2000, 1.0]])[:, None]
+    z, p, corrected = significance(maps, named_metric("mi"))
+    np.testing.assert_allclose(z[0], [7, 0, np.nan])
+    np.testing.assert_allclose(p[0], [1 / 4, 3 / 4, np.nan])
+    np.testing.assert_allclose(corrected[0], [1 / 4, 3 / 4, np.nan])
+
+
+@pytest.mark.parametrize("metric", ["mi", "plv", "gc"])
+@pytest.mark.parametrize("kind", ["shift", "swap"])
+def test_the_seed_alone_decides(metric, kind, monkeypatch):
+    data = pink_noise((20, 600), rng=0)
+
+    def arrays(**options):
+        options |= {"metric": metric, "surrogate": kind, "trial_axis": 0, "n_surrogates": 22}
+        found = comodulogram(data, FS, SLOW, FAST, **options)
+        return np.stack([found.values, found.z, found.p, found.p_corrected])
+
+    one = arrays(rng=5, workers=1)
+    np.testing.assert_array_equal(arrays(rng=np.random.default_rng(5), workers=2), one)
+    assert not np.array_equal(arrays(rng=6)[1], one[1])
+    assert (one[3] >= one[2]).all()
+    monkeypatch.setattr(_comodulogram, "maps_that_fit", lambda *_: 7)
+    np.testing.assert_array_equal(arrays(rng=5), one)
+
+
+@pytest.mark.parametrize(
+    ("shape", "options"),
+    [((1, 2500), {}), ((1, 1250), {"metric": "ndpac"}), ((8, 450), {"surrogate": "swap"})],
+)
+def test_noise_is_significant_one_time_in_twenty(shape, options):
+    rng = np.random.default_rng(1)
+    options = options | {"n_surrogates": 39, "trial_axis": 0, "rng": rng, "workers": 1}
+    found = [
+        comodulogram(pink_noise(shape, rng=rng), FS, SLOW[1:], FAST, **options) for _ in range(300)
+    ]
+    # Three standard errors each way.
+    assert 0.033 < np.mean([each.p <= 0.05 for each in found]) < 0.067
+    assert 0.012 < np.mean([(each.p_corrected <= 0.05).any() for each in found]) < 0.088
+
+
+def test_swapping_finds_coupling_but_not_a_response_that_every_trial_shares():
+    trials = phase_amplitude_coupling(2, FS, shape=30, rng=0)
+    assert comodulogram(trials, FS, 6, 80, n_surrogates=99, rng=0, **SWAP).p == 0.01
+    evoked = trials[0] + 0.3 * pink_noise(trials.shape, rng=1)
+    assert comodulogram(evoked, FS, 6, 80, n_surrogates=99, rng=0, **SWAP).p > 0.05
+    assert comodulogram(evoked, FS, 6, 80, n_surrogates=99, rng=0, trial_axis=0).p == 0.01
+
+
+def test_swapping_needs_enough_trials_and_copes_with_gaps():
+    trials = phase_amplitude_coupling(4, FS, shape=12, rng=0)
+    trials[2, 400], trials[5] = np.nan, np.nan
+    found = comodulogram(trials, FS, 6, 80, n_surrogates=99, rng=0, **SWAP)
+    assert found.p == 0.01
+    assert found.values == comodulogram(trials, FS, 6, 80, trial_axis=0).values
+    with pytest.warns(FinnWarning, match="too few trials"):
+        assert comodulogram(trials[:2], FS, 6, 80, n_surrogates=99, rng=0, **SWAP).p > 0.3
+
+
+def test_shifts_keep_the_coupling_of_a_strictly_periodic_rhythm():
+    data = [phase_amplitude_coupling(60, FS, drift=drift, rng=0) for drift in (0, 0.1)]
+    found = comodulogram(data, FS, 6, 80, n_surrogates=99, rng=0)
+    assert found.values.min() > 0.01
+    assert found.z[0] < 3 < 15 < found.z[1]
+
+
+def test_a_long_least_shift_warns():
+    with pytest.warns(FinnWarning, match="p-values will be too small"):
+        comodulogram(pink_noise(6 * FS, rng=0), FS, 6, 80, n_surrogates=1, min_shift=1)
