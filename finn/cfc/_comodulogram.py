@@ -34,8 +34,8 @@ class Comodulogram:
     z, p, p_corrected : ndarray or None
         Shaped as `values`; None without surrogates. `z` is the distance from the surrogates' mean
         in their standard deviations. `p` is one-sided, and at least 1 / (n_surrogates + 1).
-        `p_corrected` holds the chance of any false hit in one map, by the largest z-score of each
-        surrogate; it does not correct across channels.
+        `p_corrected` limits the chance of any false hit in one map, by each surrogate's largest
+        z-score (for ``"dmi"``, its largest value). It does not correct across channels.
     n_samples : ndarray, shape (..., phase)
         The samples behind each row, over all trials, without edges and gaps.
     phase_bands, amplitude_bands : ndarray, shape (frequencies, 2)
@@ -103,8 +103,8 @@ def comodulogram(
         ``"shift"`` moves the envelope circularly within each trial. ``"swap"`` permutes the
         envelopes among the trials, which keeps whatever is locked to the trials' start.
     min_shift
-        The least shift in seconds, either way. The default is 1% of the stretch that is shifted:
-        ruling out more makes p-values too small.
+        The least shift in seconds, either way. The default is 0.5% of the stretch that is
+        shifted: ruling out more makes p-values too small.
     trial_axis
         The axis of trials. They are filtered apart, and their samples pooled into one map.
     phase_width
@@ -166,12 +166,14 @@ def comodulogram(
             "Many surrogates equal the data, so no p-value can be small. There are too few trials "
             "without gaps to swap, or the signal repeats itself exactly."
         )
-    statistics = (z.astype(sources.dtype), p, corrected) if surrogates.count else (None, None, None)
+    tested = surrogates.count > 0
     return Comodulogram(
         grid.phase_freqs,
         grid.amplitude_freqs,
         values.astype(sources.dtype),
-        *statistics,
+        z.astype(sources.dtype) if tested else None,
+        p if tested else None,
+        corrected if tested else None,
         n_samples,
         grid.phase_bands,
         grid.amplitude_bands,

@@ -106,7 +106,7 @@ class Grid:
         samples = self.sources.read(
             channel, trials, span.start - margin, span.stop + margin, flat=shortest
         )
-        gaps = np.isnan(samples).any(axis=0)
+        gaps = np.isnan(samples[0]) | np.isnan(samples[-1])
         # Amplifier offsets dwarf the signal, and rounding grows with what is transformed.
         samples -= finite_mean(samples, axis=-1)[..., None]
         samples[:, gaps] = 0

@@ -30,8 +30,8 @@ class Metric:
     """Paired sums in each cell."""
     formula: Formula
     undefined_when: str
-    evidence: Callable[[Array], Array] = np.asarray
-    """Puts values on a scale without a ceiling, on which cells can be compared by z-score."""
+    same_scale: bool = False
+    """Whether noise scores about alike in every cell, so that cells compare without z-scores."""
 
     def score(self, paired: Array, fixed: Array) -> Array:
         with np.errstate(invalid="ignore", divide="ignore"):
@@ -47,7 +47,7 @@ def named_metric(name: MetricName, n_bins: int = 18) -> Metric:
     n_bins = checks.integer("n_bins", n_bins, least=2)
     metrics = {
         "mi": _binned(_modulation_index, n_bins),
-        "dmi": replace(_binned(_sine_score, len(PROFILE_PHASES)), evidence=_log_of_fit),
+        "dmi": replace(_binned(_sine_score, len(PROFILE_PHASES)), same_scale=True),
         "plv": _products(_phase_locking, of_envelope=_features.envelope_unit_vectors),
         "mvl": _products(_vector_length),
         "ndpac": _products(_normalized_direct),
@@ -113,10 +113,6 @@ def _sine_score(sums: Array, counts: Array) -> Array:
     best = 2 * np.hypot(cos, sin) / len(PROFILE_PHASES)
     held = np.clip(best, *_SINE_AMPLITUDES)
     return np.clip(1 - (np.mean(scaled**2, axis=-1) - held * best + held**2 / 2), 0, 1)
-
-
-def _log_of_fit(scores: Array) -> Array:
-    return -np.log(np.maximum(1 - scores, np.finfo(float).eps))
 
 
 def _phase_locking(products: Array, moments: Array) -> Array:

@@ -15,8 +15,8 @@ SurrogateName: TypeAlias = Literal["shift", "swap"]
 
 # The test is exact when every shift can be drawn. Leaving out the small ones, which resemble the
 # data, raises the false-positive rate by up to their share: so by default that share is small.
-_DEFAULT_SHIFT_SHARE = 0.01
-_SAFE_SHIFT_SHARE = 0.05
+_DEFAULT_SHIFT_SHARE = 0.005
+_SAFE_SHIFT_SHARE = 0.02
 _ROUNDING = 1e-9
 _MOST_TIES = 0.1
 
@@ -91,8 +91,7 @@ def significance(maps: Array, metric: Metric) -> tuple[Array, Array, Array]:
     p[tested] = np.mean(values >= values[0] * (1 - _ROUNDING), axis=0)
     # Cells differ in their noise, so they compete by z-score. Scaling by all the maps, the data's
     # too, treats each alike, and keeps the maximum valid however few the surrogates are.
-    evidence = metric.evidence(values)
-    scores = _standardized(evidence, evidence, 0)
+    scores = values if metric.same_scale else _standardized(values, values, 0)
     beaten = np.mean(scores.max(axis=1, keepdims=True) >= scores[0] - _ROUNDING, axis=0)
     corrected[tested] = np.maximum(beaten, p[tested])
     return z, p, corrected

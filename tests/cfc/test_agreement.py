@@ -47,7 +47,9 @@ def test_tensorpac_on_the_same_phases_and_amplitudes(metric, theirs):
     data = phase_amplitude_coupling(10, FS, shape=3, rng=1)
     low, high = (signal.hilbert(bandpassed(data, band)) for band in ((4, 8), (65, 95)))
     ours = measure_pairs(named_metric(metric), low, high, None, 1, False)
-    expected = theirs(np.angle(low)[None], np.abs(high)[None])[0, 0]
+    # Row by row: given several, Tensorpac divides each row's bins by the counts of all rows.
+    rows = zip(np.angle(low), np.abs(high), strict=True)
+    expected = [theirs(phase[None, None], envelope[None, None]).item() for phase, envelope in rows]
     np.testing.assert_allclose(ours, expected, rtol=1e-9)
 
 

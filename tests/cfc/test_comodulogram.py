@@ -183,7 +183,9 @@ def test_memory_does_not_grow_with_the_length(rng):
         tracemalloc.stop()
         return peak
 
-    assert peak(2**21) < 1.2 * max(peak(2**18), 2**24)
+    # The first calls load the compiled loops and make FFT plans.
+    _, _, short, long = (peak(n_samples) for n_samples in (2**18, 2**21) * 2)
+    assert long < 1.2 * short
 
 
 @pytest.mark.parametrize(

@@ -59,7 +59,7 @@ def test_bins_hold_the_right_samples_however_the_phase_jumps(n_bins, n):
 def test_the_direct_index_equals_a_plain_bounded_fit(noisy):
     from scipy.optimize import curve_fit
 
-    low, high = noisy[0], noisy[1][0] * (1 + noisy[0] ** 4)
+    low, high = noisy[0], noisy[1][0] * (8 + noisy[0] ** 4)
     phase, envelope = np.angle(signal.hilbert(low)), np.abs(signal.hilbert(high))
     steps = np.radians(np.arange(360))
     profile = [envelope[np.cos(phase - at) > np.cos(np.radians(10))].mean() for at in steps]

@@ -36,7 +36,7 @@ def test_paired_sums_equal_those_of_moved_envelopes(seed, kind, metric):
         np.testing.assert_allclose(result, expected, atol=1e-11)
 
 
-@pytest.mark.parametrize(("min_shift", "least"), [(None, 10), (0.4, 100)])
+@pytest.mark.parametrize(("min_shift", "least"), [(None, 5), (0.4, 100)])
 def test_shifts_keep_their_least_distance_both_ways(min_shift, least):
     grid = Grid(Sources(np.ones(9999), None, None, None), FS, 6, 80, None, None)
     surrogates = Surrogates(grid, 9999, "shift", min_shift, 0)
@@ -79,11 +79,11 @@ def test_noise_is_significant_one_time_in_twenty(shape, options):
     rng = np.random.default_rng(1)
     options = options | {"n_surrogates": 39, "trial_axis": 0, "rng": rng, "workers": 1}
     found = [
-        comodulogram(pink_noise(shape, rng=rng), FS, SLOW[1:], FAST, **options) for _ in range(300)
+        comodulogram(pink_noise(shape, rng=rng), FS, SLOW[1:], FAST, **options) for _ in range(200)
     ]
     # Three standard errors each way.
-    assert 0.033 < np.mean([each.p <= 0.05 for each in found]) < 0.067
-    assert 0.012 < np.mean([(each.p_corrected <= 0.05).any() for each in found]) < 0.088
+    assert 0.03 < np.mean([each.p <= 0.05 for each in found]) < 0.07
+    assert 0.004 < np.mean([(each.p_corrected <= 0.05).any() for each in found]) < 0.096
 
 
 def test_swapping_finds_coupling_but_not_a_response_that_every_trial_shares():

@@ -63,11 +63,12 @@ def test_event_related_coupling_begins_with_the_event_and_agrees_with_tensorpac(
     found = event_related_coupling(trials, FS, SLOW, FAST)
     inside = slice(EDGE, -EDGE)
     assert np.isnan(np.delete(found.values, inside, axis=-1)).all()
-    assert found.values[1, 0, EDGE:330].max() < 0.5 < 0.7 < found.values[1, 0, 420:-EDGE].min()
+    assert found.p[1, 0, 420:-EDGE].max() < 1e-4 < found.p[1, 0, EDGE:330].min()
 
     grid = Grid(Sources(trials, None, 0, None), FS, SLOW, FAST, None, None)
     slow, envelopes, _ = grid.filtered((), slice(0, 50), slice(EDGE, 3 * FS - EDGE), 1)
-    expected = methods.erpac(np.angle(slow).mT, envelopes.mT)[0].swapaxes(0, 1)
+    # Band by band: given several, Tensorpac mixes their sines and cosines.
+    expected = [methods.erpac(np.angle(band).T[None], envelopes.mT)[0][:, 0] for band in slow]
     np.testing.assert_allclose(found.values[..., inside], expected, rtol=1e-9)
 
 
