@@ -30,8 +30,8 @@ class Metric:
     """Paired sums in each cell."""
     formula: Formula
     undefined_when: str
-    same_scale: bool = False
-    """Whether noise scores about alike in every cell, so that cells compare without z-scores."""
+    has_ceiling: bool = False
+    """Noise comes close to its largest value, so z-scores cannot tell strong cells from weak."""
 
     def score(self, paired: Array, fixed: Array) -> Array:
         with np.errstate(invalid="ignore", divide="ignore"):
@@ -47,7 +47,7 @@ def named_metric(name: MetricName, n_bins: int = 18) -> Metric:
     n_bins = checks.integer("n_bins", n_bins, least=2)
     metrics = {
         "mi": _binned(_modulation_index, n_bins),
-        "dmi": replace(_binned(_sine_score, len(PROFILE_PHASES)), same_scale=True),
+        "dmi": replace(_binned(_sine_score, len(PROFILE_PHASES)), has_ceiling=True),
         "plv": _products(_phase_locking, of_envelope=_features.envelope_unit_vectors),
         "mvl": _products(_vector_length),
         "ndpac": _products(_normalized_direct),

@@ -91,7 +91,7 @@ def significance(maps: Array, metric: Metric) -> tuple[Array, Array, Array]:
     p[tested] = np.mean(values >= values[0] * (1 - _ROUNDING), axis=0)
     # Cells differ in their noise, so they compete by z-score. Scaling by all the maps, the data's
     # too, treats each alike, and keeps the maximum valid however few the surrogates are.
-    scores = values if metric.same_scale else _standardized(values, values, 0)
+    scores = values if metric.has_ceiling else _standardized(values, values, 0)
     beaten = np.mean(scores.max(axis=1, keepdims=True) >= scores[0] - _ROUNDING, axis=0)
     corrected[tested] = np.maximum(beaten, p[tested])
     return z, p, corrected

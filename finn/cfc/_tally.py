@@ -31,11 +31,10 @@ class Tally:
         self, block: Filtered, pair: Callable[[Array], Pairings] = Pairings.as_recorded
     ) -> None:
         """`pair` is given the number of kept samples in each trial."""
-        for group, (rows, edge) in enumerate(self._groups):
-            kept = block.clearance > edge
-            if kept.any():
-                self.n_samples[self._grid.rows[rows]] += kept.sum()
-                self._add_group(group, block.slow[rows], block.envelopes, kept, pair)
+        # The threads go to the pairings if there are many, and otherwise to the groups of rows.
+        workers = self._workers if len(self._tasks) == 1 else 1
+        groups = range(len(self._groups))
+        run_tasks(lambda group: self._add_group(group, block, pair), groups, workers)
 
     def values(self) -> Array:
         """(pairings, phase, amplitude), with NaN in the cells that cannot be measured."""
@@ -52,15 +51,13 @@ class Tally:
         values[:, ~grid.possible | _too_short(grid, self.n_samples)[:, None]] = np.nan
         return values
 
-    def _add_group(
-        self,
-        group: int,
-        slow: Array,
-        envelopes: Array,
-        kept: Array,
-        pair: Callable[[Array], Pairings],
-    ) -> None:
-        sums = self._metric.sums(slow, envelopes, kept)
+    def _add_group(self, group: int, block: Filtered, pair: Callable[[Array], Pairings]) -> None:
+        rows, edge = self._groups[group]
+        kept = block.clearance > edge
+        if not kept.any():
+            return
+        self.n_samples[self._grid.rows[rows]] += kept.sum()
+        sums = self._metric.sums(block.slow[rows], block.envelopes, kept)
         pairings = pair(kept.sum(axis=1))
         self._fixed[group] = self._fixed.get(group, 0) + sums.fixed
 

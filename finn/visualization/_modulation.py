@@ -60,5 +60,5 @@ def plot_modulation(fit: ModulationFit, *, index: Index = (), ax: "Axes | None" 
         ax.axvline(preferred, color="C3", linestyle="--", label=label, clip_on=False, zorder=3)
     ax.set(xlim=(-180, 180), xticks=range(-180, 181, 90))
     ax.set(xlabel="Phase (°), 0 at the slow peak", ylabel="Mean amplitude")
-    ax.legend(loc="lower center", fontsize="small")
+    ax.legend(loc="best", fontsize="small")
     return ax
