@@ -17,6 +17,7 @@ __all__ = ["FinnWarning", "dry_run"]
 _SUBPACKAGES = (
     "artifacts",
     "basic",
+    "cfc",
     "filters",
     "io",
     "parallel",

@@ -1,5 +1,6 @@
 """Signals and studies with known truth."""
 
+from finn.simulate._modulated import drifting_rhythm, phase_amplitude_coupling
 from finn.simulate._networks import autoregressive_network, lagged_coupling, zero_lag_mixing
 from finn.simulate._noise import pink_noise
 from finn.simulate._study import SimulatedRecording, SimulatedStudy, study
@@ -8,7 +9,9 @@ __all__ = [
     "SimulatedRecording",
     "SimulatedStudy",
     "autoregressive_network",
+    "drifting_rhythm",
     "lagged_coupling",
+    "phase_amplitude_coupling",
     "pink_noise",
     "study",
     "zero_lag_mixing",
