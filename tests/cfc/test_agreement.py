@@ -53,18 +53,12 @@ def test_tensorpac_on_the_same_phases_and_amplitudes(metric, theirs):
     np.testing.assert_allclose(ours, expected, rtol=1e-9)
 
 
-@pytest.mark.parametrize(
-    ("name", "band", "finnpy"),  # from finnpy.cfc.pac.run_dmi, version 2.0.0
-    [
-        ("lfpHG", (60, 100), 0.99378),
-        ("lfpHG", (120, 160), 0.98819),
-        ("lfpHFO", (60, 100), 0.97606),
-        ("lfpHFO", (120, 160), 0.99739),
-    ],
-)
-def test_finnpy_direct_modulation_index(tort, name, band, finnpy):
+@pytest.mark.parametrize("name", ["lfpHG", "lfpHFO"])
+@pytest.mark.parametrize("band", [(60, 100), (120, 160)])
+def test_finnpy_direct_modulation_index(tort, optional_module, name, band):
     low, high = bandpassed(tort[name], (6, 10)), bandpassed(tort[name], band)
-    assert cfc.direct_modulation_index(low, high) == pytest.approx(finnpy, abs=0.005)
+    theirs = optional_module("finnpy.cfc.pac").run_dmi(low, high)[0]
+    assert cfc.direct_modulation_index(low, high) == pytest.approx(theirs, abs=0.005)
 
 
 @pytest.mark.parametrize(
