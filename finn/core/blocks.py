@@ -1,5 +1,6 @@
 """Moving a signal through a transform in blocks of bounded size."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -8,9 +9,13 @@ import numpy as np
 from finn.core.memory import budget
 from finn.core.padding import Stretch, read_padded
 from finn.core.progress import Progress
-from finn.core.signal import Signal
+from finn.core.signal import Rows, Signal
 from finn.core.threads import spans
 from finn.core.types import Array, DType
+
+# Outputs that are computed in place take no more memory. They count a little all the same, so
+# that the progress bar keeps moving.
+_IN_PLACE_SHARE = 1 / 8
 
 
 @dataclass(frozen=True)
@@ -23,9 +28,13 @@ class LocalTransform:
     needs: Callable[[int, int], tuple[int, int]]
     """The input samples (start, stop) behind the outputs (start, stop); they may need padding."""
     compute: Callable[[Stretch, Array, int], None]
-    """Fills (rows, time) outputs, given their stretch of input and the index of the first."""
+    """Fills (rows, *inner_shape, time) outputs, given their input and the index of the first."""
     scratch_per_output: float = 0
-    """Bytes that `compute` allocates for each output sample."""
+    """Bytes that `compute` allocates for each row and output sample."""
+    scratch_per_input: float = 0
+    """Bytes that `compute` allocates for each row and input sample."""
+    inner_shape: tuple[int, ...] = ()
+    """Axes that the output gains before time, such as frequency. Time must then come last."""
 
 
 def transform_blocks(
@@ -39,42 +48,57 @@ def transform_blocks(
 ) -> None:
     """Fill `target` from `source`, going through the source in the order that it is stored."""
     n_rows, length = _block_shape(transform, source, target, budget(max_memory))
+    inner = tuple(slice(0, size) for size in transform.inner_shape)
     total = target.n_rows * target.n_samples
     with Progress(total, transform.label, progress) as bar:
         for rows in source.row_groups(n_rows):
+            filled = Rows((*rows.index, *inner))
             for span in spans(target.n_samples, length):
                 start, stop = transform.needs(span.start, span.stop)
                 stretch = read_padded(source, rows, start, stop, transform.pad, workers)
-                values = target.view(rows, span.start, span.stop)
-                if values is not None and values.dtype == transform.dtype:
-                    transform.compute(stretch, values, span.start)
-                else:
-                    values = np.empty((rows.count, span.stop - span.start), transform.dtype)
-                    transform.compute(stretch, values, span.start)
-                    target.write(rows, span.start, values)
+                shape = (rows.count, *transform.inner_shape, span.stop - span.start)
+                view = _view(target, filled, span, transform.dtype)
+                values = np.empty(shape, transform.dtype) if view is None else view.reshape(shape)
+                transform.compute(stretch, values, span.start)
+                if view is None:
+                    target.write(filled, span.start, values)
                 bar.advance(values.size)
                 del stretch, values  # or the next block would be read while this one is held
+
+
+def _view(target: Signal, rows: Rows, span: slice, dtype: DType) -> Array | None:
+    """The place of some outputs, if they can be computed right there."""
+    return target.view(rows, span.start, span.stop) if target.array.dtype == dtype else None
 
 
 def _block_shape(
     transform: LocalTransform, source: Signal, target: Signal, max_bytes: int
 ) -> tuple[int, int]:
     """Choose (rows, output samples) for a block."""
+    n = target.n_samples
+    output_bytes: float = math.prod(transform.inner_shape) * transform.dtype.itemsize
+    all_rows = next(target.row_groups(target.n_rows))
+    if _view(target, all_rows, slice(0, n), transform.dtype) is not None:
+        output_bytes *= _IN_PLACE_SHARE
+    output_bytes += transform.scratch_per_output
+    input_bytes = source.array.dtype.itemsize + transform.scratch_per_input
+
+    def inputs(n_outputs: int) -> int:
+        start, stop = transform.needs(0, n_outputs)
+        return stop - start
 
     def bytes_per_row(n_outputs: int) -> float:
-        start, stop = transform.needs(0, n_outputs)
-        written = n_outputs * (transform.dtype.itemsize + transform.scratch_per_output)
-        return (stop - start) * source.array.dtype.itemsize + written
+        return inputs(n_outputs) * input_bytes + n_outputs * output_bytes
 
     together = source.rows_stored_together()
-    whole_row = bytes_per_row(target.n_samples)
+    whole_row = bytes_per_row(n)
     if (fitting := int(max_bytes // whole_row)) >= together:
-        return fitting // together * together, target.n_samples
+        return fitting // together * together, n
 
     overlap = bytes_per_row(1)
-    per_output = (whole_row - overlap) / max(1, target.n_samples - 1)
+    per_output = (whole_row - overlap) / max(1, n - 1)
     # A block under twice the overlap would mostly repeat its neighbour: take fewer rows instead.
-    shortest = min(2 * overlap, whole_row)
-    n_rows = max(1, min(together, int(max_bytes // shortest)))
-    room = max(max_bytes / n_rows, shortest) - overlap
+    worthwhile = min(n, 1 + n * inputs(1) // max(1, inputs(n) - inputs(1)))
+    n_rows = max(1, min(together, int(max_bytes // bytes_per_row(worthwhile))))
+    room = max(max_bytes / n_rows, min(2 * overlap, whole_row)) - overlap
     return n_rows, 1 + int(room // max(per_output, 1))

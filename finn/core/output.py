@@ -87,19 +87,21 @@ def dry_run(function: Callable[..., Any], *args: Any, **options: Any) -> ResultP
 def open_output(out: Any, shape: tuple[int, ...], dtype: DType, source: Signal) -> Iterator[Signal]:
     """Yield the signal to fill. Afterwards its `array` is what the function returns.
 
-    A path gets its file only when the block has succeeded.
+    A path gets its file only when the block has succeeded. Where time is the source's last axis,
+    `shape` may gain or lose axes just before it.
     """
+    axis = _time_axis(shape, source)
     n_bytes = math.prod(shape) * dtype.itemsize
     if _planning.get():
         raise _Planned(ResultPlan(shape, dtype, n_bytes))
     if out is None:
         require_memory(n_bytes, "Pass out= with a .npy or .zarr path to write it to disk.")
-        yield Signal(np.empty(shape, dtype), source.axis)
+        yield Signal(np.empty(shape, dtype), axis)
     elif isinstance(out, str | os.PathLike):
         path = _checked_path(as_path("out", out), source)
         create, reopen = _FORMATS[path.suffix.lower()]
         with staged(path.parent) as scratch:
-            target = Signal(create(scratch / path.name, shape, dtype, source), source.axis)
+            target = Signal(create(scratch / path.name, shape, dtype, source), axis)
             yield target
             if isinstance(target.array, np.memmap):
                 target.array.flush()
@@ -108,7 +110,11 @@ def open_output(out: Any, shape: tuple[int, ...], dtype: DType, source: Signal) 
     else:
         array = out(shape, dtype) if callable(out) else out
         _check_array(array, shape, dtype, source)
-        yield Signal(array, source.axis)
+        yield Signal(array, axis)
+
+
+def _time_axis(shape: tuple[int, ...], source: Signal) -> int:
+    return source.axis + len(shape) - len(source.array.shape)
 
 
 def _check_array(array: Any, shape: tuple[int, ...], dtype: DType, source: Signal) -> None:
@@ -179,9 +185,11 @@ def _create_zarr(path: Path, shape: tuple[int, ...], dtype: DType, source: Signa
     import zarr
 
     # Chunks span the rows that are written together, so that few are written twice.
-    rows = next(source.row_groups(source.rows_stored_together()))
-    length = max(1, min(shape[source.axis], _ZARR_CHUNK_BYTES // (rows.count * dtype.itemsize)))
-    chunks = (*rows.shape[: source.axis], length, *rows.shape[source.axis :])
+    together = next(source.row_groups(source.rows_stored_together())).shape
+    rows = (*together, *shape[len(together) : -1])[: len(shape) - 1]
+    axis = _time_axis(shape, source)
+    length = max(1, min(shape[axis], _ZARR_CHUNK_BYTES // (math.prod(rows) * dtype.itemsize)))
+    chunks = (*rows[:axis], length, *rows[axis:])
     return zarr.create_array(
         path, shape=shape, dtype=dtype, chunks=chunks, compressors=None, fill_value=np.nan
     )
