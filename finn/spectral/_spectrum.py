@@ -1,24 +1,15 @@
 """The multitaper spectrum of whole signals, and band power."""
 
 from dataclasses import dataclass
-from typing import Literal, TypeAlias
-
-import numpy as np
 
 from finn.core import checks
-from finn.core.arrays import centre, compute_dtype
+from finn.core.arrays import compute_dtype
 from finn.core.errors import warn
-from finn.core.fft import BATCH_BYTES, bins_in_band, borrow_fft
-from finn.core.memory import require_memory
-from finn.core.progress import Progress
-from finn.core.signal import Rows, Signal
-from finn.core.threads import run_tasks, worker_count
+from finn.core.signal import Signal
 from finn.core.types import Array, ArrayLike, Band, Precision
-from finn.spectral._tapers import tapers
-
-Detrend: TypeAlias = Literal["linear", "constant", "off"]
-
-_DEFAULT_TIME_BANDWIDTH = 5.0
+from finn.spectral._multitaper import Detrend, Multitaper, time_bandwidth_of
+from finn.spectral._tapers import choose_tapers
+from finn.spectral._weighting import Density, Weighting
 
 
 @dataclass(frozen=True)
@@ -32,12 +23,20 @@ class Spectrum:
     power : ndarray, shape (..., freqs)
         In unit²/Hz.
     half_bandwidth
-        Each value is an average over this many Hz to either side.
+        Each value is an average over this many Hz to either side, however close `freqs` are.
+    time_bandwidth, n_tapers
+        As they were used.
+    lower, upper : ndarray, shape (..., freqs), or None
+        The confidence interval of `power`, if one was asked for.
     """
 
     freqs: Array
     power: Array
     half_bandwidth: float
+    time_bandwidth: float
+    n_tapers: int
+    lower: Array | None = None
+    upper: Array | None = None
 
 
 def multitaper_spectrum(
@@ -47,36 +46,49 @@ def multitaper_spectrum(
     time_bandwidth: float | None = None,
     half_bandwidth: float | None = None,
     n_tapers: int | None = None,
+    min_concentration: float | None = None,
+    periodic: bool = False,
+    weighting: Weighting = "unity",
     detrend: Detrend = "linear",
+    min_nfft: int = 0,
     freq_range: Band | None = None,
+    confidence: float | None = None,
     precision: Precision = None,
     workers: int | None = None,
     progress: bool | None = None,
 ) -> Spectrum:
-    """Estimate the power density of each signal with equally weighted tapers (Thomson 1982).
+    """Estimate the power density of each signal as a whole (Thomson 1982).
 
     Parameters
     ----------
     data : array-like, shape (..., samples)
-        A signal with a gap gives NaN, and a flat one 0.
+        A signal with a gap gives NaN. A flat one gives 0, unless ``detrend="off"`` keeps its level.
     fs
         Sampling rate in Hz.
     time_bandwidth, half_bandwidth
         The smoothing, as one or the other: ``time_bandwidth = duration * half_bandwidth``.
         The default is a `time_bandwidth` of 5.
-    n_tapers
-        By default ``floor(2 * time_bandwidth) - 1``.
+    n_tapers, min_concentration, periodic
+        As in `tapers`.
+    weighting
+        Weigh the tapers equally, by their concentrations, or adaptively (Percival and Walden
+        1993, pp. 368-370), which leaks least where the spectrum is weak.
     detrend
         What to remove first: a straight line, the mean, or nothing.
+    min_nfft
+        Pad a shorter signal with zeros to this length. It adds bins, but no resolution.
     freq_range
         Keep only (low, high) Hz, both included.
+    confidence
+        A level such as 0.95, for an interval at each frequency from the jackknife over tapers
+        (Thomson and Chave 1991).
     precision, workers, progress
         As in `finn.filters.apply_fir`.
 
     Returns
     -------
     Spectrum
-        Its integral is the taper-weighted mean square of the detrended signal.
+        With fixed weights, its integral is the taper-weighted mean square of the detrended signal.
 
     Examples
     --------
@@ -87,43 +99,15 @@ def multitaper_spectrum(
     """
     signal = Signal.checked(data)
     fs, n = checks.positive("fs", fs), signal.n_samples
-    checks.choice("detrend", detrend, ("linear", "constant", "off"))
+    product = time_bandwidth_of(time_bandwidth, half_bandwidth, n / fs)
+    tapers = choose_tapers(n, product, n_tapers, min_concentration, periodic)
+    nfft = max(n, checks.integer("min_nfft", min_nfft, least=0))
     dtype = compute_dtype(signal.array.dtype, precision)
-    product = _time_bandwidth(time_bandwidth, half_bandwidth, n / fs)
-    windows = tapers(n, product, n_tapers=n_tapers).windows.astype(dtype, copy=False)
-
-    freqs = np.arange(n // 2 + 1) * fs / n
-    kept = slice(None)
-    if freq_range is not None:
-        kept = bins_in_band(freqs, checks.band("freq_range", freq_range, fs))
-    if not freqs[kept].size:
-        raise ValueError(
-            f"No frequency bin lies in the band {freq_range}: they are {fs / n:g} Hz apart. "
-            "Widen the band or use a longer signal."
-        )
-    scale = np.full(len(freqs), 2 / (fs * len(windows)))
-    scale[[0, -1] if n % 2 == 0 else 0] /= 2  # 0 Hz and Nyquist have no mirror image
-
-    require_memory(signal.n_rows * freqs[kept].size * dtype.itemsize, "Pass a freq_range.")
-    power = np.empty((*signal.row_shape, freqs[kept].size), dtype)
-
-    def estimate(rows: Rows) -> None:
-        detrended = np.empty((rows.count, n), dtype)
-        whole = _detrend(signal.read(rows, 0, n), detrend, detrended)
-        total = np.zeros((rows.count, power.shape[-1]))
-        with borrow_fft(detrended.shape, dtype) as plan:
-            for window in windows:
-                np.multiply(detrended, window, out=plan.samples)
-                spectra = plan.forward()[:, kept]
-                total += np.square(spectra.real, dtype=float) + np.square(spectra.imag, dtype=float)
-        total[~whole] = np.nan
-        power[rows.index] = (total * scale[kept]).reshape(*rows.shape, -1)
-        bar.advance(rows.count)
-
-    groups = list(signal.row_groups(max(1, BATCH_BYTES // (n * dtype.itemsize))))
-    with Progress(signal.n_rows, "Spectra", progress) as bar:
-        run_tasks(estimate, groups, worker_count(workers))
-    return Spectrum(freqs[kept], power, product * fs / n)
+    multitaper = Multitaper(tapers, fs, nfft, freq_range, detrend, dtype)
+    density = Density(multitaper, weighting, confidence)
+    power, *limits = multitaper.of_whole_rows(density, density.n_results, signal, workers, progress)
+    resolution = (multitaper.half_bandwidth, tapers.time_bandwidth, tapers.count)
+    return Spectrum(multitaper.freqs, power, *resolution, *limits)
 
 
 def band_power(
@@ -134,6 +118,8 @@ def band_power(
     time_bandwidth: float | None = None,
     half_bandwidth: float | None = None,
     n_tapers: int | None = None,
+    min_concentration: float | None = None,
+    weighting: Weighting = "unity",
     detrend: Detrend = "linear",
     precision: Precision = None,
     workers: int | None = None,
@@ -170,6 +156,8 @@ def band_power(
         time_bandwidth=time_bandwidth,
         half_bandwidth=half_bandwidth,
         n_tapers=n_tapers,
+        min_concentration=min_concentration,
+        weighting=weighting,
         detrend=detrend,
         freq_range=(low, high),
         precision=precision,
@@ -183,28 +171,3 @@ def band_power(
             "or less smoothing."
         )
     return spectrum.power.sum(axis=-1) * (fs / signal.n_samples)
-
-
-def _time_bandwidth(product: float | None, half_bandwidth: float | None, duration: float) -> float:
-    if half_bandwidth is None:
-        return _DEFAULT_TIME_BANDWIDTH if product is None else product
-    if product is not None:
-        raise ValueError("Give time_bandwidth or half_bandwidth, not both: each sets the other.")
-    if checks.positive("half_bandwidth", half_bandwidth) * duration < 1 - 1e-9:
-        raise ValueError(
-            f"half_bandwidth must be at least {1 / duration:g} Hz for {duration:g} s of data, "
-            f"got {half_bandwidth:g}."
-        )
-    return half_bandwidth * duration
-
-
-def _detrend(rows: Array, mode: Detrend, out: Array) -> Array:
-    """Write the detrended rows to `out`, and return which have no gap; the others become 0."""
-    whole = centre(rows, out)
-    if mode == "off":
-        out[whole] = rows[whole]
-    elif mode == "linear":
-        ramp = np.linspace(-1, 1, out.shape[1])
-        ramp = (ramp / np.linalg.norm(ramp)).astype(out.dtype)
-        out -= np.einsum("rt,t->r", out, ramp)[:, None] * ramp
-    return whole

@@ -1,0 +1,161 @@
+"""A bank of analytic filters, applied by overlap-save, with decimation.
+
+Filters of like length share their frames, so each frame is transformed once for all of them. Only
+a filter's non-zero bins are multiplied, and they are folded so that the inverse transform gives
+just the samples that are kept.
+
+Frames lie on a grid that is fixed to the signal's first sample. So any range of output columns
+comes out the same, whichever block or thread computes it.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from finn.core.fft import borrow_fft, complex_dtype
+from finn.core.memory import require_memory
+from finn.core.threads import run_tasks, spans
+from finn.core.types import Array, DType
+
+_FILTERS_PER_GROUP = 16
+_BATCH_BYTES = 2**19
+_SCRATCH_BYTES_PER_SAMPLE = 128
+
+
+@dataclass(frozen=True)
+class Filter:
+    """Frequencies are in cycles per sample. Neither 0 nor any negative one passes."""
+
+    gain: Callable[[Array], Array]
+    support: tuple[float, float]
+    reach: float
+    """How many samples its impulse response lasts to either side."""
+
+
+@dataclass(frozen=True)
+class Block:
+    """(rows, time) float64 samples without gaps, and the output columns wanted from them."""
+
+    samples: Array
+    origin: int
+    """The index of the first sample in the signal; negative in the padding."""
+    start: int
+    stop: int
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The whole signal's rows and length, the decimation, and the real dtype to compute in."""
+
+    n_rows: int
+    n_samples: int
+    step: int
+    dtype: DType
+
+    @property
+    def n_columns(self) -> int:
+        return -(-self.n_samples // self.step)
+
+
+class FilterBank:
+    def __init__(self, filters: Sequence[Filter], layout: Layout) -> None:
+        members: list[dict[int, Filter]] = []
+        self.reach = longest = math.ceil(max(each.reach for each in filters))
+        for index, each in sorted(enumerate(filters), key=lambda pair: -pair[1].reach):
+            if not members or len(members[-1]) == _FILTERS_PER_GROUP or 2 * each.reach < longest:
+                members.append({})
+                longest = math.ceil(each.reach)
+            members[-1][index] = each
+        self._groups = [_Group(group, layout) for group in members]
+
+    def needs(self, start: int, stop: int) -> tuple[int, int]:
+        """The samples behind the output columns from `start` to `stop`."""
+        firsts, lasts = zip(*(group.needs(start, stop) for group in self._groups), strict=True)
+        return min(firsts), max(lasts)
+
+    def apply(self, block: Block, out: Array, workers: int, *, root: bool = False) -> None:
+        """Fill (rows, filters, columns). A real `out` gets the power, or its `root`."""
+        tasks = [(group, *batch) for group in self._groups for batch in group.batches(block)]
+        run_tasks(lambda task: task[0].apply(block.samples, *task[1:], out, root), tasks, workers)
+
+
+class _Group:
+    """Filters that share frames. `size`, `hop` and `margin` count output columns."""
+
+    def __init__(self, filters: dict[int, Filter], layout: Layout) -> None:
+        self.step, self.dtype = layout.step, layout.dtype
+        self.margin = math.ceil(max(each.reach for each in filters.values()) / self.step)
+        self.size = _frame_size(self.margin, len(filters), layout)
+        self.hop = self.size - 2 * self.margin
+        self.length = self.size * self.step
+        require_memory(
+            self.length * _SCRATCH_BYTES_PER_SAMPLE,
+            "The longest wavelet is the cause: downsample first, or raise the lowest frequency.",
+        )
+        n_frames = layout.n_rows * -(-layout.n_columns // self.hop)
+        frame_bytes = max(2 * self.size, self.length) * self.dtype.itemsize
+        self.batch_size = max(1, min(n_frames, _BATCH_BYTES // frame_bytes))
+        self.spectra = {index: self._sampled(each) for index, each in filters.items()}
+
+    def needs(self, start: int, stop: int) -> tuple[int, int]:
+        first, last = start // self.hop * self.hop, -(-stop // self.hop) * self.hop
+        return (first - self.margin) * self.step, (last + self.margin) * self.step
+
+    def batches(self, block: Block) -> list[tuple[Array, Array]]:
+        """Batches of frames: their (row, first sample), and (row, from, to, count) of outputs."""
+        grid = np.arange(block.start // self.hop * self.hop, block.stop, self.hop)
+        rows = np.arange(len(block.samples)).repeat(len(grid))
+        columns = np.tile(grid, len(block.samples))
+        first, last = np.maximum(columns, block.start), np.minimum(columns + self.hop, block.stop)
+        sources = np.stack([rows, (columns - self.margin) * self.step - block.origin], axis=1)
+        places = np.stack(
+            [rows, first - columns + self.margin, first - block.start, last - first], axis=1
+        )
+        return [(sources[part], places[part]) for part in spans(len(rows), self.batch_size)]
+
+    def apply(self, samples: Array, sources: Array, places: Array, out: Array, root: bool) -> None:
+        from finn.spectral import _kernels
+
+        with (
+            borrow_fft((self.batch_size, self.length), self.dtype) as frames,
+            borrow_fft((self.batch_size, self.size), complex_dtype(self.dtype)) as filtered,
+        ):
+            _kernels.load_frames(samples, sources, frames.samples)
+            spectra = frames.forward()[: len(sources)]
+            for index, (first_bin, gains) in self.spectra.items():
+                _kernels.fold_product(spectra, first_bin, gains, filtered.spectra)
+                if out.dtype.kind == "c":
+                    _kernels.store_complex(filtered.backward(), places, out[:, index])
+                else:
+                    _kernels.store_power(filtered.backward(), places, out[:, index], root)
+
+    def _sampled(self, each: Filter) -> tuple[int, Array]:
+        """A filter's first bin, and its gains from there on."""
+        low, high = (min(edge, 0.5) * self.length for edge in each.support)
+        first = max(1, math.floor(low))
+        gains = each.gain(np.arange(first, math.ceil(high)) / self.length)
+        return first, (gains / self.length).astype(self.dtype)
+
+
+def _frame_size(margin: int, n_filters: int, layout: Layout) -> int:
+    """The frame size with the least estimated work."""
+
+    def transform(size: int) -> float:  # slower as it leaves each cache
+        return size * (
+            1 + max(0, math.log2(size / 2**10)) / 5 + max(0, math.log2(size / 2**15)) / 2
+        )
+
+    def work(size: int) -> float:
+        per_frame = transform(size * layout.step) / 2 + n_filters * (transform(size) + 20)
+        return -(-layout.n_columns // (size - 2 * margin)) * per_frame
+
+    # Large powers of two collide in the caches.
+    least = max(0, margin.bit_length() - 5)
+    sizes = [
+        factor << power
+        for power in range(least, least + 8)
+        for factor in ((4, 8, 16, 20, 25) if power < 8 else (20, 25, 30))
+    ]
+    return min((size for size in sizes if size > 2 * margin), key=work)

@@ -1,0 +1,163 @@
+"""The multitaper spectrogram."""
+
+import itertools
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from finn.core import checks
+from finn.core.arrays import compute_dtype
+from finn.core.blocks import LocalTransform, transform_blocks
+from finn.core.output import open_output, takes_out
+from finn.core.padding import Stretch
+from finn.core.signal import Signal
+from finn.core.threads import run_tasks, spans, worker_count
+from finn.core.types import Array, ArrayLike, Band, Precision
+from finn.spectral._multitaper import Detrend, Multitaper, time_bandwidth_of
+from finn.spectral._tapers import choose_tapers
+from finn.spectral._weighting import Density, Weighting
+
+
+@dataclass(frozen=True)
+class Spectrogram:
+    """A one-sided power density for each window.
+
+    Attributes
+    ----------
+    times : ndarray, shape (times,)
+        The centre of each window, in seconds from the first sample.
+    freqs : ndarray, shape (freqs,)
+        In Hz, ascending.
+    power : ndarray or the array-like of ``out=``, shape (..., freqs, times)
+        In unit²/Hz.
+    window, step
+        In seconds. The window is a whole number of samples; the step holds on average.
+    half_bandwidth
+        Each value is an average over this many Hz to either side, however close `freqs` are.
+    time_bandwidth, n_tapers
+        As they were used.
+    """
+
+    times: Array
+    freqs: Array
+    power: Any
+    window: float
+    step: float
+    half_bandwidth: float
+    time_bandwidth: float
+    n_tapers: int
+
+
+@takes_out
+def multitaper_spectrogram(
+    data: ArrayLike,
+    fs: float,
+    *,
+    window: float = 5,
+    step: float = 1,
+    time_bandwidth: float | None = None,
+    half_bandwidth: float | None = None,
+    n_tapers: int | None = None,
+    min_concentration: float | None = None,
+    periodic: bool = False,
+    weighting: Weighting = "unity",
+    detrend: Detrend = "linear",
+    min_nfft: int = 0,
+    freq_range: Band | None = None,
+    out: Any = None,
+    max_memory: float | None = None,
+    precision: Precision = None,
+    workers: int | None = None,
+    progress: bool | None = None,
+) -> Spectrogram:
+    """Estimate the power density in a moving window (Prerau et al. 2017).
+
+    Parameters
+    ----------
+    data : array-like, shape (..., samples)
+        In memory or on disk. A window with a gap gives NaN. A flat one gives 0, unless
+        ``detrend="off"`` keeps its level.
+    fs
+        Sampling rate in Hz.
+    window, step
+        In seconds. Each window starts on the sample nearest to a multiple of `step`, so the times
+        never drift. Only whole windows count.
+    time_bandwidth, half_bandwidth
+        The smoothing, as one or the other: ``time_bandwidth = window * half_bandwidth``.
+        The default is a `time_bandwidth` of 5.
+    n_tapers, min_concentration, periodic, weighting, detrend, freq_range
+        As in `multitaper_spectrum`.
+    min_nfft
+        Windows are padded with zeros to the next power of two at or above their length and this.
+    out, max_memory, precision, workers, progress
+        As in `finn.filters.apply_fir`.
+
+    Returns
+    -------
+    Spectrogram
+
+    Examples
+    --------
+    >>> result = multitaper_spectrogram(np.zeros((2, 6000)), 100, freq_range=(0, 25))
+    >>> result.power.shape, result.times[:3], result.half_bandwidth
+    ((2, 129, 56), array([2.5, 3.5, 4.5]), 1.0)
+    """
+    source = Signal.checked(data)
+    fs, n_workers = checks.positive("fs", fs), worker_count(workers)
+    n = checks.window("window", window, fs, source.n_samples)
+    step = checks.positive("step", step)
+    starts = _window_starts(source.n_samples - n, step, fs)
+    product = time_bandwidth_of(time_bandwidth, half_bandwidth, n / fs)
+    tapers = choose_tapers(n, product, n_tapers, min_concentration, periodic)
+    nfft = 1 << (max(n, checks.integer("min_nfft", min_nfft, least=0)) - 1).bit_length()
+    dtype = compute_dtype(source.array.dtype, precision)
+    multitaper = Multitaper(tapers, fs, nfft, freq_range, detrend, dtype)
+
+    transform = _sliding(multitaper, Density(multitaper, weighting), starts, n_workers)
+    shape = (*source.row_shape, len(multitaper.freqs), len(starts))
+    with open_output(out, shape, dtype, source) as target:
+        transform_blocks(
+            transform, source, target, max_memory=max_memory, workers=n_workers, progress=progress
+        )
+    resolution = (n / fs, step, multitaper.half_bandwidth, tapers.time_bandwidth, tapers.count)
+    return Spectrogram((starts + n / 2) / fs, multitaper.freqs, target.array, *resolution)
+
+
+def _window_starts(last: int, step: float, fs: float) -> Array:
+    hop = step * fs
+    if hop < 1 - 1e-9:
+        raise ValueError(f"step must be at least one sample, {1 / fs:g} s, got {step:g} s.")
+    starts = np.floor(np.arange(int(last / hop) + 2) * hop + 0.5)
+    return starts[starts <= last].astype(np.int64)
+
+
+def _sliding(
+    multitaper: Multitaper, density: Density, starts: Array, workers: int
+) -> LocalTransform:
+    n = multitaper.tapers.n_samples
+
+    def compute(stretch: Stretch, power: Array, first: int) -> None:
+        n_rows, n_freqs, n_columns = power.shape
+        offsets = starts[first : first + n_columns] - starts[first]
+        windows = sliding_window_view(stretch.take(slice(None), 0, offsets[-1] + n), n, axis=1)
+
+        def estimate(part: tuple[slice, slice]) -> None:
+            rows, columns = part
+            chosen = windows[rows, offsets[columns]]
+            (values,) = density(chosen.reshape(-1, n))
+            power[rows, :, columns] = values.reshape(len(chosen), -1, n_freqs).swapaxes(1, 2)
+
+        columns = spans(n_columns, multitaper.group_size)
+        rows = spans(n_rows, multitaper.group_size // columns[0].stop)
+        run_tasks(estimate, list(itertools.product(rows, columns)), workers)
+
+    return LocalTransform(
+        label="Spectrogram",
+        dtype=multitaper.dtype,
+        pad="zeros",  # never used: windows lie within the signal
+        needs=lambda begin, end: (int(starts[begin]), int(starts[end - 1]) + n),
+        compute=compute,
+        inner_shape=(len(multitaper.freqs),),
+    )
