@@ -1,0 +1,116 @@
+"""Power spectra."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from finn.core import checks
+from finn.core.fft import bins_in_band
+from finn.core.types import Array, Band
+from finn.spectral import Spectrum
+from finn.visualization._axes import axes_or_new
+from finn.visualization._envelope import COLUMNS
+from finn.visualization._power import decibels, power_label, use_log_frequency
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def plot_spectrum(
+    spectrum: Spectrum,
+    *,
+    names: Sequence[str] | str | None = None,
+    freq_range: Band | None = None,
+    db: bool = True,
+    log_freq: bool = False,
+    unit: str = "",
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Draw a line for each signal's power density, in its confidence band if it has one.
+
+    Parameters
+    ----------
+    spectrum
+        From `finn.spectral.multitaper_spectrum`. A long one is thinned to its local extremes, so
+        narrow peaks stay visible.
+    names
+        One for each signal, for a legend.
+    freq_range
+        (low, high) in Hz.
+    db
+        Show ``10 * log10(power)``.
+    log_freq
+        Use a logarithmic frequency axis, which leaves out 0 Hz.
+    unit
+        The name of the data's unit, for the label.
+    ax
+        Where to draw; by default in a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> from finn.spectral import multitaper_spectrum
+    >>> noise = np.random.default_rng(0).standard_normal(1000)
+    >>> plot_spectrum(multitaper_spectrum(noise, 250, confidence=0.95), unit="µV").get_ylabel()
+    'Power (dB re 1 µV²/Hz)'
+    """
+    if not isinstance(spectrum, Spectrum):
+        raise TypeError(f"spectrum must be a Spectrum, got {type(spectrum).__name__}.")
+    band = (0, spectrum.freqs[-1]) if freq_range is None else checks.band("freq_range", freq_range)
+    shown = bins_in_band(spectrum.freqs, band)
+    shown = slice(max(shown.start, int(log_freq and spectrum.freqs[0] == 0)), shown.stop)
+    freqs = spectrum.freqs[shown]
+    if len(freqs) < 2:
+        raise ValueError(
+            f"A line needs 2 frequencies, but the spectrum has {len(freqs)} from {band[0]:g} to "
+            f"{band[1]:g} Hz."
+        )
+    starts = _group_starts(freqs, log_freq)
+
+    def reduced(values: Array, bound: np.ufunc) -> Array:
+        rows = bound.reduceat(
+            np.asarray(values[..., shown]).reshape(-1, len(freqs)), starts, axis=1
+        )
+        return decibels(rows) if db else rows
+
+    positions, lines = freqs, reduced(spectrum.power, np.fmax)
+    centres = np.add.reduceat(freqs, starts) / np.diff(starts, append=len(freqs))
+    if len(starts) < len(freqs):
+        lines = np.stack([reduced(spectrum.power, np.fmin), lines], axis=-1).reshape(len(lines), -1)
+        positions = centres.repeat(2)
+    labels = [names] if isinstance(names, str) else names
+    if labels is not None and len(labels) != len(lines):
+        raise ValueError(f"names must have one name for each of {len(lines)} signals, got {names}.")
+
+    ax = axes_or_new(ax, (7, 3.6))
+    drawn = ax.plot(positions, lines.T, linewidth=1)
+    if spectrum.lower is not None and spectrum.upper is not None:
+        limits = reduced(spectrum.lower, np.fmin), reduced(spectrum.upper, np.fmax)
+        for line, lower, upper in zip(drawn, *limits, strict=True):
+            ax.fill_between(centres, lower, upper, color=line.get_color(), alpha=0.25, linewidth=0)
+    if log_freq:
+        use_log_frequency(ax, "x")
+    ax.margins(x=0)
+    ax.set_xlabel("Frequency (Hz)")
+    ax.set_ylabel(power_label(unit, db, density=True), parse_math=False)
+    ax.grid(True, alpha=0.3)
+    if labels is not None:
+        for line, label in zip(drawn, labels, strict=True):
+            line.set_label(str(label))
+        named = [line for line in ax.lines if line in drawn or str(line.get_label())[:1] != "_"]
+        legend = ax.legend(handles=named, loc="upper right", ncols=-(-len(named) // 10))
+        for text in legend.get_texts():
+            text.set_parse_math(False)
+    return ax
+
+
+def _group_starts(freqs: Array, log_freq: bool) -> Array:
+    """The first bin of each group that shares a column of the screen."""
+    if len(freqs) <= 2 * COLUMNS:
+        return np.arange(len(freqs))
+    borders = (np.geomspace if log_freq else np.linspace)(freqs[0], freqs[-1], COLUMNS + 1)
+    return np.unique(np.searchsorted(freqs, borders[:-1]))
