@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Literal, TypeAlias, get_args
 
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
@@ -10,7 +11,8 @@ from numpy.lib.stride_tricks import as_strided
 from finn.core.signal import Rows, Signal
 from finn.core.types import Array
 
-PAD_MODES = ("reflect", "zeros", "edge", "periodic")
+Pad: TypeAlias = Literal["reflect", "zeros", "edge", "periodic"]
+PAD_MODES = get_args(Pad)
 
 
 @dataclass(frozen=True)

@@ -96,7 +96,8 @@ class _Group:
         )
         n_frames = layout.n_rows * -(-layout.n_columns // self.hop)
         frame_bytes = max(2 * self.size, self.length) * self.dtype.itemsize
-        self.batch_size = max(1, min(n_frames, _BATCH_BYTES // frame_bytes))
+        n_batches = -(-n_frames // max(1, _BATCH_BYTES // frame_bytes))
+        self.batch_size = -(-n_frames // n_batches)
         self.spectra = {index: self._sampled(each) for index, each in filters.items()}
 
     def needs(self, start: int, stop: int) -> tuple[int, int]:
@@ -151,11 +152,11 @@ def _frame_size(margin: int, n_filters: int, layout: Layout) -> int:
         per_frame = transform(size * layout.step) / 2 + n_filters * (transform(size) + 20)
         return -(-layout.n_columns // (size - 2 * margin)) * per_frame
 
-    # Large powers of two collide in the caches.
+    # Large powers of two collide in the caches, and factors of 3 run slower still.
     least = max(0, margin.bit_length() - 5)
     sizes = [
         factor << power
         for power in range(least, least + 8)
-        for factor in ((4, 8, 16, 20, 25) if power < 8 else (20, 25, 30))
+        for factor in ((4, 8, 16, 20, 25) if power < 8 else (20, 25, 35))
     ]
     return min((size for size in sizes if size > 2 * margin), key=work)

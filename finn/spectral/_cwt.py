@@ -4,10 +4,11 @@ import functools
 from typing import Any
 
 from finn.core.output import takes_out
+from finn.core.padding import Pad
 from finn.core.types import ArrayLike, Band, Precision
 from finn.spectral._bank import FilterBank, Layout
 from finn.spectral._profile import Profile
-from finn.spectral._scalogram import Output, Pad, Request, Scalogram
+from finn.spectral._scalogram import Output, Request, Scalogram
 from finn.spectral._wavelets import Morse, Wavelet
 
 _MORSE = Morse()

@@ -12,7 +12,6 @@ from finn.spectral._bank import Block, FilterBank
 
 
 def across_gaps(
-    label: str,
     banks: Sequence[FilterBank],
     fill: Callable[[Block, Array], None],
     *,
@@ -22,7 +21,7 @@ def across_gaps(
     pad: str,
     scratch_per_output: float = 0,
 ) -> LocalTransform:
-    """Wrap `fill`, which applies `banks`. `cones`, in samples, has the shape of one column."""
+    """Wrap `fill`, which applies `banks`. `cones` has each row's, in samples."""
     reach = max(bank.reach for bank in banks)
     missing = complex(np.nan, np.nan) if dtype.kind == "c" else np.nan
 
@@ -43,17 +42,17 @@ def across_gaps(
         for row, runs in gaps.items():
             distances = _distances(np.arange(start, stop) * step - block.origin, runs)
             near = np.flatnonzero(distances <= cones.max())
-            for index, cone in np.ndenumerate(cones):
-                values[row][index][near[distances[near] <= cone]] = missing
+            for index, cone in enumerate(cones):
+                values[row, index, near[distances[near] <= cone]] = missing
 
     return LocalTransform(
-        label,
+        "Wavelets",
         dtype,
         pad,
         needs,
         compute,
         scratch_per_output=scratch_per_output,
-        scratch_per_input=9,
+        scratch_per_input=10,
         inner_shape=cones.shape,
     )
 

@@ -17,10 +17,9 @@ from finn.core.output import open_output, takes_out
 from finn.core.padding import Stretch
 from finn.core.signal import Rows, Signal
 from finn.core.threads import spans, worker_count
-from finn.core.types import Array, Band
+from finn.core.types import Array, Band, DType
 from finn.spectral._bank import Block, Filter, FilterBank, Layout
 from finn.spectral._frequencies import log_edges
-from finn.spectral._gaps import across_gaps
 from finn.spectral._profile import HIGHEST_TRUE_FREQUENCY, ROLL_OFF_REACH, Profile, profile_of
 from finn.spectral._scalogram import Scalogram
 
@@ -74,12 +73,11 @@ def inverse(
         weights = _weights(scalogram.freqs, profile)
         source = Signal(_RowSum(values, weights * chosen))
         layout = Layout(source.n_rows, source.n_samples, 1, source.array.dtype)
-        transform = _correcting(scalogram, profile, weights, layout, n_workers)
+        correction = _correction(scalogram, profile, weights)
+        transform = _correcting(correction, layout, scalogram.pad, n_workers)
     else:
         source = Signal(_RowSum(values, chosen))
-        transform = LocalTransform(
-            "Inverse", source.array.dtype, "zeros", lambda *span: span, _copy
-        )
+        transform = _copying(source.array.dtype)
     with open_output(out, source.array.shape, transform.dtype, values) as target:
         transform_blocks(
             transform, source, target, max_memory=max_memory, workers=n_workers, progress=progress
@@ -144,31 +142,33 @@ def _weights(freqs: Array, profile: Profile) -> Array:
     return (np.minimum(widths / profile.area, 1) / repeats)[which]
 
 
-def _copy(stretch: Stretch, values: Array, _: int) -> None:
-    values[...] = stretch.take(slice(None), 0, values.shape[1])
+def _copying(dtype: DType) -> LocalTransform:
+    def compute(stretch: Stretch, values: Array, _: int) -> None:
+        values[...] = stretch.take(slice(None), 0, values.shape[1])
+
+    return LocalTransform("Inverse", dtype, "zeros", lambda start, stop: (start, stop), compute)
 
 
-def _correcting(
-    scalogram: Scalogram, profile: Profile, weights: Array, layout: Layout, workers: int
-) -> LocalTransform:
-    bank = FilterBank([_correction(scalogram, profile, weights)], layout)
-    dtype = complex_dtype(layout.dtype)
+def _correcting(correction: Filter, layout: Layout, pad: str, workers: int) -> LocalTransform:
+    bank, dtype = FilterBank([correction], layout), complex_dtype(layout.dtype)
 
-    def fill(block: Block, values: Array) -> None:
-        missing = np.empty(values.shape, dtype)
-        bank.apply(block, missing[:, None], workers)
-        summed = block.samples[:, block.start - block.origin : block.stop - block.origin]
-        np.add(summed, missing.real, out=values)
+    def compute(stretch: Stretch, values: Array, start: int) -> None:
+        n = values.shape[1]
+        samples = np.concatenate(stretch.pieces, axis=1, dtype=float)
+        samples[~np.isfinite(samples)] = 0  # the sum has no offset, so this makes no step
+        origin = bank.needs(start, start + n)[0]
+        lacking = np.empty(values.shape, dtype)
+        bank.apply(Block(samples, origin, start, start + n), lacking[:, None], workers)
+        np.add(stretch.take(slice(None), start - origin, n), lacking.real, out=values)
 
-    return across_gaps(
+    return LocalTransform(
         "Inverse",
-        [bank],
-        fill,
-        cones=np.zeros(()),
-        step=1,
-        dtype=layout.dtype,
-        pad="periodic" if scalogram.pad == "periodic" else "reflect",
+        layout.dtype,
+        "periodic" if pad == "periodic" else "reflect",
+        bank.needs,
+        compute,
         scratch_per_output=dtype.itemsize,
+        scratch_per_input=10,
     )
 
 

@@ -1,6 +1,7 @@
 """Compiled loops. Import this module only on first use: Numba is slow to load."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -95,41 +96,69 @@ def store_power(frames: Array, places: Array, out: Array, root: bool) -> None:
 @compiled
 def reassign(
     coefficients: Array,
+    start: int,
     mixtures: Array,
     centres: Array,
     band: tuple[float, float],
-    edges: Array,
-    slots: Array,
+    bins: Any,
     out: Array,
 ) -> None:
     """Add each mixture's coefficients to `out` (bins, time), at their instantaneous frequency.
 
-    `coefficients` is (scales, wavelets, 2, time): plain, and weighted by frequency. The bin from
-    ``edges[i]`` to ``edges[i + 1]`` is ``out[slots[i]]``.
+    `coefficients` is (scales, wavelets, 2, time): plain, and weighted by frequency. Its columns
+    from `start` on are used.
     """
-    n_scales, n_wavelets, _, n_times = coefficients.shape
-    values, weighted = np.empty(n_times, np.complex128), np.empty(n_times, np.complex128)
-    for scale in range(n_scales):
-        centre, position = centres[scale], len(slots) // 2
+    n_times = out.shape[1]
+    mixed, freqs = np.empty((2, n_times), coefficients.dtype), np.empty(n_times)
+    for scale, centre in enumerate(centres):
         for mixture in mixtures:
-            values[:] = 0
-            weighted[:] = 0
-            for wavelet in range(n_wavelets):
-                share, pair = mixture[wavelet], coefficients[scale, wavelet]
-                for t in range(n_times):
-                    values[t] += share * pair[0, t]
-                    weighted[t] += share * pair[1, t]
-            for t in range(n_times):
-                value = values[t]
-                freq = (weighted[t] * value.conjugate()).real / (value.real**2 + value.imag**2)
-                if not edges[0] <= freq < edges[-1]:
-                    # Where components cancel, the estimate runs wild. Such a coefficient is not
-                    # outside the range, and the inverse needs it: it stays where it is.
-                    if band[0] <= freq / centre <= band[1] or not edges[0] <= centre < edges[-1]:
-                        continue
-                    freq = centre
-                while freq < edges[position]:  # seldom far from the last
-                    position -= 1
-                while freq >= edges[position + 1]:
-                    position += 1
-                out[slots[position], t] += value
+            if len(mixture) == 1:
+                pair, first, weight = coefficients[scale, 0], start, mixture[0]
+            else:
+                _mix(coefficients[scale], start, mixture, mixed)
+                pair, first, weight = mixed, 0, 1 + 0j
+            _destinations(pair[0, first:], pair[1, first:], centre, band, bins.edges, freqs)
+            _scatter(pair[0, first:], weight, freqs, bins, out)
+
+
+@compiled
+def _mix(coefficients: Array, start: int, mixture: Array, out: Array) -> None:
+    out[:] = 0
+    for wavelet, share in enumerate(mixture):
+        for kind in range(2):
+            source, target = coefficients[wavelet, kind, start:], out[kind]
+            for t in range(len(target)):
+                target[t] += share * source[t]
+
+
+@compiled
+def _destinations(
+    plain: Array,
+    weighted: Array,
+    centre: float,
+    band: tuple[float, float],
+    edges: Array,
+    out: Array,
+) -> None:
+    lowest, highest = edges[0], edges[-1]
+    for t in range(len(out)):
+        real, imag = np.float64(plain[t].real), np.float64(plain[t].imag)
+        freq = (weighted[t].real * real + weighted[t].imag * imag) / (real * real + imag * imag)
+        # Where components cancel, the estimate runs wild. Such a coefficient is not really
+        # outside the range, and the inverse needs it: it stays where it is.
+        inside = (lowest <= freq) & (freq < highest)
+        plausible = (band[0] * centre <= freq) & (freq <= band[1] * centre)
+        out[t] = freq if inside | plausible else centre
+
+
+@compiled
+def _scatter(values: Array, weight: complex, freqs: Array, bins: Any, out: Array) -> None:
+    """Indices are unsigned, which spares the test for negative ones."""
+    edges, rows, guesses, first_key, shift = bins
+    lowest, highest, tops, bits = edges[0], edges[-1], edges[1:], freqs.view(np.int64)
+    for t in range(len(freqs)):
+        if lowest <= freqs[t] < highest:
+            position = guesses[np.uint64((bits[t] >> shift) - first_key)]
+            while freqs[t] >= tops[position]:
+                position += np.uint64(1)
+            out[rows[position], t] += weight * values[t]

@@ -83,23 +83,26 @@ class Multitaper:
         if self.detrend == "off":
             np.copyto(out, windows, casting="unsafe", where=whole[:, None])
         elif self.detrend == "linear":
-            ramp = np.linspace(-1, 1, out.shape[1])
+            ramp = np.linspace(-1, 1, self.tapers.n_samples)
             ramp /= math.sqrt(np.einsum("t,t", ramp, ramp))
             ramp = ramp.astype(self.dtype, copy=False)
             out -= np.einsum("wt,t->w", out, ramp)[:, None] * ramp
         return out, whole
 
-    def transforms(self, windows: Array) -> Iterator[tuple[slice, slice, Array, Array]]:
+    def transforms(
+        self, windows: Array, gains: Array | None = None
+    ) -> Iterator[tuple[slice, slice, Array, Array]]:
         """Yield (which windows, which orders, those tapers, spectra) until all pairs are done.
 
-        The spectra, (windows, orders, freqs), may be written to, and last until the next step.
+        Each taper is scaled by its gain. The spectra, (windows, orders, freqs), last only until
+        the next step.
         """
         n = windows.shape[1]
         room = max(1, BATCH_BYTES // (self.nfft * self.dtype.itemsize))
         n_orders = spans(self.tapers.batches()[0].stop, room)[0].stop
         batches = spans(len(windows), room // n_orders)
         with borrow_fft((batches[0].stop, n_orders, self.nfft), self.dtype) as plan:
-            for orders, tapers in self._taper_batches(n_orders):
+            for orders, tapers in self._taper_batches(n_orders, gains):
                 for which in batches:
                     used = np.s_[: which.stop - which.start, : len(tapers)]
                     np.einsum("wt,kt->wkt", windows[which], tapers, out=plan.samples[used][..., :n])
@@ -136,8 +139,10 @@ class Multitaper:
             run_tasks(run, list(signal.row_groups(self.group_size)), worker_count(workers))
         return results
 
-    def _taper_batches(self, most: int) -> Iterator[tuple[slice, Array]]:
+    def _taper_batches(self, most: int, gains: Array | None) -> Iterator[tuple[slice, Array]]:
         for made in self.tapers.batches():
-            tapers = self.tapers.windows(made).astype(self.dtype, copy=False)
+            tapers = self.tapers.windows(made)
             for part in spans(len(tapers), most):
-                yield slice(made.start + part.start, made.start + part.stop), tapers[part]
+                orders = slice(made.start + part.start, made.start + part.stop)
+                scaled = tapers[part] if gains is None else tapers[part] * gains[orders, None]
+                yield orders, scaled.astype(self.dtype, copy=False)

@@ -11,7 +11,7 @@ from finn.core.arrays import compute_dtype
 from finn.core.blocks import transform_blocks
 from finn.core.fft import complex_dtype
 from finn.core.output import open_output
-from finn.core.padding import PAD_MODES
+from finn.core.padding import PAD_MODES, Pad
 from finn.core.signal import Signal
 from finn.core.threads import worker_count
 from finn.core.types import Array, ArrayLike, Band, Precision
@@ -23,7 +23,6 @@ from finn.spectral._wavelets import Wavelet
 
 Output: TypeAlias = Literal["complex", "amplitude", "power"]
 Method: TypeAlias = Literal["cwt", "synchrosqueeze", "conceft"]
-Pad: TypeAlias = Literal["reflect", "zeros", "edge", "periodic"]
 
 
 @dataclass(frozen=True)
@@ -106,7 +105,6 @@ class Request:
         layout, source = self.layout, self.source
         cone = self.profile.cone / self.freqs
         transform = across_gaps(
-            "Wavelets",
             banks,
             fill,
             cones=cone * self.fs,

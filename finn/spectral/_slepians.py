@@ -9,12 +9,12 @@ from finn.core.threads import spans
 from finn.core.types import Array
 
 _HELD_VALUES = 2**24
-_VALUES_AT_ONCE = 2**23
+_VALUES_AT_ONCE = 2**21
 # Beyond either size the eigenproblem is slow and loses digits. It is then solved for a shorter
 # sequence with the same time-bandwidth product, which is a coarser sampling of the same curve.
 _SOLVED_LENGTH = 2**20
 _SOLVED_VALUES = 2**26
-_COARSE_LENGTH = 2**16
+_COARSE_LENGTH = 2**15
 _COARSE_SAMPLES_PER_CYCLE = 64
 # Concentrations fall from 1 to 0, within rounding, over this many orders to either side of 2·TW.
 TRANSITION_ORDERS = 64
@@ -65,7 +65,7 @@ class Slepians:
     @functools.cached_property
     def _all_sequences(self) -> Array:
         sequences = np.empty((self.count, self._solved_length))
-        for orders in spans(self.count, _VALUES_AT_ONCE // self._solved_length):
+        for orders in spans(self.count, _HELD_VALUES // (2 * self._solved_length)):
             sequences[orders] = _solve(self._solved_length, self.time_bandwidth, orders)
         return sequences
 
@@ -95,5 +95,5 @@ def _stretched(sequences: Array, length: int) -> Array:
         curve = CubicSpline((np.arange(n) + 0.5) * (length / n) - 0.5, sequence)
         for part in spans(length, _COARSE_LENGTH):
             row[part] = curve(np.arange(part.start, part.stop))
-        row /= np.linalg.norm(row)
+        row /= math.sqrt(np.einsum("t,t", row, row))
     return result

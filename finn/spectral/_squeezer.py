@@ -5,6 +5,7 @@ import functools
 import itertools
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,6 +21,21 @@ _FILTERS_AT_ONCE = 32
 _COLUMNS_AT_ONCE = 2048
 # With this many scales across a wavelet's width, their summed gain is flat.
 _SCALES_PER_WIDTH = 6
+_KEY_SHIFT = 41  # leaves the exponent of a float64, and 2,048 steps to the octave
+
+
+class _Bins(NamedTuple):
+    """Frequencies from ``edges[i]`` to ``edges[i + 1]`` go to ``rows[i]``.
+
+    A search or a logarithm for each coefficient would cost more than its transform. Instead the
+    leading bits of a frequency are the key to a guess at `i` that is never too high.
+    """
+
+    edges: Array
+    rows: Array
+    guesses: Array
+    first_key: int
+    shift: int = _KEY_SHIFT
 
 
 class Squeezer:
@@ -27,17 +43,15 @@ class Squeezer:
 
     def __init__(self, request: Request, profiles: Sequence[Profile], mixtures: Array) -> None:
         self._request, self._dtype = request, complex_dtype(request.layout.dtype)
-        self._slots = np.argsort(request.freqs)
-        bins = request.freqs[self._slots] / request.fs
-        if not np.diff(bins).all():
-            raise ValueError("freqs must not repeat: each coefficient moves to one row only.")
-        self._edges = np.exp(log_edges(bins, math.log(2) / request.voices))
+        self._bins = _bins(request.freqs / request.fs, request.voices)
 
         # Scales beyond the range see its outermost frequencies too, and hold their share of them.
         lows, highs = zip(*(profile.band for profile in profiles), strict=True)
         self._band = low, high = min(lows), max(highs)
         voices = max(request.voices, _SCALES_PER_WIDTH * math.log(2) / abs(request.profile.area))
-        centres = geometric(self._edges[0] / high, min(self._edges[-1], 0.5) / low, voices)
+        centres = geometric(
+            self._bins.edges[0] / high, min(self._bins.edges[-1], 0.5) / low, voices
+        )
         parts = spans(len(centres), _FILTERS_AT_ONCE // (2 * len(profiles)))
         self._centres = [centres[part] for part in parts]
         self.banks = [
@@ -50,7 +64,7 @@ class Squeezer:
         self._mixtures = mixtures * turns * (math.log(2) / voices / np.abs(areas).sum())
 
         self._n_filters = 2 * len(profiles) * parts[0].stop
-        n_sums = 0 if request.output == "complex" else len(bins)
+        n_sums = 0 if request.output == "complex" else len(request.freqs)
         self.scratch_per_output = (self._n_filters + n_sums) * self._dtype.itemsize
 
     def fill(self, block: Block, values: Array) -> None:
@@ -64,7 +78,7 @@ class Squeezer:
         for bank, centres in zip(self.banks, self._centres, strict=True):
             bank.apply(block, scratch, workers)
             by_scale = scratch.reshape(n_rows, -1, self._mixtures.shape[1], 2, n_columns)
-            reassign = functools.partial(self._reassign, by_scale[:, : len(centres)], centres, sums)
+            reassign = functools.partial(self._reassign, by_scale, centres, sums)
             run_tasks(reassign, tiles, workers)
         if sums is not values:
             np.abs(sums, out=values)
@@ -77,8 +91,19 @@ class Squeezer:
         from finn.spectral._kernels import reassign
 
         row, columns = tile
-        part, out = coefficients[row, ..., columns], sums[row, :, columns]
-        reassign(part, self._mixtures, centres, self._band, self._edges, self._slots, out)
+        settings = (self._mixtures, centres, self._band, self._bins)
+        reassign(coefficients[row], columns.start, *settings, sums[row, :, columns])
+
+
+def _bins(freqs: Array, voices: float) -> _Bins:
+    rows = np.argsort(freqs)
+    if not np.diff(freqs[rows]).all():
+        raise ValueError("freqs must not repeat: each coefficient moves to one row only.")
+    edges = np.exp(log_edges(freqs[rows], math.log(2) / voices))
+    first, last = edges[[0, -1]].view(np.int64) >> _KEY_SHIFT
+    least = (np.arange(first, last + 1) << _KEY_SHIFT).view(np.float64)
+    guesses = np.searchsorted(edges[1:-1], least, side="right")
+    return _Bins(edges, rows.astype(np.uint32), guesses.astype(np.uint32), int(first))
 
 
 def _filters(profiles: Sequence[Profile], centres: Array) -> list[Filter]:

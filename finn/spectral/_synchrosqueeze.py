@@ -7,9 +7,10 @@ import numpy as np
 
 from finn.core import checks
 from finn.core.output import takes_out
+from finn.core.padding import Pad
 from finn.core.types import ArrayLike, Band, Precision, Seed
 from finn.spectral._profile import Profile, measure
-from finn.spectral._scalogram import Output, Pad, Request, Scalogram
+from finn.spectral._scalogram import Output, Request, Scalogram
 from finn.spectral._squeezer import Squeezer
 from finn.spectral._wavelets import Morse, Wavelet, higher_order
 

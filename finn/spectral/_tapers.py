@@ -99,7 +99,7 @@ def choose_tapers(
         raise ValueError(f"time_bandwidth must be at least 1, got {time_bandwidth:g}.")
     if count > n_samples:
         raise ValueError(f"n_tapers can be at most the {n_samples} samples, got {count}.")
-    if count > usual + 1:
+    if n_tapers is not None and count > usual + 1:
         warn(f"n_tapers={count} is over twice the time_bandwidth, so the last tapers leak badly.")
     return first(count)
 

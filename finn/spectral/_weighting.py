@@ -49,10 +49,10 @@ class Density:
 
     def _add_weighted(self, windows: Array, total: Array) -> None:
         """Fixed weights need only a few tapers at a time."""
-        weights = (self._weights / self._weights.sum()).astype(windows.dtype)
-        for which, orders, _, spectra in self._multitaper.transforms(windows):
+        gains = np.sqrt(self._weights / self._weights.sum())
+        for which, _, _, spectra in self._multitaper.transforms(windows, gains):
             parts = spectra.view(windows.dtype)
-            summed = np.einsum("wkf,k->wf", np.square(parts, out=parts), weights[orders])
+            summed = np.einsum("wkf,wkf->wf", parts, parts)
             total[which] += summed[:, ::2]
             total[which] += summed[:, 1::2]
 

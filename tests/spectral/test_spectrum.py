@@ -1,0 +1,205 @@
+import ghostipy
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from mne.time_frequency import psd_array_multitaper
+from scipy import signal, stats
+
+from finn import FinnWarning
+from finn.spectral import band_power, line_test, multitaper_spectrum, tapers
+
+
+@given(n=st.integers(20, 400), detrend=st.sampled_from(["linear", "constant", "off"]))
+def test_equals_the_mean_of_scipys_tapered_periodograms(n, detrend):
+    data = np.random.default_rng(n).standard_normal((2, 3, n)) + np.linspace(2, 5, n)
+    spectrum = multitaper_spectrum(data, 128, time_bandwidth=3, detrend=detrend)
+    each = [
+        signal.periodogram(data, 128, window, detrend=detrend != "off" and detrend)
+        for window in signal.windows.dpss(n, 3, 5)
+    ]
+    np.testing.assert_allclose(spectrum.freqs, each[0][0])
+    np.testing.assert_allclose(spectrum.power, np.mean([p for _, p in each], axis=0), rtol=1e-9)
+
+
+@pytest.mark.parametrize("n", [500, 501])
+def test_parseval(rng, n):
+    data = rng.standard_normal(n)
+    weighted = (tapers(n, 5).windows ** 2 * data**2).sum(axis=1).mean()
+    assert band_power(data, 100, (0, 50), detrend="off") == pytest.approx(weighted, rel=1e-12)
+
+
+@pytest.mark.parametrize("fs", [160, 250, 1000])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_sine_has_half_its_squared_amplitude_in_any_unit(fs, dtype):
+    tone = (3e-15 * np.sin(2 * np.pi * 10.3 * np.arange(10 * fs) / fs)).astype(dtype)
+    power = band_power(tone, fs, (8, 13))
+    assert power.dtype == dtype
+    assert power == pytest.approx(4.5e-30, rel=2e-3, abs=0)
+
+
+def test_both_band_edges_count(rng):
+    data = rng.standard_normal(1600)
+    spectrum = multitaper_spectrum(data, 160)
+    assert band_power(data, 160, (8.1, 12.7)) == pytest.approx(spectrum.power[81:128].sum() / 10)
+
+
+def test_gaps_and_flat_signals_affect_their_own_rows(rng):
+    data = rng.standard_normal((3, 1000))
+    data[0, 5], data[1] = np.nan, 0.1
+    power = band_power(data, 100, (8, 13))
+    np.testing.assert_allclose(power, [np.nan, 0, band_power(data[2], 100, (8, 13))], atol=0)
+
+
+def test_workers_change_nothing(rng):
+    data = rng.standard_normal((30, 20, 1000))
+    one, two = (multitaper_spectrum(data, 100, workers=n).power for n in (1, 2))
+    np.testing.assert_array_equal(one, two)
+    np.testing.assert_allclose(one[17, 3], multitaper_spectrum(data[17, 3], 100).power)
+
+
+def test_half_bandwidth_sets_the_time_bandwidth(rng):
+    data = rng.standard_normal(400)
+    spectrum = multitaper_spectrum(data, 100, half_bandwidth=1)
+    assert spectrum.half_bandwidth == 1
+    expected = multitaper_spectrum(data, 100, time_bandwidth=4)
+    np.testing.assert_array_equal(spectrum.power, expected.power)
+
+
+def test_smoothing_wider_than_the_band_warns(rng):
+    with pytest.warns(FinnWarning, match="smoothing is 10 Hz wide"):
+        band_power(rng.standard_normal(100), 100, (8, 13))
+
+
+@pytest.mark.parametrize(
+    ("band", "options", "message"),
+    [
+        ((8, 60), {}, "above the Nyquist"),
+        ((13, 8), {}, "low <= high"),
+        (8, {}, "pair"),
+        ((8.2, 8.4), {}, "No frequency bin"),
+        ((8, 30), {"time_bandwidth": 2, "half_bandwidth": 2}, "not both"),
+        ((8, 30), {"half_bandwidth": 0.1}, "at least 1 Hz"),
+        ((8, 30), {"time_bandwidth": 60}, "at least 121 samples"),
+    ],
+)
+def test_refusals(band, options, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        band_power(np.zeros(100), 100, band, **options)
+
+
+def test_prerau_reference_values(shared_data):
+    """A window of the lab's spectrogram; 0 Hz and Nyquist do not depend on its padding."""
+    sleep = np.loadtxt(shared_data / "sleep-prerau" / "segment_data.csv")
+    power = multitaper_spectrum(sleep[100_000:100_500], 100).power
+    np.testing.assert_allclose(power[[0, -1]], [69.1131042167, 0.00128726559829], rtol=1e-9)
+
+
+@pytest.mark.parametrize("weighting", ["unity", "eigen"])
+@pytest.mark.parametrize(("n", "min_nfft"), [(200, 0), (201, 0), (200, 333), (201, 512)])
+def test_parseval_with_weights_and_padding(rng, n, min_nfft, weighting):
+    data, used = rng.standard_normal(n) + 2, tapers(n, 5)
+    spectrum = multitaper_spectrum(data, 50, weighting=weighting, detrend="off", min_nfft=min_nfft)
+    weights = used.concentrations if weighting == "eigen" else None
+    expected = np.average(used.windows**2 @ data**2, weights=weights)
+    assert spectrum.power.sum() * spectrum.freqs[1] == pytest.approx(expected, rel=1e-12)
+    assert spectrum.freqs[1] == pytest.approx(50 / max(n, min_nfft))
+    assert spectrum.half_bandwidth == pytest.approx(5 * 50 / n)
+
+
+@pytest.mark.parametrize("n", [1000, 1001])
+def test_agrees_with_mne_and_ghostipy(rng, n):
+    data = rng.standard_normal(n) + 3
+    options = {"half_bandwidth": 1.1, "min_concentration": 0.9}
+    ours = multitaper_spectrum(
+        data, 250, periodic=True, weighting="eigen", detrend="constant", **options
+    )
+    power, freqs = psd_array_multitaper(data, 250, bandwidth=2.2, normalization="full")
+    np.testing.assert_allclose(ours.freqs, freqs)
+    np.testing.assert_allclose(ours.power, power, rtol=1e-9)
+    power, _ = ghostipy.mtm_spectrum(data, 1.1, fs=250, min_lambda=0.9)
+    ours = multitaper_spectrum(data, 250, detrend="off", **options)
+    np.testing.assert_allclose(ours.power, power, rtol=1e-9)
+
+
+def eigenspectra(data, fs):
+    return np.abs(np.fft.rfft(tapers(len(data), 5).windows * data)[:, 1:-1]) ** 2 * 2 / fs
+
+
+def test_adaptive_weights_settle_where_a_plain_iteration_does(rng):
+    data = signal.lfilter([1], [1, -1.9, 0.95], rng.standard_normal(600))
+    each, shares = eigenspectra(data, 100), tapers(600, 5).concentrations[:, None]
+    leakage, power = (1 - shares) * np.mean(data**2) * 2 / 100, each[:2].mean(axis=0)
+    for _ in range(2000):
+        weights = shares * (power / (shares * power + leakage)) ** 2
+        power = np.average(each, axis=0, weights=weights)
+    for scale, dtype, tolerance in [(1, float, 1e-8), (1e-15, np.float32, 2e-3)]:
+        scaled = (data * scale).astype(dtype)
+        ours = multitaper_spectrum(scaled, 100, weighting="adaptive", detrend="off")
+        np.testing.assert_allclose(ours.power[1:-1] / scale**2, power, rtol=tolerance)
+
+
+def test_adaptive_weights_leak_less(rng):
+    data = 1000 * np.sin(2 * np.pi * 10 * np.arange(1000) / 100) + rng.standard_normal(1000)
+    unity, adaptive = (band_power(data, 100, (20, 45), weighting=w) for w in ("unity", "adaptive"))
+    assert adaptive == pytest.approx(0.5, rel=0.4)
+    assert unity > 5 * adaptive
+
+
+def test_the_interval_is_the_jackknife_of_log_power(rng):
+    data = rng.standard_normal(300)
+    each = eigenspectra(data, 100)
+    logs = np.log([np.delete(each, k, axis=0).mean(axis=0) for k in range(9)])
+    factor = np.exp(stats.t.ppf(0.95, 8) * np.sqrt(8 * logs.var(axis=0)))
+    spectrum = multitaper_spectrum(data, 100, detrend="off", confidence=0.9)
+    np.testing.assert_allclose(spectrum.upper[1:-1], each.mean(axis=0) * factor, rtol=1e-9)
+    np.testing.assert_allclose(spectrum.lower[1:-1], each.mean(axis=0) / factor, rtol=1e-9)
+
+
+@pytest.mark.parametrize("weighting", ["unity", "eigen", "adaptive"])
+def test_intervals_cover_the_truth_and_keep_gaps_and_flat_signals_apart(rng, weighting):
+    data = rng.standard_normal((200, 500))
+    data[0, 9], data[1] = np.inf, 7.3
+    result = multitaper_spectrum(
+        data, 100, weighting=weighting, confidence=0.95, freq_range=(3, 47)
+    )
+    covered = (result.lower[2:] < 2 / 100) & (result.upper[2:] > 2 / 100)
+    assert 0.92 < covered.mean() < 0.96
+    for values in (result.power, result.lower, result.upper):
+        assert np.isnan(values[0]).all()
+        assert not values[1].any()
+
+
+def test_the_line_test_holds_its_error_rate(rng):
+    p = line_test(rng.standard_normal((300, 500)), 100, min_nfft=0, freq_range=(2, 48)).p
+    assert np.mean(p < 0.05) == pytest.approx(0.05, abs=0.004)
+    assert np.mean(p < 0.01) == pytest.approx(0.01, abs=0.002)
+
+
+@pytest.mark.parametrize(("scale", "dtype"), [(1, float), (1e-15, np.float32)])
+def test_the_line_test_finds_a_tone_between_bins(rng, scale, dtype):
+    data = rng.standard_normal((3, 2000)) + 2 * np.sin(2 * np.pi * 23.05 * np.arange(2000) / 200)
+    data[1, 0], data[2] = np.nan, 4
+    lines = line_test((data * scale).astype(dtype), 200)
+    best = np.nanargmax(lines.statistic[0])
+    assert lines.freqs[best] == pytest.approx(23.05)
+    assert lines.amplitude[0, best] / scale == pytest.approx(2, rel=0.05)
+    assert lines.p[0, best] < 1e-12
+    np.testing.assert_allclose(lines.p[0], stats.f.sf(lines.statistic[0], 2, 16), rtol=1e-4)
+    assert np.isnan(lines.p[0, [0, -1]]).all()
+    assert np.isnan(lines.p[1:]).all()
+
+
+@pytest.mark.parametrize(
+    ("function", "options", "message"),
+    [
+        (multitaper_spectrum, {"weighting": "equal"}, "weighting must be one of"),
+        (multitaper_spectrum, {"confidence": 95}, "such as 0.95"),
+        (multitaper_spectrum, {"confidence": 0.9, "n_tapers": 1}, "at least 2 tapers"),
+        (multitaper_spectrum, {"min_nfft": 10**13}, "smaller min_nfft"),
+        (line_test, {"time_bandwidth": 1}, "at least 2 tapers"),
+    ],
+)
+def test_refused_options(function, options, message):
+    with pytest.raises(ValueError, match=message):
+        function(np.zeros(100), 100, **options)
