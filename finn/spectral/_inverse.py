@@ -23,8 +23,10 @@ from finn.spectral._frequencies import log_edges
 from finn.spectral._profile import HIGHEST_TRUE_FREQUENCY, ROLL_OFF_REACH, Profile, profile_of
 from finn.spectral._scalogram import Scalogram
 
-# Gains under the first are left alone, and those over the second are corrected in full.
-_CORRECTED_GAINS = (0.05, 0.4)
+# The correction sets in smoothly as the gain rises, or it would ring. At this steepness it leaves
+# under 1% of error wherever the gain is at least the one below.
+_STEEPNESS = 8
+_LEAST_CORRECTED_GAIN = 0.45
 _CORRECTION_CONES = 16
 _VALUES_AT_ONCE = 2**20
 
@@ -164,7 +166,7 @@ def _correcting(correction: Filter, layout: Layout, pad: str, workers: int) -> L
     return LocalTransform(
         "Inverse",
         layout.dtype,
-        "periodic" if pad == "periodic" else "reflect",
+        pad,
         bank.needs,
         compute,
         scratch_per_output=dtype.itemsize,
@@ -185,18 +187,17 @@ def _correction(scalogram: Scalogram, profile: Profile, weights: Array) -> Filte
         return total
 
     def gain(freqs: Array) -> Array:
-        low, high = _CORRECTED_GAINS
-        summed = np.maximum(summed_gain(freqs), low)
-        rise = np.minimum((summed - low) / (high - low), 1)
-        return 2 * (1 / summed - 1) * rise**3 * (10 - 15 * rise + 6 * rise**2)
+        summed = summed_gain(freqs)
+        share = (1 - (1 - summed) ** _STEEPNESS) ** 2
+        return 2 * (1 - summed) * share / np.where(share > 0, summed, 1)
 
     between = np.exp(log_edges(np.unique(centres), 0)[1:-1])
     between = between[between <= HIGHEST_TRUE_FREQUENCY]
-    if (holes := between[summed_gain(between) < _CORRECTED_GAINS[1]] * scalogram.fs).size:
+    if (holes := between[summed_gain(between) < _LEAST_CORRECTED_GAIN] * scalogram.fs).size:
         warn(
             f"The rows are too far apart for this wavelet, so the inverse is too weak around "
             f"{holes[0]:.3g} Hz. Use more voices."
         )
     reach = max(profile.reach, _CORRECTION_CONES * profile.cone) / centres.min()
-    support = (profile.band[0] * centres.min(), profile.band[1] * centres.max())
+    support = (profile.support[0] * centres.min(), profile.support[1] * centres.max())
     return Filter(gain, support, reach + 8 * ROLL_OFF_REACH)

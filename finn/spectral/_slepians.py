@@ -5,11 +5,13 @@ import math
 
 import numpy as np
 
+from finn.core.blas import one_blas_thread
 from finn.core.threads import spans
 from finn.core.types import Array
 
 _HELD_VALUES = 2**24
 _VALUES_AT_ONCE = 2**21
+_ORDERS_AT_ONCE = 12  # LAPACK's work grows with their square
 # Beyond either size the eigenproblem is slow and loses digits. It is then solved for a shorter
 # sequence with the same time-bandwidth product, which is a coarser sampling of the same curve.
 _SOLVED_LENGTH = 2**20
@@ -29,12 +31,13 @@ class Slepians:
         if n_samples > _SOLVED_LENGTH or count * n_samples > _SOLVED_VALUES:
             coarse = max(_COARSE_LENGTH, math.ceil(_COARSE_SAMPLES_PER_CYCLE * time_bandwidth))
             self._solved_length = min(self._length, coarse)
-        self.held = self._solved_length == self._length and count * n_samples <= _HELD_VALUES
+        self.held = self._solved_length == self._length and count * self._length <= _HELD_VALUES
         """Whether `windows` is a mere look-up."""
 
     def batches(self) -> list[slice]:
         """The orders, in groups that are small enough to ask `windows` for."""
-        return spans(self.count, self.count if self.held else _VALUES_AT_ONCE // self._length)
+        few = min(_ORDERS_AT_ONCE, _VALUES_AT_ONCE // self._length)
+        return spans(self.count, self.count if self.held else few)
 
     def windows(self, orders: slice) -> Array:
         """Shape (orders, samples). Do not write to them."""
@@ -58,14 +61,14 @@ class Slepians:
         return shares.clip(0, 1)
 
     def _sequences(self, orders: slice) -> Array:
-        if self.held or self.count * self._solved_length <= _HELD_VALUES:
+        if self.count * self._solved_length <= _HELD_VALUES:
             return self._all_sequences[orders]
         return _solve(self._solved_length, self.time_bandwidth, orders)
 
     @functools.cached_property
     def _all_sequences(self) -> Array:
         sequences = np.empty((self.count, self._solved_length))
-        for orders in spans(self.count, _HELD_VALUES // (2 * self._solved_length)):
+        for orders in spans(self.count, _ORDERS_AT_ONCE):
             sequences[orders] = _solve(self._solved_length, self.time_bandwidth, orders)
         return sequences
 
@@ -78,7 +81,8 @@ def _solve(n: int, time_bandwidth: float, orders: slice) -> Array:
     diagonal = ((n - 1) / 2 - index) ** 2 * np.cos(2 * np.pi * (time_bandwidth / n))
     beside = index[1:] * (n - index[1:]) / 2
     wanted = (n - orders.stop, n - 1 - orders.start)
-    sequences = eigh_tridiagonal(diagonal, beside, select="i", select_range=wanted)[1].T[::-1]
+    with one_blas_thread():
+        sequences = eigh_tridiagonal(diagonal, beside, select="i", select_range=wanted)[1].T[::-1]
     for order, sequence in enumerate(sequences, orders.start):
         # By convention even orders have a positive sum, and odd ones start with a positive lobe.
         lobe = sequence[np.argmax(np.abs(sequence) > 1e-3 * np.abs(sequence).max())]
