@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from finn.core.memory import budget
+from finn.core.memory import budget, memory_map_of
 from finn.core.padding import Stretch, read_padded
 from finn.core.progress import Progress
 from finn.core.signal import Rows, Signal
@@ -16,6 +16,7 @@ from finn.core.types import Array, DType
 # Outputs that are computed in place take no more memory. They count a little all the same, so
 # that the progress bar keeps moving.
 _IN_PLACE_SHARE = 1 / 8
+_MAPPED_BYTES_AT_ONCE = 4 * 2**20
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,7 @@ def transform_blocks(
                 values = np.empty(shape, transform.dtype) if view is None else view.reshape(shape)
                 transform.compute(stretch, values, span.start)
                 if view is None:
-                    target.write(filled, span.start, values)
+                    _write(target, filled, span.start, values)
                 bar.advance(values.size)
                 del stretch, values  # or the next block would be read while this one is held
 
@@ -69,6 +70,20 @@ def transform_blocks(
 def _view(target: Signal, rows: Rows, span: slice, dtype: DType) -> Array | None:
     """The place of some outputs, if they can be computed right there."""
     return target.view(rows, span.start, span.stop) if target.array.dtype == dtype else None
+
+
+def _write(target: Signal, rows: Rows, start: int, values: Array) -> None:
+    """Write to a mapped file a few rows at a time: each place touched can map megabytes."""
+    most = rows.count
+    if memory_map_of(target.array) is not None and target.rows_stored_together() == 1:
+        most = max(1, _MAPPED_BYTES_AT_ONCE // (target.n_samples * values.itemsize))
+    block = Signal(values.reshape(*rows.shape, -1))
+    for part in block.row_groups(most):
+        index = (
+            slice(outer.start + inner.start, outer.start + inner.stop)
+            for outer, inner in zip(rows.index, part.index, strict=True)
+        )
+        target.write(Rows(tuple(index)), start, block.array[part.index])
 
 
 def _block_shape(

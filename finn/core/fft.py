@@ -17,7 +17,7 @@ from finn.core.types import Array, DType
 BATCH_BYTES = 2_000_000
 
 _KEPT_BYTES = 64 * 2**20
-_KEPT_PLANS = 64
+_KEPT_PLANS = 128
 # Measuring plans gained nothing, and would make results differ from run to run.
 _FLAGS = ("FFTW_ESTIMATE", "FFTW_DESTROY_INPUT")
 

@@ -20,7 +20,7 @@ from finn.core.threads import run_tasks, spans
 from finn.core.types import Array, DType
 
 _FILTERS_PER_GROUP = 16
-_BATCH_BYTES = 2**19
+_BATCH_BYTES = 2**18
 _SCRATCH_BYTES_PER_SAMPLE = 128
 
 
@@ -60,15 +60,20 @@ class Layout:
 
 
 class FilterBank:
-    def __init__(self, filters: Sequence[Filter], layout: Layout) -> None:
+    """With `derivatives`, each filter is followed by itself times frequency."""
+
+    def __init__(
+        self, filters: Sequence[Filter], layout: Layout, derivatives: bool = False
+    ) -> None:
         members: list[dict[int, Filter]] = []
         self.reach = longest = math.ceil(max(each.reach for each in filters))
+        most = _FILTERS_PER_GROUP // (1 + derivatives)
         for index, each in sorted(enumerate(filters), key=lambda pair: -pair[1].reach):
-            if not members or len(members[-1]) == _FILTERS_PER_GROUP or 2 * each.reach < longest:
+            if not members or len(members[-1]) == most or 2 * each.reach < longest:
                 members.append({})
                 longest = math.ceil(each.reach)
             members[-1][index] = each
-        self._groups = [_Group(group, layout) for group in members]
+        self._groups = [_Group(group, layout, derivatives) for group in members]
 
     def needs(self, start: int, stop: int) -> tuple[int, int]:
         """The samples behind the output columns from `start` to `stop`."""
@@ -84,10 +89,10 @@ class FilterBank:
 class _Group:
     """Filters that share frames. `size`, `hop` and `margin` count output columns."""
 
-    def __init__(self, filters: dict[int, Filter], layout: Layout) -> None:
+    def __init__(self, filters: dict[int, Filter], layout: Layout, derivatives: bool) -> None:
         self.step, self.dtype = layout.step, layout.dtype
         self.margin = math.ceil(max(each.reach for each in filters.values()) / self.step)
-        self.size = _frame_size(self.margin, len(filters), layout)
+        self.size = _frame_size(self.margin, len(filters) * (1 + derivatives), layout)
         self.hop = self.size - 2 * self.margin
         self.length = self.size * self.step
         require_memory(
@@ -98,7 +103,17 @@ class _Group:
         frame_bytes = max(2 * self.size, self.length) * self.dtype.itemsize
         n_batches = -(-n_frames // max(1, _BATCH_BYTES // frame_bytes))
         self.batch_size = -(-n_frames // n_batches)
-        self.spectra = {index: self._sampled(each) for index, each in filters.items()}
+
+        self.spectra: dict[int, tuple[int, Array]] = {}
+        """For each output row, the first bin and the gains from there on."""
+        for index, each in filters.items():
+            low, high = (min(edge, 0.5) * self.length for edge in each.support)
+            first = max(1, math.floor(low))
+            freqs = np.arange(first, math.ceil(high)) / self.length
+            gains = each.gain(freqs) / self.length
+            rows = [gains, gains * freqs] if derivatives else [gains]
+            for row, values in enumerate(rows, index * len(rows)):
+                self.spectra[row] = first, values.astype(self.dtype)
 
     def needs(self, start: int, stop: int) -> tuple[int, int]:
         first, last = start // self.hop * self.hop, -(-stop // self.hop) * self.hop
@@ -131,13 +146,6 @@ class _Group:
                     _kernels.store_complex(filtered.backward(), places, out[:, index])
                 else:
                     _kernels.store_power(filtered.backward(), places, out[:, index], root)
-
-    def _sampled(self, each: Filter) -> tuple[int, Array]:
-        """A filter's first bin, and its gains from there on."""
-        low, high = (min(edge, 0.5) * self.length for edge in each.support)
-        first = max(1, math.floor(low))
-        gains = each.gain(np.arange(first, math.ceil(high)) / self.length)
-        return first, (gains / self.length).astype(self.dtype)
 
 
 def _frame_size(margin: int, n_filters: int, layout: Layout) -> int:

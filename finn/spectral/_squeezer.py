@@ -1,6 +1,5 @@
 """Moving wavelet coefficients to their instantaneous frequencies, a few scales at a time."""
 
-import dataclasses
 import functools
 import itertools
 import math
@@ -12,13 +11,13 @@ import numpy as np
 from finn.core.fft import complex_dtype
 from finn.core.threads import run_tasks, spans
 from finn.core.types import Array
-from finn.spectral._bank import Block, Filter, FilterBank
+from finn.spectral._bank import Block, FilterBank, Layout
 from finn.spectral._frequencies import geometric, log_edges
 from finn.spectral._profile import Profile
 from finn.spectral._scalogram import Request
 
 _FILTERS_AT_ONCE = 32
-_COLUMNS_AT_ONCE = 2048
+_COLUMNS_AT_ONCE = 1024
 # With this many scales across a wavelet's width, their summed gain is flat.
 _SCALES_PER_WIDTH = 6
 _KEY_SHIFT = 41  # leaves the exponent of a float64, and 2,048 steps to the octave
@@ -54,9 +53,7 @@ class Squeezer:
         )
         parts = spans(len(centres), _FILTERS_AT_ONCE // (2 * len(profiles)))
         self._centres = [centres[part] for part in parts]
-        self.banks = [
-            FilterBank(_filters(profiles, each), request.layout) for each in self._centres
-        ]
+        self.banks = _banks(tuple(profiles), tuple(map(tuple, self._centres)), request.layout)
 
         # Turned to a common phase and scaled, all the coefficients of a sine add up to it.
         areas = mixtures @ [profile.area for profile in profiles]
@@ -106,10 +103,10 @@ def _bins(freqs: Array, voices: float) -> _Bins:
     return _Bins(edges, rows.astype(np.uint32), guesses.astype(np.uint32), int(first))
 
 
-def _filters(profiles: Sequence[Profile], centres: Array) -> list[Filter]:
-    """Each wavelet, then the same times frequency: their ratio is the instantaneous frequency."""
-
-    def pair(plain: Filter) -> tuple[Filter, Filter]:
-        return plain, dataclasses.replace(plain, gain=lambda freqs: plain.gain(freqs) * freqs)
-
-    return [each for centre in centres for one in profiles for each in pair(one.filter(centre))]
+@functools.lru_cache(maxsize=2)
+def _banks(
+    profiles: tuple[Profile, ...], parts: tuple[tuple[float, ...], ...], layout: Layout
+) -> list[FilterBank]:
+    """A filter's derivative over the filter itself is the instantaneous frequency."""
+    filters = ([each.filter(centre) for centre in part for each in profiles] for part in parts)
+    return [FilterBank(part, layout, derivatives=True) for part in filters]
