@@ -1,196 +1,38 @@
-"""The multitaper spectrum of whole signals, and band power."""
+"""What all multitaper estimates share: from windows of samples to their tapered spectra."""
 
-from dataclasses import dataclass
+import math
+from collections.abc import Callable, Iterator
 from typing import Literal, TypeAlias
 
 import numpy as np
 
 from finn.core import checks
-from finn.core.arrays import centre, compute_dtype
-from finn.core.errors import warn
+from finn.core.arrays import centre
 from finn.core.fft import BATCH_BYTES, bins_in_band, borrow_fft
 from finn.core.memory import require_memory
 from finn.core.progress import Progress
 from finn.core.signal import Rows, Signal
-from finn.core.threads import run_tasks, worker_count
-from finn.core.types import Array, ArrayLike, Band, Precision
-from finn.spectral._tapers import tapers
+from finn.core.threads import run_tasks, spans, worker_count
+from finn.core.types import Array, Band, DType
+from finn.spectral._slepians import Slepians
 
 Detrend: TypeAlias = Literal["linear", "constant", "off"]
 
 _DEFAULT_TIME_BANDWIDTH = 5.0
+# Tapers that are not held are made anew for each group of windows, so those groups are larger.
+_LARGE_GROUP_BYTES = 2**25
 
 
-@dataclass(frozen=True)
-class Spectrum:
-    """A one-sided power density.
-
-    Attributes
-    ----------
-    freqs : ndarray, shape (freqs,)
-        In Hz, ascending.
-    power : ndarray, shape (..., freqs)
-        In unit²/Hz.
-    half_bandwidth
-        Each value is an average over this many Hz to either side.
-    """
-
-    freqs: Array
-    power: Array
-    half_bandwidth: float
-
-
-def multitaper_spectrum(
-    data: ArrayLike,
-    fs: float,
-    *,
-    time_bandwidth: float | None = None,
-    half_bandwidth: float | None = None,
-    n_tapers: int | None = None,
-    detrend: Detrend = "linear",
-    freq_range: Band | None = None,
-    precision: Precision = None,
-    workers: int | None = None,
-    progress: bool | None = None,
-) -> Spectrum:
-    """Estimate the power density of each signal with equally weighted tapers (Thomson 1982).
-
-    Parameters
-    ----------
-    data : array-like, shape (..., samples)
-        A signal with a gap gives NaN, and a flat one 0.
-    fs
-        Sampling rate in Hz.
-    time_bandwidth, half_bandwidth
-        The smoothing, as one or the other: ``time_bandwidth = duration * half_bandwidth``.
-        The default is a `time_bandwidth` of 5.
-    n_tapers
-        By default ``floor(2 * time_bandwidth) - 1``.
-    detrend
-        What to remove first: a straight line, the mean, or nothing.
-    freq_range
-        Keep only (low, high) Hz, both included.
-    precision, workers, progress
-        As in `finn.filters.apply_fir`.
-
-    Returns
-    -------
-    Spectrum
-        Its integral is the taper-weighted mean square of the detrended signal.
-
-    Examples
-    --------
-    >>> tone = 2 * np.sin(2 * np.pi * 23 * np.arange(2000) / 200)
-    >>> spectrum = multitaper_spectrum(tone, 200)
-    >>> print(f"{np.average(spectrum.freqs, weights=spectrum.power):.1f} Hz")
-    23.0 Hz
-    """
-    signal = Signal.checked(data)
-    fs, n = checks.positive("fs", fs), signal.n_samples
-    checks.choice("detrend", detrend, ("linear", "constant", "off"))
-    dtype = compute_dtype(signal.array.dtype, precision)
-    product = _time_bandwidth(time_bandwidth, half_bandwidth, n / fs)
-    windows = tapers(n, product, n_tapers=n_tapers).windows.astype(dtype, copy=False)
-
-    freqs = np.arange(n // 2 + 1) * fs / n
-    kept = slice(None)
-    if freq_range is not None:
-        kept = bins_in_band(freqs, checks.band("freq_range", freq_range, fs))
-    if not freqs[kept].size:
-        raise ValueError(
-            f"No frequency bin lies in the band {freq_range}: they are {fs / n:g} Hz apart. "
-            "Widen the band or use a longer signal."
-        )
-    scale = np.full(len(freqs), 2 / (fs * len(windows)))
-    scale[[0, -1] if n % 2 == 0 else 0] /= 2  # 0 Hz and Nyquist have no mirror image
-
-    require_memory(signal.n_rows * freqs[kept].size * dtype.itemsize, "Pass a freq_range.")
-    power = np.empty((*signal.row_shape, freqs[kept].size), dtype)
-
-    def estimate(rows: Rows) -> None:
-        detrended = np.empty((rows.count, n), dtype)
-        whole = _detrend(signal.read(rows, 0, n), detrend, detrended)
-        total = np.zeros((rows.count, power.shape[-1]))
-        with borrow_fft(detrended.shape, dtype) as plan:
-            for window in windows:
-                np.multiply(detrended, window, out=plan.samples)
-                spectra = plan.forward()[:, kept]
-                total += np.square(spectra.real, dtype=float) + np.square(spectra.imag, dtype=float)
-        total[~whole] = np.nan
-        power[rows.index] = (total * scale[kept]).reshape(*rows.shape, -1)
-        bar.advance(rows.count)
-
-    groups = list(signal.row_groups(max(1, BATCH_BYTES // (n * dtype.itemsize))))
-    with Progress(signal.n_rows, "Spectra", progress) as bar:
-        run_tasks(estimate, groups, worker_count(workers))
-    return Spectrum(freqs[kept], power, product * fs / n)
-
-
-def band_power(
-    data: ArrayLike,
-    fs: float,
-    band: Band,
-    *,
-    time_bandwidth: float | None = None,
-    half_bandwidth: float | None = None,
-    n_tapers: int | None = None,
-    detrend: Detrend = "linear",
-    precision: Precision = None,
-    workers: int | None = None,
-    progress: bool | None = None,
-) -> Array:
-    """Integrate the multitaper density over a band.
-
-    Parameters
-    ----------
-    data : array-like, shape (..., samples)
-    fs
-        Sampling rate in Hz.
-    band
-        (low, high) in Hz, both included. A band narrower than the smoothing gives a warning.
-        The other options are those of `multitaper_spectrum`.
-
-    Returns
-    -------
-    ndarray, shape (...)
-        In unit². A sine of amplitude A inside the band gives A²/2.
-
-    Examples
-    --------
-    >>> tone = 2 * np.sin(2 * np.pi * 10 * np.arange(2000) / 200)
-    >>> print(f"{band_power(tone, 200, (8, 13)):.2f}")
-    2.00
-    """
-    signal = Signal.checked(data)
-    fs = checks.positive("fs", fs)
-    low, high = checks.band("band", band, fs)
-    spectrum = multitaper_spectrum(
-        signal.array,
-        fs,
-        time_bandwidth=time_bandwidth,
-        half_bandwidth=half_bandwidth,
-        n_tapers=n_tapers,
-        detrend=detrend,
-        freq_range=(low, high),
-        precision=precision,
-        workers=workers,
-        progress=progress,
-    )
-    if 2 * spectrum.half_bandwidth > (high - low) * (1 + 1e-9):
-        warn(
-            f"The smoothing is {2 * spectrum.half_bandwidth:g} Hz wide, more than the band "
-            f"{low:g}-{high:g} Hz, so power leaks in and out. Use longer segments, a wider band "
-            "or less smoothing."
-        )
-    return spectrum.power.sum(axis=-1) * (fs / signal.n_samples)
-
-
-def _time_bandwidth(product: float | None, half_bandwidth: float | None, duration: float) -> float:
+def time_bandwidth_of(
+    product: float | None, half_bandwidth: float | None, duration: float
+) -> float:
+    """Resolve the ``time_bandwidth=`` and ``half_bandwidth=`` arguments."""
     if half_bandwidth is None:
         return _DEFAULT_TIME_BANDWIDTH if product is None else product
     if product is not None:
         raise ValueError("Give time_bandwidth or half_bandwidth, not both: each sets the other.")
-    if checks.positive("half_bandwidth", half_bandwidth) * duration < 1 - 1e-9:
+    half_bandwidth = checks.positive("half_bandwidth", half_bandwidth)
+    if half_bandwidth * duration < 1 - 1e-9:
         raise ValueError(
             f"half_bandwidth must be at least {1 / duration:g} Hz for {duration:g} s of data, "
             f"got {half_bandwidth:g}."
@@ -198,13 +40,109 @@ def _time_bandwidth(product: float | None, half_bandwidth: float | None, duratio
     return half_bandwidth * duration
 
 
-def _detrend(rows: Array, mode: Detrend, out: Array) -> Array:
-    """Write the detrended rows to `out`, and return which have no gap; the others become 0."""
-    whole = centre(rows, out)
-    if mode == "off":
-        out[whole] = rows[whole]
-    elif mode == "linear":
-        ramp = np.linspace(-1, 1, out.shape[1])
-        ramp = (ramp / np.linalg.norm(ramp)).astype(out.dtype)
-        out -= np.einsum("rt,t->r", out, ramp)[:, None] * ramp
-    return whole
+class Multitaper:
+    """The tapers and the frequency axis for windows of one length."""
+
+    def __init__(
+        self,
+        tapers: Slepians,
+        fs: float,
+        nfft: int,
+        freq_range: Band | None,
+        detrend: Detrend,
+        dtype: DType,
+    ) -> None:
+        self.tapers, self.fs, self.nfft, self.dtype = tapers, fs, nfft, dtype
+        self.detrend = checks.choice("detrend", detrend, ("linear", "constant", "off"))
+        self.half_bandwidth = tapers.time_bandwidth * fs / tapers.n_samples
+        require_memory(4 * nfft * dtype.itemsize, "Use a shorter window or a smaller min_nfft.")
+
+        self.freqs = np.arange(nfft // 2 + 1) * fs / nfft
+        self._kept = slice(0, len(self.freqs))
+        if freq_range is not None:
+            self._kept = bins_in_band(self.freqs, checks.band("freq_range", freq_range, fs))
+            self.freqs = self.freqs[self._kept].copy()
+        if not self.freqs.size:
+            raise ValueError(
+                f"No frequency bin lies in the band {freq_range}: they are {fs / nfft:g} Hz "
+                "apart. Widen the band or use a longer signal."
+            )
+        ends = (0,) if nfft % 2 else (0, nfft // 2)
+        kept = range(self._kept.start, self._kept.stop)
+        self.real_bins = [kept.index(end) for end in ends if end in kept]
+        """Where 0 Hz and Nyquist are, which have no mirror image."""
+
+        group_bytes = BATCH_BYTES if tapers.held else _LARGE_GROUP_BYTES
+        self.group_size = max(1, group_bytes // (nfft * dtype.itemsize))
+        """How many windows to hand over at once."""
+
+    def detrended(self, windows: Array) -> tuple[Array, Array]:
+        """Return (windows, samples) without their trend, and which have no gap; others are 0."""
+        out = np.empty(windows.shape, self.dtype)
+        whole = centre(windows, out)
+        if self.detrend == "off":
+            np.copyto(out, windows, casting="unsafe", where=whole[:, None])
+        elif self.detrend == "linear":
+            ramp = np.linspace(-1, 1, self.tapers.n_samples)
+            ramp /= math.sqrt(np.einsum("t,t", ramp, ramp))
+            ramp = ramp.astype(self.dtype, copy=False)
+            out -= np.einsum("wt,t->w", out, ramp)[:, None] * ramp
+        return out, whole
+
+    def transforms(
+        self, windows: Array, gains: Array | None = None
+    ) -> Iterator[tuple[slice, slice, Array, Array]]:
+        """Yield (which windows, which orders, those tapers, spectra) until all pairs are done.
+
+        Each taper is scaled by its gain. The spectra, (windows, orders, freqs), last only until
+        the next step.
+        """
+        n = windows.shape[1]
+        room = max(1, BATCH_BYTES // (self.nfft * self.dtype.itemsize))
+        n_orders = spans(self.tapers.batches()[0].stop, room)[0].stop
+        batches = spans(len(windows), room // n_orders)
+        with borrow_fft((batches[0].stop, n_orders, self.nfft), self.dtype) as plan:
+            for orders, tapers in self._taper_batches(n_orders, gains):
+                for which in batches:
+                    used = np.s_[: which.stop - which.start, : len(tapers)]
+                    np.einsum("wt,kt->wkt", windows[which], tapers, out=plan.samples[used][..., :n])
+                    plan.samples[..., n:] = 0
+                    yield which, orders, tapers, plan.forward()[used][..., self._kept]
+
+    def to_density(self, power: Array, whole: Array) -> Array:
+        """Turn (windows, freqs) squared magnitudes into a one-sided density, in place."""
+        power *= 2 / self.fs
+        power[:, self.real_bins] /= 2
+        power[~whole] = np.nan
+        return power
+
+    def of_whole_rows(
+        self,
+        estimate: Callable[[Array], tuple[Array, ...]],
+        n_results: int,
+        signal: Signal,
+        workers: int | None,
+        progress: bool | None,
+    ) -> Array:
+        """Gather what `estimate` gives for (rows, samples), as (results, ..., freqs)."""
+        shape = (n_results, *signal.row_shape, len(self.freqs))
+        require_memory(math.prod(shape) * self.dtype.itemsize, "Pass a freq_range.")
+        results = np.empty(shape, self.dtype)
+
+        def run(rows: Rows) -> None:
+            parts = estimate(signal.read(rows, 0, signal.n_samples))
+            for result, part in zip(results, parts, strict=True):
+                result[rows.index] = part.reshape(*rows.shape, -1)
+            bar.advance(rows.count)
+
+        with Progress(signal.n_rows, "Spectra", progress) as bar:
+            run_tasks(run, list(signal.row_groups(self.group_size)), worker_count(workers))
+        return results
+
+    def _taper_batches(self, most: int, gains: Array | None) -> Iterator[tuple[slice, Array]]:
+        for made in self.tapers.batches():
+            tapers = self.tapers.windows(made)
+            for part in spans(len(tapers), most):
+                orders = slice(made.start + part.start, made.start + part.stop)
+                scaled = tapers[part] if gains is None else tapers[part] * gains[orders, None]
+                yield orders, scaled.astype(self.dtype, copy=False)

@@ -1,0 +1,164 @@
+"""Compiled loops. Import this module only on first use: Numba is slow to load."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from finn.core.jit import compiled
+from finn.core.types import Array
+
+_TOLERANCE = 1e-12
+_MOST_ROUNDS = 100_000
+
+
+@compiled
+def adaptive_weights(eigenspectra: Array, concentrations: Array, variances: Array) -> Array:
+    """Thomson's weights for (windows, tapers, freqs), iterated at each frequency until settled."""
+    n_windows, n_tapers, n_freqs = eigenspectra.shape
+    weights = np.ones_like(eigenspectra)
+    own, each = np.empty(n_tapers), np.empty(n_tapers)
+    # Rounding hides leakage below this, and would leave 0 / 0 where there is no power.
+    leakage = np.maximum(1 - concentrations, 1e-16)
+    for window in range(n_windows):
+        if variances[window] == 0:
+            continue
+        for freq in range(n_freqs):
+            for k in range(n_tapers):
+                own[k] = eigenspectra[window, k, freq] / variances[window]
+            power = (own[0] + own[min(1, n_tapers - 1)]) / 2
+            for _ in range(_MOST_ROUNDS):
+                total = weighted = 0.0
+                for k in range(n_tapers):
+                    each[k] = concentrations[k] / (concentrations[k] * power + leakage[k]) ** 2
+                    total += each[k]
+                    weighted += each[k] * own[k]
+                previous, power = power, weighted / total
+                if not abs(power - previous) > _TOLERANCE * power:
+                    break
+            for k in range(n_tapers):
+                weights[window, k, freq] = each[k]
+    return weights
+
+
+@compiled
+def load_frames(samples: Array, sources: Array, frames: Array) -> None:
+    """Copy frames less their means, since rounding would grow with an amplifier's offset."""
+    length = frames.shape[1]
+    for index in range(len(sources)):
+        row, start = sources[index]
+        source, frame = samples[row, start : start + length], frames[index]
+        first, excess = source[0], 0.0
+        for t in range(length):
+            excess += source[t] - first
+        mean = first + excess / length
+        for t in range(length):
+            frame[t] = source[t] - mean
+
+
+@compiled
+def fold_product(spectra: Array, first_bin: int, gains: Array, out: Array) -> None:
+    """Multiply from `first_bin` on, and wrap the products round the bins of `out`."""
+    size = out.shape[1]
+    for index in range(len(spectra)):
+        folded = out[index]
+        folded[:] = 0
+        done = 0
+        while done < len(gains):
+            place = (first_bin + done) % size
+            count = min(size - place, len(gains) - done)
+            source, factors = spectra[index, first_bin + done :], gains[done:]
+            target = folded[place:]
+            for k in range(count):
+                target[k] += complex(source[k].real * factors[k], source[k].imag * factors[k])
+            done += count
+
+
+@compiled
+def store_complex(frames: Array, places: Array, out: Array) -> None:
+    for index in range(len(places)):
+        row, start, column, count = places[index]
+        source, target = frames[index, start:], out[row, column:]
+        for t in range(count):
+            target[t] = source[t]
+
+
+@compiled
+def store_power(frames: Array, places: Array, out: Array, root: bool) -> None:
+    for index in range(len(places)):
+        row, start, column, count = places[index]
+        source, target = frames[index, start:], out[row, column:]
+        for t in range(count):
+            power = np.float64(source[t].real) ** 2 + np.float64(source[t].imag) ** 2
+            target[t] = math.sqrt(power) if root else power
+
+
+@compiled
+def reassign(
+    coefficients: Array,
+    start: int,
+    mixtures: Array,
+    centres: Array,
+    band: tuple[float, float],
+    bins: Any,
+    out: Array,
+) -> None:
+    """Add each mixture's coefficients to `out` (bins, time), at their instantaneous frequency.
+
+    `coefficients` is (scales, wavelets, 2, time): plain, and weighted by frequency. Its columns
+    from `start` on are used.
+    """
+    n_times = out.shape[1]
+    mixed, freqs = np.empty((2, n_times), coefficients.dtype), np.empty(n_times)
+    for scale, centre in enumerate(centres):
+        for mixture in mixtures:
+            if len(mixture) == 1:
+                pair, first, weight = coefficients[scale, 0], start, mixture[0]
+            else:
+                _mix(coefficients[scale], start, mixture, mixed)
+                pair, first, weight = mixed, 0, 1 + 0j
+            _destinations(pair[0, first:], pair[1, first:], centre, band, bins.edges, freqs)
+            _scatter(pair[0, first:], weight, freqs, bins, out)
+
+
+@compiled
+def _mix(coefficients: Array, start: int, mixture: Array, out: Array) -> None:
+    out[:] = 0
+    for wavelet, share in enumerate(mixture):
+        for kind in range(2):
+            source, target = coefficients[wavelet, kind, start:], out[kind]
+            for t in range(len(target)):
+                target[t] += share * source[t]
+
+
+@compiled
+def _destinations(
+    plain: Array,
+    weighted: Array,
+    centre: float,
+    band: tuple[float, float],
+    edges: Array,
+    out: Array,
+) -> None:
+    lowest, highest = edges[0], edges[-1]
+    for t in range(len(out)):
+        real, imag = np.float64(plain[t].real), np.float64(plain[t].imag)
+        freq = (weighted[t].real * real + weighted[t].imag * imag) / (real * real + imag * imag)
+        # Where components cancel, the estimate runs wild. Such a coefficient is not really
+        # outside the range, and the inverse needs it: it stays where it is.
+        inside = (lowest <= freq) & (freq < highest)
+        plausible = (band[0] * centre <= freq) & (freq <= band[1] * centre)
+        out[t] = freq if inside | plausible else centre
+
+
+@compiled
+def _scatter(values: Array, weight: complex, freqs: Array, bins: Any, out: Array) -> None:
+    """Indices are unsigned, which spares the test for negative ones."""
+    edges, rows, guesses, first_key, shift = bins
+    lowest, highest, tops, bits = edges[0], edges[-1], edges[1:], freqs.view(np.int64)
+    for t in range(len(freqs)):
+        if lowest <= freqs[t] < highest:
+            position = guesses[np.uint64((bits[t] >> shift) - first_key)]
+            while freqs[t] >= tops[position]:
+                position += np.uint64(1)
+            out[rows[position], t] += weight * values[t]

@@ -1,0 +1,173 @@
+"""The multitaper spectrum of whole signals, and band power."""
+
+from dataclasses import dataclass
+
+from finn.core import checks
+from finn.core.arrays import compute_dtype
+from finn.core.errors import warn
+from finn.core.signal import Signal
+from finn.core.types import Array, ArrayLike, Band, Precision
+from finn.spectral._multitaper import Detrend, Multitaper, time_bandwidth_of
+from finn.spectral._tapers import choose_tapers
+from finn.spectral._weighting import Density, Weighting
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """A one-sided power density.
+
+    Attributes
+    ----------
+    freqs : ndarray, shape (freqs,)
+        In Hz, ascending.
+    power : ndarray, shape (..., freqs)
+        In unit²/Hz.
+    half_bandwidth
+        Each value is an average over this many Hz to either side, however close `freqs` are.
+    time_bandwidth, n_tapers
+        As they were used.
+    lower, upper : ndarray, shape (..., freqs), or None
+        The confidence interval of `power`, if one was asked for.
+    """
+
+    freqs: Array
+    power: Array
+    half_bandwidth: float
+    time_bandwidth: float
+    n_tapers: int
+    lower: Array | None = None
+    upper: Array | None = None
+
+
+def multitaper_spectrum(
+    data: ArrayLike,
+    fs: float,
+    *,
+    time_bandwidth: float | None = None,
+    half_bandwidth: float | None = None,
+    n_tapers: int | None = None,
+    min_concentration: float | None = None,
+    periodic: bool = False,
+    weighting: Weighting = "unity",
+    detrend: Detrend = "linear",
+    min_nfft: int = 0,
+    freq_range: Band | None = None,
+    confidence: float | None = None,
+    precision: Precision = None,
+    workers: int | None = None,
+    progress: bool | None = None,
+) -> Spectrum:
+    """Estimate the power density of each signal as a whole (Thomson 1982).
+
+    Parameters
+    ----------
+    data : array-like, shape (..., samples)
+        A signal with a gap gives NaN. A flat one gives 0, unless ``detrend="off"`` keeps its level.
+    fs
+        Sampling rate in Hz.
+    time_bandwidth, half_bandwidth
+        The smoothing, as one or the other: ``time_bandwidth = duration * half_bandwidth``.
+        The default is a `time_bandwidth` of 5.
+    n_tapers, min_concentration, periodic
+        As in `tapers`.
+    weighting
+        Weigh the tapers equally, by their concentrations, or adaptively (Percival and Walden
+        1993, pp. 368-370), which leaks least where the spectrum is weak.
+    detrend
+        What to remove first: a straight line, the mean, or nothing.
+    min_nfft
+        Pad a shorter signal with zeros to this length. It adds bins, but no resolution.
+    freq_range
+        Keep only (low, high) Hz, both included.
+    confidence
+        A level such as 0.95, for an interval at each frequency from the jackknife over tapers
+        (Thomson and Chave 1991).
+    precision, workers, progress
+        As in `finn.filters.apply_fir`.
+
+    Returns
+    -------
+    Spectrum
+        With fixed weights, its integral is the taper-weighted mean square of the detrended signal.
+
+    Examples
+    --------
+    >>> tone = 2 * np.sin(2 * np.pi * 23 * np.arange(2000) / 200)
+    >>> spectrum = multitaper_spectrum(tone, 200)
+    >>> print(f"{np.average(spectrum.freqs, weights=spectrum.power):.1f} Hz")
+    23.0 Hz
+    """
+    signal = Signal.checked(data)
+    fs, n = checks.positive("fs", fs), signal.n_samples
+    product = time_bandwidth_of(time_bandwidth, half_bandwidth, n / fs)
+    tapers = choose_tapers(n, product, n_tapers, min_concentration, periodic)
+    nfft = max(n, checks.integer("min_nfft", min_nfft, least=0))
+    dtype = compute_dtype(signal.array.dtype, precision)
+    multitaper = Multitaper(tapers, fs, nfft, freq_range, detrend, dtype)
+    density = Density(multitaper, weighting, confidence)
+    power, *limits = multitaper.of_whole_rows(density, density.n_results, signal, workers, progress)
+    resolution = (multitaper.half_bandwidth, tapers.time_bandwidth, tapers.count)
+    return Spectrum(multitaper.freqs, power, *resolution, *limits)
+
+
+def band_power(
+    data: ArrayLike,
+    fs: float,
+    band: Band,
+    *,
+    time_bandwidth: float | None = None,
+    half_bandwidth: float | None = None,
+    n_tapers: int | None = None,
+    min_concentration: float | None = None,
+    weighting: Weighting = "unity",
+    detrend: Detrend = "linear",
+    precision: Precision = None,
+    workers: int | None = None,
+    progress: bool | None = None,
+) -> Array:
+    """Integrate the multitaper density over a band.
+
+    Parameters
+    ----------
+    data : array-like, shape (..., samples)
+    fs
+        Sampling rate in Hz.
+    band
+        (low, high) in Hz, both included. A band narrower than the smoothing gives a warning.
+        The other options are those of `multitaper_spectrum`.
+
+    Returns
+    -------
+    ndarray, shape (...)
+        In unit². A sine of amplitude A inside the band gives A²/2.
+
+    Examples
+    --------
+    >>> tone = 2 * np.sin(2 * np.pi * 10 * np.arange(2000) / 200)
+    >>> print(f"{band_power(tone, 200, (8, 13)):.2f}")
+    2.00
+    """
+    signal = Signal.checked(data)
+    fs = checks.positive("fs", fs)
+    low, high = checks.band("band", band, fs)
+    spectrum = multitaper_spectrum(
+        signal.array,
+        fs,
+        time_bandwidth=time_bandwidth,
+        half_bandwidth=half_bandwidth,
+        n_tapers=n_tapers,
+        min_concentration=min_concentration,
+        weighting=weighting,
+        detrend=detrend,
+        freq_range=(low, high),
+        precision=precision,
+        workers=workers,
+        progress=progress,
+    )
+    if 2 * spectrum.half_bandwidth > (high - low) * (1 + 1e-9):
+        warn(
+            f"The smoothing is {2 * spectrum.half_bandwidth:g} Hz wide, more than the band "
+            f"{low:g}-{high:g} Hz, so power leaks in and out. Use longer segments, a wider band "
+            "or less smoothing."
+        )
+    return spectrum.power.sum(axis=-1) * (fs / signal.n_samples)
