@@ -8,13 +8,14 @@ import numpy as np
 
 from finn.core import checks
 from finn.core.arrays import compute_dtype
-from finn.core.blocks import LocalTransform, transform_blocks
-from finn.core.output import open_output, takes_out
-from finn.core.padding import PAD_MODES, Stretch
+from finn.core.blocks import LocalTransform
+from finn.core.output import takes_out
+from finn.core.padding import PAD_MODES, Pad, Stretch
 from finn.core.signal import Signal
 from finn.core.threads import run_tasks, spans, worker_count
+from finn.core.transform import run_transform
 from finn.core.types import Array, ArrayLike, DType, Precision
-from finn.filters._apply import Pad, apply_fir
+from finn.filters._apply import apply_fir
 from finn.filters._engine import correlate
 from finn.filters._kaiser import Edge, kaiser_taps
 
@@ -83,10 +84,8 @@ def downsample(
 
     dtype = compute_dtype(source.array.dtype, precision)
     transform = _resampler(taps, ratio, checks.choice("pad", pad, PAD_MODES), dtype, n_workers)
-    shape = source.shape_with(checks.rounded_up(source.n_samples / ratio))
-    with open_output(out, shape, dtype, source) as target:
-        transform_blocks(transform, source, target, **moving)
-    return target.array
+    n_outputs = checks.rounded_up(source.n_samples / ratio)
+    return run_transform(transform, source, n_outputs, out, **moving)
 
 
 def _resampler(taps: Array, ratio: float, pad: str, dtype: DType, workers: int) -> LocalTransform:

@@ -101,10 +101,16 @@ def true_runs(mask: Array) -> Array:
     return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
 
 
+def is_dask(array: object) -> bool:
+    return hasattr(array, "__dask_graph__") and hasattr(array, "chunksize")
+
+
 def _array_like(data: ArrayLike, name: str) -> Any:
     if isinstance(data, np.ma.MaskedArray):
         dtype = data.dtype if data.dtype.kind == "c" else compute_dtype(data.dtype)
         return np.ma.filled(data.astype(dtype), np.nan)
+    if is_dask(data) and np.isnan(data.shape).any():
+        raise ValueError(f"{name} has chunks of unknown size; call its compute_chunk_sizes().")
     try:
         return data if _is_lazy(data) else np.asarray(data)
     except ValueError:

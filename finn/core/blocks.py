@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -36,6 +36,14 @@ class LocalTransform:
     """Bytes that `compute` allocates for each row and input sample."""
     inner_shape: tuple[int, ...] = ()
     """Axes that the output gains before time, such as frequency. Time must then come last."""
+
+    def starting_at(self, first: int) -> "LocalTransform":
+        """The same, with its outputs counted from `first`."""
+        return replace(
+            self,
+            needs=lambda start, stop: self.needs(first + start, first + stop),
+            compute=lambda stretch, values, start: self.compute(stretch, values, first + start),
+        )
 
 
 def transform_blocks(

@@ -83,25 +83,44 @@ def dry_run(function: Callable[..., Any], *args: Any, **options: Any) -> ResultP
     raise TypeError(f"dry_run needs one of finn's transforms that take out=, got {name!r}.")
 
 
+def announce(shape: tuple[int, ...], dtype: DType) -> None:
+    """Tell what the result will be. Under `dry_run`, this ends the call."""
+    if _planning.get():
+        raise _Planned(ResultPlan(shape, dtype, math.prod(shape) * dtype.itemsize))
+
+
+def is_zarr_path(out: Any) -> bool:
+    return isinstance(out, str | os.PathLike) and Path(out).suffix.lower() == ".zarr"
+
+
 @contextmanager
-def open_output(out: Any, shape: tuple[int, ...], dtype: DType, source: Signal) -> Iterator[Signal]:
+def open_output(
+    out: Any,
+    shape: tuple[int, ...],
+    dtype: DType,
+    source: Signal,
+    chunks: tuple[int, ...] | None = None,
+) -> Iterator[Signal]:
     """Yield the signal to fill. Afterwards its `array` is what the function returns.
 
     A path gets its file only when the block has succeeded. Where time is the source's last axis,
-    `shape` may gain or lose axes just before it.
+    `shape` may gain or lose axes just before it. `chunks` are for a Zarr path, where it is not
+    written along time.
     """
     axis = _time_axis(shape, source)
-    n_bytes = math.prod(shape) * dtype.itemsize
-    if _planning.get():
-        raise _Planned(ResultPlan(shape, dtype, n_bytes))
+    announce(shape, dtype)
     if out is None:
-        require_memory(n_bytes, "Pass out= with a .npy or .zarr path to write it to disk.")
+        require_memory(
+            math.prod(shape) * dtype.itemsize,
+            "Pass out= with a .npy or .zarr path to write it to disk.",
+        )
         yield Signal(np.empty(shape, dtype), axis)
     elif isinstance(out, str | os.PathLike):
         path = _checked_path(as_path("out", out), source)
         create, reopen = _FORMATS[path.suffix.lower()]
-        with staged(path.parent) as scratch:
-            target = Signal(create(scratch / path.name, shape, dtype, source), axis)
+        with staged(path.absolute().parent) as scratch:
+            chunks = chunks or _chunks_along_time(shape, dtype, source)
+            target = Signal(create(scratch / path.name, shape, dtype, chunks), axis)
             yield target
             if isinstance(target.array, np.memmap):
                 target.array.flush()
@@ -172,7 +191,7 @@ def _is_zarr_array(path: Path) -> bool:
         return (path / ".zarray").is_file() or (path.is_dir() and not any(path.iterdir()))
 
 
-def _create_npy(path: Path, shape: tuple[int, ...], dtype: DType, source: Signal) -> Any:
+def _create_npy(path: Path, shape: tuple[int, ...], dtype: DType, _: object) -> Any:
     array = np.lib.format.open_memmap(path, "w+", dtype, shape)
     if hasattr(os, "posix_fallocate"):
         # Claim the space now: a disk that fills up under a mapped file kills the process.
@@ -181,15 +200,18 @@ def _create_npy(path: Path, shape: tuple[int, ...], dtype: DType, source: Signal
     return array
 
 
-def _create_zarr(path: Path, shape: tuple[int, ...], dtype: DType, source: Signal) -> Any:
-    import zarr
-
-    # Chunks span the rows that are written together, so that few are written twice.
+def _chunks_along_time(shape: tuple[int, ...], dtype: DType, source: Signal) -> tuple[int, ...]:
+    """They span the rows that are written together, so that few are written twice."""
     together = next(source.row_groups(source.rows_stored_together())).shape
     rows = (*together, *shape[len(together) : -1])[: len(shape) - 1]
     axis = _time_axis(shape, source)
     length = max(1, min(shape[axis], _ZARR_CHUNK_BYTES // (math.prod(rows) * dtype.itemsize)))
-    chunks = (*rows[:axis], length, *rows[axis:])
+    return (*rows[:axis], length, *rows[axis:])
+
+
+def _create_zarr(path: Path, shape: tuple[int, ...], dtype: DType, chunks: tuple[int, ...]) -> Any:
+    import zarr
+
     return zarr.create_array(
         path, shape=shape, dtype=dtype, chunks=chunks, compressors=None, fill_value=np.nan
     )

@@ -66,7 +66,7 @@ def read_padded(
     def outside(begin: int, end: int) -> Array:
         if pad == "zeros":
             return np.zeros((rows.count, end - begin), signal.array.dtype)
-        sources = _sources(np.arange(begin, end), n, pad)
+        sources = padding_sources(np.arange(begin, end), n, pad)
         low, high = int(sources.min()), int(sources.max()) + 1
         if body is not None and first <= low and high <= last:
             return _picked(body, sources - first)
@@ -77,7 +77,7 @@ def read_padded(
     return Stretch((*before, *([] if body is None else [body]), *after))
 
 
-def _sources(positions: Array, n: int, pad: str) -> Array:
+def padding_sources(positions: Array, n: int, pad: str) -> Array:
     """The sample that each position stands for."""
     if pad == "edge" or n == 1:
         return np.clip(positions, 0, n - 1)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from finn.core import checks
-from finn.core.arrays import time_series
+from finn.core.arrays import is_dask, time_series
 from finn.core.memory import memory_map_of, release_pages
 from finn.core.threads import run_tasks
 from finn.core.types import Array, ArrayLike
@@ -125,7 +125,7 @@ class Signal:
         return piece if self.axis == piece.ndim - 1 else np.moveaxis(piece, self.axis, -1)
 
     def _chunks(self) -> tuple[int, ...] | None:
-        chunks = getattr(self.array, "chunks", None)
+        chunks = getattr(self.array, "chunksize" if is_dask(self.array) else "chunks", None)
         regular = isinstance(chunks, tuple) and all(isinstance(size, int) for size in chunks)
         return chunks if regular else None
 

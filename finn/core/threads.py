@@ -31,6 +31,7 @@ def run_tasks(work: Callable[[T], object], tasks: Sequence[T], workers: int) -> 
     Callers cut their tasks without looking at `workers`, so that results do not depend on it.
     The threads live for this call only, which keeps forking safe.
     """
+    workers = min(workers, core_share.get() or workers)
     if workers == 1 or len(tasks) < 2:
         for task in tasks:
             work(task)

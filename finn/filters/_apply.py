@@ -1,20 +1,19 @@
 """Applying FIR taps to a signal of any length."""
 
-from typing import Any, Literal, TypeAlias
+from typing import Any
 
 from finn.core import checks
 from finn.core.arrays import compute_dtype
-from finn.core.blocks import LocalTransform, transform_blocks
+from finn.core.blocks import LocalTransform
 from finn.core.errors import warn
-from finn.core.output import open_output, takes_out
-from finn.core.padding import PAD_MODES
+from finn.core.output import takes_out
+from finn.core.padding import PAD_MODES, Pad
 from finn.core.signal import Signal
 from finn.core.threads import worker_count
+from finn.core.transform import run_transform
 from finn.core.types import ArrayLike, Precision
 from finn.filters._engine import correlate
 from finn.filters._taps import checked_taps, has_linear_phase
-
-Pad: TypeAlias = Literal["reflect", "zeros", "edge", "periodic"]
 
 
 @takes_out
@@ -72,7 +71,7 @@ def apply_fir(
 
     Returns
     -------
-    ndarray, or the array-like of `out`
+    ndarray, the array-like of `out`, or for a Dask array a lazy one
         In the unit of `data`, with ``ceil((stop - start) / decimate)`` samples along `axis`.
 
     Examples
@@ -106,12 +105,16 @@ def apply_fir(
         needs=lambda begin, end: (origin + begin * step, origin + (end - 1) * step + len(weights)),
         compute=lambda stretch, values, _: correlate(stretch, weights, step, values, n_workers),
     )
-    shape = source.shape_with(len(range(first, last, step)))
-    with open_output(out, shape, dtype, source) as target:
-        transform_blocks(
-            transform, source, target, max_memory=max_memory, workers=n_workers, progress=progress
-        )
-    return target.array
+    n_outputs = len(range(first, last, step))
+    return run_transform(
+        transform,
+        source,
+        n_outputs,
+        out,
+        max_memory=max_memory,
+        workers=n_workers,
+        progress=progress,
+    )
 
 
 def _sample_range(start: int | None, stop: int | None, n_samples: int) -> tuple[int, int]:

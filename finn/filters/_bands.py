@@ -4,8 +4,9 @@ from typing import Any, TypedDict, Unpack
 
 from finn.core import checks
 from finn.core.output import takes_out
+from finn.core.padding import Pad
 from finn.core.types import ArrayLike, Precision
-from finn.filters._apply import Pad, apply_fir
+from finn.filters._apply import apply_fir
 from finn.filters._kaiser import Edge, band_taps, kaiser_taps
 
 

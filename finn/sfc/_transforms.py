@@ -1,5 +1,6 @@
 """Into the frequency and the coherency domain."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,8 @@ from finn.sfc._metrics import COHERENCY
 from finn.sfc._observations import Shuffle
 from finn.sfc._request import Request
 from finn.sfc._selection import chosen_bins
+
+_ZARR_CHUNK_VALUES = 2**17
 
 
 @takes_out
@@ -75,8 +78,9 @@ def fourier(
     tapers = (source.n_tapers,) if source.n_tapers > 1 else ()
     shape = (source.n_epochs * source.per_epoch, *tapers, len(channels), len(bins))
     dtype = complex_dtype(source.dtype)
+    stored_together = (min(shape[0], _ZARR_CHUNK_VALUES // math.prod(shape[1:]) or 1), *shape[1:])
     with (
-        open_output(out, shape, dtype, source.signal) as target,
+        open_output(out, shape, dtype, source.signal, stored_together) as target,
         Progress(shape[0], "Fourier", progress) as bar,
     ):
         for chunk in chunks:

@@ -8,12 +8,11 @@ import numpy as np
 
 from finn.core import checks
 from finn.core.arrays import compute_dtype
-from finn.core.blocks import transform_blocks
 from finn.core.fft import complex_dtype
-from finn.core.output import open_output
 from finn.core.padding import PAD_MODES, Pad
 from finn.core.signal import Signal
 from finn.core.threads import worker_count
+from finn.core.transform import run_transform
 from finn.core.types import Array, ArrayLike, Band, Precision
 from finn.spectral._bank import Block, FilterBank, Layout
 from finn.spectral._frequencies import row_frequencies
@@ -113,17 +112,16 @@ class Request:
             pad=self.pad,
             scratch_per_output=scratch_per_output,
         )
-        shape = (*source.row_shape, len(self.freqs), layout.n_columns)
-        with open_output(out, shape, transform.dtype, source) as target:
-            transform_blocks(
-                transform,
-                source,
-                target,
-                max_memory=max_memory,
-                workers=self.workers,
-                progress=progress,
-            )
+        values = run_transform(
+            transform,
+            source,
+            layout.n_columns,
+            out,
+            max_memory=max_memory,
+            workers=self.workers,
+            progress=progress,
+        )
         times = np.arange(0, source.n_samples, layout.step, dtype=float)
         times /= self.fs
         settings = (self.fs, method, self.wavelet, self.output, self.decimate, self.pad)
-        return Scalogram(times, self.freqs, target.array, cone, *settings)
+        return Scalogram(times, self.freqs, values, cone, *settings)

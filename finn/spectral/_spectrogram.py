@@ -9,11 +9,12 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from finn.core import checks
 from finn.core.arrays import compute_dtype
-from finn.core.blocks import LocalTransform, transform_blocks
-from finn.core.output import open_output, takes_out
+from finn.core.blocks import LocalTransform
+from finn.core.output import takes_out
 from finn.core.padding import Stretch
 from finn.core.signal import Signal
 from finn.core.threads import run_tasks, spans, worker_count
+from finn.core.transform import run_transform
 from finn.core.types import Array, ArrayLike, Band, Precision
 from finn.spectral._multitaper import Detrend, Multitaper, time_bandwidth_of
 from finn.spectral._tapers import choose_tapers
@@ -116,13 +117,17 @@ def multitaper_spectrogram(
     multitaper = Multitaper(tapers, fs, nfft, freq_range, detrend, dtype)
 
     transform = _sliding(multitaper, Density(multitaper, weighting), starts, n_workers)
-    shape = (*source.row_shape, len(multitaper.freqs), len(starts))
-    with open_output(out, shape, dtype, source) as target:
-        transform_blocks(
-            transform, source, target, max_memory=max_memory, workers=n_workers, progress=progress
-        )
+    power = run_transform(
+        transform,
+        source,
+        len(starts),
+        out,
+        max_memory=max_memory,
+        workers=n_workers,
+        progress=progress,
+    )
     resolution = (n / fs, step, multitaper.half_bandwidth, tapers.time_bandwidth, tapers.count)
-    return Spectrogram((starts + n / 2) / fs, multitaper.freqs, target.array, *resolution)
+    return Spectrogram((starts + n / 2) / fs, multitaper.freqs, power, *resolution)
 
 
 def _window_starts(last: int, step: float, fs: float) -> Array:

@@ -5,6 +5,8 @@ from finn.visualization._comodulogram import plot_comodulogram
 from finn.visualization._connectivity import plot_connectivity_matrix, plot_connectivity_spectrum
 from finn.visualization._modulation import plot_modulation
 from finn.visualization._response import plot_frequency_response
+from finn.visualization._spectrum import plot_spectrum
+from finn.visualization._time_frequency import plot_scalogram, plot_spectrogram
 from finn.visualization._topoplot import topoplot
 from finn.visualization._traces import plot_traces
 
@@ -15,6 +17,9 @@ __all__ = [
     "plot_connectivity_spectrum",
     "plot_frequency_response",
     "plot_modulation",
+    "plot_scalogram",
+    "plot_spectrogram",
+    "plot_spectrum",
     "plot_traces",
     "topoplot",
 ]

@@ -28,7 +28,7 @@ _LABELS = {
 def plot_comodulogram(
     comodulogram: Comodulogram,
     *,
-    index: Index = (),
+    channel: Index = None,
     show: Literal["values", "z"] = "values",
     alpha: float = 0.05,
     corrected: bool = True,
@@ -45,7 +45,7 @@ def plot_comodulogram(
     ----------
     comodulogram
         From `finn.cfc.comodulogram`.
-    index
+    channel
         Which map, if there are several: an index into the leading axes.
     show
         Colour by ``"values"``, or by ``"z"`` against the surrogates.
@@ -84,7 +84,7 @@ def plot_comodulogram(
     shown = comodulogram.z if as_z else comodulogram.values
     if shown is None:
         raise ValueError('show="z" needs a comodulogram that was computed with n_surrogates=.')
-    which = one_of(shown.shape[:-2], index)
+    which = one_of(shown.shape[:-2], channel)
     low, high = (None if as_z else 0, None) if limits is None else _checked_limits(limits)
     colors = colormaps.get_cmap(cmap).with_extremes(bad="0.85")
     x, across = _cell_borders(comodulogram.phase_freqs, comodulogram.phase_bands)

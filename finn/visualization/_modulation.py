@@ -12,14 +12,16 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def plot_modulation(fit: ModulationFit, *, index: Index = (), ax: "Axes | None" = None) -> "Axes":
+def plot_modulation(
+    fit: ModulationFit, *, channel: Index = None, ax: "Axes | None" = None
+) -> "Axes":
     """Draw the mean amplitude against the slow phase, with the fitted curve and preferred phase.
 
     Parameters
     ----------
     fit
         From `finn.cfc.fit_modulation`.
-    index
+    channel
         Which signal, if there are several: an index into the leading axes.
     ax
         Where to draw; by default in a new figure.
@@ -42,7 +44,7 @@ def plot_modulation(fit: ModulationFit, *, index: Index = (), ax: "Axes | None" 
         raise TypeError(
             f"fit must be the result of finn.cfc.fit_modulation, got {type(fit).__name__}."
         )
-    which = one_of(fit.profile.shape[:-1], index)
+    which = one_of(fit.profile.shape[:-1], channel)
     # The first point comes again at the end, to close the circle.
     degrees = np.degrees(np.append(fit.phases, fit.phases[0] + 2 * np.pi))
     profile, curve = (np.append(each[which], each[which][0]) for each in (fit.profile, fit.curve))

@@ -1,11 +1,9 @@
 """Reducing (freqs, times) values of any size to the cells that a screen can show."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from finn.core import checks
 from finn.core.signal import Rows, Signal
 from finn.core.types import Array
 from finn.visualization._envelope import COLUMNS
@@ -21,22 +19,6 @@ class PowerImage:
     power: Array
     freq_edges: Array
     time_edges: Array
-
-
-def channel_index(channel: Any, shape: tuple[int, ...]) -> tuple[slice, ...]:
-    """Check a ``channel=`` argument against the axes before frequency."""
-    if channel is None and all(size == 1 for size in shape):
-        channel = (0,) * len(shape)
-    given = () if channel is None else channel if isinstance(channel, tuple) else (channel,)
-    indices = [checks.integer("channel", index, least=None) for index in given]
-    if len(indices) != len(shape) or not all(
-        -size <= index < size for index, size in zip(indices, shape, strict=True)
-    ):
-        raise ValueError(
-            f"channel must pick one signal from the result's leading shape {shape}, "
-            f"got {channel!r}."
-        )
-    return tuple(slice(i % size, i % size + 1) for i, size in zip(indices, shape, strict=True))
 
 
 def cell_edges(centres: Array, log: bool) -> Array:

@@ -12,8 +12,9 @@ from finn.core.signal import Signal
 from finn.core.types import Array, Band
 from finn.spectral import Scalogram, Spectrogram
 from finn.visualization._axes import axes_or_new
+from finn.visualization._pick import one_of
 from finn.visualization._power import decibels, power_label, use_log_frequency
-from finn.visualization._power_image import PowerImage, cell_edges, channel_index, mean_power
+from finn.visualization._power_image import PowerImage, cell_edges, mean_power
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -137,7 +138,7 @@ def _image(
     log_freq: bool,
 ) -> PowerImage:
     values = Signal(result.power if isinstance(result, Spectrogram) else result.values)
-    index = channel_index(channel, values.row_shape[:-1])
+    index = tuple(slice(i, i + 1) for i in one_of(values.row_shape[:-1], channel))
     times = result.times
     first = times[0] if start is None else checks.number("start", start)
     last = times[-1] if stop is None else checks.number("stop", stop)

@@ -49,7 +49,7 @@ def test_fourier_is_the_fft_of_the_tapered_segment(data):
     )
 
 
-@pytest.mark.parametrize("suffix", [".npy"])
+@pytest.mark.parametrize("suffix", [".npy", ".zarr"])
 def test_fourier_goes_to_disk_and_back(data, tmp_path, suffix):
     epochs = data.reshape(3, 10, 400).swapaxes(0, 1)
     out = tmp_path / f"spectra{suffix}"

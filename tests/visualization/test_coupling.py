@@ -24,7 +24,7 @@ def corners(ax):
 
 def test_cells_lie_at_their_frequencies_whatever_the_order(found):
     _, given = pyplot.subplots()
-    ax = plot_comodulogram(found, index=1, ax=given)
+    ax = plot_comodulogram(found, channel=1, ax=given)
     assert ax is given
     drawn = ax.collections[0].get_array().filled(np.nan)
     np.testing.assert_array_equal(drawn, found.values[1][np.ix_([1, 0, 2], [1, 0, 2])].T)
@@ -34,9 +34,9 @@ def test_cells_lie_at_their_frequencies_whatever_the_order(found):
 
 
 def test_outlines_follow_the_chosen_p_values(found):
-    assert not corners(plot_comodulogram(found, index=0, alpha=0.001))
+    assert not corners(plot_comodulogram(found, channel=0, alpha=0.001))
     everywhere = replace(found, p=found.p * 0)
-    ax = plot_comodulogram(everywhere, index=0, corrected=False, show="z", limits=(-3, 3))
+    ax = plot_comodulogram(everywhere, channel=0, corrected=False, show="z", limits=(-3, 3))
     assert len(ax.collections[-1].get_segments()) == 10
     assert ax.collections[0].get_clim() == (-3, 3)
 
@@ -52,10 +52,10 @@ def test_a_lone_cell_spans_its_bands():
 def test_the_profile_shows_its_fit_and_preferred_phase():
     with pytest.warns(FinnWarning):
         fit = fit_modulation(np.exp(1j * SLOW), np.array([2 + np.sin(SLOW), SLOW * np.nan]) + 0j)
-    curve, marker = plot_modulation(fit, index=0).lines
+    curve, marker = plot_modulation(fit, channel=0).lines
     np.testing.assert_array_equal(curve.get_ydata()[:-1], fit.curve[0])
     assert marker.get_xdata()[0] == pytest.approx(90, abs=0.1)
-    assert "No fit" in plot_modulation(fit, index=1).texts[0].get_text()
+    assert "No fit" in plot_modulation(fit, channel=1).texts[0].get_text()
 
 
 def test_refusals_leave_no_figure(found):
@@ -63,7 +63,7 @@ def test_refusals_leave_no_figure(found):
         with pytest.raises(ValueError, match=r"leading axes of shape \(2,\)"):
             plot_comodulogram(found, **options)
     with pytest.raises(ValueError, match="low below high"):
-        plot_comodulogram(found, index=0, limits=(1, 0))
+        plot_comodulogram(found, channel=0, limits=(1, 0))
     for plot in plot_comodulogram, plot_modulation:
         with pytest.raises(TypeError, match="must be the result of"):
             plot(found.values)

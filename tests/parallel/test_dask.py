@@ -1,0 +1,159 @@
+"""On a cluster of real processes on loopback, results equal the local ones."""
+
+import os
+import signal
+from functools import partial
+
+import dask
+import dask.array
+import numpy as np
+import pytest
+from distributed import Client
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import finn
+from finn import basic, filters, spectral
+from finn.parallel import JobError, timed_pool
+
+TRANSFORMS = {
+    "fir": lambda data, **more: filters.bandpass(data, 200, 8, 13, decimate=7, **more),
+    "downsample": lambda data, **more: basic.downsample(data, 200, 77, **more),
+    "spectrogram": lambda data, **more: (
+        spectral.multitaper_spectrogram(data, 200, window=1, step=0.333, **more).power
+    ),
+    "cwt": lambda data, **more: spectral.cwt(data, 200, freqs=[30, 8], decimate=3, **more).values,
+    "squeeze": lambda data, **more: (
+        spectral.synchrosqueeze(data, 200, freq_range=(20, 40), voices=8, **more).values
+    ),
+}
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {"host": "127.0.0.1", "dashboard_address": None, "set_as_default": False}
+    with (
+        dask.config.set({"distributed.scheduler.allowed-failures": 1}),
+        Client(n_workers=2, threads_per_worker=1, **options) as started,
+    ):
+        yield started
+
+
+def die_once(marker):
+    try:
+        marker.touch(exist_ok=False)
+    except FileExistsError:
+        return
+    os.kill(os.getpid(), signal.SIGKILL)
+
+
+def assert_close(found, expected):
+    assert (found.shape, found.dtype) == (expected.shape, expected.dtype)
+    np.testing.assert_allclose(found[...], expected, rtol=0, atol=1e-9 * np.nanmax(abs(expected)))
+
+
+def cut(length, borders):
+    return tuple(np.diff([0, *sorted(min(border, length) for border in borders), length]).tolist())
+
+
+@given(
+    length=st.integers(1, 400),
+    borders=st.lists(st.integers(0, 400), max_size=8),
+    half=st.integers(0, 40),
+    decimate=st.integers(1, 30),
+    pad=st.sampled_from(["reflect", "zeros", "edge", "periodic"]),
+    axis=st.integers(0, 2),
+    max_memory=st.sampled_from([None, 300]),
+)
+def test_fir_for_any_chunking(length, borders, half, axis, **options):
+    data = np.moveaxis(np.random.default_rng(0).integers(1, 99, (3, 2, length), np.int16), 2, axis)
+    chunks = [(1, 2), (2,)]
+    chunks.insert(axis, cut(length, borders))
+    apply = partial(filters.apply_fir, taps=np.hamming(2 * half + 1), axis=axis, **options)
+    assert_close(apply(dask.array.from_array(data, chunks)).compute(scheduler="sync"), apply(data))
+
+
+@pytest.mark.parametrize("name", TRANSFORMS)
+@settings(max_examples=6)
+@given(borders=st.lists(st.integers(0, 6000), max_size=12))
+def test_transforms_for_any_chunking_and_across_gaps(name, borders):
+    data = np.random.default_rng(0).standard_normal((2, 6000))
+    data[0, 2990:3010] = np.nan
+    lazy = TRANSFORMS[name](dask.array.from_array(data, (1, cut(6000, borders))))
+    assert_close(lazy.compute(), TRANSFORMS[name](data))
+
+
+@pytest.mark.parametrize("name", TRANSFORMS)
+def test_nothing_is_read_until_it_is_asked_for(name):
+    def zeros_or_failure(block_id):
+        if block_id[1] > 5:
+            raise OSError("This part cannot be read.")
+        return np.zeros((2, 10_000))
+
+    data = dask.array.map_blocks(
+        zeros_or_failure, chunks=(2, (10_000,) * 50), meta=np.empty((0, 0))
+    )
+    lazy = TRANSFORMS[name](data)
+    assert not lazy[..., :100].compute().any()
+    with pytest.raises(OSError, match="cannot be read"):
+        lazy[..., -1].compute()
+
+
+def test_dry_run_and_unknown_chunks():
+    data = dask.array.ones(1000, chunks=100)
+    assert finn.dry_run(filters.lowpass, data, 200, 10, decimate=4).shape == (250,)
+    with pytest.raises(ValueError, match="compute_chunk_sizes"):
+        filters.lowpass(data[data > 0], 200, 10)
+
+
+@pytest.mark.parametrize("name", TRANSFORMS)
+def test_workers_write_zarr_and_the_caller_fills_an_array(client, rng, tmp_path, monkeypatch, name):
+    monkeypatch.chdir(tmp_path)
+    data = rng.standard_normal((3, 20_000))
+    lazy, expected = dask.array.from_array(data, (2, 4567)), TRANSFORMS[name](data)
+    with dask.config.set(scheduler=client):
+        assert_close(TRANSFORMS[name](lazy, out="result.zarr"), expected)
+        assert_close(TRANSFORMS[name](lazy, out=np.empty), expected)
+
+
+def test_a_transform_survives_a_killed_worker(client, rng, tmp_path):
+    def read(block, block_id):
+        if block_id == (0, 3):
+            die_once(tmp_path / "died")
+        return block
+
+    data = rng.standard_normal((2, 30_000))
+    lazy = dask.array.from_array(data, (1, 5000)).map_blocks(read, meta=data[:0, :0])
+    with dask.config.set(scheduler=client):
+        assert_close(TRANSFORMS["cwt"](lazy, out=tmp_path / "x.zarr"), TRANSFORMS["cwt"](data))
+    assert (tmp_path / "died").exists()
+
+
+def test_jobs_survive_a_killed_worker(client, tmp_path):
+    def job(index, task_like):
+        if index == 5:
+            die_once(tmp_path / "died")
+        return index, task_like
+
+    arguments = [(index, (sum, [1, index])) for index in range(12)]
+    expected = list(arguments)
+    assert timed_pool(job, arguments, client=client, release_input=True) == expected
+    assert arguments == [None] * 12
+    assert (tmp_path / "died").exists()
+
+
+def test_failures_on_a_cluster(client):
+    with pytest.raises(JobError, match=r"(?s)Job 2.*ZeroDivisionError.*Traceback") as failure:
+        timed_pool(lambda x: 1 / x, zip([1, 2, 0, 4]), client=client, workers=1)
+    assert failure.value.results == {0: 1, 1: 0.5}
+    calls = [lambda: os._exit(1), (x for x in "unsendable"), lambda: 7]
+    found = timed_pool(
+        lambda call: call(), zip(calls), client=client, workers=1, on_error="collect"
+    )
+    assert (found[0].reason, found[1].reason, found[2]) == ("crashed", "raised", 7)
+
+
+@pytest.mark.parametrize("option", ["lifetime", "max_memory", "rng"])
+def test_options_that_cannot_be_kept_are_refused(client, option):
+    with pytest.raises(ValueError, match=f"{option}=1.* cannot be kept on a cluster"):
+        timed_pool(abs, [(1,)], client=client, **{option: 1})
