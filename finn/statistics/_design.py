@@ -1,86 +1,121 @@
-"""The columns that a formula uses, checked and coded for the engine."""
+"""A formula and a table as matrices of numbers, which is all that the engines get to see."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from finn.core.errors import listing, suggestion
+from finn.core import checks
+from finn.core.errors import listing
 from finn.core.types import Array
-from finn.statistics._formula import Formula, column_code, level_code
+from finn.statistics import _coding
+from finn.statistics._algebra import combination, independent_columns
+from finn.statistics._coding import Contrast, Covariate, Factor, ModelMatrix, Variables
+from finn.statistics._formula import Formula, term_label
+from finn.statistics._grammar import Node, normalised
+from finn.statistics._table import Table
+
+Contrasts: TypeAlias = Contrast | Mapping[str, Contrast]
+
+
+@dataclass(frozen=True)
+class RandomEffects:
+    group: str
+    members: Array
+    """For each row, the index of its group."""
+    matrix: ModelMatrix
 
 
 @dataclass(frozen=True)
 class Design:
+    """Its arrays have the table's complete rows."""
+
     formula: Formula
-    columns: dict[str, Array]
-    """By code. Factors hold the codes of their levels."""
-    levels: dict[str, list[str]]
-    """By the user's column name; the first is the reference."""
-    complete: Array
-    """The rows in which no column is missing."""
+    variables: Variables
+    fixed: ModelMatrix
+    random: list[RandomEffects]
+    offset: Array
+    centred: Array
+    """The fixed effects in contrasts that sum to zero."""
 
-    def rows(self, mask: Array) -> dict[str, Array]:
-        return {code: column[mask] for code, column in self.columns.items()}
+    @property
+    def terms(self) -> dict[int, str]:
+        """The labels of the terms that get a test, by their index."""
+        return {index: term_label(term) for index, term in enumerate(self.formula.fixed) if term}
 
-    def decode(self, coded: str) -> str:
-        return self.formula.decode(coded, self.levels)
+    @property
+    def levels(self) -> dict[str, tuple[str, ...]]:
+        return {
+            str(node): tuple(item.levels[level] for level in item.order)
+            for node, item in self.variables.items()
+            if isinstance(item, Factor)
+        }
 
 
 def build_design(
-    table: Any, formula: Formula, needed: Collection[str], factors: Collection[str] | None
+    table: Table,
+    formula: Formula,
+    reference: Mapping[str, Any] | None = None,
+    contrasts: Contrasts = "treatment",
 ) -> Design:
-    """Code the `needed` columns of a DataFrame or a dict of arrays."""
-    import pandas as pd
-
-    frame = _as_frame(table)
-    declared = [factors] if isinstance(factors, str) else list(factors or ())
-    for name in (*needed, *declared):
-        if name not in frame.columns:
-            hint = suggestion(name, map(str, frame.columns))
-            raise ValueError(
-                f"The table has no column {name!r}; it has {listing(frame.columns, 12)}.{hint}"
-            )
-
-    columns, levels = {}, {}
-    complete = frame[list(needed)].notna().all(axis=1).to_numpy()
-    for name in needed:
-        series, code = frame[name].infer_objects(), column_code(formula.columns.index(name))
-        is_response = name in formula.columns_in(formula.response)
-        is_number = pd.api.types.is_numeric_dtype(series)
-        is_factor = not is_number or pd.api.types.is_bool_dtype(series)
-        if is_response and not is_number:
-            raise TypeError(f"The response {name!r} must hold numbers, got dtype {series.dtype}.")
-        if not is_response and (is_factor or name in declared or name in formula.groups):
-            categories = pd.Categorical(series.where(complete)).remove_unused_categories()
-            levels[name] = [_level_name(level) for level in categories.categories]
-            columns[code] = np.array([level_code(index) for index in categories.codes], object)
-        else:
-            columns[code] = series.to_numpy(dtype=float, na_value=np.nan)
-            if np.isinf(columns[code]).any():
-                raise ValueError(f"The column {name!r} holds infinity; use NaN for missing values.")
-    return Design(formula, columns, levels, complete)
-
-
-def _as_frame(table: Any) -> Any:
-    import pandas as pd
-
-    if isinstance(table, Mapping):
-        lengths = {name: np.size(column) for name, column in table.items()}
-        if len(set(lengths.values())) > 1:
-            raise ValueError(f"The table's columns must be equally long, got {lengths}.")
-        # By position: Series with different indexes would otherwise be aligned.
-        table = pd.DataFrame({name: getattr(item, "array", item) for name, item in table.items()})
-    if not isinstance(table, pd.DataFrame):
-        raise TypeError(
-            f"table must be a DataFrame or a dict of arrays, got {type(table).__name__}."
+    variables, n_rows = _variables(table, formula, reference, contrasts), len(table)
+    fixed = _coding.model_matrix(formula.fixed, variables, n_rows)
+    centred = _coding.model_matrix(formula.fixed, _coding.centred(variables), n_rows).values
+    basis = fixed.values[:, independent_columns(fixed.values)]
+    if combination(basis, centred) is None:  # as in x:z + x:a, where the coding changes the model
+        centred = fixed.values
+    random = [
+        RandomEffects(
+            ":".join(term.group),
+            group_members(table, term.group),
+            _coding.model_matrix(term.terms, variables, n_rows),
         )
-    if table.columns.has_duplicates:
-        repeated = table.columns[table.columns.duplicated()][0]
-        raise ValueError(f"The table has more than one column named {repeated!r}.")
-    return table
+        for term in formula.random
+    ]
+    offset = sum((table.numbers(node) for node in formula.offsets), np.zeros(n_rows))
+    return Design(formula, variables, fixed, random, offset, centred)
 
 
-def _level_name(level: Any) -> str:
-    return str(int(level)) if isinstance(level, float) and level.is_integer() else str(level)
+def group_members(table: Table, columns: tuple[str, ...]) -> Array:
+    codes = np.column_stack([table.factor(name)[0] for name in columns])
+    return np.unique(codes, axis=0, return_inverse=True)[1].ravel()
+
+
+def _variables(
+    table: Table, formula: Formula, reference: Mapping[str, Any] | None, contrasts: Contrasts
+) -> Variables:
+    factors = {node: name for node in formula.variables if (name := _factor_in(node, table))}
+    names = list(factors.values())
+    references = _by_factor("reference", {} if reference is None else reference, names)
+    if isinstance(contrasts, str):
+        contrasts = dict.fromkeys(names, checks.choice("contrasts", contrasts, _coding.CONTRASTS))
+    codings = _by_factor("contrasts", contrasts, names)
+
+    def variable(node: Node) -> Covariate | Factor:
+        if (name := factors.get(node)) is None:
+            return _coding.covariate(table.numbers(node))
+        coding = codings.get(name, "treatment")
+        return _coding.factor(name, *table.factor(name), references.get(name), coding)
+
+    return {node: variable(node) for node in formula.variables}
+
+
+def _factor_in(node: Node, table: Table) -> str | None:
+    """The column, if the variable is a factor."""
+    if node.is_call("factor") and node.operands[0].kind == "column":
+        return node.operands[0].text
+    return node.text if node.kind == "column" and table.is_factor(node.text) else None
+
+
+def _by_factor(argument: str, given: Any, factors: list[str]) -> dict[str, Any]:
+    if not isinstance(given, Mapping):
+        raise TypeError(f"{argument} must be a dict with factors as its keys, got {given!r}.")
+    chosen = {normalised(name): value for name, value in given.items()}
+    for name in chosen:
+        if name not in factors:
+            raise ValueError(
+                f"{argument} names {name!r}, but the formula's factors are: "
+                f"{listing(factors) or 'none'}. Declare numeric codes with factors=."
+            )
+    return chosen

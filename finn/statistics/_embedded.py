@@ -1,106 +1,130 @@
-"""One fit by the `glmm` package, in the user's labels."""
+"""The engine that needs no R: the `glmm` package."""
 
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from finn.core.types import Array
-from finn.statistics._design import Design
+from finn.statistics._algebra import combination
+from finn.statistics._families import Family
+from finn.statistics._problem import Problem, Solution
 
-INTERCEPT = "(Intercept)"
-SINGULAR_NOTE = "Singular fit: a variance is estimated as zero, or a correlation as -1 or 1."
-
-_HANDLED_WARNINGS = ("singular", "gradient_search_fallback")
-
-
-@dataclass(frozen=True)
-class Fit:
-    raw: Any
-    codes: list[str]
-    estimate: Array
-    se: Array
-    df: Array
-    p: Array
-    testable: bool
-    """False when the fit gives no ground for a p-value."""
-    notes: tuple[str, ...]
+_LINKS = {
+    "gaussian": ("identity",),
+    "binomial": ("logit", "probit", "cloglog"),
+    "poisson": ("log",),
+    "gamma": ("log", "inverse"),
+}
+# Those that finn checks itself, or that only tell how the optimum was reached.
+_HANDLED_WARNINGS = (
+    "singular",
+    "gradient_search_fallback",
+    "exact_profile_fallback",
+    "few_rows_for_random_effects",
+)
 
 
-def fit_embedded(
-    design: Design, rows: Array, family: str, response: Array | tuple[Array, Array]
-) -> Fit:
-    """Fit the rows of a mask. `response` is their values, or their (successes, failures)."""
-    import glmm
-    from scipy import special
-
-    columns, predictors = design.rows(rows), design.formula.predictors
-    _check_levels(design, columns)
-    shift = 0.0
-    if isinstance(response, tuple):
-        left = "cbind(successes, failures)"
-        columns["successes"], columns["failures"] = response
-    else:
-        if np.ptp(response) == 0:
-            raise ValueError("The response has the same value in every row.")
-        with engine_errors(design):
-            has_intercept = glmm.term_labels(f"~ {predictors}")[1]
-        # The engine loses its way when the mean is far larger than the spread.
-        shift = float(response.mean()) if family == "gaussian" and has_intercept else 0.0
-        left, columns["response"] = "response", response - shift
-
-    with engine_errors(design), warnings.catch_warnings():
-        warnings.simplefilter("ignore", glmm.DiagnosticWarning)  # they are in raw.warnings too
-        raw = glmm.fit(columns, f"{left} ~ {predictors}", family, anova_test="Wald")
-    notes = [
-        design.decode(f"{item['title']}. {item['message']}")
-        for item in raw.warnings
-        if item["kind"] not in _HANDLED_WARNINGS
-    ]
-    if not np.isfinite(raw.beta).any():
-        raise ValueError(f"The model could not be fitted. {' '.join(notes)}".strip())
-    if raw.singular:
-        notes.append(SINGULAR_NOTE)
-    if aliased := [design.decode(code) for code in np.array(raw.names)[raw.aliased]]:
-        notes.append(f"Dropped, as the other columns already hold them: {', '.join(aliased)}.")
-
-    estimate = raw.beta + shift * (np.array(raw.names) == INTERCEPT)
-    # Without Satterthwaite's df the engine falls back on z, which is far too bold for few groups.
-    testable = bool(raw.converged) and raw.df_method != "failed"
-    df = np.full(len(estimate), np.inf) if raw.df_method == "none" else raw.coef_df
-    df = np.where(testable & np.isfinite(raw.se), df, np.nan)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        p = 2 * special.stdtr(df, -np.abs(estimate / raw.se))
-    return Fit(raw, list(raw.names), estimate, raw.se, df, p, testable, tuple(notes))
+def check_embedded(family: Family, fixed: Array, random: list[Array]) -> None:
+    """Refuse a model that only R can fit."""
+    if family.link not in _LINKS[family.name]:
+        raise ValueError(f"The {family.link} link for a {family.name} response needs engine='r'.")
+    for effects in random:
+        _as_slopes(effects, fixed)
 
 
-def fixed_effects_matrix(design: Design) -> tuple[Array, list[str]]:
-    """The fixed effects' columns for the complete rows, and their codes."""
-    import glmm
+class EmbeddedSolver:
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        self._columns = {f"x{i}": column.copy() for i, column in enumerate(problem.fixed.T, 1)}
+        terms = ["0", *self._columns]
+        self._to_effects = []
+        for index, grouping in enumerate(problem.random):
+            slopes, to_effects = _as_slopes(grouping.effects, problem.fixed)
+            self._to_effects.append(to_effects)
+            self._columns[f"g{index}"] = grouping.members.astype(float)
+            terms.append(f"({' + '.join(['1', *(f'x{i + 1}' for i in slopes)])} | g{index})")
+        self._predictors = " + ".join(terms)
 
-    with engine_errors(design):
-        terms, has_intercept = glmm.term_labels(f"~ {design.formula.predictors}")
-        fixed = " + ".join([str(int(has_intercept)), *terms])
-        columns = design.rows(design.complete) or {"row": np.flatnonzero(design.complete)}
-        return glmm.model_matrix(columns, f"~ {fixed}")
+    def __call__(self, response: Array, offset: Array, null: Array) -> Solution:
+        import glmm
+
+        if response.ndim == 1:
+            left, responses = "y", {"y": response}
+        else:
+            left, responses = "cbind(hit, miss)", {"hit": response[:, 0], "miss": response[:, 1]}
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", glmm.DiagnosticWarning)  # they are in raw.warnings too
+            raw = glmm.fit(
+                self._columns | responses,
+                f"{left} ~ {self._predictors}",
+                self._problem.family.name,
+                link=self._problem.family.link,
+                offset=offset if offset.any() else None,
+                anova_test="Wald",
+            )
+        notes = [
+            f"{item['title']}. {item['message']}"
+            for item in raw.warnings
+            if item["kind"] not in _HANDLED_WARNINGS
+        ]
+        if not np.isfinite(raw.beta).all():
+            raise ValueError(" ".join(notes) or "The fixed effects are too nearly collinear.")
+        # Without Satterthwaite's df the package tests by z, which is far too bold for few groups.
+        df = np.full(len(raw.beta), np.inf) if raw.df_method == "none" else raw.coef_df
+        return Solution(
+            raw.beta,
+            raw.se,
+            df,
+            np.reshape([self._test(raw, df, h, null) for h in self._problem.hypotheses], (-1, 2)),
+            [
+                to_effects @ _unpacked(packed, len(to_effects)) @ to_effects.T
+                for to_effects, packed in zip(self._to_effects, raw.varcorr, strict=True)
+            ],
+            raw.dispersion,
+            bool(raw.converged) and raw.diagnostics["boundary"] != "upper_limit",
+            bool(raw.singular),
+            notes,
+        )
+
+    def _test(self, raw: Any, df: Array, hypothesis: Array, null: Array) -> tuple[float, float]:
+        if not np.isfinite(raw.se).all():
+            return np.nan, np.nan
+        departure = hypothesis @ (raw.beta - null)
+        chi_square = departure @ np.linalg.solve(hypothesis @ raw.vcov @ hypothesis.T, departure)
+        if self._problem.wald:
+            return chi_square, np.inf
+        if np.count_nonzero(hypothesis) == 1:  # a coefficient's own test, and the commonest
+            return chi_square, df[hypothesis[0] != 0][0]
+        return chi_square / len(hypothesis), raw.contrast_test(hypothesis)["DenDF"][0]
 
 
-@contextmanager
-def engine_errors(design: Design) -> Iterator[None]:
-    try:
-        yield
-    except ValueError as error:
-        cause = design.decode(str(error))
-        if cause.startswith("column(s) not found"):  # all were found, so it misread a term
-            cause = "random slopes must be plain columns joined by +"
-        raise ValueError(f"Cannot fit {design.formula.text!r}: {cause}.") from None
+def _as_slopes(effects: Array, fixed: Array) -> tuple[list[int], Array]:
+    """The package takes random effects only as an intercept and columns of the fixed effects.
+
+    Return such columns that span the same model, and the matrix from their effects to `effects`.
+    """
+    size = effects.shape[1]
+    same = (effects[:, 1:, None] == fixed[:, None]).all(axis=0)
+    if (effects[:, 0] == 1).all() and same.any(axis=1).all():
+        return same.argmax(axis=1).tolist(), np.eye(size)
+
+    basis, slopes = np.ones((len(fixed), 1)), []
+    for index, column in enumerate(fixed.T):
+        if combination(effects, column) is not None and combination(basis, column) is None:
+            basis = np.column_stack([basis, column])
+            slopes.append(index)
+    to_effects = combination(effects, basis)
+    if to_effects is None or len(slopes) != size - 1:
+        raise ValueError(
+            "The embedded engine needs each random term to have an intercept, and its slopes to "
+            "be fixed effects too. For (x || g), (0 + x | g) and the like, use engine='r'."
+        )
+    return slopes, to_effects
 
 
-def _check_levels(design: Design, columns: dict[str, Array]) -> None:
-    """The engine would quietly drop a group with one level, and fit another model."""
-    for code, column in columns.items():
-        if (name := design.decode(code)) in design.levels and len(set(column)) < 2:
-            raise ValueError(f"{name!r} needs at least two levels among the rows with values.")
+def _unpacked(packed: Any, size: int) -> Array:
+    matrix = np.empty((size, size))
+    upper = np.arange(size)[:, None] <= np.arange(size)
+    matrix[upper] = matrix.T[upper] = packed
+    return matrix

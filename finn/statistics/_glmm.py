@@ -1,80 +1,33 @@
 """One mixed model."""
 
-import re
-from collections.abc import Collection
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Literal, TypeAlias
+from collections.abc import Collection, Iterator, Mapping
+from typing import Any
 
 import numpy as np
 
-from finn.core import checks
-from finn.core.errors import warn
+from finn.core.errors import listing, warn
 from finn.core.types import Array
-from finn.statistics._design import Design, build_design
-from finn.statistics._embedded import SINGULAR_NOTE, Fit, fit_embedded
+from finn.statistics._design import Contrasts, Design, build_design
+from finn.statistics._families import Family, FamilyName, checked_family
+from finn.statistics._fit import SINGULAR_NOTE, Fit, Fitter
 from finn.statistics._formula import parse_formula
-
-if TYPE_CHECKING:
-    import pandas as pd
-
-Family: TypeAlias = Literal["gaussian", "binomial", "poisson"]
-FAMILIES = ("gaussian", "binomial", "poisson")
-
-_COUNTS = re.compile(r"cbind\((c\d+_),(c\d+_)(?: - (c\d+_))?\)")
-
-
-@dataclass(frozen=True)
-class MixedModel:
-    """A fitted mixed model. Print it for a summary.
-
-    Attributes
-    ----------
-    formula
-        As given.
-    coefficients : DataFrame
-        A row for each, labelled as in lme4: estimate, se, df, p, and the 95% interval in lower
-        and upper. df is infinite where the test is a z-test.
-    terms : DataFrame
-        A type III test for each term: statistic, df, den_df and p. The statistic is F, or χ² where
-        den_df is infinite.
-    random : DataFrame
-        A row for each variance component: group, term, variance and sd.
-    n
-        The rows that were used.
-    converged, singular
-        Without convergence every p is NaN. A singular fit has a variance of zero or a correlation
-        of ±1.
-    notes
-        What to know before trusting the fit, in words.
-    """
-
-    formula: str
-    coefficients: "pd.DataFrame"
-    terms: "pd.DataFrame"
-    random: "pd.DataFrame"
-    n: int
-    converged: bool
-    singular: bool
-    notes: tuple[str, ...]
-
-    def __str__(self) -> str:
-        tables = {"Coefficients": self.coefficients, "Terms": self.terms, "Random": self.random}
-        parts = [
-            f"{title}\n{table.to_string(float_format='{:.4g}'.format, index=title != 'Random')}"
-            for title, table in tables.items()
-            if len(table)
-        ]
-        return "\n\n".join([f"{self.formula}  ({self.n} rows)", *parts, *self.notes])
+from finn.statistics._grammar import Node
+from finn.statistics._model import Engine, Model, Test
+from finn.statistics._result import MixedModel, tables
+from finn.statistics._table import Table
 
 
 def glmm(
     table: Any,
     formula: str,
     *,
-    family: Family = "gaussian",
-    engine: Literal["embedded"] = "embedded",
-    test: Literal["wald"] | None = None,
+    family: FamilyName = "gaussian",
+    link: str | None = None,
+    engine: Engine = "embedded",
+    test: Test = None,
     factors: Collection[str] | None = None,
+    reference: Mapping[str, Any] | None = None,
+    contrasts: Contrasts = "treatment",
 ) -> MixedModel:
     """Fit a generalised linear mixed model (Bates et al. 2015).
 
@@ -84,24 +37,42 @@ def glmm(
     Parameters
     ----------
     table : DataFrame or dict of arrays
-        Rows with a missing value are dropped and counted. Text columns are factors, whose
-        reference is the first level in sorted order, or the first category of a Categorical.
+        Rows with a missing value are dropped and counted. Columns of text, of booleans and of
+        categories are factors.
     formula
-        In lme4's notation. Put column names with spaces in backticks.
+        In lme4's notation, with slopes, nested (``a/b``) and crossed groups, and interactions. Put
+        column names with punctuation in backticks. It may call only I, abs, exp, log, log2, log10,
+        scale, sqrt, factor, offset and cbind.
     family
-        Gaussian models are fitted by REML. Binomial (logit) and Poisson (log) ones use the Laplace
-        approximation.
+        Gaussian models are fitted by REML, and the others by the Laplace approximation. A binomial
+        response has two values, or is ``cbind(successes, failures)``.
+    link
+        The default is the first; those in brackets need R. Gaussian: identity, (log, inverse).
+        Binomial: logit, probit, cloglog, (cauchit). Poisson: log, (identity, sqrt). Gamma: log,
+        inverse, (identity); R's own default for Gamma is the inverse.
     engine
-        ``"embedded"``: the `glmm` package.
+        ``"embedded"`` is the `glmm` package. ``"r"`` is lme4, lmerTest and car; it alone fits
+        ``(x || g)``, ``(0 + x | g)`` and slopes that are not fixed effects too.
     test
         By default, terms get F-tests with Satterthwaite's degrees of freedom in Gaussian models,
         and Wald χ² tests in the others. ``"wald"`` gives χ² in Gaussian models too.
     factors
         Numeric columns to treat as factors.
+    reference
+        The reference level of each factor that it names, as in ``{"eyes": "open"}``. Otherwise
+        it is the first in sorted order, or the first category of a Categorical.
+    contrasts
+        ``"treatment"``, ``"sum"``, ``"helmert"`` or ``"poly"``, as in R: one for all factors, or a
+        dict by factor. Neither this nor `reference` changes the tests of terms.
 
     Returns
     -------
     MixedModel
+
+    Raises
+    ------
+    ValueError
+        If the fit fails. One that does not converge gives a warning, and NaN for every p.
 
     Examples
     --------
@@ -110,92 +81,68 @@ def glmm(
     ...     "eyes": ["closed", "open"] * 4,
     ...     "alpha": [9, 4, 15, 11, 6, 0, 12, 7],
     ... }
-    >>> model = glmm(table, "alpha ~ eyes + (1 | subject)")
-    >>> model.coefficients.loc["eyesopen", ["estimate", "df"]].round(2).tolist()
-    [-5.0, 3.0]
+    >>> model = glmm(table, "alpha ~ eyes + (1 | subject)", reference={"eyes": "open"})
+    >>> model.coefficients.loc["eyesclosed", ["estimate", "df"]].round(2).tolist()
+    [5.0, 3.0]
     """
-    checks.choice("family", family, FAMILIES)
-    checks.choice("engine", engine, ("embedded",))
-    checks.choice("test", test, (None, "wald"))
-    parsed = parse_formula(formula)
-    design = build_design(table, parsed, parsed.columns, factors)
-    n = int(design.complete.sum())
-    if n == 0:
-        raise ValueError("The table has no row in which all of the formula's columns have a value.")
+    distribution, parsed = checked_family(family, link), parse_formula(formula)
+    if parsed.response is None or not (measured := list(parsed.response.columns())):
+        raise ValueError(f"formula must have the form 'response ~ predictors', got {formula!r}.")
+    if parsed.response in parsed.variables:
+        raise ValueError(f"The response of {formula!r} is among its own predictors.")
+    data = Table(table, [*measured, *parsed.predictors], factors)
+    response, notes = _response(data, parsed.response, distribution)
+    design = build_design(data, parsed, reference, contrasts)
 
-    fit = fit_embedded(design, design.complete, family, _response(design, family))
-    for note in fit.notes:
+    rows = np.flatnonzero(response.sum(axis=1) != 0) if response.ndim == 2 else np.arange(len(data))
+    fitter = Fitter(Model(design, distribution, engine, test), rows)
+    fit = fitter.fit(response[rows])
+    doubts = [*fit.notes, *_redundancies(fit, fitter, design)]
+    for note in doubts:
         if note != SINGULAR_NOTE:
             warn(note)
-    notes = list(fit.notes)
-    if dropped := len(design.complete) - n:
-        notes.append(f"Dropped {dropped} of {dropped + n} rows for missing values.")
-    if problem := fit.raw.term_table_type3["error"]:
-        notes.append(f"No tests of terms: {design.decode(problem)}")
+
+    n_given = len(data.complete)
+    if len(data) < n_given:
+        notes.append(f"Dropped {n_given - len(data)} of {n_given} rows for missing values.")
+    if len(rows) < len(data):
+        notes.append(f"Dropped {len(data) - len(rows)} of {n_given} rows for having no trials.")
     return MixedModel(
         formula,
-        _coefficients(fit, design),
-        _terms(fit, design, wald=test == "wald"),
-        _random(fit, design, family),
-        n,
-        bool(fit.raw.converged),
-        bool(fit.raw.singular),
-        tuple(notes),
+        distribution.name,
+        distribution.link,
+        engine,
+        **tables(fit, fitter, design, distribution),
+        levels=design.levels,
+        n=len(rows),
+        n_dropped=n_given - len(rows),
+        converged=fit.converged,
+        singular=fit.singular,
+        notes=(*doubts, *notes),
     )
 
 
-def _response(design: Design, family: str) -> Array | tuple[Array, Array]:
-    columns, coded = design.rows(design.complete), design.formula.response
-    if coded in columns:
-        return columns[coded]
-    if family == "binomial" and (counts := _COUNTS.fullmatch(coded)):
-        return columns[counts[1]], columns[counts[2]] - (columns[counts[3]] if counts[3] else 0)
-    raise ValueError(
-        "The response must be one column, or cbind(successes, failures) with family='binomial'; "
-        f"got {design.decode(coded)!r}."
-    )
+def _response(table: Table, node: Node, family: Family) -> tuple[Array, list[str]]:
+    """The values, and a note on how they were read."""
+    if node.is_call("cbind"):
+        if family.name != "binomial":
+            raise ValueError(f"The response {node} needs family='binomial', got {family.name!r}.")
+        return np.column_stack([table.numbers(side) for side in node.operands]), []
+    if family.name == "binomial" and node.kind == "column" and table.is_factor(node.text):
+        codes, levels = table.factor(node.text)
+        if len(levels) != 2:
+            raise ValueError(f"A binomial response must have two levels, got {listing(levels)}.")
+        return codes.astype(float), [f"A success is {node} = {levels[1]}."]
+    return table.numbers(node), []
 
 
-def _coefficients(fit: Fit, design: Design) -> "pd.DataFrame":
-    import pandas as pd
-    from scipy import special
-
-    margin = special.stdtrit(fit.df, 0.975) * fit.se
-    columns = {"estimate": fit.estimate, "se": fit.se, "df": fit.df, "p": fit.p}
-    interval = {"lower": fit.estimate - margin, "upper": fit.estimate + margin}
-    return pd.DataFrame(columns | interval, index=[design.decode(code) for code in fit.codes])
-
-
-def _terms(fit: Fit, design: Design, wald: bool) -> "pd.DataFrame":
-    import pandas as pd
-    from scipy import special
-
-    stored = fit.raw.term_table_type3
-    if stored["error"]:
-        return pd.DataFrame(columns=["statistic", "df", "den_df", "p"], dtype=float)
-    statistic, df, den_df, p = (stored[k] for k in ("statistic", "num_df", "den_df", "p_value"))
-    if stored["test"] == "F" and wald:
-        statistic = statistic * df
-        p = special.chdtrc(df, statistic)
-    return pd.DataFrame(
-        {
-            "statistic": statistic,
-            "df": df,
-            "den_df": den_df if stored["test"] == "F" and not wald else np.inf,
-            "p": p if fit.testable else np.nan,
-        },
-        index=[design.decode(label) for label in stored["label"]],
-    )
-
-
-def _random(fit: Fit, design: Design, family: str) -> "pd.DataFrame":
-    import pandas as pd
-
-    rows = [
-        (design.decode(group), design.decode(term), sd**2, sd)
-        for index, (group, terms) in enumerate(fit.raw.re_groups)
-        for term, sd in zip(terms, fit.raw.stddev_corr(index)[0], strict=True)
-    ]
-    if family == "gaussian":
-        rows.append(("Residual", "", fit.raw.dispersion, fit.raw.dispersion**0.5))
-    return pd.DataFrame(rows, columns=["group", "term", "variance", "sd"])
+def _redundancies(fit: Fit, fitter: Fitter, design: Design) -> Iterator[str]:
+    if dropped := list(np.delete(design.fixed.labels, fitter.kept)):
+        yield f"Dropped, as the other columns already hold them: {listing(dropped)}."
+    for (term, label), df in zip(design.terms.items(), fit.tests[1], strict=True):
+        if not df >= np.count_nonzero(design.fixed.terms == term):
+            extent = "not at all" if np.isnan(df) else "only in part"
+            yield f"With empty or redundant columns, {label} can be tested {extent}."
+    for item, kept in zip(design.random, fitter.random_kept, strict=True):
+        if dropped := list(np.delete(item.matrix.labels, kept)):
+            yield f"Dropped as redundant among the effects of {item.group}: {listing(dropped)}."

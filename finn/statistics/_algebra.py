@@ -1,0 +1,31 @@
+"""Which columns of a matrix are combinations of others."""
+
+import numpy as np
+
+from finn.core.types import Array
+
+# As in R's lm and lme4, relative to a column's length.
+TOLERANCE = 1e-7
+
+
+def independent_columns(matrix: Array) -> Array:
+    """The indices of the columns that are no combination of earlier ones."""
+    lengths = np.linalg.norm(matrix, axis=0)
+    kept = np.flatnonzero(lengths)
+    triangle = matrix[:, kept]
+    while kept.size:
+        triangle = np.linalg.qr(triangle, mode="r")
+        left = np.abs(triangle.diagonal())
+        dependent = np.flatnonzero(left <= TOLERANCE * lengths[kept[: len(left)]])
+        if not dependent.size:
+            return kept[: len(left)]
+        # Past a dependent column the diagonal says nothing, so they go one at a time.
+        kept, triangle = np.delete(kept, dependent[0]), np.delete(triangle, dependent[0], axis=1)
+    return kept
+
+
+def combination(basis: Array, columns: Array) -> Array | None:
+    """The weights with ``basis @ weights == columns``, or None when there are none."""
+    weights = np.linalg.lstsq(basis, columns)[0]
+    missed = np.linalg.norm(basis @ weights - columns, axis=0)
+    return weights if np.all(missed <= TOLERANCE * np.linalg.norm(columns, axis=0)) else None

@@ -1,0 +1,82 @@
+"""Distributions of the response, their links, and which values they can take."""
+
+from dataclasses import dataclass
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from finn.core import checks
+from finn.core.types import Array
+from finn.statistics._algebra import independent_columns
+
+FamilyName: TypeAlias = Literal["gaussian", "binomial", "poisson", "gamma"]
+# The first is the default.
+_LINKS = {
+    "gaussian": ("identity", "log", "inverse"),
+    "binomial": ("logit", "probit", "cloglog", "cauchit"),
+    "poisson": ("log", "identity", "sqrt"),
+    "gamma": ("log", "inverse", "identity"),
+}
+
+
+@dataclass(frozen=True)
+class Family:
+    name: str
+    link: str
+
+    @property
+    def is_linear(self) -> bool:
+        return (self.name, self.link) == ("gaussian", "identity")
+
+    @property
+    def has_unit(self) -> bool:
+        """Whether the response is a measurement, with a spread of its own, and not a count."""
+        return self.name in ("gaussian", "gamma")
+
+    def check(self, response: Array) -> None:
+        """`response` is (rows,), or (rows, 2) of successes and failures."""
+        if self.name == "gamma":
+            wrong, allowed = response <= 0, "above 0"
+        elif self.name == "binomial" and response.ndim == 1:
+            wrong = (response != 0) & (response != 1)
+            allowed = "0 or 1, or be given as cbind(successes, failures)"
+        else:
+            wrong = not self.has_unit and (response < 0) | (response != response.round())
+            allowed = "counts: whole numbers, at least 0"
+        if np.any(wrong):
+            raise ValueError(
+                f"A {self.name} response must be {allowed}; got {response[wrong][0]:g}."
+            )
+        if (response == response[0]).all():
+            raise ValueError("The response has the same value in every row.")
+
+    def is_separated(self, matrix: Array, response: Array) -> bool:
+        """Whether the likelihood rises without end along some combination of the columns.
+
+        An engine then stops anywhere, with a huge estimate and a p-value near 1 (Konis 2007).
+        """
+        if self.name == "binomial":
+            successes, failures = (response, 1 - response) if response.ndim == 1 else response.T
+            side = (failures == 0) * 1 - (successes == 0)
+        elif (self.name, self.link) == ("poisson", "log"):
+            side = (response == 0) * -1
+        else:
+            return False
+        if len(independent_columns(matrix[side == 0])) == matrix.shape[1]:
+            return False
+        from scipy.optimize import linprog
+
+        distinct = np.unique(np.column_stack([side, matrix]), axis=0)
+        side, matrix = distinct[:, 0], distinct[:, 1:]
+        pushed, pinned = side[side != 0, None] * matrix[side != 0], matrix[side == 0]
+        zeros = np.zeros(len(pushed)), np.zeros(len(pinned))
+        best = linprog(-pushed.sum(axis=0), -pushed, zeros[0], pinned, zeros[1], bounds=(-1, 1))
+        return bool(best.success and best.fun < -1e-6)
+
+
+def checked_family(name: str, link: str | None) -> Family:
+    name = checks.choice("family", name.lower() if isinstance(name, str) else name, _LINKS)
+    links = _LINKS[name]
+    return Family(
+        name, checks.choice(f"The {name} link", links[0] if link is None else link, links)
+    )

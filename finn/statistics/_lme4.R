@@ -1,0 +1,111 @@
+# One fit by lme4, with tests by lmerTest and car. Every argument is numbers, or the name of a
+# family or link that finn has checked; no text of the user's gets here.
+local({
+  has_converged <- function(model) {
+    if (!inherits(model, "merMod")) return(!isFALSE(model$converged))
+    state <- model@optinfo$conv
+    complaints <- "failed to converge|unable to evaluate|numerically singular"
+    state$opt == 0 && !any(grepl(complaints, unlist(state$lme4$messages)))
+  }
+
+  # The value of an expression, and the warnings that it gave.
+  noting <- function(expression) {
+    notes <- character()
+    value <- withCallingHandlers(
+      expression,
+      warning = function(condition) {
+        notes <<- c(notes, conditionMessage(condition))
+        invokeRestart("muffleWarning")
+      },
+      message = function(condition) invokeRestart("muffleMessage")
+    )
+    list(value = value, notes = notes)
+  }
+
+  fit_mixed <- function(formula, data, family, is_linear) {
+    attempt <- function(...) noting(
+      if (is_linear) {
+        # finn counts the random effects that have rows, where lme4 counts them all.
+        control <- lme4::lmerControl(check.nobs.vs.nRE = "ignore", ...)
+        lmerTest::lmer(formula, data, control = control)
+      } else {
+        control <- lme4::glmerControl(check.nobs.vs.nRE = "ignore", ...)
+        lme4::glmer(formula, data, family, control = control)
+      }
+    )
+    first <- attempt()
+    if (has_converged(first$value)) return(first)
+    # lme4's default optimisers often stop just short of its own test of the gradient.
+    tryCatch(attempt(optimizer = "bobyqa", optCtrl = list(maxfun = 1e5)), error = function(e) first)
+  }
+
+  test <- function(model, hypothesis, null, wald) {
+    rhs <- drop(hypothesis %*% null)
+    if (wald || !inherits(model, "merMod")) {
+      # Given the covariance, car takes no sums of squares, which it cannot do without an intercept.
+      covariance <- as.matrix(vcov(model))
+      row <- car::linearHypothesis(model, hypothesis, rhs, test = "Chisq", vcov. = covariance)
+      chi_square <- row$Chisq[2]
+      if (wald) c(chi_square, Inf) else c(chi_square / nrow(hypothesis), df.residual(model))
+    } else {
+      row <- lmerTest::contestMD(model, hypothesis, rhs = rhs)
+      c(row[["F value"]], row[["DenDF"]])
+    }
+  }
+
+  fit <- function(response, offset, fixed, members, effects, family, link, hypotheses, null, wald) {
+    data <- data.frame(o = offset)
+    data$y <- drop(matrix(response, nrow(data)))
+    data$x <- matrix(fixed, nrow(data))
+    groups <- sprintf("g%d", seq_along(members))
+    slopes <- sprintf("z%d", seq_along(members))
+    for (index in seq_along(members)) {
+      data[[groups[index]]] <- factor(members[[index]])
+      data[[slopes[index]]] <- matrix(effects[[index]], nrow(data))
+    }
+    terms <- c("0", "x", "offset(o)", sprintf("(0 + %s | %s)", slopes, groups))
+    formula <- reformulate(terms, "y")
+    is_linear <- family == "gaussian" && link == "identity"
+    family <- getExportedValue("stats", if (family == "gamma") "Gamma" else family)(link)
+
+    is_mixed <- length(members) > 0
+    fitted <- if (is_mixed) {
+      fit_mixed(formula, data, family, is_linear)
+    } else {
+      noting(glm(formula, family, data))
+    }
+    model <- fitted$value
+    summarised <- summary(model)
+    table <- coef(summarised)
+    if (nrow(table) < ncol(data$x)) stop("The fixed effects are too nearly collinear.")
+    df <- if (is_mixed) {
+      if (is_linear) table[, "df"] else Inf
+    } else {
+      if ("t value" %in% colnames(table)) df.residual(model) else Inf
+    }
+    tests <- lapply(hypotheses, function(hypothesis) tryCatch(
+      test(model, matrix(hypothesis, ncol = nrow(table)), null, wald),
+      error = function(condition) c(NaN, NaN)
+    ))
+    list(
+      beta = table[, 1],
+      se = table[, 2],
+      df = rep_len(as.numeric(df), nrow(table)),
+      tests = as.numeric(unlist(tests)),
+      covariances = if (is_mixed) unname(lme4::VarCorr(model)[groups]) else list(),
+      dispersion = if (is_mixed) sigma(model)^2 else summarised$dispersion,
+      converged = has_converged(model),
+      singular = is_mixed && lme4::isSingular(model),
+      notes = fitted$notes
+    )
+  }
+
+  function(...) tryCatch(
+    {
+      found <- noting(fit(...))
+      found$value$notes <- unique(c(found$value$notes, found$notes))
+      found$value
+    },
+    error = function(condition) list(error = conditionMessage(condition))
+  )
+})

@@ -1,0 +1,49 @@
+"""What an engine is given, and what it gives back."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeAlias
+
+from finn.core.types import Array
+from finn.statistics._families import Family
+
+
+@dataclass(frozen=True)
+class Grouping:
+    members: Array
+    """For each row, the index of its group. Every index has rows."""
+    effects: Array
+    """(rows, effects), of full rank. These effects are correlated."""
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A model without its response."""
+
+    family: Family
+    fixed: Array
+    """(rows, coefficients), of full rank."""
+    random: list[Grouping]
+    hypotheses: list[Array]
+    """Each is (df, coefficients), and states ``hypothesis @ (beta - null) == 0``."""
+    wald: bool
+    """Whether to test them by χ² and not by F."""
+
+
+@dataclass(frozen=True)
+class Solution:
+    beta: Array
+    se: Array
+    df: Array
+    """Infinite for a z-test, and NaN where the engine found none."""
+    tests: Array
+    """(hypotheses, 2): the statistic and the denominator's df, which is infinite for χ²."""
+    covariances: list[Array]
+    dispersion: float
+    converged: bool
+    singular: bool
+    notes: list[str]
+
+
+# Takes the response, the offset and the null. Raises ValueError when the fit fails.
+Solver: TypeAlias = Callable[[Array, Array, Array], Solution]
