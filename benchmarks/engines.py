@@ -121,7 +121,9 @@ def gamma(count):
         for engine, models in zip(ENGINES, zip(*pairs, strict=True), strict=True):
             found = [(m.random["sd"][1], m.terms["p"].iloc[0]) for m in models if m]
             sd, p = np.transpose(found)
-            print(f"| {shape} | {engine} | {len(p)} | {np.median(sd):.2f} | {np.mean(p < 0.05):.1%} |")
+            print(
+                f"| {shape} | {engine} | {len(p)} | {np.median(sd):.2f} | {np.mean(p < 0.05):.1%} |"
+            )
 
 
 if __name__ == "__main__":

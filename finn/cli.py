@@ -150,4 +150,23 @@ def _add_study_options(study: argparse.ArgumentParser) -> None:
         help="in lme4's notation, with any of the table's columns "
         "(default: 'value ~ condition + (1 + condition | subject)')",
     )
-    add("--correction", choices=("holm", "bonferroni", "fdr"), help="over channels (default: holm)")
+    add(
+        "--engine",
+        type=str.lower,
+        choices=("embedded", "r"),
+        help="r fits with lme4 and lmerTest, and needs them and rpy2 (default: embedded)",
+    )
+    add(
+        "--correction",
+        type=str.lower,
+        choices=("holm", "bonferroni", "fdr", "max", "cluster"),
+        help="over channels; max and cluster are permutation tests (default: holm)",
+    )
+    add(
+        "--permutations",
+        dest="n_permutations",
+        type=int,
+        metavar="N",
+        help="for max and cluster (default: 2000)",
+    )
+    add("--rng", type=int, metavar="N", help="random seed for the permutations (default: 0)")

@@ -9,7 +9,8 @@ from finn.core.errors import listing, suggestion
 _SYNONYMS = {"t3": "t7", "t4": "t8", "t5": "p7", "t6": "p8", "o9": "i1", "o10": "i2"}
 _EEG_PREFIX = re.compile(r"^eeg[\s_:-]+(?=[a-z])", re.IGNORECASE)
 # Common references only: "Fp1-F7" is a bipolar channel, and is not Fp1.
-_REFERENCE_SUFFIX = re.compile(r"[\s_-]+(ref|le|ar|avg?|car|[am][12]|a1a2|m1m2)$", re.IGNORECASE)
+_REFERENCE_SUFFIX = re.compile(r"[\s_:-]+(ref|le|ar|avg?|car|[am][12]|a1a2|m1m2)$", re.IGNORECASE)
+_SPACE_BEFORE_INDEX = re.compile(r"(?<=[a-z])[ _](?=(\d+|z)$)")
 _TYPE_WORDS = {
     "emg": r"emg",
     "eog": r"[hvlr]?eog",
@@ -33,7 +34,7 @@ def bare_name(name: str) -> str:
 
 def electrode_key(name: str) -> str:
     """A key that all spellings of an electrode share: "EEG T3-Ref" and "t7.." are "t7"."""
-    key = bare_name(name).casefold()
+    key = _SPACE_BEFORE_INDEX.sub("", bare_name(name).casefold())
     return _SYNONYMS.get(key, key)
 
 

@@ -58,6 +58,8 @@ class ModelMatrix:
     """(rows, columns), divided by `scales`."""
     scales: Array
     labels: list[str]
+    suffixes: list[tuple[str, ...]]
+    """For each column, what each variable of its term adds to its own name in the label."""
     terms: Array
     """For each column, the index of its term."""
 
@@ -101,7 +103,7 @@ def model_matrix(
     terms: Sequence[Term], variables: Variables, n_rows: int, *, blank: Collection[Node] = ()
 ) -> ModelMatrix:
     """The `blank` variables count as 1, which leaves what the others give to each column."""
-    blocks, scales, labels, indices = [], [], [], []
+    blocks, scales, labels, suffixes, indices = [], [], [], [], []
     needs_constant = () not in terms
     for index, term in enumerate(terms):
         block, scale = np.ones((n_rows, 1)), 1.0
@@ -111,16 +113,17 @@ def model_matrix(
             every_level = bool(rest) and not any(rest <= set(known) for known in terms[:index])
             if needs_constant and isinstance(variable, Factor):
                 every_level, needs_constant = True, False
-            columns, suffixes = variable.columns(every_level)
+            columns, added = variable.columns(every_level)
             columns = np.ones_like(columns) if node in blank else columns
             block = (columns[:, :, None] * block[:, None]).reshape(n_rows, -1)
-            names = [(*name, f"{node}{suffix}") for suffix in suffixes for name in names]
+            names = [(*name, suffix) for suffix in added for name in names]
             scale *= variable.scale
         blocks.append(block)
-        labels += [":".join(name) or INTERCEPT for name in names]
+        labels += [":".join(map("{}{}".format, term, name)) or INTERCEPT for name in names]
+        suffixes += names
         scales += [scale] * len(names)
         indices += [index] * len(names)
-    return ModelMatrix(np.hstack(blocks), np.array(scales), labels, np.array(indices))
+    return ModelMatrix(np.hstack(blocks), np.array(scales), labels, suffixes, np.array(indices))
 
 
 def _contrasts(kind: str, levels: list[str]) -> tuple[Array, list[str]]:

@@ -2,10 +2,17 @@
 # family or link that finn has checked; no text of the user's gets here.
 local({
   has_converged <- function(model) {
-    if (!inherits(model, "merMod")) return(!isFALSE(model$converged))
+    if (!inherits(model, "merMod")) return(model$converged)
     state <- model@optinfo$conv
     complaints <- "failed to converge|unable to evaluate|numerically singular"
-    state$opt == 0 && !any(grepl(complaints, unlist(state$lme4$messages)))
+    state$opt == 0 && !any(grepl(complaints, unlist(state$lme4$messages))) && has_sound_se(model)
+  }
+
+  # glmer's standard errors come from finite differences, which noise can make far too small.
+  has_sound_se <- function(model) {
+    if (!lme4::isGLMM(model)) return(TRUE)
+    variances <- function(...) diag(as.matrix(suppressWarnings(vcov(model, ...))))
+    isTRUE(all(variances() > variances(use.hessian = FALSE) / 2))
   }
 
   # The value of an expression, and the warnings that it gave.
@@ -34,9 +41,16 @@ local({
       }
     )
     first <- attempt()
-    if (has_converged(first$value)) return(first)
-    # lme4's default optimisers often stop just short of its own test of the gradient.
-    tryCatch(attempt(optimizer = "bobyqa", optCtrl = list(maxfun = 1e5)), error = function(e) first)
+    converged <- has_converged(first$value)
+    if (converged && !(is_linear && lme4::isSingular(first$value))) return(first)
+
+    # lme4's default optimisers often stop just short of its own test of the gradient, or get
+    # stuck at a variance of zero. Their fit stands unless another is better.
+    settings <- list(optimizer = "bobyqa", optCtrl = list(maxfun = 1e5))
+    if (!is_linear) settings$tolPwrss <- 1e-10
+    second <- tryCatch(do.call(attempt, settings), error = function(condition) first)
+    gain <- logLik(second$value) - logLik(first$value)
+    if (has_converged(second$value) && (!converged || gain > 1e-5)) second else first
   }
 
   test <- function(model, hypothesis, null, wald) {

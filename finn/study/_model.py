@@ -4,16 +4,19 @@ import re
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from finn.artifacts import outlier_mask
-from finn.core.errors import listing, warn
+from finn.core.errors import collect_warnings, listing, warn
 from finn.core.types import Array
 from finn.statistics import adjust_p, glmm_map
-from finn.statistics._embedded import INTERCEPT
-from finn.statistics._formula import parse_formula
+from finn.statistics._adjust import Correction
+from finn.statistics._formula import INTERCEPT, parse_formula
+from finn.statistics._permutation import UNPERMUTED_NOTE
+from finn.study._effects import Effect, describe_effects, design_of, permutation_test
+from finn.study._layout import Layout
 from finn.study._settings import Settings
 from finn.study._table import StudyTable, refuse_near_twins
 
@@ -48,6 +51,7 @@ class Fits:
     """The channels that each warning concerns."""
     untested: dict[tuple[str, str], str]
     """The reason for each (channel, effect) without a p-value."""
+    described: dict[str, Effect]
 
 
 def find_outliers(values: Array, rows: Any, threshold: float) -> Array:
@@ -78,7 +82,8 @@ def rehearse_model(table: StudyTable, n_segments: Sequence[int], settings: Setti
         _check_formula(settings.formula, rows, settings.measure)
     formula = choose_model(rows, settings).formula
     noise = np.random.default_rng(0).standard_normal((len(rows), 1))
-    fitted = glmm_map(noise, rows, formula, progress=False)
+    with collect_warnings():  # those that matter come again with the real values
+        fitted = glmm_map(noise, rows, formula, engine=settings.engine, progress=False)
     of_interest = [effect != INTERCEPT for effect in fitted.effects]
     if not any(of_interest):
         raise ValueError(
@@ -86,6 +91,14 @@ def rehearse_model(table: StudyTable, n_segments: Sequence[int], settings: Setti
         )
     if np.isnan(fitted.estimate[of_interest]).all():
         raise ValueError(f"{formula!r} does not suit this table. {' '.join(fitted.notes[0])}")
+    if settings.is_permuted:
+        design = design_of(rows, formula)
+        tested = np.isfinite(fitted.p) & np.c_[of_interest]
+        with collect_warnings():
+            permuted = permutation_test(rows, None, settings, 1, False)
+            failed = tested & np.isnan(permuted.corrected_p(noise, design, tested))
+        if lacking := np.array(fitted.effects)[failed[:, 0]].tolist():
+            raise ValueError(f"{UNPERMUTED_NOTE.format(listing(lacking))} Use holm or fdr.")
     if (n_subjects := table.rows["subject"].nunique()) < 5:
         warn(f"With only {n_subjects} subjects, the p-values are rough and can be too small.")
 
@@ -93,54 +106,81 @@ def rehearse_model(table: StudyTable, n_segments: Sequence[int], settings: Setti
 def fit_channels(
     values: Array,
     rows: Any,
-    names: Sequence[str],
+    layout: Layout,
     table: StudyTable,
     settings: Settings,
+    workers: int,
     progress: bool | None,
 ) -> Fits:
     """Model each column of (rows, channels). Each effect is one family of tests."""
     import pandas as pd
 
-    by_model = defaultdict(list)
-    for channel, column in enumerate(values.T):
-        by_model[choose_model(rows[np.isfinite(column)], settings)].append(channel)
-
-    planned = _cell_counts(table.rows) > 0
-    records, untested = {}, {}
-    models, notes = defaultdict(list), defaultdict(list)
+    chosen = [choose_model(rows[np.isfinite(column)], settings) for column in values.T]
     # Files may have been left out; their rows come back empty, so that no level disappears.
     every_row = pd.concat([rows, table.rows.assign(segment=1)], ignore_index=True)
     padded = np.pad(values, ((0, len(table.rows)), (0, 0)), constant_values=np.nan)
-    for model, channels in by_model.items():
-        fitted = glmm_map(padded[:, channels], every_row, model.formula, progress=progress)
-        for cell, channel in enumerate(channels):
-            name, was_tested = names[channel], False
-            measured = _cell_counts(rows[np.isfinite(values[:, channel])]) > 0
-            for index, effect in enumerate(fitted.effects):
-                if effect == INTERCEPT:
-                    continue
-                numbers = [
-                    a[index, cell] for a in (fitted.estimate, fitted.se, fitted.df, fitted.p)
-                ]
-                reason = _too_little(effect, measured, planned, table.conditions)
-                if reason is None and np.isnan(numbers).any():
-                    reason = " ".join(fitted.notes[cell]) or "The model gave no test."
-                if reason is not None:
-                    untested[name, effect], numbers = reason, [np.nan] * 4
-                was_tested |= reason is None
-                records[channel, index] = (name, effect, *numbers, np.nan, fitted.n[cell])
-            if was_tested:
-                models[model].append(name)
-                for note in fitted.notes[cell]:
-                    notes[note].append(name)
+    # The models differ only in their random terms.
+    design = design_of(every_row, chosen[0].formula)
+    described = describe_effects(design)
 
-    columns = ["channel", "effect", "estimate", "se", "df", "p", "p_corrected", "n"]
-    effects = pd.DataFrame([records[key] for key in sorted(records)], columns=columns)
-    effects["p_corrected"] = effects.groupby("effect")["p"].transform(
-        lambda p: adjust_p(p, method=settings.correction)
+    names, labels = layout.names, design.fixed.labels
+    numbers, fit_notes = np.empty((4, len(labels), len(names))), np.empty(len(names), object)
+    for model in dict.fromkeys(chosen):
+        channels = np.array([choice == model for choice in chosen])
+        with collect_warnings():  # the notes say the same, channel by channel
+            fitted = glmm_map(
+                padded[:, channels],
+                every_row,
+                model.formula,
+                engine=settings.engine,
+                workers=workers,
+                progress=progress,
+            )
+        numbers[..., channels] = fitted.estimate, fitted.se, fitted.df, fitted.p
+        fit_notes[channels] = fitted.notes
+
+    planned, untested = _cell_counts(table.rows) > 0, {}
+    tested = np.zeros(numbers.shape[1:], bool)
+    shown = [index for index, label in enumerate(labels) if label != INTERCEPT]
+    for channel, name in enumerate(names):
+        measured = _cell_counts(rows[np.isfinite(values[:, channel])]) > 0
+        for index in shown:
+            reason = _too_little(labels[index], measured, planned, table.conditions)
+            if reason is None and np.isnan(numbers[:, index, channel]).any():
+                reason = " ".join(fit_notes[channel]) or "The model gave no test."
+            if reason is None:
+                tested[index, channel] = True
+            else:
+                untested[name, labels[index]] = reason
+    if settings.is_permuted:
+        permuted = permutation_test(every_row, layout.positions, settings, workers, progress)
+        corrected = permuted.corrected_p(padded - design.offset[:, None], design, tested)
+    else:
+        families = np.where(tested, numbers[3], np.nan)
+        corrected = np.array(
+            [adjust_p(p, method=cast(Correction, settings.correction)) for p in families]
+        )
+    for index, channel in np.argwhere(tested & np.isnan(corrected)):
+        untested[names[channel], labels[index]] = UNPERMUTED_NOTE.format("the effect")
+    tested &= np.isfinite(corrected)
+
+    models, notes = defaultdict(list), defaultdict(list)
+    for channel in np.flatnonzero(tested.any(axis=0)):
+        models[chosen[channel]].append(names[channel])
+        for note in fit_notes[channel]:
+            notes[note].append(names[channel])
+    numbers = np.where(tested, [*numbers, corrected], np.nan)
+    counts = np.isfinite(values).sum(axis=0)
+    effects = pd.DataFrame(
+        [
+            (name, labels[index], *numbers[:, index, channel], counts[channel])
+            for channel, name in enumerate(names)
+            for index in shown
+        ],
+        columns=["channel", "effect", "estimate", "se", "df", "p", "p_corrected", "n"],
     )
     commonest_first = sorted(models.items(), key=lambda item: -len(item[1]))
-    return Fits(effects, dict(commonest_first), dict(notes), untested)
+    return Fits(effects, dict(commonest_first), dict(notes), untested, described)
 
 
 def _cell_counts(rows: Any) -> Array:
@@ -177,11 +217,11 @@ def _too_little(effect: str, measured: Array, planned: Array, conditions: list[s
 
 def _check_formula(formula: str, rows: Any, measure: str) -> None:
     parsed = parse_formula(formula)
-    if parsed.decode(parsed.response, {}).casefold() not in ("", "value", measure):
+    if str(parsed.response or "").casefold() not in ("", "value", measure):
         raise ValueError(
             f"The formula's response must be 'value', as in {SLOPES!r}; got {formula!r}."
         )
-    for name in parsed.columns_in(parsed.predictors):
+    for name in parsed.predictors:
         if name not in rows.columns or name in ("file", "subject", "condition"):
             continue
         if lacking := list(dict.fromkeys(rows.loc[rows[name].isna(), "file"])):
@@ -198,11 +238,13 @@ def _check_formula(formula: str, rows: Any, measure: str) -> None:
                     "Write plain numbers such as 1234.5, or use words for a factor."
                 )
     counts = _cell_counts(rows)
-    random_terms = " ".join(re.findall(r"\([^()]*\|[^()]*\)", formula))
-    has_condition = "condition" in parsed.columns_in(parsed.predictors)
-    varies = re.search(r"\b(condition|file)\b", random_terms)
+    in_random = {
+        *parsed.groups,
+        *(str(node) for random in parsed.random for term in random.terms for node in term),
+    }
+    must_vary = "condition" in parsed.predictors and _is_repeated(counts)
     if counts.max() > 1 and (
-        not random_terms or (has_condition and _is_repeated(counts) and not varies)
+        not in_random or (must_vary and not in_random & {"condition", "file"})
     ):
         warn(
             f"{formula!r} takes the segments of one recording for independent evidence, which "

@@ -30,7 +30,7 @@ def checked_folder(out: PathLike, table: Any) -> Path:
 
 
 def write_results(folder: Path, result: StudyResult, plan: Plan, fits: Fits) -> None:
-    picture = draw_maps(result.effects, plan)
+    picture = draw_maps(fits, plan)
     contents = (
         _csv(result.effects),
         _csv(result.values),

@@ -67,5 +67,7 @@ def _check_layout(layout: Layout, settings: Settings) -> None:
         raise ValueError(f"{settings.measure} needs two channels that are in all files, got one.")
     if settings.reference == "average" and (layout.referenced & layout.in_all_files).sum() < 2:
         raise ValueError("The average reference needs two EEG channels that are in all files.")
+    if settings.correction == "cluster" and not layout.placed.any():
+        raise ValueError("Clusters need channels with positions; use the correction max instead.")
     if all(group.sum() < FEWEST_CHANNELS for group in layout.comparable):
         warn("There are too few channels of one kind to compare, so only flat ones count as bad.")

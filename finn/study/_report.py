@@ -22,7 +22,7 @@ def render_report(result: StudyResult, plan: Plan, fits: Fits, picture: bytes) -
     layout = plan.layout
     effects = [
         {
-            "title": _wording.effect_title(effect, plan.table.conditions),
+            "title": result.effect_titles[effect],
             "rows": [_effect_row(row, fits, result) for row in rows.itertuples()],
             "tested": int(rows["p"].notna().sum()),
             "significant": int((rows["p_corrected"] < ALPHA).sum()),
@@ -43,6 +43,7 @@ def render_report(result: StudyResult, plan: Plan, fits: Fits, picture: bytes) -
         title=_wording.title(result.settings),
         measure=MEASURES[plan.settings.measure],
         correction=_wording.CORRECTION_NAMES[plan.settings.correction],
+        by_cluster=plan.settings.correction == "cluster",
         picture=base64.b64encode(picture).decode(),
         effects=effects,
         unmapped=[name for name, on in zip(layout.names, layout.placed, strict=True) if not on],

@@ -37,6 +37,8 @@ class StudyResult:
         What was really used, as in ``settings.json``.
     warnings
         Those that the run gave.
+    effect_titles : dict
+        What each effect compares, in words: "conditionclosed" is "closed − open".
     """
 
     effects: "pd.DataFrame"
@@ -45,6 +47,7 @@ class StudyResult:
     left_out: dict[str, str]
     settings: dict[str, Any]
     warnings: tuple[str, ...]
+    effect_titles: dict[str, str]
 
 
 def value_table(rows: Any, names: Sequence[str], measured: Array, status: Array) -> "pd.DataFrame":
@@ -76,6 +79,8 @@ def used_settings(plan: Plan, fits: Fits) -> dict[str, Any]:
         "band": list(settings.band),
         "seed_channel": None if layout.seed is None else layout.names[layout.seed],
         "window": settings.window if settings.is_connectivity else None,
+        "n_permutations": settings.n_permutations if settings.is_permuted else None,
+        "rng": settings.rng if settings.is_permuted else None,
         "bad_bands": [list(band) for band in plan.bad_bands],
         "formula": settings.formula if main_model is None else main_model.formula,
         "other_formulas": {

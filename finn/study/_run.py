@@ -9,8 +9,9 @@ import numpy as np
 from finn.core.errors import collect_warnings, listing, warn
 from finn.core.progress import Progress
 from finn.core.threads import worker_count
-from finn.core.types import Band, PathLike
-from finn.statistics._adjust import Correction
+from finn.core.types import Band, PathLike, Seed
+from finn.statistics._model import Engine
+from finn.statistics._permutation import N_PERMUTATIONS, MapCorrection
 from finn.study._clean import clean_recording
 from finn.study._measure import Status, measure_recording
 from finn.study._model import find_outliers, fit_channels
@@ -36,7 +37,10 @@ def run_study(
     bad_bands: Sequence[Band] | None = None,
     bad_threshold: float = 3.0,
     outlier_threshold: float | None = 2.0,
-    correction: Correction = "holm",
+    engine: Engine = "embedded",
+    correction: MapCorrection = "holm",
+    n_permutations: int = N_PERMUTATIONS,
+    rng: Seed = 0,
     workers: int | None = None,
     progress: bool | None = None,
 ) -> StudyResult:
@@ -75,8 +79,9 @@ def run_study(
         See `finn.artifacts.find_bad_channels`.
     outlier_threshold
         See `finn.artifacts.outlier_mask`. None keeps every value.
-    correction
-        See `finn.statistics.adjust_p`. It runs over the channels, for each effect.
+    engine, correction, n_permutations, rng
+        See `finn.statistics.glmm_map`. The correction runs over the channels, for each effect.
+        Clusters are of neighbours on the scalp. The seed is fixed, so that a study can be repeated.
     workers, progress
         As in `finn.filters.apply_fir`. One recording is in memory at a time.
 
@@ -109,7 +114,10 @@ def run_study(
             bad_threshold=bad_threshold,
             outlier_threshold=outlier_threshold,
             formula=formula,
+            engine=engine,
             correction=correction,
+            n_permutations=n_permutations,
+            rng=rng,
         )
         folder = None if out is None else checked_folder(out, table)
         plan = plan_study(table, settings)
@@ -149,7 +157,7 @@ def run_study(
 
     with _noting(warnings):
         modelled = np.where(status == Status.USED, measured, np.nan)
-        fits = fit_channels(modelled, rows, layout.names, plan.table, settings, progress)
+        fits = fit_channels(modelled, rows, layout, plan.table, settings, n_workers, progress)
         if not fits.models:
             warn("No channel has enough values left to be tested.")
 
@@ -160,6 +168,7 @@ def run_study(
         left_out,
         used_settings(plan, fits),
         tuple(warnings),
+        {label: fits.described[label].title for label in fits.effects["effect"].unique()},
     )
     if folder is not None:
         write_results(folder, result, plan, fits)

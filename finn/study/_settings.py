@@ -3,10 +3,18 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from finn.core import checks
 from finn.core.errors import warn
-from finn.core.types import Band
-from finn.statistics._adjust import CORRECTIONS, Correction
+from finn.core.types import Band, Seed
+from finn.statistics._model import ENGINES, Engine
+from finn.statistics._permutation import (
+    FEWEST_PERMUTATIONS,
+    MAP_CORRECTIONS,
+    PERMUTATION_TESTS,
+    MapCorrection,
+)
 
 ALPHA = 0.05
 
@@ -45,13 +53,24 @@ class Settings:
     bad_threshold: float
     outlier_threshold: float | None
     formula: str | None
-    correction: Correction
+    engine: Engine
+    correction: MapCorrection
+    n_permutations: int
+    rng: Seed
+    """Becomes a number, so that it can be written down."""
 
     def __post_init__(self) -> None:
         self.band = checks.band("band", self.band)
         checks.choice("measure", self.measure, MEASURES)
         checks.choice("reference", self.reference, ("recorded", "average"))
-        checks.choice("correction", self.correction, CORRECTIONS)
+        checks.choice("correction", self.correction, MAP_CORRECTIONS)
+        checks.choice("engine", self.engine, ENGINES)
+        self.n_permutations = checks.integer(
+            "n_permutations", self.n_permutations, least=FEWEST_PERMUTATIONS
+        )
+        if self.rng is None or isinstance(self.rng, np.random.Generator):
+            self.rng = int(np.random.default_rng(self.rng).integers(2**32))
+        self.rng = checks.integer("rng", self.rng, least=0)
         for name in ("segment", "window", "bad_threshold"):
             setattr(self, name, checks.positive(name, getattr(self, name)))
         for name in ("highpass", "notch", "outlier_threshold"):
@@ -78,6 +97,10 @@ class Settings:
     @property
     def is_connectivity(self) -> bool:
         return self.measure != "power"
+
+    @property
+    def is_permuted(self) -> bool:
+        return self.correction in PERMUTATION_TESTS
 
     @property
     def n_windows(self) -> int:

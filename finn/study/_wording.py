@@ -6,6 +6,7 @@ from typing import Any
 from finn.artifacts._dropouts import SHORTEST_DROPOUT
 from finn.core.errors import listing
 from finn.sfc._connectivity import MASK_FRACTION, MIN_IMAGINARY
+from finn.statistics._permutation import CLUSTER_ALPHA
 from finn.study._model import FEWEST_SUBJECTS, PLAIN, Fits
 from finn.study._plan import Plan
 from finn.study._result import StudyResult
@@ -15,6 +16,8 @@ CORRECTION_NAMES = {
     "holm": "Holm's method",
     "bonferroni": "Bonferroni's method",
     "fdr": "the false discovery rate (Benjamini-Hochberg)",
+    "max": "a permutation test of the maximum statistic",
+    "cluster": "a cluster-based permutation test",
 }
 FATES = {
     "": "modelled",
@@ -33,12 +36,6 @@ def title(settings: Mapping[str, Any]) -> str:
     return f"{name[0].upper()}{name[1:]} at {low:g}–{high:g} Hz{seed}"
 
 
-def effect_title(effect: str, conditions: list[str]) -> str:
-    """ "conditionclosed" is "closed − open"."""
-    titles = {f"condition{level}": f"{level} − {conditions[0]}" for level in conditions[1:]}
-    return titles.get(effect, effect)
-
-
 def value_counts(result: StudyResult) -> list[tuple[int, float, str]]:
     """(count, share, fate) for each thing that happened, or could have, to the values."""
     counts = result.values["excluded"].value_counts()
@@ -53,12 +50,11 @@ def value_counts(result: StudyResult) -> list[tuple[int, float, str]]:
 def summary(result: StudyResult) -> str:
     """The outcome, for a terminal."""
     lines = [title(result.settings)]
-    conditions = list(result.values["condition"].cat.categories)
     for effect, rows in result.effects.groupby("effect", sort=False):
         tested = rows.dropna(subset="p")
         hits = tested[tested["p_corrected"] < ALPHA]
         line = (
-            f"{effect_title(effect, conditions)}: {len(hits)} of {len(tested)} tested channels "
+            f"{result.effect_titles[effect]}: {len(hits)} of {len(tested)} tested channels "
             f"significant after correction, {len(rows) - len(tested)} untested"
         )
         largest = hits.sort_values("estimate", key=abs, ascending=False)
@@ -158,6 +154,8 @@ def _modelling(plan: Plan, fits: Fits) -> list[str]:
         )
         why = f", because {model.why_simpler}" if model.why_simpler else ""
         sentences.append(f"{which} modelled as {model.formula} ({how}){why}.")
+    if settings.engine == "r":
+        sentences.append("Models were fitted in R, with lme4 and lmerTest.")
     fewest = min(FEWEST_SUBJECTS, plan.table.rows["subject"].nunique())
     return [
         *sentences,
@@ -165,4 +163,23 @@ def _modelling(plan: Plan, fits: Fits) -> list[str]:
         f"Channels left with values from fewer than {fewest} subjects were not tested.",
         f"Two-sided p-values were corrected over the tested channels, for each effect, by "
         f"{CORRECTION_NAMES[settings.correction]}, and counted as significant under {ALPHA:g}.",
+        *_permuting(plan),
     ]
+
+
+def _permuting(plan: Plan) -> list[str]:
+    settings = plan.settings
+    if not settings.is_permuted:
+        return []
+    sentences = [
+        "For this, each subject was reduced to its own least-squares estimate, and whole subjects "
+        "were flipped in sign (for effects within subjects) or shuffled (between subjects), "
+        f"{settings.n_permutations} times. Where there were fewer sign flips, each was used once."
+    ]
+    if settings.correction == "cluster":
+        sentences.append(
+            f"Neighbouring channels with p < {CLUSTER_ALPHA:g} and the same sign formed clusters, "
+            "scored by the sum of t. A cluster's p-value holds for it as a whole, not for each "
+            "of its channels."
+        )
+    return sentences

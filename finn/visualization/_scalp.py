@@ -5,15 +5,17 @@ import numpy as np
 from finn.core.types import Array
 
 _PIXELS = 321
-# Colour reaches this many electrode spacings from a value, and no further.
-_REACH = 3
+# Colour reaches two electrode spacings from a value, or this far, which fills a dense cap's rim.
+_LEAST_REACH = 0.65
+_NEAREST = 4
 
 
 def scalp_field(points: Array, values: Array, radius: float) -> tuple[Array, Array]:
     """Return the grid's coordinates along one side, and the field on it.
 
     `points` has every electrode, `values` is NaN for some. The field stays within the values'
-    range, and is NaN where the nearest electrode has no value or is far away.
+    range. It bridges a lone electrode without a value, and is NaN around groups of them and far
+    from any value.
     """
     from scipy.interpolate import RBFInterpolator
     from scipy.spatial import KDTree
@@ -26,13 +28,30 @@ def scalp_field(points: Array, values: Array, radius: float) -> tuple[Array, Arr
         # Sensors that share a place would make the interpolation singular.
         places, which = np.unique(points[present].round(6), axis=0, return_inverse=True)
         means = np.bincount(which, values[present]) / np.bincount(which)
-        spans_plane = np.linalg.matrix_rank(places - places[0], tol=0.05) == 2
-        kernel, degree = ("thin_plate_spline", 1) if spans_plane else ("linear", 0)
-        field = RBFInterpolator(places, means, kernel=kernel, degree=degree)(grid)
+        # Smooth at the electrodes, and level beyond them, where a spline would go on rising.
+        spacing = _spacing(points)
+        field = RBFInterpolator(places, means, kernel="multiquadric", epsilon=2 / spacing)(grid)
         field = field.clip(means.min(), means.max())
 
-        everywhere = np.unique(points.round(6), axis=0)
-        spacing = np.median(KDTree(everywhere).query(everywhere, k=[2])[0])
-        to_value, to_electrode = KDTree(places).query(grid)[0], KDTree(everywhere).query(grid)[0]
-        field[(to_value > to_electrode + 1e-9) | (to_value > _REACH * spacing)] = np.nan
+        to_value = KDTree(places).query(grid)[0]
+        field[_in_a_hole(points, present, grid) | (to_value > max(2 * spacing, _LEAST_REACH))] = (
+            np.nan
+        )
     return side, field.reshape(_PIXELS, _PIXELS)
+
+
+def _in_a_hole(points: Array, present: Array, grid: Array) -> Array:
+    """Where the nearest electrode has no value, and half of those around it have none either."""
+    from scipy.spatial import KDTree
+
+    electrodes = KDTree(points)
+    around = electrodes.query(points, k=range(2, min(_NEAREST + 1, len(points)) + 1))[1]
+    is_empty = ~present & (present[around].mean(axis=1) <= 0.5)
+    return is_empty[electrodes.query(grid)[1]]
+
+
+def _spacing(points: Array) -> float:
+    from scipy.spatial import KDTree
+
+    places = np.unique(points.round(6), axis=0)
+    return float(np.median(KDTree(places).query(places, k=[2])[0]))

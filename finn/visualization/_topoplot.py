@@ -7,35 +7,42 @@ import numpy as np
 
 from finn.core import checks
 from finn.core.arrays import float_copy, real_array_like
-from finn.core.errors import listing, suggestion, warn
+from finn.core.errors import listing, warn
 from finn.core.types import Array, ArrayLike
 from finn.electrodes.names import checked_names
 from finn.electrodes.positions import (
     Positions,
     is_placed,
+    nearest_name,
     resolve_positions,
     seen_from_above,
-    standard_names,
 )
 from finn.visualization._axes import axes_or_new
+from finn.visualization._colour_scale import ColourScale, colour_scale
 from finn.visualization._scalp import scalp_field
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.colors import Colormap
+    from matplotlib.image import AxesImage
 
 FEWEST_MAPPED = 3
 
+_MOST_LISTED = 8
+_CORRECTED, _UNCORRECTED = "significant after correction", "significant before correction only"
+_CROSS = {"marker": "x", "markeredgecolor": "0.25", "markeredgewidth": 1.3}
 _DOT = {"marker": "o", "markeredgecolor": "black", "markeredgewidth": 0.8}
 _MARKS: dict[str, dict[str, Any]] = {
-    "significant after correction": {**_DOT, "markerfacecolor": "white"},
-    "significant before correction only": {
+    _CORRECTED: {**_DOT, "markerfacecolor": "white"},
+    _UNCORRECTED: {
         **_DOT,
         "fillstyle": "left",
         "markerfacecolor": "black",
         "markerfacecoloralt": "white",
     },
     "not significant": {**_DOT, "markerfacecolor": "black"},
-    "untested": {"marker": "x", "markeredgecolor": "0.25", "markeredgewidth": 1.3},
+    "untested": _CROSS,
+    "no value": _CROSS,
 }
 
 
@@ -49,6 +56,9 @@ def topoplot(
     positions: Positions = None,
     label: str = "value",
     limits: tuple[float, float] | None = None,
+    cmap: "str | Colormap | None" = None,
+    colorbar: bool = True,
+    legend: bool = True,
     show_names: bool = False,
     ax: "Axes | None" = None,
 ) -> "Axes":
@@ -57,21 +67,30 @@ def topoplot(
     Parameters
     ----------
     values : array-like, shape (channels,)
-        The colours never leave their range. Around a NaN the head stays grey.
+        The colours never leave their range. NaN is left out, and where several are side by side
+        the head stays grey.
     names
-        Names of the 10-05 system, in any spelling. Others are left out, with a warning.
+        Names of the 10-05 system or of `positions`, in any spelling. Others are left out, with a
+        warning that gives the nearest match.
     p, p_corrected : array-like, shape (channels,)
         A white dot is under `alpha` after correction, a half-filled one only before it, and a black
         one not at all. A cross marks an untested channel, whose value or p is NaN.
     alpha
         The significance level.
     positions
-        An array (channels, 2 or 3), or coordinates by name: x to the right, y to the nose, z up.
+        An MNE montage, its name (``"biosemi128"``) or an Info; or an array (channels, 2 or 3) or
+        coordinates by name, in any unit: x to the right, y to the nose, z up. Two-dimensional
+        layouts are scaled to fill the head.
     label
         For the colour bar.
     limits
         The ends of the colour scale. By default, values with a test or with a negative among them
-        get a diverging scale centred on zero, and others their own range.
+        get a diverging scale centred on zero, and others their own range. Maps with the same
+        limits have the same colours and contour levels.
+    cmap
+        By default blue to red with white at zero where the scale spans zero, and else viridis.
+    colorbar, legend
+        False leaves them out, for maps that share one.
     show_names
         Write each channel's name under its mark.
     ax
@@ -92,30 +111,39 @@ def topoplot(
     marks = _marks(heights, p, p_corrected, checks.fraction("alpha", alpha))
     places = resolve_positions(labels, positions)
     placed = is_placed(places)
-    _report_unplaced(labels, placed, by_name=positions is None)
+    _report_unplaced(labels, placed, positions)
     heights, points = heights[placed], seen_from_above(places[placed])
-    low, high = _colour_limits(heights, limits, signed=marks is not None)
+    mapped = np.array(labels)[placed].tolist()
+    _report_overlaps(mapped, points)
+    scale = colour_scale(heights, limits, cmap, signed=marks is not None)
 
     ax = axes_or_new(ax, (6, 5.6))
-    radius = max(1.0, float(np.hypot(*points.T).max()))
-    _draw_field(ax, points, heights, radius, (low, high), label)
+    outermost = float(np.hypot(*points.T).max())
+    radius = 1.0 if outermost < 1.01 else 1.03 * outermost
+    image = _draw_field(ax, points, heights, radius, scale)
+    if colorbar:
+        bar = ax.figure.colorbar(image, ax=ax, shrink=0.7, extend=scale.exceeded)
+        bar.set_label(label, parse_math=False)
     _draw_head(ax)
     size = float(np.clip(50 / np.sqrt(len(points)), 3.5, 8))
-    if marks is None:
-        present = np.isfinite(heights)
-        ax.plot(*points[present].T, linestyle="", marker=".", color="black", markersize=size / 2)
-        ax.plot(*points[~present].T, linestyle="", markersize=size, **_MARKS["untested"])
-    else:
-        for kind, (meaning, style) in enumerate(_MARKS.items()):
-            chosen = points[marks[placed] == kind]
-            ax.plot(*chosen.T, linestyle="", markersize=size, label=meaning, **style)
-        ax.legend(
-            loc="upper center", bbox_to_anchor=(0.5, 0), ncols=2, frameon=False, fontsize="small"
-        )
+    _draw_marks(ax, points, heights, marks and {k: v[placed] for k, v in marks.items()}, size)
     if show_names:
-        _draw_names(ax, points, np.array(labels)[placed].tolist(), size)
-    reach = max(radius + 0.02, 1.13)
-    ax.set(xlim=(-reach, reach), ylim=(-radius - 0.03, reach), aspect="equal")
+        _draw_names(ax, points, mapped, size)
+    reach, bottom = max(radius + 0.02, 1.13), -radius - 0.04
+    if legend and ax.get_legend_handles_labels()[0]:
+        ax.legend(
+            loc="upper center",
+            bbox_to_anchor=(0, bottom),
+            bbox_transform=ax.transData,
+            ncols=2,
+            frameon=False,
+            fontsize="small",
+            markerscale=7 / size,
+            columnspacing=1,
+            handletextpad=0.2,
+        )
+    # Room for a legend in every map, so that maps side by side line up.
+    ax.set(xlim=(-reach, reach), ylim=(bottom - 0.28 * reach, reach), aspect="equal")
     ax.set_axis_off()
     return ax
 
@@ -129,60 +157,53 @@ def _per_channel(name: str, values: ArrayLike, count: int | None) -> Array:
 
 def _marks(
     heights: Array, p: ArrayLike | None, p_corrected: ArrayLike | None, alpha: float
-) -> Array | None:
-    """For each channel the index of its mark, or None when there are no tests."""
-    if p is None and p_corrected is None:
+) -> dict[str, Array] | None:
+    """The channels of each mark that these tests can give, or None when there are no tests."""
+    given = {}
+    for meaning, name, tests in ((_CORRECTED, "p_corrected", p_corrected), (_UNCORRECTED, "p", p)):
+        if tests is not None:
+            given[meaning] = _per_channel(name, tests, len(heights))
+            if ((given[meaning] < 0) | (given[meaning] > 1)).any():
+                raise ValueError(f"{name} must be between 0 and 1, or NaN for an untested channel.")
+    if not given:
         return None
-    untested = ~np.isfinite(heights)
-    significant = []
-    for name, given in (("p_corrected", p_corrected), ("p", p)):
-        tests = np.ones(len(heights)) if given is None else _per_channel(name, given, len(heights))
-        if ((tests < 0) | (tests > 1)).any():
-            raise ValueError(f"{name} must be between 0 and 1, or NaN for an untested channel.")
-        untested |= np.isnan(tests)
-        significant.append(tests < alpha)
-    return np.select([untested, *significant], [3, 0, 1], default=2)
+    left = tested = np.isfinite([heights, *given.values()]).all(axis=0)
+    marks = {}
+    for meaning, tests in given.items():
+        marks[meaning] = left & (tests < alpha)
+        left = left & ~marks[meaning]
+    return {**marks, "not significant": left, "untested": ~tested}
 
 
-def _report_unplaced(labels: list[str], placed: Array, by_name: bool) -> None:
+def _report_unplaced(labels: list[str], placed: Array, positions: Positions) -> None:
+    names = np.array(labels)[~placed].tolist()
     unknown = listing(
-        f"{name!r}{suggestion(name, standard_names()) if by_name else ''}"
-        for name, has_place in zip(labels, placed, strict=True)
-        if not has_place
+        f"{name!r} (did you mean {nearest!r}?)"
+        if index < _MOST_LISTED and (nearest := nearest_name(name, positions))
+        else repr(name)
+        for index, name in enumerate(names)
     )
     if placed.sum() < FEWEST_MAPPED:
-        remedy = f" Pass positions= for {unknown}" if unknown else ""
+        remedy = f" Pass positions=, such as an MNE montage, for {unknown}." if unknown else ""
         raise ValueError(
             f"A map needs {FEWEST_MAPPED} channels with a position, got {placed.sum()}.{remedy}"
         )
     if unknown:
-        warn(f"Left off the map, as no position is known: {unknown}")
+        warn(f"Left off the map, as no position is known: {unknown}.")
 
 
-def _colour_limits(
-    heights: Array, limits: tuple[float, float] | None, signed: bool
-) -> tuple[float, float]:
-    if limits is not None:
-        if np.shape(limits) != (2,) or not limits[0] < limits[1]:
-            raise ValueError(f"limits must be (low, high) with low under high, got {limits!r}.")
-        return checks.number("limits", limits[0]), checks.number("limits", limits[1])
-    present = heights[np.isfinite(heights)]
-    if signed or not present.any() or present.min() < 0:
-        extreme = float(np.abs(present).max(initial=0)) or 1.0
-        return -extreme, extreme
-    return float(present.min()) if np.ptp(present) else 0.0, float(present.max())
+def _report_overlaps(labels: list[str], points: Array) -> None:
+    _, place, counts = np.unique(points.round(6), axis=0, return_inverse=True, return_counts=True)
+    if len(counts) == 1:
+        raise ValueError("positions puts every channel at the same place.")
+    if shared := np.array(labels)[counts[place.ravel()] > 1].tolist():
+        warn(f"Channels at one place are averaged, and their marks overlap: {listing(shared)}.")
 
 
 def _draw_field(
-    ax: "Axes",
-    points: Array,
-    heights: Array,
-    radius: float,
-    limits: tuple[float, float],
-    label: str,
-) -> None:
+    ax: "Axes", points: Array, heights: Array, radius: float, scale: ColourScale
+) -> "AxesImage":
     from matplotlib.patches import Circle
-    from matplotlib.ticker import MaxNLocator
 
     side, field = scalp_field(points, heights, radius)
     disc = ax.add_patch(Circle((0, 0), radius, facecolor="0.8", edgecolor="none", zorder=-1))
@@ -190,20 +211,33 @@ def _draw_field(
         field,
         origin="lower",
         extent=(-radius, radius, -radius, radius),
-        cmap="RdBu_r" if limits[0] == -limits[1] else "viridis",
-        vmin=limits[0],
-        vmax=limits[1],
+        cmap=scale.cmap,
+        vmin=scale.low,
+        vmax=scale.high,
         interpolation="bilinear",
     )
     image.set_clip_path(disc)
-    present = field[np.isfinite(field)]
-    ticks = np.asarray(MaxNLocator(10).tick_values(*limits))
-    levels = ticks[(ticks > present.min(initial=np.inf)) & (ticks < present.max(initial=-np.inf))]
-    if levels.size:
+    if (levels := scale.contour_levels(field)).size:
         lines = ax.contour(side, side, field, levels, colors="black", linewidths=0.4, alpha=0.45)
         lines.set_clip_path(disc)
-    bar = ax.figure.colorbar(image, ax=ax, shrink=0.7)
-    bar.set_label(label, parse_math=False)
+    return image
+
+
+def _draw_marks(
+    ax: "Axes", points: Array, heights: Array, marks: dict[str, Array] | None, size: float
+) -> None:
+    from matplotlib.patheffects import withStroke
+
+    halo = [withStroke(linewidth=2.2, foreground="white", alpha=0.6)]  # for the darkest colours
+    if marks is None:
+        present = np.isfinite(heights)
+        ax.plot(*points[present].T, "k.", markersize=size / 2, path_effects=halo)
+        marks = {} if present.all() else {"no value": ~present}
+    for meaning, chosen in marks.items():
+        style = _MARKS[meaning]
+        effects = [] if meaning in (_CORRECTED, _UNCORRECTED) else halo
+        x, y = points[chosen].T
+        ax.plot(x, y, linestyle="", markersize=size, label=meaning, path_effects=effects, **style)
 
 
 def _draw_head(ax: "Axes") -> None:

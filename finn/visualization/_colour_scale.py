@@ -1,0 +1,64 @@
+"""The range and the colours of a map."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from finn.core import checks
+from finn.core.types import Array
+
+if TYPE_CHECKING:
+    from matplotlib.colors import Colormap
+
+
+@dataclass(frozen=True)
+class ColourScale:
+    low: float
+    high: float
+    cmap: "Colormap"
+    exceeded: str
+    """The ends that some value lies beyond, as a colour bar's ``extend``."""
+
+    def contour_levels(self, field: Array) -> Array:
+        """Round values on the scale that the field crosses."""
+        from matplotlib.ticker import MaxNLocator
+
+        # The locator takes a range of 1e-15, as in tesla, for no range at all.
+        unit = 10.0 ** np.floor(np.log10(self.high - self.low))
+        ticks = unit * np.asarray(MaxNLocator(10).tick_values(self.low / unit, self.high / unit))
+        present = field[np.isfinite(field)]
+        return ticks[(ticks > present.min(initial=np.inf)) & (ticks < present.max(initial=-np.inf))]
+
+
+def colour_scale(
+    values: Array, limits: tuple[float, float] | None, cmap: "str | Colormap | None", signed: bool
+) -> ColourScale:
+    """`signed` centres the scale on zero even if no value is negative."""
+    from matplotlib import colormaps
+    from matplotlib.colors import ListedColormap
+
+    present = values[np.isfinite(values)]
+    low, high = _own_limits(present, signed) if limits is None else _checked_limits(limits)
+    if cmap is not None or not low < 0 < high:
+        colours = colormaps.get_cmap("viridis" if cmap is None else cmap)
+    elif low == -high:
+        colours = colormaps["RdBu_r"]
+    else:  # a part of the same scale, so that zero stays white and equal sizes equally dark
+        shares = np.linspace(low, high, 256) / max(-low, high)
+        colours = ListedColormap(colormaps["RdBu_r"]((1 + shares) / 2))
+    exceeded = ("neither", "min", "max", "both")[(present < low).any() + 2 * (present > high).any()]
+    return ColourScale(low, high, colours, exceeded)
+
+
+def _own_limits(present: Array, signed: bool) -> tuple[float, float]:
+    if signed or not present.any() or present.min() < 0:
+        extreme = float(np.abs(present).max(initial=0)) or 1.0
+        return -extreme, extreme
+    return float(present.min()) if np.ptp(present) else 0.0, float(present.max())
+
+
+def _checked_limits(limits: tuple[float, float]) -> tuple[float, float]:
+    if np.shape(limits) != (2,) or not limits[0] < limits[1]:
+        raise ValueError(f"limits must be (low, high) with low under high, got {limits!r}.")
+    return checks.number("limits", limits[0]), checks.number("limits", limits[1])
