@@ -127,7 +127,7 @@ def gamma(count):
 
 
 if __name__ == "__main__":
-    studies = {"agreement": (agreement, 30), "sparse": (sparse, 300), "gamma": (gamma, 200)}
+    studies = {"agreement": (agreement, 20), "sparse": (sparse, 120), "gamma": (gamma, 150)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("kind", choices=studies)
     parser.add_argument("count", type=int, nargs="?")

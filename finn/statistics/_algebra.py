@@ -10,7 +10,11 @@ TOLERANCE = 1e-7
 
 def independent_columns(matrix: Array) -> Array:
     """The indices of the columns that are no combination of earlier ones."""
-    lengths = np.linalg.norm(matrix, axis=0)
+    products = matrix.T @ matrix
+    lengths = np.sqrt(products.diagonal())
+    # Most matrices are so far from dependent that the products show it, which is much quicker.
+    if lengths.all() and np.linalg.det(products / lengths / lengths[:, None]) > 1e-8:
+        return np.arange(len(lengths))
     kept = np.flatnonzero(lengths)
     triangle = matrix[:, kept]
     while kept.size:

@@ -37,7 +37,10 @@ class EmbeddedSolver:
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
         self._columns = {f"x{i}": column.copy() for i, column in enumerate(problem.fixed.T, 1)}
-        terms = ["0", *self._columns]
+        has_intercept = (self._columns["x1"] == 1).all()
+        if has_intercept:  # each column that the package reads costs time
+            del self._columns["x1"]
+        terms = ["1" if has_intercept else "0", *self._columns]
         self._to_effects = []
         for index, grouping in enumerate(problem.random):
             slopes, to_effects = _as_slopes(grouping.effects, problem.fixed)
@@ -88,14 +91,17 @@ class EmbeddedSolver:
         )
 
     def _test(self, raw: Any, df: Array, hypothesis: Array, null: Array) -> tuple[float, float]:
-        if not np.isfinite(raw.se).all():
+        departure, covariance = hypothesis @ (raw.beta - null), hypothesis @ raw.vcov @ hypothesis.T
+        if not (covariance.diagonal() > 0).all():
             return np.nan, np.nan
-        departure = hypothesis @ (raw.beta - null)
-        chi_square = departure @ np.linalg.solve(hypothesis @ raw.vcov @ hypothesis.T, departure)
+        if len(departure) == 1:
+            chi_square = departure[0] ** 2 / covariance[0, 0]
+        else:
+            chi_square = departure @ np.linalg.solve(covariance, departure)
         if self._problem.wald:
             return chi_square, np.inf
         if np.count_nonzero(hypothesis) == 1:  # a coefficient's own test, and the commonest
-            return chi_square, df[hypothesis[0] != 0][0]
+            return chi_square, df[np.flatnonzero(hypothesis)[0]]
         return chi_square / len(hypothesis), raw.contrast_test(hypothesis)["DenDF"][0]
 
 

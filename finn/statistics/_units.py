@@ -1,5 +1,6 @@
 """Taking the unit and the mean out of a response, as both engines have absolute tolerances."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,8 +25,8 @@ def standardise(response: Array, offset: Array, family: Family, can_shift: bool)
     """`can_shift` is whether the fixed effects can take up a constant."""
     if family.is_linear:
         response = response - offset
-        shift = response.mean() if can_shift else 0.0
-        unit = _power_of_two(response.std())
+        shift = response.sum() / len(response) if can_shift else 0.0
+        unit = _power_of_two((response.max() - response.min()) / 4)
         return Standardised((response - shift) / unit, np.zeros_like(offset), unit, unit, shift)
     if not family.has_unit or (family.link == "log" and not can_shift):
         return Standardised(response, offset)
@@ -38,4 +39,4 @@ def standardise(response: Array, offset: Array, family: Family, can_shift: bool)
 
 def _power_of_two(size: float) -> float:
     """Dividing by it rounds nothing."""
-    return 2.0 ** np.round(np.log2(size or 1))
+    return 2.0 ** round(math.log2(size or 1))
