@@ -119,7 +119,7 @@ def seen_from_above(positions: Array) -> Array:
     return np.column_stack([radius * np.cos(azimuth), radius * np.sin(azimuth)])
 
 
-def _by_name(positions: Positions) -> Any:
+def _by_name(positions: Any) -> Any:
     """A mapping in place of an MNE montage, its name or an Info. Anything else stays as it is."""
     if isinstance(positions, str):
         from mne.channels import get_builtin_montages, make_standard_montage

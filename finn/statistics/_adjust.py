@@ -1,6 +1,6 @@
 """Corrections for multiple comparisons."""
 
-from typing import Literal, TypeAlias
+from typing import Literal, TypeAlias, cast
 
 import numpy as np
 
@@ -49,3 +49,8 @@ def adjust_p(p: ArrayLike, *, method: Correction = "holm") -> Array:
         raw *= n
     adjusted[tested] = np.minimum(raw, 1)
     return adjusted
+
+
+def adjust_rows(p: Array, method: str) -> Array:
+    """Correct each row as a family of its own."""
+    return np.array([adjust_p(row, method=cast(Correction, method)) for row in p])

@@ -18,7 +18,7 @@ def independent_columns(matrix: Array) -> Array:
     kept = np.flatnonzero(lengths)
     triangle = matrix[:, kept]
     while kept.size:
-        triangle = np.linalg.qr(triangle, mode="r")
+        triangle = triangular_factor(triangle)
         left = np.abs(triangle.diagonal())
         dependent = np.flatnonzero(left <= TOLERANCE * lengths[kept[: len(left)]])
         if not dependent.size:
@@ -26,6 +26,11 @@ def independent_columns(matrix: Array) -> Array:
         # Past a dependent column the diagonal says nothing, so they go one at a time.
         kept, triangle = np.delete(kept, dependent[0]), np.delete(triangle, dependent[0], axis=1)
     return kept
+
+
+def triangular_factor(matrix: Array) -> Array:
+    """R of the QR decomposition."""
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
 
 
 def combination(basis: Array, columns: Array) -> Array | None:

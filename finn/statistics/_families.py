@@ -41,7 +41,7 @@ class Family:
             wrong = (response != 0) & (response != 1)
             allowed = "0 or 1, or be given as cbind(successes, failures)"
         else:
-            wrong = not self.has_unit and (response < 0) | (response != response.round())
+            wrong = ((response < 0) | (response != response.round())) & (not self.has_unit)
             allowed = "counts: whole numbers, at least 0"
         if np.any(wrong):
             raise ValueError(

@@ -17,6 +17,8 @@ from finn.statistics._r import RSolver
 from finn.statistics._units import standardise
 
 SINGULAR_NOTE = "Singular fit: a variance is estimated as zero, or a correlation as -1 or 1."
+# Of a standardised response: all that rounding leaves.
+_NO_RESIDUAL = 1e-24
 _UNCONVERGED_NOTE = "The fit did not converge, so there are no p-values. Try a simpler model."
 _SEPARATED_NOTE = (
     "The predictors separate the response: for some of their values it is always 0, or always "
@@ -84,7 +86,7 @@ class Fitter:
         except ValueError as error:
             cause = _SEPARATED_NOTE if is_separated else self._labelled(str(error))
             raise ValueError(f"The model could not be fitted. {cause}") from None
-        if family.has_unit and solution.dispersion < 1e-24:
+        if family.has_unit and solution.dispersion < _NO_RESIDUAL:
             raise ValueError("The model fits the response exactly, which leaves nothing to test.")
 
         scales = self._design.fixed.scales[self.kept]

@@ -3,8 +3,11 @@
 import numpy as np
 
 from finn.core.types import Array
-from finn.statistics._algebra import TOLERANCE
+from finn.statistics._algebra import TOLERANCE, triangular_factor
 from finn.statistics._design import Design
+
+# Weights below this are zeros, which lets an engine see that a term is a single coefficient.
+_ROUNDING = 1e-10
 
 
 def type_three(design: Design, rows: Array, kept: Array) -> dict[int, Array]:
@@ -22,7 +25,7 @@ def type_three(design: Design, rows: Array, kept: Array) -> dict[int, Array]:
         if len(weights) == own.sum():
             weights = np.linalg.solve(weights @ to_fitted[:, own], weights)
         if len(weights):
-            hypotheses[term] = np.where(np.abs(weights) > TOLERANCE**1.5, weights, 0)
+            hypotheses[term] = np.where(np.abs(weights) > _ROUNDING, weights, 0)
     return hypotheses
 
 
@@ -31,6 +34,6 @@ def sequential(hypothesis: Array, matrix: Array) -> Array:
 
     lmerTest states it so in a model of one term, and Satterthwaite's df depend on the rows.
     """
-    spread = np.linalg.solve(np.linalg.qr(matrix, mode="r").T, hypothesis.T)
+    spread = np.linalg.solve(triangular_factor(matrix).T, hypothesis.T)
     triangle = np.linalg.cholesky(np.linalg.inv(spread.T @ spread), upper=True)
     return triangle / triangle.diagonal()[:, None] @ hypothesis

@@ -11,7 +11,7 @@ from finn.core.arrays import float_copy, real_array_like
 from finn.core.errors import warn
 from finn.core.threads import worker_count
 from finn.core.types import Array, ArrayLike, Seed
-from finn.statistics._adjust import adjust_p
+from finn.statistics._adjust import adjust_rows
 from finn.statistics._cells import fit_cells
 from finn.statistics._clusters import neighbor_pairs
 from finn.statistics._design import Contrasts, Design, build_design, group_members
@@ -177,21 +177,20 @@ def glmm_map(
     if np.isnan(p).all():
         warn(f"No cell could be tested. In the first: {' '.join(fits.notes[0])}")
     if permutations is None:
-        corrected = np.array([adjust_p(family_p, method=correction) for family_p in p])
+        corrected = adjust_rows(p, correction)
     else:
         corrected = permutations.corrected_p(linear, design, np.isfinite(p))
         _note_unpermuted(np.isfinite(p) & np.isnan(corrected), design, fits.notes)
 
-    def shaped(array: Array) -> Array:
-        return array.reshape(array.shape[:-1] + shape)
-
+    arrays = dict(zip(("estimate", "se", "df"), fits.coefficients, strict=True))
+    arrays |= {"p": p, "p_corrected": corrected}
+    arrays |= {"term_statistic": fits.tests[0], "term_p": term_p(*fits.tests)}
+    arrays |= {name: getattr(fits, name) for name in ("n", "converged", "singular", "notes")}
     return MixedModelMap(
-        tuple(design.fixed.labels),
-        *map(shaped, (*fits.coefficients, p, corrected)),
-        correction,
-        tuple(design.terms.values()),
-        *map(shaped, (fits.tests[0], term_p(*fits.tests))),
-        *map(shaped, (fits.n, fits.converged, fits.singular, fits.notes)),
+        effects=tuple(design.fixed.labels),
+        terms=tuple(design.terms.values()),
+        correction=correction,
+        **{name: array.reshape(array.shape[:-1] + shape) for name, array in arrays.items()},
     )
 
 

@@ -110,8 +110,12 @@ def tables(fit: Fit, fitter: Fitter, design: Design, family: Family) -> dict[str
     return {
         "coefficients": pd.DataFrame(coefficients, index=design.fixed.labels),
         "terms": pd.DataFrame(terms, index=list(design.terms.values())),
-        "random": pd.DataFrame(variances, columns=["group", "term", "variance", "sd"]),
-        "correlations": pd.DataFrame(
-            correlations, columns=["group", "first", "second", "correlation"]
-        ),
+        "random": _listed(variances, ["group", "term"], ["variance", "sd"]),
+        "correlations": _listed(correlations, ["group", "first", "second"], ["correlation"]),
     }
+
+
+def _listed(rows: list[Any], texts: list[str], numbers: list[str]) -> "pd.DataFrame":
+    import pandas as pd
+
+    return pd.DataFrame(rows, columns=texts + numbers).astype(dict.fromkeys(numbers, float))

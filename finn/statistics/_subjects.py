@@ -87,7 +87,7 @@ def distinct_columns(mask: Array) -> tuple[Array, Array]:
 
 
 def _separable_parts(within: Array, parts: list[int], subjects: Array) -> list[int]:
-    """The first part, the constant, and those others that most subjects can tell from them.
+    """The first part, the constant, and those others that nearly all subjects can tell from them.
 
     The order of sessions in a crossover is none of these. It is left to the second stage.
     """
@@ -98,7 +98,7 @@ def _separable_parts(within: Array, parts: list[int], subjects: Array) -> list[i
     chosen = parts[:1]
     for part in parts[1:]:
         is_constant = np.ptp(within[:, part]) == 0
-        if is_constant or 2 * able_subjects([*chosen, part]) > able_subjects(chosen):
+        if is_constant or able_subjects([*chosen, part]) > 0.9 * able_subjects(chosen):
             chosen.append(part)
     return chosen
 

@@ -4,15 +4,15 @@ import re
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
 from finn.artifacts import outlier_mask
 from finn.core.errors import collect_warnings, listing, warn
 from finn.core.types import Array
-from finn.statistics import adjust_p, glmm_map
-from finn.statistics._adjust import Correction
+from finn.statistics import glmm_map
+from finn.statistics._adjust import adjust_rows
 from finn.statistics._formula import INTERCEPT, parse_formula
 from finn.statistics._permutation import UNPERMUTED_NOTE
 from finn.study._effects import Effect, describe_effects, design_of, permutation_test
@@ -156,16 +156,13 @@ def fit_channels(
         permuted = permutation_test(every_row, layout.positions, settings, workers, progress)
         corrected = permuted.corrected_p(padded - design.offset[:, None], design, tested)
     else:
-        families = np.where(tested, numbers[3], np.nan)
-        corrected = np.array(
-            [adjust_p(p, method=cast(Correction, settings.correction)) for p in families]
-        )
+        corrected = adjust_rows(np.where(tested, numbers[3], np.nan), settings.correction)
     for index, channel in np.argwhere(tested & np.isnan(corrected)):
         untested[names[channel], labels[index]] = UNPERMUTED_NOTE.format("the effect")
     tested &= np.isfinite(corrected)
 
     models, notes = defaultdict(list), defaultdict(list)
-    for channel in np.flatnonzero(tested.any(axis=0)):
+    for channel in np.flatnonzero(tested.any(axis=0)).tolist():
         models[chosen[channel]].append(names[channel])
         for note in fit_notes[channel]:
             notes[note].append(names[channel])

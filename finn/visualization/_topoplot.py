@@ -167,7 +167,7 @@ def _marks(
                 raise ValueError(f"{name} must be between 0 and 1, or NaN for an untested channel.")
     if not given:
         return None
-    left = tested = np.isfinite([heights, *given.values()]).all(axis=0)
+    left = tested = np.asarray(np.isfinite([heights, *given.values()]).all(axis=0))
     marks = {}
     for meaning, tests in given.items():
         marks[meaning] = left & (tests < alpha)

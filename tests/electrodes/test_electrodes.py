@@ -15,7 +15,9 @@ from finn.electrodes.positions import (
 )
 
 
-@pytest.mark.parametrize("name", ["T7", "t3", "T7..", " T7 ", "EEG T3-Ref", "EEG T7-LE", "T7-A2"])
+@pytest.mark.parametrize(
+    "name", ["T7", "t3", "T7..", " T7 ", "EEG T3-Ref", "EEG T7-LE", "T7-A2", "T 7", "T7:M2"]
+)
 def test_spellings_of_one_electrode(name):
     assert electrode_key(name) == "t7"
 

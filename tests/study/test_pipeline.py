@@ -1,12 +1,18 @@
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
 
 from finn import FinnWarning
+from finn.cli import main
+from finn.electrodes.positions import standard_positions
 from finn.io import read_recording
 from finn.sfc import connectivity
-from finn.statistics import adjust_p, glmm
-from finn.study import run_study
+from finn.statistics import adjust_p, glmm, glmm_map
+from finn.statistics._clusters import scalp_adjacency
+from finn.study import _figure, run_study
+from finn.visualization import topoplot
 
 POWER = {"band": (8, 30), "measure": "power"}
 DOUBLED = 20 * np.log10(2)
@@ -233,3 +239,55 @@ def test_about_five_per_cent_of_null_tests_are_significant(make_study):
     table = make_study(many_channels, n_subjects=8)
     result = run_study(table, **POWER, segment=1, highpass=None)
     assert 0.025 < (result.effects["p"] < 0.05).mean() < 0.08
+
+
+@pytest.mark.parametrize("correction", ["max", "cluster"])
+def test_permutation_tests_are_those_of_the_public_function(make_study, tmp_path, correction):
+    table, out = make_study(n_subjects=7), tmp_path / "out"
+    options = f"--band 8 30 --measure power --correction {correction} --permutations 500 --rng 3"
+    assert main(["study", str(table), *options.split(), "--out", str(out)]) == 0
+    effects, values = (pd.read_csv(out / name) for name in ("effects.csv", "values.csv"))
+    wide = values.pivot(
+        index=["subject", "condition", "segment"], columns="channel", values="value"
+    )
+    names = list(effects["channel"])
+    adjacency = scalp_adjacency(standard_positions(names)) if correction == "cluster" else None
+    settings = json.loads((out / "settings.json").read_text("utf-8"))
+    expected = glmm_map(
+        wide[names],
+        wide.index.to_frame(),
+        settings["formula"],
+        correction=correction,
+        adjacency=adjacency,
+    )
+    np.testing.assert_allclose(effects["p_corrected"], expected.p_corrected[1])
+    assert effects.set_index("channel")["p_corrected"]["Pz"] == 1 / 64
+    assert (settings["n_permutations"], settings["rng"]) == (500, 3)
+    assert "flipped in sign" in (out / "report.html").read_text("utf-8")
+
+
+def test_the_r_engine_finds_the_same(needs_r, make_study, tmp_path):
+    table = make_study()
+    result = run_study(table, **POWER, engine="r", out=tmp_path / "out")
+    np.testing.assert_allclose(estimates(result), estimates(run_study(table, **POWER)), atol=1e-3)
+    assert "fitted in R" in (tmp_path / "out" / "report.html").read_text("utf-8")
+
+
+def test_each_effect_has_a_map_and_a_title(make_study, edit_table, tmp_path, monkeypatch):
+    def extend(rows):
+        number = rows["subject"].astype(int)
+        return rows.assign(arm=1 + number % 2, age=20 + number**2)
+
+    table, drawn = edit_table(make_study(n_subjects=8), extend), []
+    monkeypatch.setattr(
+        _figure, "topoplot", lambda *a, **k: drawn.append(k["limits"]) or topoplot(*a, **k)
+    )
+    formula = "value ~ condition * factor(arm) + age + (1 + condition | subject)"
+    result = run_study(table, **POWER, formula=formula, out=tmp_path / "out")
+    assert list(result.effect_titles.values()) == [
+        "on − off, where factor(arm) is 1",
+        "factor(arm): 2 − 1, where condition is off",
+        "slope of age",
+        "(on − off) × (factor(arm): 2 − 1)",
+    ]
+    assert drawn[0] == drawn[1] == drawn[3] != drawn[2]

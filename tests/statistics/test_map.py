@@ -1,0 +1,92 @@
+import numpy as np
+import psutil
+import pytest
+
+from finn import FinnWarning
+from finn.statistics import _cells, adjust_p, glmm, glmm_map
+
+SLOPES = "y ~ condition + (1 + condition | subject)"
+
+
+def test_a_map_equals_its_single_fits(design, rng):
+    table = design()
+    values = table["y"].to_numpy()[:, None, None] + rng.standard_normal((160, 2, 3))
+    values[rng.random(values.shape) < 0.2] = np.nan
+    values[:, 0, 0], values[:, 0, 1] = np.nan, 1
+    found = glmm_map(values, table.drop(columns="y"), SLOPES)
+    single = glmm(table.assign(y=values[:, 1, 2]), SLOPES)
+    assert found.effects == tuple(single.coefficients.index)
+    for name in ("estimate", "se", "df", "p"):
+        np.testing.assert_allclose(getattr(found, name)[:, 1, 2], single.coefficients[name])
+    np.testing.assert_allclose(found.term_p[:, 1, 2], single.terms["p"])
+    assert found.n[1, 2] == single.n
+    assert np.isnan(found.p[:, 0, :2]).all()
+    assert found.notes[0, 0] == ("No row has a value.",)
+
+
+def test_a_cell_that_lost_a_level_never_changes_its_baseline(design):
+    table = design(levels=("a", "b", "c"))
+    values = np.column_stack([table["y"].where(table["condition"] != level) for level in "ab"])
+    found = glmm_map(values, table, SLOPES)
+    assert np.isnan(found.estimate).tolist() == [[True, False], [True, True], [True, False]]
+    means = table.groupby("condition")["y"].mean()
+    assert found.estimate[2, 1] == pytest.approx(means["c"] - means["a"])
+
+
+def test_random_slopes_hold_the_error_rate_where_intercepts_do_not(design, rng):
+    table = design(repeats=20)
+    values = rng.standard_normal((320, 400)) + 0.5 * rng.standard_normal((16, 400)).repeat(20, 0)
+    assert 0.025 < (glmm_map(values, table, SLOPES).p[1] < 0.05).mean() < 0.075
+    assert (glmm_map(values, table, "~ condition + (1 | subject)").p[1] < 0.05).mean() > 0.3
+
+
+@pytest.mark.parametrize("method", ["holm", "bonferroni", "fdr"])
+def test_failed_cells_do_not_count_as_tests(design, rng, method):
+    values = rng.standard_normal((160, 2, 3))
+    values[:, 0] = np.nan
+    found = glmm_map(values, design(), SLOPES, correction=method)
+    assert np.isnan(found.p_corrected[:, 0]).all()
+    np.testing.assert_array_equal(found.p_corrected[1, 1], adjust_p(found.p[1, 1], method=method))
+
+
+def test_a_map_of_counts_by_either_engine(unbalanced, rng, engine):
+    counts = rng.poisson(np.exp(unbalanced[["eta"]].to_numpy()), (500, 2)).astype(float)
+    counts[0, 0] = -1
+    found = glmm_map(counts, unbalanced, "~ a + (1 | site)", family="poisson", engine=engine)
+    single = glmm(unbalanced.assign(y=counts[:, 1]), "y ~ a + (1 | site)", family="poisson")
+    np.testing.assert_allclose(found.term_statistic[:, 1], single.terms["statistic"], rtol=0.02)
+    assert np.isnan(found.p[:, 0]).all()
+    assert "must be counts" in found.notes[0][0]
+
+
+def test_processes_change_nothing(design, rng, monkeypatch):
+    table, values = design(), rng.standard_normal((160, 40))
+    values[rng.random(values.shape) < 0.1] = np.nan
+    options = {"correction": "cluster", "rng": 1}
+    alone = glmm_map(values, table, SLOPES, workers=1, **options)
+    monkeypatch.setattr(_cells, "_WORTH_PROCESSES", {"embedded": 0})
+    monkeypatch.setattr(_cells, "_TASK_SECONDS", 0.004)
+    shared = glmm_map(values, table, SLOPES, workers=2, **options)
+    assert psutil.Process().children()
+    for name, array in vars(alone).items():
+        np.testing.assert_array_equal(getattr(shared, name), array)
+
+
+def test_a_map_without_any_fit_warns(design):
+    with pytest.warns(FinnWarning, match="No cell could be tested.*same value"):
+        glmm_map(np.ones((160, 2)), design(), SLOPES)
+
+
+@pytest.mark.parametrize(
+    ("shape", "options", "message"),
+    [
+        ((3, 160), {}, "one row for each of the table's 160"),
+        ((160, 3), {"correction": "max", "family": "poisson"}, "need a Gaussian response"),
+        ((160, 3), {"correction": "max", "n_permutations": 10}, "at least 100"),
+        ((160, 3), {"correction": "cluster", "adjacency": np.eye(2)}, "must cover the leading"),
+        ((160, 3), {"correction": "cluster", "adjacency": ["Cz"]}, "1 entries"),
+    ],
+)
+def test_refusals(design, shape, options, message):
+    with pytest.raises(ValueError, match=message):
+        glmm_map(np.ones(shape), design(), SLOPES, **options)
