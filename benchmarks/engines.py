@@ -49,7 +49,7 @@ def both(table, **options):
 
 
 def differences(pairs):
-    """Of the condition's estimate in standard errors, and of its se and the slope's sd as shares."""
+    """Of the effect's estimate in standard errors; of its se and the slopes' sd as shares."""
     numbers = np.array(
         [[(*m.coefficients.iloc[1, :2], m.random["sd"][1]) for m in pair] for pair in pairs]
     )

@@ -141,8 +141,8 @@ def _redundancies(fit: Fit, fitter: Fitter, design: Design) -> Iterator[str]:
         yield f"Dropped, as the other columns already hold them: {listing(dropped)}."
     for (term, label), df in zip(design.terms.items(), fit.tests[1], strict=True):
         if not df >= np.count_nonzero(design.fixed.terms == term):
-            extent = "not at all" if np.isnan(df) else "only in part"
-            yield f"With empty or redundant columns, {label} can be tested {extent}."
+            extent = "cannot be tested" if np.isnan(df) else "is tested only in part"
+            yield f"With empty or redundant columns, {label} {extent}."
     for item, kept in zip(design.random, fitter.random_kept, strict=True):
         if dropped := list(np.delete(item.matrix.labels, kept)):
             yield f"Dropped as redundant among the effects of {item.group}: {listing(dropped)}."

@@ -30,16 +30,19 @@ local({
   }
 
   fit_mixed <- function(formula, data, family, is_linear) {
-    attempt <- function(...) noting(
-      if (is_linear) {
-        # finn counts the random effects that have rows, where lme4 counts them all.
-        control <- lme4::lmerControl(check.nobs.vs.nRE = "ignore", ...)
-        lmerTest::lmer(formula, data, control = control)
-      } else {
-        control <- lme4::glmerControl(check.nobs.vs.nRE = "ignore", ...)
-        lme4::glmer(formula, data, family, control = control)
-      }
-    )
+    # finn has scaled the columns, and counted those random effects that have rows.
+    checks <- list(check.scaleX = "ignore", check.nobs.vs.nRE = "ignore")
+    make_control <- if (is_linear) lme4::lmerControl else lme4::glmerControl
+    attempt <- function(...) {
+      control <- do.call(make_control, c(checks, list(...)))
+      noting(
+        if (is_linear) {
+          lmerTest::lmer(formula, data, control = control)
+        } else {
+          lme4::glmer(formula, data, family, control = control)
+        }
+      )
+    }
     first <- attempt()
     converged <- has_converged(first$value)
     if (converged && !(is_linear && lme4::isSingular(first$value))) return(first)
@@ -67,7 +70,9 @@ local({
     }
   }
 
-  fit <- function(response, offset, fixed, members, effects, family, link, hypotheses, null, wald) {
+  # The coefficients that are asked for are `to_beta` times those of `fixed`.
+  fit <- function(response, offset, fixed, to_beta, members, effects, family, link, hypotheses,
+                  null, wald) {
     data <- data.frame(o = offset)
     data$y <- drop(matrix(response, nrow(data)))
     data$x <- matrix(fixed, nrow(data))
@@ -89,25 +94,27 @@ local({
       noting(glm(formula, family, data))
     }
     model <- fitted$value
-    summarised <- summary(model)
-    table <- coef(summarised)
-    if (nrow(table) < ncol(data$x)) stop("The fixed effects are too nearly collinear.")
-    df <- if (is_mixed) {
-      if (is_linear) table[, "df"] else Inf
+    beta <- if (is_mixed) lme4::fixef(model) else coef(model)
+    if (sum(!is.na(beta)) < ncol(data$x)) stop("The fixed effects are too nearly collinear.")
+    to_beta <- matrix(to_beta, length(beta))
+    df <- if (is_mixed && is_linear) {
+      apply(to_beta, 1, function(row) lmerTest::contest1D(model, row)$df)
+    } else if (!is_mixed && family$family %in% c("gaussian", "Gamma")) {
+      df.residual(model)
     } else {
-      if ("t value" %in% colnames(table)) df.residual(model) else Inf
+      Inf
     }
     tests <- lapply(hypotheses, function(hypothesis) tryCatch(
-      test(model, matrix(hypothesis, ncol = nrow(table)), null, wald),
+      test(model, matrix(hypothesis, ncol = length(beta)), null, wald),
       error = function(condition) c(NaN, NaN)
     ))
     list(
-      beta = table[, 1],
-      se = table[, 2],
-      df = rep_len(as.numeric(df), nrow(table)),
+      beta = drop(to_beta %*% beta),
+      se = sqrt(diag(to_beta %*% as.matrix(vcov(model)) %*% t(to_beta))),
+      df = rep_len(as.numeric(df), length(beta)),
       tests = as.numeric(unlist(tests)),
       covariances = if (is_mixed) unname(lme4::VarCorr(model)[groups]) else list(),
-      dispersion = if (is_mixed) sigma(model)^2 else summarised$dispersion,
+      dispersion = if (is_mixed) sigma(model)^2 else summary(model)$dispersion,
       converged = has_converged(model),
       singular = is_mixed && lme4::isSingular(model),
       notes = fitted$notes

@@ -13,11 +13,13 @@ from typing import Any
 import numpy as np
 
 from finn.core.types import Array
+from finn.statistics._algebra import triangular_factor
 from finn.statistics._problem import Problem, Solution
 
 _PACKAGES = ("lme4", "car", "lmerTest")
 _INSTALL_RPY2 = 'pip install "finn-toolbox[r]"'
 _INSTALL_R = "sudo apt install r-base-dev r-cran-lme4 r-cran-car r-cran-lmertest"
+_WELL_CONDITIONED = 15
 # There is one R in a process, and it is not safe for threads.
 _lock = threading.Lock()
 
@@ -35,46 +37,66 @@ def check_r() -> None:
 class RSolver:
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
+        self._to_beta = _conditioner(problem.fixed)
+        self._to_effects = [_conditioner(grouping.effects) for grouping in problem.random]
 
     def __call__(self, response: Array, offset: Array, null: Array) -> Solution:
-        problem = self._problem
+        problem, to_beta = self._problem, self._to_beta
+        pairs = zip(problem.random, self._to_effects, strict=True)
+        arrays: dict[str, Any] = {
+            "response": response,
+            "offset": offset,
+            "fixed": problem.fixed @ to_beta,
+            "to_beta": to_beta,
+            "members": [grouping.members for grouping in problem.random],
+            "effects": [grouping.effects @ to_effects for grouping, to_effects in pairs],
+            "hypotheses": [hypothesis @ to_beta for hypothesis in problem.hypotheses],
+            "null": np.linalg.solve(to_beta, null),
+        }
         with _lock:
-            fit = _fit_function()
-            found = fit(
-                _to_r(response),
-                _to_r(offset),
-                _to_r(problem.fixed),
-                _to_r([grouping.members for grouping in problem.random]),
-                _to_r([grouping.effects for grouping in problem.random]),
-                problem.family.name,
-                problem.family.link,
-                _to_r(problem.hypotheses),
-                _to_r(null),
-                problem.wald,
+            found = _fit_function()(
+                **{name: _to_r(value) for name, value in arrays.items()},
+                family=problem.family.name,
+                link=problem.family.link,
+                wald=problem.wald,
             )
-            return _solution(dict(zip(found.names, found, strict=True)))
+            return self._solution(dict(zip(found.names, found, strict=True)))
+
+    def _solution(self, found: dict[str, Any]) -> Solution:
+        def sentences(name: str) -> list[str]:
+            return [f"R: {' '.join(text.split()).rstrip('.')}." for text in found[name]]
+
+        def numbers(vector: Any) -> Array:
+            return np.fromiter(vector, float)
+
+        if "error" in found:
+            raise ValueError(sentences("error")[0])
+        return Solution(
+            numbers(found["beta"]),
+            numbers(found["se"]),
+            numbers(found["df"]),
+            numbers(found["tests"]).reshape(-1, 2),
+            [
+                back @ numbers(matrix).reshape(back.shape) @ back.T
+                for back, matrix in zip(self._to_effects, found["covariances"], strict=True)
+            ],
+            float(found["dispersion"][0]),
+            bool(found["converged"][0]),
+            bool(found["singular"][0]),
+            sentences("notes"),
+        )
 
 
-def _solution(found: dict[str, Any]) -> Solution:
-    def sentences(name: str) -> list[str]:
-        return [f"R: {' '.join(text.split()).rstrip('.')}." for text in found[name]]
+def _conditioner(matrix: Array) -> Array:
+    """What makes the columns orthogonal if they are far from it, and else the identity.
 
-    def numbers(vector: Any) -> Array:
-        return np.fromiter(vector, float)
-
-    if "error" in found:
-        raise ValueError(sentences("error")[0])
-    return Solution(
-        numbers(found["beta"]),
-        numbers(found["se"]),
-        numbers(found["df"]),
-        numbers(found["tests"]).reshape(-1, 2),
-        [numbers(matrix).reshape(math.isqrt(len(matrix)), -1) for matrix in found["covariances"]],
-        float(found["dispersion"][0]),
-        bool(found["converged"][0]),
-        bool(found["singular"][0]),
-        sentences("notes"),
-    )
+    The model stays the same, but with a slope on age or year as it stands, lme4 can miss the
+    optimum without a warning.
+    """
+    triangle = triangular_factor(matrix)
+    if np.linalg.cond(triangle / np.linalg.norm(triangle, axis=0)) < _WELL_CONDITIONED:
+        return np.eye(len(triangle))
+    return np.linalg.inv(triangle) * math.sqrt(len(matrix))
 
 
 def _to_r(value: Array | list[Array]) -> Any:

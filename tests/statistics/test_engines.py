@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import special
+from scipy import optimize, special
 
 from finn.statistics import glmm
 
@@ -99,6 +99,41 @@ def test_unbalanced_designs_of_every_family(needs_r, unbalanced, rng, family, li
     tolerance = {"logit": 0.03, "probit": 0.1, "cloglog": 0.1}.get(link, 0.01)
     tolerance = 0.35 if family == "gamma" else tolerance
     assert_alike(table, "y ~ b * x + (1 | subject)", tolerance, family=family, link=link)
+
+
+LOG_DENSITIES = {
+    ("binomial", "probit"): lambda y, eta, _: special.log_ndtr((2 * y - 1) * eta),
+    ("gamma", "log"): lambda y, eta, shape: (
+        shape * (np.log(shape * y) - eta - y / np.exp(eta)) - special.gammaln(shape)
+    ),
+}
+
+
+@pytest.mark.parametrize(("family", "link"), LOG_DENSITIES)
+def test_where_lme4_differs_the_embedded_fit_is_the_laplace_optimum(unbalanced, rng, family, link):
+    y = DRAWS[family, link](rng, unbalanced["eta"])
+    x, subject = unbalanced["x"].to_numpy(), unbalanced["subject"].to_numpy()
+
+    def deviance(parameters):
+        intercept, slope, sd, shape = parameters
+
+        def joint(u):
+            eta = intercept + slope * x + sd * u[subject]
+            return np.bincount(subject, LOG_DENSITIES[family, link](y, eta, shape)) - u**2 / 2
+
+        u, step = np.zeros(15), 1e-2
+        for _ in range(8):  # Newton's method, with the observed curvature
+            below, here, above = joint(u - step), joint(u), joint(u + step)
+            curvature = (2 * here - below - above) / step**2
+            u += (above - below) / (2 * step) / curvature
+        return np.sum(np.log(curvature) - 2 * here)
+
+    model = glmm(unbalanced.assign(y=y), "y ~ x + (1 | subject)", family=family, link=link)
+    sd = model.random["sd"].to_numpy()
+    found = np.array([*model.coefficients["estimate"], sd[0], sd[-1] ** -2])
+    best = optimize.minimize(deviance, 1.05 * found, options={"eps": 1e-6, "gtol": 1e-3}).x
+    used = 4 if family == "gamma" else 3
+    np.testing.assert_allclose(found[:used], best[:used], atol=5e-4)
 
 
 @pytest.mark.parametrize("fixed", ["a", "a * b + x", "a * x"])

@@ -120,6 +120,16 @@ def test_units_do_not_matter_to_a_gamma_model(design, engine, link, power):
     np.testing.assert_allclose(tiny.coefficients.loc["x", columns], expected[columns], rtol=1e-3)
 
 
+def test_a_slope_on_a_year_is_the_slope_on_its_departure(unbalanced, engine):
+    formula = "y ~ x + (x | subject)"
+    centred = glmm(unbalanced, formula)
+    dated = glmm(unbalanced.eval("x = x + 2020"), formula, engine=engine)
+    np.testing.assert_allclose(
+        dated.coefficients.loc["x"], centred.coefficients.loc["x"], rtol=2e-3
+    )
+    np.testing.assert_allclose(dated.random["sd"][1:], centred.random["sd"][1:], rtol=2e-3)
+
+
 def test_cell_means_with_a_large_offset(design, engine):
     table = design().eval("y = y + 1e6")
     model = glmm(table, "y ~ 0 + condition + (0 + condition | subject)", engine=engine)
