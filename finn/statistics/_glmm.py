@@ -102,6 +102,8 @@ def glmm(
         if note != SINGULAR_NOTE:
             warn(note)
 
+    if engine == "r" and distribution.name == "gamma" and design.random:
+        notes.append("lme4 can misjudge the variances of a Gamma model; compare engine='embedded'.")
     n_given = len(data.complete)
     if len(data) < n_given:
         notes.append(f"Dropped {n_given - len(data)} of {n_given} rows for missing values.")

@@ -121,23 +121,8 @@ def fit_channels(
     padded = np.pad(values, ((0, len(table.rows)), (0, 0)), constant_values=np.nan)
     # The models differ only in their random terms.
     design = design_of(every_row, chosen[0].formula)
-    described = describe_effects(design)
-
     names, labels = layout.names, design.fixed.labels
-    numbers, fit_notes = np.empty((4, len(labels), len(names))), np.empty(len(names), object)
-    for model in dict.fromkeys(chosen):
-        channels = np.array([choice == model for choice in chosen])
-        with collect_warnings():  # the notes say the same, channel by channel
-            fitted = glmm_map(
-                padded[:, channels],
-                every_row,
-                model.formula,
-                engine=settings.engine,
-                workers=workers,
-                progress=progress,
-            )
-        numbers[..., channels] = fitted.estimate, fitted.se, fitted.df, fitted.p
-        fit_notes[channels] = fitted.notes
+    numbers, fit_notes = _fit_chosen(padded, every_row, chosen, settings, workers, progress)
 
     planned, untested = _cell_counts(table.rows) > 0, {}
     tested = np.zeros(numbers.shape[1:], bool)
@@ -177,7 +162,35 @@ def fit_channels(
         columns=["channel", "effect", "estimate", "se", "df", "p", "p_corrected", "n"],
     )
     commonest_first = sorted(models.items(), key=lambda item: -len(item[1]))
-    return Fits(effects, dict(commonest_first), dict(notes), untested, described)
+    return Fits(effects, dict(commonest_first), dict(notes), untested, describe_effects(design))
+
+
+def _fit_chosen(
+    values: Array,
+    rows: Any,
+    chosen: list[Model],
+    settings: Settings,
+    workers: int,
+    progress: bool | None,
+) -> tuple[Array, Array]:
+    """Estimate, se, df and p as (4, effects, channels), and each channel's notes."""
+    numbers, notes, order = [], [], []
+    for model in dict.fromkeys(chosen):
+        channels = [channel for channel, choice in enumerate(chosen) if choice == model]
+        with collect_warnings():  # the notes say the same, channel by channel
+            fitted = glmm_map(
+                values[:, channels],
+                rows,
+                model.formula,
+                engine=settings.engine,
+                workers=workers,
+                progress=progress,
+            )
+        numbers.append([fitted.estimate, fitted.se, fitted.df, fitted.p])
+        notes.append(fitted.notes)
+        order += channels
+    back = np.argsort(order)
+    return np.concatenate(numbers, axis=-1)[..., back], np.concatenate(notes)[back]
 
 
 def _cell_counts(rows: Any) -> Array:
