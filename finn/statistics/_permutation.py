@@ -154,23 +154,26 @@ def _rearrangements(between: Array, most: int, rng: np.random.Generator, label: 
 
     Subjects change places where they are compared with each other, and else change sign.
     """
-    count = len(between)
-    if combination(between[:, :-1], np.ones(count)) is None:
-        possible = 2 ** (count - 1)  # the other half are their mirror images
-        if possible <= most:
-            flips = np.array(list(itertools.product((1, -1), repeat=count))[:possible])
+    count, nuisance, tested = len(between), between[:, :-1], between[:, -1]
+    if combination(nuisance, np.ones(count)) is None:
+        if (half := 2 ** (count - 1)) <= most:  # the other half are their mirror images
+            flips = np.array(list(itertools.product((1, -1), repeat=count))[:half])
         else:
             flips = np.vstack([np.ones(count), rng.choice((1, -1), (most - 1, count))])
         designs = flips[:, :, None] * between
+        # An effect in one group rests on that group's subjects.
+        own = tested - nuisance @ np.linalg.lstsq(nuisance, tested)[0]
+        count = int(np.count_nonzero(np.abs(own) > TOLERANCE))
+        possible = 2 ** (count - 1)
     else:
-        alike = np.unique(between, axis=0, return_counts=True)[1]
-        possible = math.factorial(count) // math.prod(map(math.factorial, alike))
         orders = np.tile(np.arange(count), (most, 1))
         orders[1:] = rng.permuted(orders[1:], axis=1)
         designs = between[orders]
+        alike = np.unique(between, axis=0, return_counts=True)[1]
+        possible = math.factorial(count) // math.prod(map(math.factorial, alike))
     if possible <= 20:
         warn(
-            f"{count} subjects can be rearranged in only {possible} ways, so the permutation "
-            f"test of {label} cannot reach p < 0.05. Use another correction."
+            f"The {count} subjects behind {label} can be rearranged in only {possible} ways, too "
+            "few for a permutation test at the 5% level. Use another correction."
         )
     return designs

@@ -140,6 +140,12 @@ def test_too_few_subjects_warn(design):
         glmm_map(table[["y"]], table, SLOPES, correction="max")
 
 
+def test_an_effect_in_a_small_group_warns(design):
+    table = design(n_subjects=12).eval("group = subject > 4")
+    with pytest.warns(FinnWarning, match="The 5 subjects behind"):
+        glmm_map(table[["y"]], table, "~ condition * group + (1 | subject)", correction="max")
+
+
 def test_a_cell_whose_subjects_cannot_be_compared_says_so(design):
     table = design()
     unpaired = table["y"].where((table["subject"] < 4) == (table["condition"] == "a"))
