@@ -19,7 +19,12 @@ SLOPES = "(1 + condition | subject)"
 DESIGNS = {
     "within subjects": (f"condition + {SLOPES}", "condition", (0, 0), 0),
     "within, 30% of values missing": (f"condition + {SLOPES}", "condition", (0, 0), 0.3),
-    "between groups": (f"condition + group + {SLOPES}", "group", (1, 0), 0.1),
+    "between groups, in `condition + group`": (
+        f"condition + group + {SLOPES}",
+        "group",
+        (1, 0),
+        0.1,
+    ),
     "interaction": (f"condition * group + {SLOPES}", "condition:group", (1, 1), 0.1),
 }
 
