@@ -1,8 +1,9 @@
 """Bad channels, their restoration, and outliers."""
 
-from finn.artifacts._bad_channels import BadChannels, find_bad_channels
+from finn.artifacts._bad_channels import find_bad_channels
 from finn.artifacts._outliers import outlier_mask, remove_outliers
 from finn.artifacts._restore import restore_channels
+from finn.artifacts._verdict import BadChannels
 
 __all__ = [
     "BadChannels",

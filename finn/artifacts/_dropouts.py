@@ -5,8 +5,14 @@ import numpy as np
 from finn.core.arrays import true_runs
 from finn.core.types import Array
 
-# No live signal holds one value this long.
-SHORTEST_DROPOUT = 0.5
+# No live signal holds one value for this many seconds and this many samples.
+SHORTEST_DROPOUT = 0.1
+_FEWEST_HELD = 16
+
+
+def fewest_held(fs: float) -> int:
+    """The samples in the shortest dropout."""
+    return max(_FEWEST_HELD, round(SHORTEST_DROPOUT * fs))
 
 
 def live_span(data: Array, fs: float) -> slice:
@@ -31,5 +37,5 @@ def mark_dropouts(data: Array, fs: float) -> None:
         if held.all():
             continue
         runs = true_runs(held)
-        for start, stop in runs[runs[:, 1] - runs[:, 0] >= SHORTEST_DROPOUT * fs]:
+        for start, stop in runs[runs[:, 1] - runs[:, 0] + 1 >= fewest_held(fs)]:
             row[start : stop + 1] = np.nan

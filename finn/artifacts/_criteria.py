@@ -1,0 +1,157 @@
+"""From the totals of a recording to the reasons why a channel is bad."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from finn.artifacts._kinds import is_continuous
+from finn.artifacts._pairs import PairTotals
+from finn.artifacts._scores import Bands, plain_scores, robust_scores, signal_band
+from finn.artifacts._survey import Survey, survey
+from finn.artifacts._verdict import BadChannels
+from finn.artifacts._windows import WINDOW_SECONDS
+from finn.core.errors import listing, warn
+from finn.core.fft import bins_in_band
+from finn.core.signal import Signal
+from finn.core.types import Array
+
+BRIDGED = "bridged with"
+
+# Power this far below the median is rounding noise, as a filter leaves of a constant.
+_FLAT_RATIO = 1e-10
+_CLIPPED_SHARE = 0.002
+_FEWEST_CLIPPED = 8
+
+Findings = Iterator[tuple[int, str]]
+
+
+@dataclass(frozen=True)
+class Criteria:
+    """The checked options of `find_bad_channels`."""
+
+    bands: Bands
+    threshold: float
+    robust: bool
+    max_missing: float
+
+
+def judge_channels(
+    signal: Signal,
+    fs: float,
+    names: Sequence[str],
+    types: Sequence[str],
+    groups: Sequence[Array],
+    criteria: Criteria,
+    workers: int,
+    progress: bool | None,
+) -> BadChannels:
+    """Check each channel by itself, and against the others in its group of indices."""
+    bands = (*criteria.bands, signal_band(fs))
+    _check_resolution(bands, fs, signal.n_samples)
+    totals = survey(signal, fs, np.max(bands), groups, workers, progress)
+    power = totals.band_power(bands)
+    is_signal = np.array(types) != "stim"
+    empty, flat = is_signal & ~totals.has_values, is_signal & _is_flat(totals, power, groups)
+    alive = ~(empty | flat)
+
+    findings = [(channel, "no data") for channel in np.flatnonzero(empty).tolist()]
+    findings += [(channel, "flat") for channel in np.flatnonzero(flat).tolist()]
+    findings += _interruptions(totals, alive & is_continuous(types, groups), criteria.max_missing)
+    scores = np.full((signal.n_rows, len(criteria.bands)), np.nan)
+    limits = np.full((*scores.shape, 2), np.nan)
+    for group, pairs in zip(groups, totals.pairs, strict=True):
+        measured = (alive & (totals.n_usable > 0))[group]
+        if measured.sum() > 2:
+            members = group[measured]
+            scores[members], limits[group] = _scores(power[members], criteria)
+            findings += _pair_faults(pairs, group, measured, names)
+        elif alive[group].sum() > 2:
+            warn(f"The channels were not compared: too few have {WINDOW_SECONDS:g} s without a gap.")
+
+    reasons = defaultdict(list)
+    for channel, reason in (*_power_faults(scores, criteria), *findings):
+        reasons[channel].append(reason)
+    scores[flat] = -np.inf
+    bad = np.array(sorted(reasons), dtype=np.intp)
+    return BadChannels(
+        good=np.delete(np.arange(signal.n_rows), bad),
+        bad=bad,
+        scores=scores[np.arange(signal.n_rows), np.abs(scores).argmax(axis=1)],
+        reasons={channel: tuple(reasons[channel]) for channel in bad.tolist()},
+        bands=criteria.bands,
+        power=np.where(flat[:, None], 0, power[:, :-1]),
+        limits=limits,
+        names=tuple(names),
+        types=tuple(types),
+    )
+
+
+def warn_if_many(found: BadChannels) -> None:
+    if len(found.bad) > len(found.names) / 5:
+        warn(
+            f"{len(found.bad)} of {len(found.names)} channels are bad "
+            f"({listing(found.names[channel] for channel in found.bad)}). Look at the recording."
+        )
+
+
+def _check_resolution(bands: Bands, fs: float, n_samples: int) -> None:
+    length = min(round(WINDOW_SECONDS * fs), n_samples)
+    if length < max(8, fs / 4):
+        raise ValueError(
+            f"data has {n_samples} samples at fs={fs:g}, too few to judge its channels: "
+            f"that takes 0.25 s, and 8 samples in {WINDOW_SECONDS:g} s."
+        )
+    freqs = np.arange(length // 2 + 1) * fs / length
+    for low, high in bands:
+        if not freqs[bins_in_band(freqs, (low, high))].size:
+            raise ValueError(
+                f"The bad-channel band {low:g}-{high:g} Hz must be at least "
+                f"{fs / length:g} Hz wide."
+            )
+
+
+def _is_flat(totals: Survey, power: Array, groups: Sequence[Array]) -> Array:
+    flat = totals.has_values & ~totals.moves
+    strongest = power.max(axis=1)
+    for group in groups:
+        if (positive := strongest[group][strongest[group] > 0]).size:
+            flat[group] |= strongest[group] <= _FLAT_RATIO * np.median(positive)
+    return flat
+
+
+def _scores(power: Array, criteria: Criteria) -> tuple[Array, Array]:
+    if criteria.robust:
+        return robust_scores(power[:, :-1], power[:, -1], criteria.bands, criteria.threshold)
+    return plain_scores(power[:, :-1], criteria.threshold)
+
+
+def _power_faults(scores: Array, criteria: Criteria) -> Findings:
+    for channel, band in np.argwhere(np.abs(scores) > criteria.threshold).tolist():
+        low, high = criteria.bands[band]
+        side = "high" if scores[channel, band] > 0 else "low"
+        yield channel, f"{side} power at {low:g}-{high:g} Hz"
+
+
+def _interruptions(totals: Survey, judged: Array, max_missing: float) -> Findings:
+    n_clipped = totals.n_clipped
+    for channel in np.flatnonzero(judged).tolist():
+        n_windows = totals.n_recorded[channel]
+        n_samples = n_windows * totals.window_length
+        clips = n_clipped[channel] >= max(_FEWEST_CLIPPED, _CLIPPED_SHARE * n_samples)
+        if clips:
+            yield channel, f"clipping in {n_clipped[channel] / n_samples:.1%} of samples"
+        if n_windows - totals.n_usable[channel] > max_missing * n_windows:
+            if count := totals.n_missing[channel]:
+                yield channel, f"NaN in {count} of {n_windows} windows"
+            if (count := totals.n_held[channel]) and not clips:  # which holds a value too
+                yield channel, f"dropouts in {count} of {n_windows} windows"
+
+
+def _pair_faults(pairs: PairTotals, group: Array, alive: Array, names: Sequence[str]) -> Findings:
+    for channel in group[pairs.uncorrelated(alive)].tolist():
+        yield channel, "uncorrelated with all other channels"
+    for channel, partners in zip(group.tolist(), pairs.bridged(alive), strict=True):
+        if partners.any():
+            yield channel, f"{BRIDGED} {listing(names[other] for other in group[partners])}"

@@ -1,0 +1,83 @@
+"""How far each channel's band power lies from that of the others."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from finn.core import checks
+from finn.core.types import Array, ArrayLike, Band
+
+Bands = tuple[tuple[float, float], ...]
+
+# Each keeps 5 Hz from every multiple of 50 and 60 Hz.
+_HIGH_BANDS = ((65.0, 95.0), (125.0, 145.0))
+# Where a working channel has its signal, whatever its amplifier's low-pass.
+_SIGNAL_BAND = (4.0, 30.0)
+# Near-identical channels would make any small difference look extreme, so the spread of log
+# power is taken to be at least this: at 3 deviations, a factor of three.
+_LEAST_SPREAD = np.log(3) / 3
+_MAD_TO_SD = 1.4826
+_MAD_EFFICIENCY = 0.37
+
+
+def checked_bands(bands: Sequence[Band] | None, fs: float) -> Bands:
+    """Resolve a ``bands=`` argument."""
+    if bands is None:
+        top = 0.45 * fs  # clear of the recorder's own anti-alias filter
+        fitting = tuple((low, min(high, top)) for low, high in _HIGH_BANDS if top >= low + 5)
+        return fitting or ((min(32.0, 0.7 * top), min(45.0, top)),)
+    if not np.iterable(bands) or isinstance(bands, str):
+        raise TypeError(f"bands must be a list of (low, high) pairs in Hz, got {bands!r}.")
+    if not len(bands):
+        raise ValueError("bands is empty; give (low, high) pairs in Hz, or None for the default.")
+    pairs: ArrayLike = [bands] if np.isscalar(bands[0]) else bands
+    return tuple(checks.band("The bad-channel band", band, fs) for band in pairs)
+
+
+def signal_band(fs: float) -> tuple[float, float]:
+    return min(_SIGNAL_BAND[0], fs / 8), _SIGNAL_BAND[1]
+
+
+def plain_scores(power: Array, threshold: float) -> tuple[Array, Array]:
+    """Return z-scores of (channels, bands), and the (bands, 2) powers at the threshold."""
+    mean, spread = power.mean(axis=0), power.std(axis=0)
+    scores = (power - mean) / np.where(spread > 1e-12 * mean, spread, np.inf)
+    return scores, (mean[:, None] + np.outer(spread, [-threshold, threshold])).clip(min=0)
+
+
+def robust_scores(
+    power: Array, signal_power: Array, bands: Bands, threshold: float
+) -> tuple[Array, Array]:
+    """As `plain_scores`, by the median and MAD of log power.
+
+    Some amplifiers low-pass a few channels harder than the rest. Those are healthy, so little
+    power at high frequencies counts only if the signal itself is weak too.
+    """
+    levels = log_power(np.column_stack([power, signal_power]))
+    centre = np.median(levels, axis=0)
+    spread = robust_spread(levels - centre).clip(min=_LEAST_SPREAD)
+    scores, signal_scores = np.hsplit((levels - centre) / spread, [-1])
+
+    has_signal = signal_power[:, None] >= np.median(signal_power) / 2
+    is_high = np.array([low >= _SIGNAL_BAND[1] for low, _ in bands])
+    excused = has_signal & is_high & (scores < 0)
+    with np.errstate(over="ignore"):
+        limits = np.exp(centre[:, None] + np.outer(spread, [-threshold, threshold]))
+    return np.where(excused, np.maximum(scores, signal_scores.clip(max=0)), scores), limits[:-1]
+
+
+def robust_spread(deviations: Array) -> Array:
+    """A standard deviation over the first axis, from the deviations from the median.
+
+    The MAD of a few channels is itself uncertain, so the spread is widened as Student's t widens
+    an interval, to keep three deviations as rare as they are for a normal variable.
+    """
+    from scipy import special
+
+    # One degree of freedom more than the MAD's efficiency gives matches small samples best.
+    widening = special.stdtrit(1 + _MAD_EFFICIENCY * len(deviations), special.ndtr(3)) / 3
+    return _MAD_TO_SD * np.median(np.abs(deviations), axis=0) * widening
+
+
+def log_power(power: Array) -> Array:
+    return np.log(np.maximum(power, np.finfo(float).tiny))

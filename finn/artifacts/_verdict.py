@@ -1,0 +1,58 @@
+"""The result of a search for bad channels."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from finn.core.types import Array
+
+MARKED = "marked in review"
+
+
+@dataclass(frozen=True, eq=False)
+class BadChannels:
+    """The verdict on each channel.
+
+    Attributes
+    ----------
+    good, bad : ndarray of int
+        Channel indices, ascending.
+    scores : ndarray, shape (channels,)
+        Deviations of band power from that of the other channels, in the band where the channel
+        stands out most. Positive is too much power. Flat channels are -inf. Those with no data,
+        or with no others of their kind, are NaN.
+    reasons : dict
+        For the index of each bad channel, a tuple of reasons in words.
+    bands
+        The (low, high) bands that were compared, in Hz.
+    power : ndarray, shape (channels, bands)
+        The mean density in each band, in unit²/Hz.
+    limits : ndarray, shape (channels, bands, 2)
+        The power at the lower and the upper threshold. NaN for a channel that was not compared.
+    names, types
+        One for each channel. Without names, the indices as text.
+    """
+
+    good: Array
+    bad: Array
+    scores: Array
+    reasons: dict[int, tuple[str, ...]]
+    bands: tuple[tuple[float, float], ...]
+    power: Array = field(repr=False)
+    limits: Array = field(repr=False)
+    names: tuple[str, ...] = field(repr=False)
+    types: tuple[str, ...] = field(repr=False)
+
+    def __str__(self) -> str:
+        width = max((len(self.names[channel]) for channel in self.reasons), default=0)
+        lines = [f"  {self.names[c]:{width}}  {'; '.join(why)}" for c, why in self.reasons.items()]
+        return "\n".join([f"Bad channels: {len(self.bad)} of {len(self.names)}", *lines])
+
+
+def with_bad(found: BadChannels, bad: Iterable[int]) -> BadChannels:
+    """The same measurements, with a person's choice of bad channels."""
+    chosen = np.array(sorted(bad), dtype=np.intp)
+    reasons = {channel: found.reasons.get(channel, (MARKED,)) for channel in chosen.tolist()}
+    good = np.delete(np.arange(len(found.names)), chosen)
+    return replace(found, good=good, bad=chosen, reasons=reasons)
