@@ -9,9 +9,9 @@ import numpy as np
 from finn.artifacts._kinds import is_continuous
 from finn.artifacts._pairs import PairTotals
 from finn.artifacts._scores import Bands, plain_scores, robust_scores, signal_band
-from finn.artifacts._survey import Survey, survey
+from finn.artifacts._survey import Survey
 from finn.artifacts._verdict import BadChannels
-from finn.artifacts._windows import WINDOW_SECONDS
+from finn.artifacts._windows import WINDOW_SECONDS, WindowReader
 from finn.core.errors import listing, warn
 from finn.core.fft import bins_in_band
 from finn.core.signal import Signal
@@ -49,8 +49,9 @@ def judge_channels(
 ) -> BadChannels:
     """Check each channel by itself, and against the others in its group of indices."""
     bands = (*criteria.bands, signal_band(fs))
-    _check_resolution(bands, fs, signal.n_samples)
-    totals = survey(signal, fs, np.max(bands), groups, workers, progress)
+    totals = Survey(WindowReader(signal, fs, np.max(bands), workers), groups)
+    _check_resolution(bands, totals.freqs)
+    totals.run(progress)
     power = totals.band_power(bands)
     is_signal = np.array(types) != "stim"
     empty, flat = is_signal & ~totals.has_values, is_signal & _is_flat(totals, power, groups)
@@ -68,7 +69,9 @@ def judge_channels(
             scores[members], limits[group] = _scores(power[members], criteria)
             findings += _pair_faults(pairs, group, measured, names)
         elif alive[group].sum() > 2:
-            warn(f"The channels were not compared: too few have {WINDOW_SECONDS:g} s without a gap.")
+            warn(
+                f"The channels were not compared: too few have {WINDOW_SECONDS:g} s without a gap."
+            )
 
     reasons = defaultdict(list)
     for channel, reason in (*_power_faults(scores, criteria), *findings):
@@ -96,19 +99,11 @@ def warn_if_many(found: BadChannels) -> None:
         )
 
 
-def _check_resolution(bands: Bands, fs: float, n_samples: int) -> None:
-    length = min(round(WINDOW_SECONDS * fs), n_samples)
-    if length < max(8, fs / 4):
-        raise ValueError(
-            f"data has {n_samples} samples at fs={fs:g}, too few to judge its channels: "
-            f"that takes 0.25 s, and 8 samples in {WINDOW_SECONDS:g} s."
-        )
-    freqs = np.arange(length // 2 + 1) * fs / length
+def _check_resolution(bands: Bands, freqs: Array) -> None:
     for low, high in bands:
         if not freqs[bins_in_band(freqs, (low, high))].size:
             raise ValueError(
-                f"The bad-channel band {low:g}-{high:g} Hz must be at least "
-                f"{fs / length:g} Hz wide."
+                f"The bad-channel band {low:g}-{high:g} Hz must be at least {freqs[1]:g} Hz wide."
             )
 
 

@@ -30,12 +30,17 @@ def live_span(data: Array, fs: float) -> slice:
     return slice(int(start), int(stop)) if start < stop else slice(None)
 
 
+def dropouts(data: Array, fewest: int) -> Array:
+    """A mask of the constant stretches of `fewest` samples or more in (channels, samples)."""
+    lost = np.zeros(data.shape, bool)
+    for row, marks in zip(data, lost, strict=True):
+        runs = true_runs(row[1:] == row[:-1])
+        for start, stop in runs[runs[:, 1] - runs[:, 0] + 1 >= fewest]:
+            marks[start : stop + 1] = True
+    return lost
+
+
 def mark_dropouts(data: Array, fs: float) -> None:
     """Overwrite constant stretches with NaN. A wholly flat channel is left as it is."""
-    for row in data:
-        held = row[1:] == row[:-1]
-        if held.all():
-            continue
-        runs = true_runs(held)
-        for start, stop in runs[runs[:, 1] - runs[:, 0] + 1 >= fewest_held(fs)]:
-            row[start : stop + 1] = np.nan
+    lost = dropouts(data, fewest_held(fs))
+    data[lost & ~lost.all(axis=1, keepdims=True)] = np.nan

@@ -15,7 +15,7 @@ FEWEST_CHANNELS = 4
 _BRAIN_ARRAYS = ("mag", "grad", "ecog", "seeg", "dbs", "lfp")
 _FEWEST_IN_AN_ARRAY = 8
 _ELECTRODES = ("eeg", "emg", "eog", "ecg", *_BRAIN_ARRAYS)
-_TRIGGER = re.compile(r"\s*(status|stim?|trig(ger)?s?|markers?|events?)(?![a-z])", re.IGNORECASE)
+_TRIGGER = re.compile(r"\s*(status|stim?|trig(ger)?s?|markers?|events?)[\W\d_]*$", re.IGNORECASE)
 
 
 def checked_types(
@@ -23,15 +23,15 @@ def checked_types(
 ) -> tuple[str, ...]:
     """Resolve a ``types=`` argument. By default the names tell, and all else is EEG."""
     if types is None:
-        if names is None:
-            return ("eeg",) * count
-        types = ["stim" if _TRIGGER.match(n) else type_from_name(n) or "eeg" for n in names]
-        return tuple(types)
-    if isinstance(types, str) or not np.iterable(types) or any(not isinstance(kind, str) for kind in types):
+        types = [type_from_name(name) or "eeg" for name in names] if names else ["eeg"] * count
+    listed = [] if isinstance(types, str) or not np.iterable(types) else list(types)
+    if not listed or not all(isinstance(kind, str) for kind in listed):
         raise TypeError(f"types must be a list such as ['eeg', 'emg'], got {types!r}.")
-    if len(types) != count:
-        raise ValueError(f"types has {len(types)} entries, but there are {count} channels.")
-    return tuple(kind.lower() for kind in types)
+    if len(listed) != count:
+        raise ValueError(f"types has {len(listed)} entries, but there are {count} channels.")
+    # Many formats call a trigger channel EEG.
+    triggers = {row for row, name in enumerate(names or ()) if _TRIGGER.match(name)}
+    return tuple("stim" if row in triggers else kind.lower() for row, kind in enumerate(listed))
 
 
 def comparable_groups(types: Sequence[str], names: Sequence[str] | None) -> list[Array]:

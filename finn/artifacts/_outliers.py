@@ -39,15 +39,20 @@ def outlier_mask(
     array = float_copy(real_array_like(values, "values"), "double")
     threshold = checks.positive("threshold", threshold)
     min_samples = checks.integer("min_samples", min_samples)
-    if not -array.ndim <= checks.integer("axis", axis, least=None) < array.ndim:
+    axis = checks.integer("axis", axis, least=None)
+    if not -array.ndim <= axis < array.ndim:
         raise ValueError(f"axis={axis} does not exist in values of shape {array.shape}.")
 
     samples = np.moveaxis(array, axis, -1)
     kept = np.isfinite(samples)
     while True:
+        # An exact change of unit, after which no square can overflow or vanish.
+        largest = np.max(np.abs(samples), axis=-1, where=kept, initial=0, keepdims=True)
+        np.ldexp(samples, -np.frexp(largest)[1], out=samples, where=kept)
         counts = kept.sum(axis=-1, keepdims=True)
         divisor = np.maximum(counts, 1)
         mean = np.sum(samples, axis=-1, where=kept, keepdims=True) / divisor
+        mean += np.sum(samples - mean, axis=-1, where=kept, keepdims=True) / divisor  # its rounding
         distance = np.where(kept, np.abs(samples - mean), 0)
         spread = np.sqrt((distance**2).sum(axis=-1, keepdims=True) / divisor)
         # Values that differ only by rounding are equal, and one exactly at the threshold stays.

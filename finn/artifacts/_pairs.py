@@ -2,15 +2,18 @@
 
 import numpy as np
 
-from finn.artifacts._scores import robust_spread
+from finn.artifacts._scores import widening
 from finn.core.threads import spans
 from finn.core.types import Array
 
 # Ten seconds: chance correlations stay near 0.2, and a fault that comes and goes still shows.
 _WINDOWS_IN_A_SPAN = 5
 _LOW_CORRELATION = 0.4
-_LEAST_CORRELATION_SPREAD = 0.05
-_LONELY_SHARE = 0.25
+# A low correlation must also lie a margin below the median channel's. The margin grows with the
+# distance from there to the lower quartile, and is wider for the noisier estimate from one span.
+_MARGIN_IN_QUARTILES = 5
+_LEAST_MARGIN, _LEAST_MARGIN_IN_A_SPAN, _WIDEST_MARGIN = 0.3, 0.55, 0.75
+_LONELY_SHARE = 0.1
 # 1 - r of a bridged pair is below this, and below this share of what near channels usually have.
 _BRIDGE_DISTANCE = 0.003
 _BRIDGE_SHARE = 0.02
@@ -35,7 +38,9 @@ class PairTotals:
             self._n_judged += n_windows
             if (live := n_windows > 0).sum() > 2:
                 best = (np.abs(sums) / counts.clip(min=1)).max(axis=1)
-                self._n_lonely[live] += n_windows[live] * _is_lonely(best[live])
+                self._n_lonely[live] += n_windows[live] * _is_lonely(
+                    best[live], _LEAST_MARGIN_IN_A_SPAN
+                )
 
     @property
     def correlations(self) -> Array:
@@ -45,7 +50,8 @@ class PairTotals:
     def uncorrelated(self, alive: Array) -> Array:
         """A mask of the channels that follow no other, throughout or for much of the time."""
         lonely = self._n_lonely > _LONELY_SHARE * self._n_judged
-        lonely[alive] |= _is_lonely(np.abs(self.correlations[alive]).max(axis=1))
+        best = np.abs(self.correlations[alive]).max(axis=1)
+        lonely[alive] |= _is_lonely(best, _LEAST_MARGIN)
         return lonely & alive
 
     def bridged(self, alive: Array) -> Array:
@@ -57,8 +63,9 @@ class PairTotals:
         return (distances < limit) & alive & alive[:, None]
 
 
-def _is_lonely(best: Array) -> Array:
-    """Judge each channel's best correlation. Where most are low, a low one means nothing."""
+def _is_lonely(best: Array, least_margin: float) -> Array:
+    """Judge each channel's best correlation. Where many are low, a low one means nothing."""
     typical = np.median(best)
-    spread = max(float(robust_spread(best - typical)), _LEAST_CORRELATION_SPREAD)
-    return best < min(_LOW_CORRELATION, typical / 2, typical - 3 * spread)
+    scatter = (typical - np.quantile(best, 0.25, method="lower")) * widening(len(best))
+    margin = np.clip(_MARGIN_IN_QUARTILES * scatter, least_margin, _WIDEST_MARGIN)
+    return best < min(_LOW_CORRELATION, typical - margin)

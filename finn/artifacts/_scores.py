@@ -14,9 +14,11 @@ _HIGH_BANDS = ((65.0, 95.0), (125.0, 145.0))
 # Where a working channel has its signal, whatever its amplifier's low-pass.
 _SIGNAL_BAND = (4.0, 30.0)
 # Near-identical channels would make any small difference look extreme, so the spread of log
-# power is taken to be at least this: at 3 deviations, a factor of three.
-_LEAST_SPREAD = np.log(3) / 3
-_MAD_TO_SD = 1.4826
+# power has a floor: at 3 deviations, a factor of 2. Muscle raises a whole region, which the MAD
+# does not see but the upper tail does, and that lifts the floor to a factor of 6 at most.
+_SPREAD_FLOORS = (np.log(2) / 3, np.log(6) / 3)
+_ONE_SD_QUANTILE = 0.84
+MAD_TO_SD = 1.4826
 _MAD_EFFICIENCY = 0.37
 
 
@@ -53,9 +55,9 @@ def robust_scores(
     Some amplifiers low-pass a few channels harder than the rest. Those are healthy, so little
     power at high frequencies counts only if the signal itself is weak too.
     """
-    levels = log_power(np.column_stack([power, signal_power]))
+    levels = np.log(np.column_stack([power, signal_power]).clip(min=np.finfo(float).tiny))
     centre = np.median(levels, axis=0)
-    spread = robust_spread(levels - centre).clip(min=_LEAST_SPREAD)
+    spread = _spread(levels - centre)
     scores, signal_scores = np.hsplit((levels - centre) / spread, [-1])
 
     has_signal = signal_power[:, None] >= np.median(signal_power) / 2
@@ -66,18 +68,20 @@ def robust_scores(
     return np.where(excused, np.maximum(scores, signal_scores.clip(max=0)), scores), limits[:-1]
 
 
-def robust_spread(deviations: Array) -> Array:
-    """A standard deviation over the first axis, from the deviations from the median.
+def widening(n_channels: int) -> float:
+    """A spread taken from few channels is itself uncertain.
 
-    The MAD of a few channels is itself uncertain, so the spread is widened as Student's t widens
-    an interval, to keep three deviations as rare as they are for a normal variable.
+    It is widened as Student's t widens an interval, to keep three deviations as rare as they are
+    for a normal variable.
     """
     from scipy import special
 
     # One degree of freedom more than the MAD's efficiency gives matches small samples best.
-    widening = special.stdtrit(1 + _MAD_EFFICIENCY * len(deviations), special.ndtr(3)) / 3
-    return _MAD_TO_SD * np.median(np.abs(deviations), axis=0) * widening
+    return float(special.stdtrit(1 + _MAD_EFFICIENCY * n_channels, special.ndtr(3)) / 3)
 
 
-def log_power(power: Array) -> Array:
-    return np.log(np.maximum(power, np.finfo(float).tiny))
+def _spread(deviations: Array) -> Array:
+    """A standard deviation for each band, from (channels, bands) deviations from the median."""
+    by_mad = MAD_TO_SD * np.median(np.abs(deviations), axis=0) * widening(len(deviations))
+    by_tail = np.quantile(deviations, _ONE_SD_QUANTILE, axis=0, method="lower")
+    return np.maximum(by_mad, by_tail.clip(*_SPREAD_FLOORS))

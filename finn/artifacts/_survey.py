@@ -9,11 +9,7 @@ from finn.artifacts._windows import WindowReader, Windows
 from finn.core.blas import one_blas_thread
 from finn.core.fft import bins_in_band
 from finn.core.progress import Progress
-from finn.core.signal import Signal
-from finn.core.threads import spans
 from finn.core.types import Array
-
-_WINDOWS_AT_ONCE = 30
 
 
 class Survey:
@@ -22,7 +18,8 @@ class Survey:
     A window that is unusable on all channels of a group is a gap, and counts against none.
     """
 
-    def __init__(self, reader: WindowReader, n_channels: int, groups: Sequence[Array]) -> None:
+    def __init__(self, reader: WindowReader, groups: Sequence[Array]) -> None:
+        n_channels = reader.signal.n_rows
         self._reader, self._groups = reader, groups
         self.freqs, self.window_length = reader.freqs, reader.length
         self.pairs = [PairTotals(len(group)) for group in groups]
@@ -37,11 +34,11 @@ class Survey:
         self._spectra = np.zeros((n_channels, len(self.freqs)))
 
     def run(self, progress: bool | None) -> None:
-        starts = self._reader.starts
-        with one_blas_thread(), Progress(len(starts), "Channels", progress, "window") as bar:
-            for part in spans(len(starts), _WINDOWS_AT_ONCE):
-                self._add(self._reader.measure(starts[part]), starts[part])
-                bar.advance(len(starts[part]))
+        n_windows = -(-self._reader.signal.n_samples // self.window_length)
+        with one_blas_thread(), Progress(n_windows, "Channels", progress, "window") as bar:
+            for page in self._reader.pages():
+                self._add(self._reader.measure(page), np.array(page))
+                bar.advance(len(page))
 
     @property
     def spectra(self) -> Array:
@@ -65,7 +62,7 @@ class Survey:
         recorded = np.broadcast_to(usable.any(axis=0), usable.shape).copy()
         for group, pairs in zip(self._groups, self.pairs, strict=True):
             recorded[group] = usable[group].any(axis=0)
-            pairs.add(windows.shapes[group], usable[group])
+            pairs.add(windows.shapes[group].view(float), usable[group])
         self.n_recorded += recorded.sum(axis=1)
         self.n_usable += usable.sum(axis=1)
         self.n_missing += (windows.missing & recorded).sum(axis=1)
@@ -84,17 +81,3 @@ class Survey:
         is_worse = trouble.max(axis=1) > self._worst
         self.worst_start[is_worse] = starts[trouble.argmax(axis=1)][is_worse]
         self._worst[is_worse] = trouble.max(axis=1)[is_worse]
-
-
-def survey(
-    signal: Signal,
-    fs: float,
-    top: float,
-    groups: Sequence[Array],
-    workers: int,
-    progress: bool | None,
-) -> Survey:
-    """Go through a (channels, samples) signal, with spectra up to `top` Hz."""
-    totals = Survey(WindowReader(signal, fs, top, workers), signal.n_rows, groups)
-    totals.run(progress)
-    return totals

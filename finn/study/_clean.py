@@ -1,20 +1,30 @@
 """One recording, from its file to filtered, restored and referenced signals."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from finn.artifacts import find_bad_channels, restore_channels
-from finn.artifacts._bad_channels import FEWEST_CHANNELS
+from finn.artifacts import BadChannels, restore_channels
+from finn.artifacts._criteria import BRIDGED, Criteria, judge_channels, warn_if_many
 from finn.artifacts._dropouts import live_span, mark_dropouts
+from finn.artifacts._kinds import FEWEST_CHANNELS
+from finn.artifacts._scores import checked_bands
+from finn.artifacts._verdict import with_bad
 from finn.basic import common_average_reference
+from finn.core.signal import Signal
 from finn.core.types import Array, Band
 from finn.filters import highpass, notch
 from finn.io import read_recording
 from finn.study._layout import Layout
 from finn.study._settings import Settings
+
+# Segments with a gap are skipped one by one, so a few gaps do not cost the whole channel.
+MAX_MISSING = 0.2
+
+Review = Callable[[BadChannels, Array, float, Array], BadChannels]
+"""Revises a verdict, given its data, sampling rate and positions."""
 
 
 @dataclass(frozen=True)
@@ -36,31 +46,20 @@ def clean_recording(
     settings: Settings,
     bad_bands: Sequence[Band],
     workers: int,
+    review: Review | None = None,
 ) -> Cleaned:
     """`rows` says where the file keeps each channel of the layout, or -1."""
     present = rows >= 0
     data, fs = _read(path, rows)
-    data = data[:, live_span(data, fs)]
-    if data.shape[1] < settings.segment_samples(fs):
-        return Cleaned(data, fs, {}, frozenset(), "it holds less than one segment of signal")
-    mark_dropouts(data, fs)
-    bad = {int(c): reason for c in np.flatnonzero(present) if (reason := _lifeless(data[c]))}
-    data = filtered(data, fs, settings, workers)
+    live = data[:, live_span(data, fs)]
+    if live.shape[1] < settings.segment_samples(fs):
+        return Cleaned(live, fs, {}, frozenset(), "it holds less than one segment of signal")
+    criteria = Criteria(checked_bands(bad_bands, fs), settings.bad_threshold, True, MAX_MISSING)
+    bad = _bad_channels(data, fs, present, layout, criteria, review, workers)
+    mark_dropouts(live, fs)
+    data = filtered(live, fs, settings, workers)
+    del live
 
-    for group in layout.comparable:
-        members = np.flatnonzero(group & present)
-        if len(members) >= FEWEST_CHANNELS:
-            found = find_bad_channels(
-                data[members],
-                fs,
-                names=[layout.names[member] for member in members],
-                bands=bad_bands,
-                threshold=settings.bad_threshold,
-                workers=workers,
-                progress=False,
-            )
-            bad = {int(members[index]): why for index, why in found.reasons.items()} | bad
-    bad = dict(sorted(bad.items()))
     is_bad = np.isin(np.arange(len(rows)), list(bad))
     good = present & ~is_bad
     in_average = good & layout.referenced & layout.in_all_files
@@ -112,9 +111,29 @@ def _read(path: Path, rows: Array) -> tuple[Array, float]:
     return data, recording.fs
 
 
-def _lifeless(samples: Array) -> tuple[str, ...]:
-    """The faults that show without other channels to compare with."""
-    finite = samples[np.isfinite(samples)]
-    if not finite.size:
-        return ("no data",)
-    return ("flat",) if np.ptp(finite) == 0 else ()
+def _bad_channels(
+    data: Array,
+    fs: float,
+    present: Array,
+    layout: Layout,
+    criteria: Criteria,
+    review: Review | None,
+    workers: int,
+) -> dict[int, tuple[str, ...]]:
+    """The reasons, by the study's channel. The data is as recorded: filters hide clipping."""
+    channels = np.flatnonzero(present).tolist()
+    own = data if present.all() else data[present]
+    names, types = [layout.names[channel] for channel in channels], layout.types[present].tolist()
+    groups = [np.flatnonzero(mask[present]) for mask in layout.comparable]
+    groups = [group for group in groups if len(group) >= FEWEST_CHANNELS]
+    found = judge_channels(Signal(own), fs, names, types, groups, criteria, workers, progress=False)
+
+    # A bridged seed still records the brain. Its partner is bad, which removes the false coupling.
+    if layout.seed is not None:
+        seed = channels.index(layout.seed)
+        if all(reason.startswith(BRIDGED) for reason in found.reasons.get(seed, ())):
+            found = with_bad(found, set(found.reasons) - {seed})
+    if review is not None:
+        found = review(found, own, fs, layout.positions[present])
+    warn_if_many(found)
+    return {channels[row]: reasons for row, reasons in found.reasons.items()}

@@ -1,0 +1,1 @@
+"""The bad-channel dialog. Call `application.start` before importing the modules that use Qt."""

@@ -1,0 +1,82 @@
+"""Letting a person go over the automatic verdict."""
+
+from finn.artifacts._verdict import BadChannels, with_bad
+from finn.core import checks
+from finn.core.arrays import time_series
+from finn.core.signal import Signal
+from finn.core.threads import worker_count
+from finn.core.types import ArrayLike
+from finn.electrodes.positions import Positions, resolve_positions
+
+
+def review_bad_channels(
+    found: BadChannels,
+    data: ArrayLike,
+    fs: float,
+    *,
+    positions: Positions = None,
+    title: str = "Bad channels",
+    workers: int | None = None,
+    progress: bool | None = None,
+) -> BadChannels:
+    """Open a dialog in which channels are marked good or bad, and wait until it closes.
+
+    It needs a display and PyQt5: ``pip install "finn-toolbox[gui]"``.
+
+    Parameters
+    ----------
+    found
+        The result of `find_bad_channels`, or of an earlier review. It is not changed.
+    data : array-like, shape (channels, samples)
+        What `found` was made from, in memory or on disk.
+    fs
+        Sampling rate in Hz.
+    positions
+        For the head map: an array (channels, 2 or 3), or coordinates by name. By default, those
+        of the 10-05 names in `found`.
+    title
+        The window's title.
+    workers, progress
+        As in `finn.filters.apply_fir`, for the spectra that are computed first.
+
+    Returns
+    -------
+    BadChannels
+        After Accept, a new one in which added channels have the reason "marked in review".
+        After Cancel, `found` itself.
+
+    Raises
+    ------
+    ImportError, RuntimeError
+        Without PyQt5, and without a display. Both are a ValueError too.
+
+    Examples
+    --------
+    >>> from finn.artifacts import find_bad_channels
+    >>> data = np.random.default_rng(0).standard_normal((16, 5000))
+    >>> found = review_bad_channels(find_bad_channels(data, 250), data, 250)  # doctest: +SKIP
+    """
+    from finn.artifacts._dialog import application
+
+    if not isinstance(found, BadChannels):
+        raise TypeError(
+            f"found must be the result of find_bad_channels, got {type(found).__name__}."
+        )
+    signal = Signal(time_series(data))
+    if signal.row_shape != (len(found.names),):
+        raise ValueError(
+            f"data must have the {len(found.names)} channels that were judged, "
+            f"got shape {signal.array.shape}."
+        )
+    fs = checks.positive("fs", fs)
+    for band in found.bands:
+        checks.band("The bad-channel band", band, fs)
+    places = resolve_positions(found.names, positions)
+    application.start()
+
+    from finn.artifacts._dialog.content import gather
+    from finn.artifacts._dialog.window import ReviewDialog
+
+    content = gather(found, signal, fs, places, worker_count(workers), progress)
+    dialog = ReviewDialog(content, title)
+    return with_bad(found, dialog.bad) if application.run(dialog) else found
