@@ -17,6 +17,7 @@ from finn.artifacts import find_bad_channels
 from finn.electrodes.positions import tidy_names
 from finn.io import read_recording
 
+EEGMMIDB = "../shared/data/eegmmidb"
 SUBJECTS = {"tuning": ("S001", "S002", "S004"), "held-out": ("S003", "S026", "S079")}
 CHANNELS_PER_FAULT = 12
 
@@ -118,7 +119,7 @@ def clean():
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("kind", choices=(*SUBJECTS, "simulated", "clean"))
-    parser.add_argument("eegmmidb", type=Path, nargs="?", default="../shared/data/eegmmidb")
+    parser.add_argument("eegmmidb", type=Path, nargs="?", default=EEGMMIDB)
     parser.add_argument("--only", choices=DETECTORS, help="leave out the other detectors")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from finn.artifacts._kinds import is_continuous
-from finn.artifacts._pairs import PairTotals
 from finn.artifacts._scores import Bands, plain_scores, robust_scores, signal_band
 from finn.artifacts._survey import Survey
 from finn.artifacts._verdict import BadChannels
@@ -16,8 +15,6 @@ from finn.core.errors import listing, warn
 from finn.core.fft import bins_in_band
 from finn.core.signal import Signal
 from finn.core.types import Array
-
-BRIDGED = "bridged with"
 
 # Power this far below the median is rounding noise, as a filter leaves of a constant.
 _FLAT_RATIO = 1e-10
@@ -62,19 +59,26 @@ def judge_channels(
     findings += _interruptions(totals, alive & is_continuous(types, groups), criteria.max_missing)
     scores = np.full((signal.n_rows, len(criteria.bands)), np.nan)
     limits = np.full((*scores.shape, 2), np.nan)
+    bridged = np.zeros((signal.n_rows, signal.n_rows), bool)
     for group, pairs in zip(groups, totals.pairs, strict=True):
         measured = (alive & (totals.n_usable > 0))[group]
         if measured.sum() > 2:
             members = group[measured]
             scores[members], limits[group] = _scores(power[members], criteria)
-            findings += _pair_faults(pairs, group, measured, names)
+            lonely = group[pairs.uncorrelated(measured)].tolist()
+            findings += [(channel, "uncorrelated with all other channels") for channel in lonely]
+            bridged[np.ix_(group, group)] = pairs.bridged(measured)
         elif alive[group].sum() > 2:
             warn(
                 f"The channels were not compared: too few have {WINDOW_SECONDS:g} s without a gap."
             )
 
     reasons = defaultdict(list)
-    for channel, reason in (*_power_faults(scores, criteria), *findings):
+    for channel, reason in (
+        *_power_faults(scores, criteria),
+        *findings,
+        *_bridge_faults(bridged, names),
+    ):
         reasons[channel].append(reason)
     scores[flat] = -np.inf
     bad = np.array(sorted(reasons), dtype=np.intp)
@@ -84,6 +88,7 @@ def judge_channels(
         scores=scores[np.arange(signal.n_rows), np.abs(scores).argmax(axis=1)],
         reasons={channel: tuple(reasons[channel]) for channel in bad.tolist()},
         bands=criteria.bands,
+        bridges=np.argwhere(np.triu(bridged)),
         power=np.where(flat[:, None], 0, power[:, :-1]),
         limits=limits,
         names=tuple(names),
@@ -144,9 +149,7 @@ def _interruptions(totals: Survey, judged: Array, max_missing: float) -> Finding
                 yield channel, f"dropouts in {count} of {n_windows} windows"
 
 
-def _pair_faults(pairs: PairTotals, group: Array, alive: Array, names: Sequence[str]) -> Findings:
-    for channel in group[pairs.uncorrelated(alive)].tolist():
-        yield channel, "uncorrelated with all other channels"
-    for channel, partners in zip(group.tolist(), pairs.bridged(alive), strict=True):
-        if partners.any():
-            yield channel, f"{BRIDGED} {listing(names[other] for other in group[partners])}"
+def _bridge_faults(bridged: Array, names: Sequence[str]) -> Findings:
+    for channel in np.flatnonzero(bridged.any(axis=1)).tolist():
+        partners = np.flatnonzero(bridged[channel])
+        yield channel, f"bridged with {listing(names[partner] for partner in partners)}"

@@ -137,7 +137,7 @@ def _places(bad: list[int], labels: list[str], positions: Positions) -> Array:
 def _given_neighbors(bad: list[int], labels: list[str], neighbors: Any) -> dict[int, list[int]]:
     if not isinstance(neighbors, Mapping):
         raise TypeError(
-            f"neighbors must map each channel to a list of channels, got {type(neighbors).__name__}."
+            f"neighbors must map channels to lists of channels, got {type(neighbors).__name__}."
         )
     present = set(map(electrode_key, labels))
 

@@ -1,5 +1,6 @@
 """Letting a person go over the automatic verdict."""
 
+from finn.artifacts._dialog import application
 from finn.artifacts._verdict import BadChannels, with_bad
 from finn.core import checks
 from finn.core.arrays import time_series
@@ -56,8 +57,6 @@ def review_bad_channels(
     >>> data = np.random.default_rng(0).standard_normal((16, 5000))
     >>> found = review_bad_channels(find_bad_channels(data, 250), data, 250)  # doctest: +SKIP
     """
-    from finn.artifacts._dialog import application
-
     if not isinstance(found, BadChannels):
         raise TypeError(
             f"found must be the result of find_bad_channels, got {type(found).__name__}."
@@ -79,4 +78,7 @@ def review_bad_channels(
 
     content = gather(found, signal, fs, places, worker_count(workers), progress)
     dialog = ReviewDialog(content, title)
-    return with_bad(found, dialog.bad) if application.run(dialog) else found
+    try:
+        return with_bad(found, dialog.bad) if application.run(dialog) else found
+    finally:
+        signal.array = None  # PyQt holds on to closed widgets, and would to the recording

@@ -52,7 +52,7 @@ class Spline:
             len(sources)
         )
         system[-1, -1] = 0
-        targets = np.vstack([self._kernel[np.ix_(sources, self._bad)], np.ones(len(self._bad))])
+        targets = np.vstack([self._kernel[sources][:, self._bad], np.ones(len(self._bad))])
         return np.linalg.solve(system, targets)[:-1].T
 
 

@@ -100,7 +100,7 @@ def mark_bad_stretches(
             kept.append(levels[:, :-1][:, -block.start % stride :: stride].copy())
             bar.advance()
         limits = _limits(np.concatenate(kept, axis=1), threshold)
-        judged = ~np.isnan(limits).all(axis=(1, 2))
+        judged = ~np.isnan(limits[:, 0, 0])
         judged[excluded] = False
         most = max(share * judged.sum(), 1) if share else 0
 
@@ -154,7 +154,9 @@ class _Grid:
 
 def _limits(levels: Array, threshold: float) -> Array:
     """(channels, 1, 2): the levels beyond which a window is bad; NaN for a lifeless channel."""
-    measured = np.ma.masked_invalid(levels)
-    usual = np.ma.median(measured, axis=1, keepdims=True)
-    spread = MAD_TO_SD * np.ma.median(abs(measured - usual), axis=1, keepdims=True)
-    return np.ma.filled(usual + threshold * spread.clip(min=_LEAST_SPREAD), np.nan)
+    # A median of nothing warns, so a lifeless channel is scored as zeros.
+    lifeless = np.isnan(levels).all(axis=1, keepdims=True)
+    levels = np.where(lifeless, 0, levels)
+    usual = np.nanmedian(levels, axis=1, keepdims=True)
+    spread = MAD_TO_SD * np.nanmedian(np.abs(levels - usual), axis=1, keepdims=True)
+    return np.where(lifeless, np.nan, usual + threshold * spread.clip(min=_LEAST_SPREAD))

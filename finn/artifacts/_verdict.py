@@ -26,6 +26,8 @@ class BadChannels:
         For the index of each bad channel, a tuple of reasons in words.
     bands
         The (low, high) bands that were compared, in Hz.
+    bridges : ndarray of int, shape (pairs, 2)
+        The pairs of channels that carry the same signal.
     power : ndarray, shape (channels, bands)
         The mean density in each band, in unit²/Hz.
     limits : ndarray, shape (channels, bands, 2)
@@ -39,6 +41,7 @@ class BadChannels:
     scores: Array
     reasons: dict[int, tuple[str, ...]]
     bands: tuple[tuple[float, float], ...]
+    bridges: Array = field(repr=False)
     power: Array = field(repr=False)
     limits: Array = field(repr=False)
     names: tuple[str, ...] = field(repr=False)

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from finn.artifacts import BadChannels, restore_channels
-from finn.artifacts._criteria import BRIDGED, Criteria, judge_channels, warn_if_many
+from finn.artifacts._criteria import Criteria, judge_channels, warn_if_many
 from finn.artifacts._dropouts import live_span, mark_dropouts
 from finn.artifacts._kinds import FEWEST_CHANNELS
 from finn.artifacts._scores import checked_bands
@@ -127,13 +127,20 @@ def _bad_channels(
     groups = [np.flatnonzero(mask[present]) for mask in layout.comparable]
     groups = [group for group in groups if len(group) >= FEWEST_CHANNELS]
     found = judge_channels(Signal(own), fs, names, types, groups, criteria, workers, progress=False)
-
-    # A bridged seed still records the brain. Its partner is bad, which removes the false coupling.
-    if layout.seed is not None:
-        seed = channels.index(layout.seed)
-        if all(reason.startswith(BRIDGED) for reason in found.reasons.get(seed, ())):
-            found = with_bad(found, set(found.reasons) - {seed})
+    found = _keep_one_of_each_bridge(
+        found, None if layout.seed is None else channels.index(layout.seed)
+    )
     if review is not None:
         found = review(found, own, fs, layout.positions[present])
     warn_if_many(found)
     return {channels[row]: reasons for row, reasons in found.reasons.items()}
+
+
+def _keep_one_of_each_bridge(found: BadChannels, seed: int | None) -> BadChannels:
+    """A bridged channel still records the brain, and its false coupling goes with its partners."""
+    kept: set[int] = set()
+    for channel in sorted(np.unique(found.bridges).tolist(), key=lambda channel: channel != seed):
+        partners = found.bridges[(found.bridges == channel).any(axis=1)]
+        if len(found.reasons[channel]) == 1 and kept.isdisjoint(partners.flat):
+            kept.add(channel)
+    return with_bad(found, set(found.reasons) - kept)

@@ -17,7 +17,7 @@ def test_finds_each_fault_with_its_reason(rng, fs, scale, dtype):
     data[5] *= 0.05
     data[9], data[11] = 7.3, np.nan
     data[0, : 3 * fs] = np.nan
-    found = find_bad_channels((data * scale).astype(dtype), fs)
+    found = find_bad_channels((data * scale).astype(dtype), fs, max_missing=0.25)
     assert {channel: why[0].split(" at ")[0] for channel, why in found.reasons.items()} == {
         2: "high power",
         5: "low power",
@@ -57,10 +57,24 @@ def test_mains_hum_and_a_lower_low_pass_are_no_faults(rng):
     assert not find_bad_channels(data, 500).bad.size
 
 
-def test_low_passed_occipital_channels_of_real_data_are_good(shared_data):
-    recording = read_recording(shared_data / "eegmmidb" / "S003R02.edf")
+@pytest.mark.parametrize("subject", ["S001", "S003", "S079"])
+@pytest.mark.parametrize("run", ["R01", "R02"])
+def test_low_passed_occipital_channels_of_real_data_are_good(shared_data, subject, run):
+    recording = read_recording(shared_data / "eegmmidb" / f"{subject}{run}.edf")
     found = find_bad_channels(recording.data, recording.fs)
     assert not {"O1..", "Oz..", "O2.."} & {recording.names[channel] for channel in found.bad}
+
+
+@pytest.mark.parametrize("robust", [True, False])
+def test_power_is_a_density_and_the_limits_are_the_threshold(rng, robust):
+    gains = rng.lognormal(0, 0.2, (40, 1))
+    gains[3] = 5
+    found = find_bad_channels(gains * rng.standard_normal((40, 50_000)), 250, robust=robust)
+    np.testing.assert_allclose(found.power, 2 * gains**2 / 250, rtol=0.1)
+    scale = np.log if robust else np.asarray
+    power, (_, upper) = scale(found.power[:, 0]), found.limits[0, 0]
+    centre = np.median(power) if robust else power.mean()
+    assert found.scores[3] == pytest.approx(3 * (power[3] - centre) / (scale(upper) - centre))
 
 
 def test_many_bad_channels_warn_by_name(rng):
@@ -73,7 +87,12 @@ def test_many_bad_channels_warn_by_name(rng):
 @pytest.mark.parametrize(
     ("shape", "options", "message"),
     [
-        ((3, 900), {}, "at least 4 channels"),
+        ((2, 8, 900), {}, r"shape \(channels, samples\)"),
+        ((900, 8), {}, "transposed"),
+        ((8, 20), {}, "too few to judge"),
+        ((8, 900), {"bands": [(70.1, 70.2)]}, "at least 0.5 Hz wide"),
+        ((8, 900), {"types": ["eeg"]}, "types has 1 entries"),
+        ((8, 900), {"max_missing": 5}, "between 0 and 1"),
         ((8, 900), {"bands": [(100, 140)]}, "Nyquist"),
         ((8, 900), {"bands": []}, "bands is empty"),
         ((8, 900), {"names": ["Cz"]}, "1 entries"),
@@ -87,7 +106,7 @@ def test_refusals(shape, options, message):
 def test_padding_is_trimmed_and_dropouts_become_gaps(rng):
     data = rng.standard_normal((3, 1000))
     assert live_span(data, 100) == slice(0, 1000)
-    data[:, :20], data[:, 900:], data[0, 300:400], data[1, 500:520], data[2] = 0, 0, 1, 1, 0
+    data[:, :20], data[:, 900:], data[0, 300:400], data[1, 500:510], data[2] = 0, 0, 1, 1, 0
     span = live_span(data, 100)
     assert (span.start, span.stop) == (20, 900)
     mark_dropouts(data[:, span], 100)

@@ -4,6 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from finn.artifacts import outlier_mask, remove_outliers, restore_channels
+from finn.io import read_recording
 
 CAP = ["Fz", "F3", "F4", "C3", "Cz", "C4", "P3", "Pz", "P4", "EMG"]
 
@@ -36,6 +37,51 @@ def test_channel_order_does_not_matter(order, bad):
     np.testing.assert_allclose(shuffled, restore_channels(data, CAP, bad)[order])
 
 
+def test_own_neighbours_by_index_and_any_spelling():
+    data = np.array([[1.0, 1], [0, 0], [3, 3], [50, 50]])
+    names = ["EEG Fp1-Ref", "T3", "O1..", "Cz"]
+    for neighbors in ({1: [0, 2]}, {"t7": ("FP1", 2)}):
+        assert restore_channels(data, names, "T7", neighbors=neighbors)[1, 0] == 2
+
+
+@pytest.mark.parametrize("method", ["neighbors", "spline"])
+def test_blocks_on_disk_give_the_same_and_no_gap_spreads(rng, tmp_path, method):
+    data = rng.standard_normal((2, 10, 400)).astype("f4")
+    data[:, 4], data[0, 0, 100:130], data[1, 3, 7], data[:, 9] = np.nan, np.nan, np.inf, np.nan
+    whole = restore_channels(data, CAP, [4], method=method)
+    assert whole.dtype == np.float32
+    assert np.isfinite(whole[:, 4]).all()
+    np.testing.assert_array_equal(np.delete(whole, 4, axis=1), np.delete(data, 4, axis=1))
+    if method == "spline":
+        without_fz = restore_channels(data[0, 1:], CAP[1:], ["Cz"], method=method)
+        np.testing.assert_allclose(whole[0, 4, 100:130], without_fz[3, 100:130], atol=1e-5)
+    stored = restore_channels(data, CAP, [4], method=method, out=tmp_path / "a.npy", max_memory=3e4)
+    np.testing.assert_allclose(stored, whole, atol=1e-6)
+
+
+def test_the_spline_agrees_with_mne(rng):
+    import mne
+
+    montage = mne.channels.make_standard_montage("biosemi64")
+    data = rng.standard_normal((64, 700))
+    raw = mne.io.RawArray(data, mne.create_info(montage.ch_names, 100, "eeg"), verbose=False)
+    raw.set_montage(montage).info["bads"] = bad = ["C3", "Iz", "Fp2"]
+    positions = raw.get_montage().get_positions()["ch_pos"]
+    ours = restore_channels(data, raw.ch_names, bad, method="spline", positions=positions)
+    centre = mne.bem.fit_sphere_to_headshape(raw.info, "eeg", units="m", verbose=False)[1]
+    theirs = raw.copy().interpolate_bads(origin=centre, verbose=False).get_data()
+    np.testing.assert_allclose(ours, theirs, atol=1e-4)
+
+
+@pytest.mark.parametrize("method", ["neighbors", "spline"])
+def test_left_out_channels_of_real_data_are_recovered(shared_data, method):
+    recording = read_recording(shared_data / "eegmmidb" / "S001R02.edf", stop=20)
+    bad = [recording.names.index(name) for name in ("C3..", "Fz..", "Poz.")]
+    restored = restore_channels(recording.data, recording.names, bad, method=method)
+    true, overall = recording.data[bad], np.delete(recording.data, bad, axis=0).mean(axis=0)
+    assert (restored[bad] - true).var() < 0.5 * (overall - true).var()
+
+
 def test_own_positions():
     positions = {"a": (0, 0), "b": (1, 0), "c": (2, 0), "d": (3, 0)}
     data = np.array([[1.0], [0], [3], [50]]).repeat(2, axis=1)
@@ -48,6 +94,9 @@ def test_own_positions():
         (["EMG"], {}, "Cannot restore EMG: no position"),
         (["Cz"], {"neighbors": {"Fz": ["Cz"]}}, "Cannot restore Cz: no chain"),
         (CAP[:9], {}, "no chain"),
+        (["EMG"], {"method": "spline"}, "Cannot restore EMG: no position"),
+        (CAP[:9], {"method": "spline"}, "Fz, .*P4: no good channel has a position"),
+        ([0], {"method": "spline", "neighbors": {}}, "takes no neighbors"),
         (["Czz"], {}, "Did you mean 'Cz'"),
         ([10], {}, "only 10 channels"),
         ([0], {"positions": np.zeros((3, 3))}, "positions must be"),
@@ -86,6 +135,9 @@ def test_the_documented_cost_on_clean_data(rng):
 
 def test_constant_missing_and_infinite_values():
     assert not outlier_mask([0.3] * 20 + [0.1 + 0.2]).any()
+    assert not outlier_mask([0.1] * 5000, threshold=0.5).any()
+    for unit in (1e-200, 1e200):
+        assert outlier_mask(unit * np.array([1, 2, 1, 2, 1, 2, 50])).tolist() == [0] * 6 + [1]
     assert not outlier_mask([np.nan] * 9).any()
     assert outlier_mask([1, np.inf, 2]).tolist() == [False, True, False]
     with pytest.raises(ValueError, match="one-dimensional"):

@@ -63,7 +63,7 @@ def run(dialog: Any) -> bool:
 
     PyQt aborts on an exception in a slot, and Ctrl-C is one. Both are raised from here instead.
     """
-    from qtpy.QtCore import Qt, QTimer
+    from qtpy.QtCore import QCoreApplication, QEvent, Qt, QTimer
 
     failures: list[BaseException] = []
 
@@ -83,8 +83,9 @@ def run(dialog: Any) -> bool:
         sys.excepthook = hook
         poll.stop()
         dialog.deleteLater()
+        QCoreApplication.sendPostedEvents(dialog, QEvent.Type.DeferredDelete)  # no loop may follow
     if failures:
-        raise failures[0]
+        raise failures.pop(0)
     return accepted
 
 
@@ -105,5 +106,5 @@ def _probe_display() -> None:
     if probe.returncode:
         cause = (probe.stdout or probe.stderr).strip().partition("\n")[0].rstrip(". ")
         raise NoDisplayError(
-            f"The dialog needs a display, and Qt cannot open one ({cause or 'no screen'}). {_ADVICE}"
+            f"The dialog needs a display, but Qt found none ({cause or 'no screen'}). {_ADVICE}"
         )

@@ -4,12 +4,14 @@ from collections.abc import Callable, Collection, Sequence
 from functools import partial
 from typing import Any
 
+import numpy as np
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QGridLayout, QPushButton, QScrollArea, QStyle, QWidget
 
-from finn.artifacts._dialog.overview import BAD, shortened
+from finn.artifacts._dialog.overview import BAD
 
-_WIDTH_IN_LETTERS = 44
+_WIDTH_IN_LETTERS = 56
+_ROWS = 20
 _STYLE = f"""
 QPushButton {{ border: 2px solid palette(midlight); border-radius: 3px; padding: 3px 1px;
     background: palette(base); color: palette(text); outline: none; }}
@@ -25,12 +27,17 @@ class ChannelButtons(QScrollArea):  # type: ignore[misc]
     def __init__(self, names: Sequence[str], on_click: Callable[[int, bool], None]) -> None:
         super().__init__()
         self._selected = 0
-        self.buttons = [_button(name, partial(on_click, index)) for index, name in enumerate(names)]
         metrics = self.fontMetrics()
         letter = metrics.averageCharWidth()
-        # With room for bold letters, so that nothing moves on a click.
-        width = max(round(1.2 * metrics.horizontalAdvance(b.text())) for b in self.buttons) + 12
-        self.n_columns = max(1, min(8, _WIDTH_IN_LETTERS * letter // width, len(names) // 8))
+        # A few long names are cut short, so that they do not widen all buttons.
+        usual = np.quantile([metrics.horizontalAdvance(name) for name in names], 0.9)
+        room = int(np.clip(usual + letter, 5 * letter, 24 * letter))
+        width = round(1.1 * room) + 8  # bold letters fit too
+        self.buttons = []
+        for index, name in enumerate(names):
+            text = metrics.elidedText(name, Qt.TextElideMode.ElideMiddle, room)
+            self.buttons.append(_button(name, text, partial(on_click, index)))
+        self.n_columns = max(1, min(_WIDTH_IN_LETTERS * letter // width, -(-len(names) // _ROWS)))
 
         panel = QWidget()
         panel.setStyleSheet(_STYLE)
@@ -38,7 +45,7 @@ class ChannelButtons(QScrollArea):  # type: ignore[misc]
         grid.setSpacing(3)
         grid.setAlignment(Qt.AlignmentFlag.AlignTop)
         for index, button in enumerate(self.buttons):
-            button.setFixedWidth(max(width, 7 * letter))
+            button.setFixedWidth(width)
             grid.addWidget(button, *divmod(index, self.n_columns))
         self.setWidget(panel)
         self.setWidgetResizable(True)
@@ -61,8 +68,8 @@ class ChannelButtons(QScrollArea):  # type: ignore[misc]
         self.ensureWidgetVisible(self.buttons[selected])
 
 
-def _button(name: str, on_click: Callable[[bool], None]) -> Any:
-    button = QPushButton(shortened(name).replace("&", "&&"))
+def _button(name: str, text: str, on_click: Callable[[bool], None]) -> Any:
+    button = QPushButton(text.replace("&", "&&"))
     button.setAccessibleName(name)
     button.setCheckable(True)
     button.setAutoDefault(False)

@@ -60,6 +60,8 @@ class Content:
         measured = f" Power score: {score:+.1f}." if np.isfinite(score) else ""
         if channel in found.reasons:
             return f"Flagged: {'; '.join(found.reasons[channel])}.{measured}"
+        if channel in found.bridges:
+            return f"Not flagged, but bridged with another channel.{measured}"
         if np.isnan(found.limits[channel]).all():
             return "Not flagged. There are no channels like it to compare with."
         if (found.power[channel] < found.limits[channel, :, 0]).any():

@@ -16,7 +16,7 @@ from finn.core.types import Array
 GOOD, BAD = "#0072b2", "#d55e00"
 
 _REACH_IN_POINTS = 9
-_MOST_TICKS = 32
+_MOST_TICKS = 64
 _MOST_NAMES_ON_THE_HEAD = 32
 # Channels further from the median than this many dB sit at the edge, so as not to squash the rest.
 _RANGE = 40
@@ -81,8 +81,8 @@ class Overview:
         dashes: dict[str, Any] = {"color": "0.25", "linestyle": "--", "linewidth": 1}
         self._limits = [axes.plot([], [], label=label, **dashes)[0] for label in ("threshold", "")]
         ticks = range(0, len(names), -(-len(names) // _MOST_TICKS))
-        labels = [shortened(names[tick]) for tick in ticks]
-        axes.set_xticks(ticks, labels, rotation=90, fontsize=8, parse_math=False)
+        labels = [_shortened(names[tick]) for tick in ticks]
+        axes.set_xticks(ticks, labels, rotation=90, fontsize=7, parse_math=False)
         axes.set(xlim=(-1, len(names)), ylabel="Mean power (dB from the median)")
         axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False, borderpad=0)
         self.show_band(0)
@@ -91,20 +91,20 @@ class Overview:
     def show_band(self, band: int) -> None:
         levels, limits = self._content.levels(band)
         channels = np.arange(len(levels))
-        known = np.concatenate([[-3, 3], levels.clip(-_RANGE, _RANGE), limits.ravel()])
+        known = np.concatenate([[-3, 3], levels[np.abs(levels) <= _RANGE], limits.ravel()])
         low, high = np.nanmin(known), np.nanmax(known)
         margin = 0.08 * (high - low)
-        # Channels with no power lie on the bottom edge.
-        heights = np.where(np.isnan(levels), low - margin, levels.clip(low, high))
+        bottom, top = low - margin, high + 2 * margin
+        heights = np.where(np.isnan(levels), bottom, levels.clip(bottom, top))  # NaN is no power
         self.power.points = np.column_stack([channels, heights])
         for line, limit in zip(self._limits, limits.T, strict=True):
             line.set_data((channels[:, None] + [-0.5, 0.5]).ravel(), limit.repeat(2))
-        self.power.axes.set_ylim(low - margin, high + 2 * margin)
+        self.power.axes.set_ylim(bottom, top)
         self.power.axes.set_title(band_name(self._content.found.bands[band]), loc="left")
 
     def show(self, bad: Collection[int], selected: int) -> None:
         for view in self.views:
-            view.show(bad, selected, shortened(self._content.found.names[selected]))
+            view.show(bad, selected, _shortened(self._content.found.names[selected]))
 
     def _clicked(self, event: Any) -> None:
         for view in self.views:
@@ -117,7 +117,7 @@ def band_name(band: tuple[float, float]) -> str:
     return f"{band[0]:g}–{band[1]:g} Hz"
 
 
-def shortened(name: str, most: int = 16) -> str:
+def _shortened(name: str, most: int = 16) -> str:
     return name if len(name) <= most else f"{name[: most - 6]}…{name[-5:]}"
 
 
@@ -130,7 +130,7 @@ def _head_map(axes: Axes, points: Array, names: Collection[str]) -> Dots:
     if len(names) <= _MOST_NAMES_ON_THE_HEAD:
         for name, (x, y) in zip(names, points, strict=True):
             if np.isfinite(x):
-                label = shortened(name, 8)
+                label = _shortened(name, 8)
                 axes.text(x, y - 0.06, label, ha="center", va="top", fontsize=7, parse_math=False)
     dots = Dots(axes, len(points))
     dots.points = points

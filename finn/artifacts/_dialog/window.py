@@ -17,7 +17,7 @@ from finn.artifacts._dialog.overview import Overview, band_name
 
 _SIZE = (1360, 800)
 _HELP = (
-    "Click: good or bad · Right click, arrows: look · Space: good or bad · N: next bad · "
+    "Click or Space: good or bad · Right click or arrows: look only · N: next bad\n"
     "Page Up, Page Down: move in time · B: next band · R: reset · Enter: accept · Esc: cancel"
 )
 
@@ -75,7 +75,7 @@ class ReviewDialog(QtWidgets.QDialog):  # type: ignore[misc]
 
         grid = QtWidgets.QGridLayout(self)
         for row, widget in enumerate(
-            (self.overview_canvas, self.verdict, self.detail_canvas, self.time, _label(_HELP))
+            (self.overview_canvas, self.verdict, self.detail_canvas, self.time)
         ):
             grid.addWidget(widget, row, 0)
         side = QtWidgets.QVBoxLayout()
@@ -83,7 +83,10 @@ class ReviewDialog(QtWidgets.QDialog):  # type: ignore[misc]
             side.addWidget(widget)
         self.band.setVisible(self.band.count() > 1)
         grid.addLayout(side, 0, 1, 4, 1)
-        grid.addWidget(self.choices, 4, 1)
+        footer = QtWidgets.QHBoxLayout()
+        footer.addWidget(_label(_HELP), stretch=1)
+        footer.addWidget(self.choices)
+        grid.addLayout(footer, 4, 0, 1, 2)
         grid.setRowStretch(0, 5)
         grid.setRowStretch(2, 4)
         grid.setColumnStretch(0, 1)
@@ -130,7 +133,7 @@ class ReviewDialog(QtWidgets.QDialog):  # type: ignore[misc]
         names = self._content.found.names
         state = "BAD" if channel in self.bad else "good"
         self.verdict.setText(f"{names[channel]} is {state}.  {self._content.remark(channel)}")
-        self.count.setText(f"Bad, and struck out: {len(self.bad)} of {len(names)}")
+        self.count.setText(f"Bad: {len(self.bad)} of {len(names)}")
         self.channels.show_state(self.bad, channel)
         self.overview.show(self.bad, channel)
         self.overview_canvas.draw_idle()
