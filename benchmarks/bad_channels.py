@@ -107,7 +107,7 @@ def compare(recordings, detectors):
 def clean():
     """The share of flagged channels in random subsets of recordings with no broken channel."""
     rng = np.random.default_rng(0)
-    recordings = list(simulated_recordings(20, seed=2))
+    recordings = list(simulated_recordings(20, seed=12))
     for count in (8, 16, 32):
         flagged = [
             len(with_finn(data[rng.choice(len(data), count, replace=False)], fs, None)) / count
@@ -127,6 +127,6 @@ if __name__ == "__main__":
     if arguments.kind == "clean":
         clean()
     elif arguments.kind == "simulated":
-        compare(simulated_recordings(3, seed=1), chosen)
+        compare(simulated_recordings(3, seed=11), chosen)
     else:
         compare(real_recordings(arguments.eegmmidb, SUBJECTS[arguments.kind]), chosen)

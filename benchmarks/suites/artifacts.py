@@ -65,7 +65,37 @@ def detection_row(title, fs, seconds) -> Row:
     )
 
 
+def disk_row(seconds) -> Row:
+    """An interleaved int16 file, as a high-density probe writes it."""
+    fs, n_channels = 30_000, 384
+
+    def write_input(folder):
+        second = np.random.default_rng(0).integers(-300, 300, (fs, n_channels), np.int16)
+        second[:, NOISY] *= 10
+        with (folder / "probe.bin").open("wb") as file:
+            for _ in range(seconds):
+                second.tofile(file)
+
+    def with_finn(folder):
+        from finn.artifacts import find_bad_channels
+
+        data = np.memmap(folder / "probe.bin", np.int16, "r").reshape(-1, n_channels).T
+        find_bad_channels(data[:8, : 2 * fs], fs, threshold=99)  # load the libraries
+        return lambda: find_bad_channels(data, fs, workers=WORKERS).scores > 3
+
+    return Row(
+        f"bad channels, 384 × {seconds} s at 30 kHz, on disk",
+        [Contender("finn", with_finn)],
+        digest=np.flatnonzero,
+        tolerance=0,
+        calls=1,
+        write_input=write_input,
+        expected=lambda _: NOISY,
+    )
+
+
 ROWS = {
     "bad-channels-short": detection_row("bad channels, 64 × 1 min at 160 Hz", 160, 60),
     "bad-channels": detection_row("bad channels, 64 × 3 min at 500 Hz", 500, 180),
+    "bad-channels-disk": disk_row(30),
 }

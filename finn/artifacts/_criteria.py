@@ -151,5 +151,5 @@ def _interruptions(totals: Survey, judged: Array, max_missing: float) -> Finding
 
 def _bridge_faults(bridged: Array, names: Sequence[str]) -> Findings:
     for channel in np.flatnonzero(bridged.any(axis=1)).tolist():
-        partners = np.flatnonzero(bridged[channel])
+        partners = np.flatnonzero(bridged[channel]).tolist()
         yield channel, f"bridged with {listing(names[partner] for partner in partners)}"

@@ -106,7 +106,7 @@ def mark_bad_stretches(
 
         for block in blocks:
             samples, lost, levels = grid.read(block)
-            loud = (levels > limits).any(axis=-1)
+            loud = np.asarray((levels > limits).any(axis=-1))
             bad = np.repeat(loud[:, :-1] | loud[:, 1:], step, axis=1)[:, : samples.shape[1]] | lost
             bad[:, bad[judged].sum(axis=0) > most] = True
             bad[~judged] = False

@@ -33,6 +33,8 @@ def run_channels(
     table = None if out is None else _checked_table(out)
     recording = read_recording(file, lazy=True)
     data, fs, names = recording.data, recording.fs, tidy_names(recording.names)
+    if len(data.shape) > 2:
+        raise ValueError(f"{file} is cut into epochs; give the continuous recording.")
     found = find_bad_channels(data, fs, names=names, types=recording.types, **options)
 
     lines = [f"{file}: {len(names)} channels, {data.shape[1] / fs:g} s at {fs:g} Hz"]

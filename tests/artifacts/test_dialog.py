@@ -12,6 +12,8 @@ from qtpy.QtWidgets import QApplication, QDialogButtonBox
 
 from finn.artifacts import find_bad_channels, review_bad_channels
 
+pytestmark = pytest.mark.filterwarnings("error:constrained_layout")
+
 NAMES = [
     "Fp1",
     "Fp2",
@@ -50,7 +52,6 @@ def review(qapp, data):
     def run(act, data=data, names=NAMES, **options):
         def use():
             dialog = QApplication.activeModalWidget()
-            QTest.qWaitForWindowExposed(dialog)
             dialog.overview_canvas.draw()
             act(dialog)
             if dialog.isVisible():

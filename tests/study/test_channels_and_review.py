@@ -10,6 +10,8 @@ from finn import FinnWarning
 from finn.cli import main
 from finn.study import run_study
 
+pytestmark = pytest.mark.filterwarnings("ignore:With only 3 subjects")
+
 POWER = {"band": (8, 30), "measure": "power"}
 FIRST = "raw/s0_0.vhdr"
 CZ_IS_GOOD_AND_FZ_BAD = (Qt.Key_Space, Qt.Key_Home, Qt.Key_Space, Qt.Key_Return)

@@ -30,7 +30,9 @@ class Dots:
         size = 6 if n_channels <= 128 else 4
 
         def marks(**style: Any) -> Any:
-            return axes.plot([], [], linestyle="", clip_on=False, zorder=3, **style)[0]
+            return axes.plot(
+                [], [], linestyle="", clip_on=False, in_layout=False, zorder=3, **style
+            )[0]
 
         self._good = marks(marker="o", markersize=size, color=GOOD, label="good")
         self._bad = marks(marker="X", markersize=size + 4, color=BAD, label="bad")
@@ -91,8 +93,9 @@ class Overview:
     def show_band(self, band: int) -> None:
         levels, limits = self._content.levels(band)
         channels = np.arange(len(levels))
-        known = np.concatenate([[-3, 3], levels[np.abs(levels) <= _RANGE], limits.ravel()])
-        low, high = np.nanmin(known), np.nanmax(known)
+        marks = np.concatenate([[-3, 3], levels, limits.ravel()])
+        shown = marks[np.abs(marks) <= _RANGE]
+        low, high = shown.min(), shown.max()
         margin = 0.08 * (high - low)
         bottom, top = low - margin, high + 2 * margin
         heights = np.where(np.isnan(levels), bottom, levels.clip(bottom, top))  # NaN is no power
