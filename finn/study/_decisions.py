@@ -89,7 +89,7 @@ def _load(path: Path) -> dict[str, Any]:
     if not isinstance(stored, dict) or stored.get("format") != _FORMAT:
         raise refusal("it holds something else. Move it away")
     if stored.get("version") != _VERSION:
-        raise refusal(f"it has version {stored.get('version')!r}, which needs a later finn")
+        raise refusal(f"it has version {stored.get('version')!r}, not {_VERSION}. Try a later finn")
     files = stored.get("files")
     if not isinstance(files, dict):
         raise refusal("it has no 'files'")

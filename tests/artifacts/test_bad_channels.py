@@ -4,6 +4,7 @@ import pytest
 from finn import FinnWarning
 from finn.artifacts import find_bad_channels
 from finn.artifacts._dropouts import live_span, mark_dropouts
+from finn.electrodes.positions import tidy_names
 from finn.filters import lowpass
 from finn.io import read_recording
 from finn.simulate import pink_noise
@@ -62,7 +63,7 @@ def test_mains_hum_and_a_lower_low_pass_are_no_faults(rng):
 def test_low_passed_occipital_channels_of_real_data_are_good(shared_data, subject, run):
     recording = read_recording(shared_data / "eegmmidb" / f"{subject}{run}.edf")
     found = find_bad_channels(recording.data, recording.fs)
-    assert not {"O1..", "Oz..", "O2.."} & {recording.names[channel] for channel in found.bad}
+    assert {"O1", "Oz", "O2"} <= set(np.array(tidy_names(recording.names))[found.good])
 
 
 @pytest.mark.parametrize("robust", [True, False])

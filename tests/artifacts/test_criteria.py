@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 from finn import FinnWarning, simulate
 from finn.artifacts import _windows, find_bad_channels
+from finn.electrodes.positions import tidy_names
 from finn.io import read_recording
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*channels are bad")
@@ -178,4 +179,4 @@ def test_real_bridges_are_found_in_both_runs(shared_data):
     for run in ("R01", "R02"):
         recording = read_recording(shared_data / "eegmmidb" / f"S002{run}.edf", lazy=True)
         found = find_bad_channels(recording.data, recording.fs, names=recording.names)
-        assert np.array(recording.names)[found.bridges].tolist() == [["Oz..", "Iz.."]]
+        assert np.array(tidy_names(found.names))[found.bridges].tolist() == [["Oz", "Iz"]]

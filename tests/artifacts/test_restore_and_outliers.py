@@ -4,6 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from finn.artifacts import outlier_mask, remove_outliers, restore_channels
+from finn.electrodes.positions import tidy_names
 from finn.io import read_recording
 
 CAP = ["Fz", "F3", "F4", "C3", "Cz", "C4", "P3", "Pz", "P4", "EMG"]
@@ -76,7 +77,7 @@ def test_the_spline_agrees_with_mne(rng):
 @pytest.mark.parametrize("method", ["neighbors", "spline"])
 def test_left_out_channels_of_real_data_are_recovered(shared_data, method):
     recording = read_recording(shared_data / "eegmmidb" / "S001R02.edf", stop=20)
-    bad = [recording.names.index(name) for name in ("C3..", "Fz..", "Poz.")]
+    bad = [tidy_names(recording.names).index(name) for name in ("C3", "Fz", "POz")]
     restored = restore_channels(recording.data, recording.names, bad, method=method)
     true, overall = recording.data[bad], np.delete(recording.data, bad, axis=0).mean(axis=0)
     assert (restored[bad] - true).var() < 0.5 * (overall - true).var()
