@@ -32,7 +32,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         except KeyboardInterrupt:
             print("finn: interrupted.", file=sys.stderr)
             return 130
-    print(f"\nReport: {Path(options['out']) / 'report.html'}")
+    if command is not _channels:
+        print(f"\nReport: {Path(options['out']) / 'report.html'}")
     return 0
 
 
@@ -41,6 +42,12 @@ def _study(**options: Any) -> str:
     from finn.study._wording import summary
 
     return summary(run_study(**options))
+
+
+def _channels(**options: Any) -> str:
+    from finn.study._channels import run_channels
+
+    return run_channels(**options)
 
 
 def _demo(out: str, seed: int) -> str:
@@ -89,7 +96,48 @@ def _parser() -> argparse.ArgumentParser:
     )
     study.set_defaults(command=_study)
     _add_study_options(study)
+
+    about = "find the bad channels of a recording"
+    channels = commands.add_parser(
+        "channels",
+        help=about,
+        description=about,
+        argument_default=argparse.SUPPRESS,
+        allow_abbrev=False,
+    )
+    channels.set_defaults(command=_channels)
+    _add_channels_options(channels)
     return parser
+
+
+def _add_channels_options(channels: argparse.ArgumentParser) -> None:
+    add = channels.add_argument
+    add("file", metavar="FILE", help="a recording")
+    add("--review", action="store_true", help="go over the result in a dialog")
+    add("--out", metavar="TSV", help="write a BIDS-style channels.tsv, as this file or folder")
+    add(
+        "--bad-band",
+        dest="bands",
+        action="append",
+        nargs=2,
+        type=float,
+        metavar=("LOW", "HIGH"),
+        help="a band in which to compare channels; may be repeated (default: as in finn study)",
+    )
+    add(
+        "--bad-threshold",
+        dest="threshold",
+        type=float,
+        metavar="Z",
+        help="in robust deviations (default: 3)",
+    )
+    add(
+        "--max-missing",
+        type=float,
+        metavar="SHARE",
+        help="of a channel's 2 s windows that may have NaN or a dropout (default: 0.01)",
+    )
+    add("--workers", type=int, metavar="N", help="threads (default: one for each core)")
 
 
 def _add_study_options(study: argparse.ArgumentParser) -> None:
@@ -98,7 +146,7 @@ def _add_study_options(study: argparse.ArgumentParser) -> None:
     add(
         "table",
         metavar="TABLE",
-        help="CSV or TSV with the columns file (relative to the table), subject and condition; "
+        help="CSV, TSV or xlsx with the columns file (relative to the table), subject and condition; "
         "the first condition is the baseline",
     )
     add("--band", required=True, help="the band to analyse, in Hz", **band)
@@ -133,6 +181,12 @@ def _add_study_options(study: argparse.ArgumentParser) -> None:
         **band,
     )
     add("--bad-threshold", type=float, metavar="Z", help="in robust deviations (default: 3)")
+    add("--review", action="store_true", help="open a dialog for each file not yet reviewed")
+    add(
+        "--review-file",
+        metavar="JSON",
+        help="where decisions are kept and reused from (default: review.json in --out)",
+    )
 
     add = study.add_argument_group("measuring").add_argument
     add("--segment", type=float, metavar="SECONDS", help="the data for one value (default: 10)")

@@ -14,8 +14,6 @@ from finn.core.threads import worker_count
 from finn.core.types import ArrayLike, Band
 from finn.electrodes.names import checked_names
 
-__all__ = ["FEWEST_CHANNELS", "checked_bands", "find_bad_channels"]
-
 
 def find_bad_channels(
     data: ArrayLike,

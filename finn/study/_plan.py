@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from finn.artifacts._bad_channels import FEWEST_CHANNELS, checked_bands
+from finn.artifacts._kinds import FEWEST_CHANNELS
+from finn.artifacts._scores import checked_bands
 from finn.core import checks
 from finn.core.errors import warn
 from finn.io import read_recording
@@ -28,7 +29,7 @@ class Plan:
 
 
 def plan_study(table: Any, settings: Settings) -> Plan:
-    study = load_table(table)
+    study = load_table(table, settings.formula)
     files = list(study.rows["file"])
     headers = [read_recording(path, lazy=True) for path in study.paths]
     layout = match_channels(files, headers, settings.seed_channel)

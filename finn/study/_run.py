@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -13,6 +14,7 @@ from finn.core.types import Band, PathLike, Seed
 from finn.statistics._model import Engine
 from finn.statistics._permutation import N_PERMUTATIONS, MapCorrection
 from finn.study._clean import clean_recording
+from finn.study._decisions import study_decisions
 from finn.study._measure import Status, measure_recording
 from finn.study._model import find_outliers, fit_channels
 from finn.study._output import checked_folder, write_results
@@ -36,6 +38,8 @@ def run_study(
     window: float = 1.0,
     bad_bands: Sequence[Band] | None = None,
     bad_threshold: float = 3.0,
+    review: bool = False,
+    review_file: PathLike | None = None,
     outlier_threshold: float | None = 2.0,
     engine: Engine = "embedded",
     correction: MapCorrection = "holm",
@@ -77,6 +81,10 @@ def run_study(
         Seconds for each value, and for each observation within a connectivity value.
     bad_bands, bad_threshold
         See `finn.artifacts.find_bad_channels`.
+    review, review_file
+        Open `finn.artifacts.review_bad_channels` for each file that has no stored decision.
+        Decisions are kept in `review_file`, by default review.json in `out`, and are reused with
+        or without `review`.
     outlier_threshold
         See `finn.artifacts.outlier_mask`. None keeps every value.
     engine, correction, n_permutations, rng
@@ -120,6 +128,7 @@ def run_study(
             rng=rng,
         )
         folder = None if out is None else checked_folder(out, table)
+        decisions = study_decisions(review, review_file, folder)
         plan = plan_study(table, settings)
     layout, files = plan.layout, list(plan.table.rows["file"])
 
@@ -128,8 +137,9 @@ def run_study(
         for index, (file, path) in enumerate(zip(files, plan.table.paths, strict=True)):
             with _noting(warnings, about=file):
                 file_rows = layout.rows[index]
+                revise = partial(decisions.apply, file)
                 cleaned = clean_recording(
-                    path, file_rows, layout, settings, plan.bad_bands, n_workers
+                    path, file_rows, layout, settings, plan.bad_bands, n_workers, revise
                 )
                 bad_channels += [
                     (file, layout.names[channel], "; ".join(reasons), channel in cleaned.restored)
@@ -166,7 +176,7 @@ def run_study(
         value_table(rows, layout.names, measured, status),
         pd.DataFrame(bad_channels, columns=["file", "channel", "reason", "restored"]),
         left_out,
-        used_settings(plan, fits),
+        used_settings(plan, fits) | {"reviewed": decisions.reviewed},
         tuple(warnings),
         {label: fits.described[label].title for label in fits.effects["effect"].unique()},
     )

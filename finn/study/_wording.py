@@ -7,6 +7,7 @@ from finn.artifacts._dropouts import SHORTEST_DROPOUT
 from finn.core.errors import listing
 from finn.sfc._connectivity import MASK_FRACTION, MIN_IMAGINARY
 from finn.statistics._permutation import CLUSTER_ALPHA
+from finn.study._clean import MAX_MISSING
 from finn.study._model import FEWEST_SUBJECTS, PLAIN, Fits
 from finn.study._plan import Plan
 from finn.study._result import StudyResult
@@ -78,6 +79,8 @@ def methods(result: StudyResult, plan: Plan, fits: Fits) -> str:
     )
     if result.left_out:
         opening += f" A further {len(result.left_out)} could not be used."
+    if reviewed := result.settings["reviewed"]:
+        opening += f" In {len(reviewed)}, the bad channels were reviewed by eye."
     return " ".join([opening, *_cleaning(plan), *_measuring(plan), *_modelling(plan, fits)])
 
 
@@ -95,7 +98,9 @@ def _cleaning(plan: Plan) -> list[str]:
         f"Signals were {' and '.join(filters)}, with zero-phase Kaiser-window FIR filters (60 dB)."
         if filters
         else "Signals were not filtered.",
-        f"A channel was bad if it was flat, or if its log power at {bands} lay more than "
+        "Channels were judged before filtering. A channel was bad if it was flat, clipped, "
+        "uncorrelated with all others or bridged with one that was kept, if it had gaps in over "
+        f"{MAX_MISSING:.0%} of its 2 s windows, or if its log power at {bands} lay more than "
         f"{settings.bad_threshold:g} robust deviations (median and MAD) from that of channels of "
         "its kind. Low power above 30 Hz counted only if power at 4–30 Hz was low too.",
         "Bad scalp channels were restored as the mean of their neighbours; other bad channels "
