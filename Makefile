@@ -3,18 +3,27 @@ VENV ?= .venv
 BENCH_VENV ?= .venv-bench
 BIN := $(VENV)/bin
 PROJECT := pyproject.toml requirements.txt
+with_r = command -v R >/dev/null && $(1)/pip install --quiet --editable ".[r]" || \
+	echo "rpy2 was not installed, as it needs R and a compiler. What needs R cannot run."
 
-.PHONY: demo test bench
+.PHONY: demo test docs package bench
 
 demo: $(VENV)/.runtime
 	$(BIN)/finn demo
 
-test: $(VENV)/.test
+test: $(VENV)/.test docs
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 	$(BIN)/pytest
+	.ci/try-package $(BIN)/python wheel
+
+docs: $(VENV)/.test
+	$(BIN)/mkdocs build --strict
+
+package: $(VENV)/.test
+	.ci/try-package $(BIN)/python wheel sdist git
 
 # One row only: make bench ROWS=fir-double
 bench: $(BENCH_VENV)/.peers
@@ -25,13 +34,17 @@ $(VENV)/.runtime: $(PROJECT) | $(BIN)/pip
 	@touch $@
 
 $(VENV)/.test: $(PROJECT) | $(BIN)/pip
+	@.ci/system-packages tests
 	$(BIN)/pip install --quiet --editable ".[test]"
+	@$(call with_r,$(BIN))
 	@# An oracle only. Its own dependencies would bring in a second Qt.
 	$(BIN)/pip install --quiet --no-deps finnpy==2.0.0
 	@touch $@ $(VENV)/.runtime
 
 $(BENCH_VENV)/.peers: $(PROJECT) benchmarks/requirements.txt | $(BENCH_VENV)/bin/pip
+	@.ci/system-packages benchmarks
 	$(BENCH_VENV)/bin/pip install --quiet --editable . --requirement benchmarks/requirements.txt
+	@$(call with_r,$(BENCH_VENV)/bin)
 	@touch $@
 
 $(BIN)/pip $(BENCH_VENV)/bin/pip: %/bin/pip:

@@ -50,6 +50,30 @@ def optional_module():
 
 
 @pytest.fixture(scope="session")
+def needs_r():
+    from finn.statistics._r import MissingEngineError, check_r
+
+    try:
+        check_r()
+    except MissingEngineError as error:
+        skip_outside_ci(str(error))
+
+
+@pytest.fixture(scope="module")
+def client():
+    """A Dask cluster of two processes on loopback."""
+    import dask
+    from distributed import Client
+
+    options = {"host": "127.0.0.1", "dashboard_address": None, "set_as_default": False}
+    with (
+        dask.config.set({"distributed.scheduler.allowed-failures": 1}),
+        Client(n_workers=2, threads_per_worker=1, **options) as started,
+    ):
+        yield started
+
+
+@pytest.fixture(scope="session")
 def simulated_table(tmp_path_factory):
     from finn import simulate
     from finn.study._demo import write_study

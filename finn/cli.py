@@ -146,7 +146,7 @@ def _add_study_options(study: argparse.ArgumentParser) -> None:
     add(
         "table",
         metavar="TABLE",
-        help="CSV, TSV or xlsx with the columns file (relative to the table), subject and condition; "
+        help="CSV, TSV or xlsx with columns file (relative to the table), subject and condition; "
         "the first condition is the baseline",
     )
     add("--band", required=True, help="the band to analyse, in Hz", **band)
@@ -163,8 +163,9 @@ def _add_study_options(study: argparse.ArgumentParser) -> None:
         help="the first signal of each pair; dac, imcoh and psi need one, and without one wpli and "
         "msc are averaged over all partners",
     )
-    add("--out", required=True, metavar="DIR", help="the folder for the results")
-    add("--workers", type=int, metavar="N", help="threads (default: one for each core)")
+    add("--out", required=True, metavar="DIR", help="for the results; a study resumes from there")
+    add("--workers", type=int, metavar="N", help="recordings at once (default: one for each core)")
+    add("--scheduler", metavar="ADDRESS", help="process the recordings on this Dask cluster")
 
     add = study.add_argument_group("cleaning").add_argument
     add(

@@ -5,22 +5,31 @@ from typing import Any
 
 from finn.core.threads import core_share
 from finn.parallel._jobs import Failure, Job, Jobs
+from finn.parallel._wire import pack, unpack
 
 
 class _Call:
-    """Hides a job from Dask, which would look for tasks and keys inside its arguments."""
+    """A job and its result travel as bytes.
+
+    Dask would look for tasks inside arguments, and waits for ever on one that a worker cannot load.
+    """
 
     def __init__(self, function: Callable[..., Any], arguments: Any) -> None:
-        self._function, self._arguments = function, arguments
+        self._packed = _as_bytes((function, arguments))
 
-    def __call__(self) -> Any:
+    def __call__(self) -> list[bytearray]:
         share = core_share.set(1)  # Dask already runs a job on each core
         try:
-            return self._function(*self._arguments)
+            function, arguments = unpack(self._packed)
+            return _as_bytes(function(*arguments))
         except BaseException as error:
-            return Failure.of(error)
+            return _as_bytes(Failure.of(error))
         finally:
             core_share.reset(share)
+
+
+def _as_bytes(value: object) -> list[bytearray]:
+    return [bytearray(part) for part in pack(value)]
 
 
 def run_on_cluster(jobs: Jobs, client: Any, size: int | None) -> None:
@@ -45,7 +54,7 @@ def run_on_cluster(jobs: Jobs, client: Any, size: int | None) -> None:
                 return
             for future in ended.next_batch():
                 try:
-                    outcome = future.result()
+                    outcome = unpack(future.result())
                 except KilledWorker as error:
                     outcome = Failure("crashed", f"lost each worker that it ran on. {error}")
                 except Exception as error:

@@ -76,7 +76,7 @@ class Job:
 
 
 class Jobs:
-    """`on_end` is called each time that a job has ended."""
+    """`on_end` hears the index and the outcome of each job that has ended."""
 
     def __init__(
         self, function: Callable[..., Any], arguments: Iterable[Any], release: bool, collect: bool
@@ -93,7 +93,7 @@ class Jobs:
                 _require_tuple(index, item)
         self.function = function
         self.total = len(arguments) if isinstance(arguments, Sized) else None
-        self.on_end: Callable[[], None] = lambda: None
+        self.on_end: Callable[[int, Any], None] = lambda *_: None
         self._held = arguments if release and isinstance(arguments, MutableSequence) else None
         self._waiting, self._collect = iter(arguments), collect
         self._drawn = 0
@@ -121,7 +121,7 @@ class Jobs:
         elif self._held is not None:
             self._held[job.index] = None
         self._results[job.index] = outcome
-        self.on_end()
+        self.on_end(job.index, outcome)
 
     def results(self) -> list[Any]:
         return [self._results[index] for index in range(self._drawn)]

@@ -78,20 +78,39 @@ def timed_pool(
     [8, 100]
     """
     checks.choice("on_error", on_error, ("raise", "collect"))
+    jobs = Jobs(function, arguments, bool(release_input), on_error == "collect")
+    with Progress(jobs.total, "Jobs", progress, unit="job") as bar:
+        limits: dict[str, Any] = {
+            "lifetime": lifetime,
+            "retries": retries,
+            "max_memory": max_memory,
+        }
+        run_jobs(jobs, lambda *_: bar.advance(), workers=workers, client=client, rng=rng, **limits)
+    return jobs.results()
+
+
+def run_jobs(
+    jobs: Jobs,
+    on_end: Callable[[int, Any], None],
+    *,
+    workers: int | None,
+    client: Any,
+    lifetime: float | None = None,
+    retries: int = 0,
+    max_memory: float | None = None,
+    rng: Seed = None,
+) -> None:
+    """Give `on_end` each job's index and outcome, as soon as the job has ended."""
     size, retries = worker_count(workers), checks.integer("retries", retries, least=0)
     lifetime = None if lifetime is None else checks.positive("lifetime", lifetime)
     max_memory = None if max_memory is None else checks.positive("max_memory", max_memory)
-    if client is not None:
+    jobs.on_end = on_end
+    if client is None:
+        entropy = np.random.default_rng(rng).bytes(32)
+        LocalPool(jobs, size, lifetime, retries, max_memory, entropy).run()
+    else:
         _check_cluster(client, lifetime=lifetime, max_memory=max_memory, rng=rng)
-    jobs = Jobs(function, arguments, bool(release_input), on_error == "collect")
-    with Progress(jobs.total, "Jobs", progress, unit="job") as bar:
-        jobs.on_end = bar.advance
-        if client is None:
-            entropy = np.random.default_rng(rng).bytes(32)
-            LocalPool(jobs, size, lifetime, retries, max_memory, entropy).run()
-        else:
-            run_on_cluster(jobs, client, None if workers is None else size)
-    return jobs.results()
+        run_on_cluster(jobs, client, None if workers is None else size)
 
 
 def _check_cluster(client: Any, **options: object) -> None:

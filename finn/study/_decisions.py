@@ -20,26 +20,34 @@ _SAMPLES_IN_A_FINGERPRINT = 1000
 
 
 class Decisions:
-    """The decisions stored at `path`. With `ask`, files that have none get the dialog."""
+    """The decisions stored at `path`. With `asks`, files that have none get the dialog."""
 
-    def __init__(self, path: Path | None, ask: bool) -> None:
-        self._path, self._ask = path, ask
-        self._files = _load(path) if path else {}
+    def __init__(self, path: Path | None, asks: bool, stored: dict[str, Any] | None = None) -> None:
+        self._path, self.asks = path, asks
+        self.stored = (_load(path) if path else {}) if stored is None else stored
         self.reviewed: list[str] = []
         """The files whose bad channels a person chose."""
+
+    def of(self, file: str) -> "Decisions":
+        """Those about one file, to send along with it."""
+        own = {file: self.stored[file]} if file in self.stored else {}
+        return Decisions(self._path, self.asks, own)
+
+    def reload(self) -> None:
+        self.stored = _load(self._path) if self._path else {}
 
     def apply(
         self, file: str, found: BadChannels, data: Array, fs: float, positions: Array
     ) -> BadChannels:
         """The verdict on one file: as stored, as chosen now, or else `found`."""
         fingerprint = _fingerprint(data, found)
-        if stored := self._files.get(file):
+        if stored := self.stored.get(file):
             if stored["fingerprint"] == fingerprint:
                 role = f"In {self._path}, the bad channel"
                 self.reviewed.append(file)
                 return with_bad(found, {find_channel(n, found.names, role) for n in stored["bad"]})
             warn(f"It has changed since its review, so the decisions in {self._path} do not apply.")
-        if not (self._ask and self._path):
+        if not (self.asks and self._path):
             return found
         title = f"Bad channels of {file}"
         chosen = review_bad_channels(
@@ -62,10 +70,10 @@ def study_decisions(review: bool, review_file: PathLike | None, out: Path | None
             raise ValueError("review needs out= or review_file=, to keep the decisions in.")
         return Decisions(out and out / _FILE_NAME, review)
     if not review:
-        return Decisions(existing_file("review_file", review_file), ask=False)
+        return Decisions(existing_file("review_file", review_file), asks=False)
     path = as_path("review_file", review_file)
     writable_folder("The place of review_file", path.parent)
-    return Decisions(path, ask=True)
+    return Decisions(path, asks=True)
 
 
 def _store(path: Path, file: str, decision: dict[str, Any]) -> None:

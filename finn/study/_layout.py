@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -40,6 +40,10 @@ class Layout:
     @property
     def in_all_files(self) -> Array:
         return np.asarray((self.rows >= 0).all(axis=0))
+
+    def without_files(self) -> "Layout":
+        """The same for one recording's purposes, in a size that does not grow with the study."""
+        return replace(self, rows=np.where(self.in_all_files, 0, -1)[None])
 
     @property
     def referenced(self) -> Array:

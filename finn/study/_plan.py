@@ -11,6 +11,7 @@ from finn.core import checks
 from finn.core.errors import warn
 from finn.io import read_recording
 from finn.study._clean import filtered
+from finn.study._finished import recording_stamps
 from finn.study._layout import Layout, match_channels
 from finn.study._measure import rehearse_measure
 from finn.study._model import rehearse_model
@@ -26,6 +27,9 @@ class Plan:
     rates: list[float]
     bad_bands: tuple[tuple[float, float], ...]
     """The same for all files, so that the sampling rate does not decide what is bad."""
+    sizes: list[int]
+    """The samples of each file, over all channels."""
+    stamps: list[object]
 
 
 def plan_study(table: Any, settings: Settings) -> Plan:
@@ -60,7 +64,8 @@ def plan_study(table: Any, settings: Settings) -> Plan:
     rehearse_model(study, n_segments, settings)
     bad_bands = checked_bands(settings.bad_bands, min(rates))
     settings.warn_of_clashes(bad_bands)
-    return Plan(settings, study, layout, rates, bad_bands)
+    sizes, stamps = [header.data.size for header in headers], recording_stamps(study.paths, headers)
+    return Plan(settings, study, layout, rates, bad_bands, sizes, stamps)
 
 
 def _check_layout(layout: Layout, settings: Settings) -> None:

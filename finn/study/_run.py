@@ -2,23 +2,22 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from functools import partial
 from typing import Any, Literal
 
 import numpy as np
 
 from finn.core.errors import collect_warnings, listing, warn
-from finn.core.progress import Progress
 from finn.core.threads import worker_count
 from finn.core.types import Band, PathLike, Seed
 from finn.statistics._model import Engine
 from finn.statistics._permutation import N_PERMUTATIONS, MapCorrection
-from finn.study._clean import clean_recording
 from finn.study._decisions import study_decisions
-from finn.study._measure import Status, measure_recording
+from finn.study._finished import Finished
+from finn.study._measure import Status
 from finn.study._model import find_outliers, fit_channels
 from finn.study._output import checked_folder, write_results
 from finn.study._plan import plan_study
+from finn.study._recordings import process_recordings
 from finn.study._result import StudyResult, used_settings, value_table
 from finn.study._settings import Settings
 
@@ -46,6 +45,7 @@ def run_study(
     n_permutations: int = N_PERMUTATIONS,
     rng: Seed = 0,
     workers: int | None = None,
+    scheduler: Any = None,
     progress: bool | None = None,
 ) -> StudyResult:
     """Go from a table of recordings to the effect of each condition at each channel.
@@ -72,7 +72,8 @@ def run_study(
         cannot be estimated.
     out
         A folder for effects.csv, values.csv, settings.json, topoplot.png and report.html. They
-        replace earlier ones only when all are ready.
+        replace earlier ones only when all are ready. Finished recordings are kept there too, and
+        are not processed again unless they or their settings change.
     highpass, notch
         The high-pass edge and the mains frequency, in Hz, or None.
     reference
@@ -90,8 +91,14 @@ def run_study(
     engine, correction, n_permutations, rng
         See `finn.statistics.glmm_map`. The correction runs over the channels, for each effect.
         Clusters are of neighbours on the scalp. The seed is fixed, so that a study can be repeated.
-    workers, progress
-        As in `finn.filters.apply_fir`. One recording is in memory at a time.
+    workers
+        Processes of `finn.parallel.timed_pool`, each with one recording in memory at a time. By
+        default one for each core, unless the study is too small to repay starting them.
+    scheduler
+        The address of a Dask scheduler, or a Client, whose workers can read the files. With
+        `review`, the recordings are processed here all the same.
+    progress
+        True or False to force the progress bar on or off.
 
     Returns
     -------
@@ -132,34 +139,23 @@ def run_study(
         plan = plan_study(table, settings)
     layout, files = plan.layout, list(plan.table.rows["file"])
 
-    measurements, bad_channels, left_out = {}, [], {}
-    with Progress(len(files), "Recordings", progress, unit="file") as bar:
-        for index, (file, path) in enumerate(zip(files, plan.table.paths, strict=True)):
-            with _noting(warnings, about=file):
-                file_rows = layout.rows[index]
-                revise = partial(decisions.apply, file)
-                cleaned = clean_recording(
-                    path, file_rows, layout, settings, plan.bad_bands, n_workers, revise
-                )
-                bad_channels += [
-                    (file, layout.names[channel], "; ".join(reasons), channel in cleaned.restored)
-                    for channel, reasons in cleaned.bad.items()
-                ]
-                if cleaned.left_out:
-                    left_out[file] = cleaned.left_out
-                    warn(f"Left out, because {cleaned.left_out}.")
-                else:
-                    measurements[index] = measure_recording(
-                        cleaned, file_rows >= 0, layout, settings, n_workers
-                    )
-                del cleaned  # before the next one is read
-            bar.advance()
+    finished = Finished(folder)
+    found = process_recordings(
+        plan, decisions, finished, workers=workers, scheduler=scheduler, progress=progress
+    )
+    outcomes = dict(zip(files, found, strict=True))
+    for file, outcome in outcomes.items():
+        _note(outcome.warnings, warnings, about=file)
+    bad_channels = [(file, *bad) for file, outcome in outcomes.items() for bad in outcome.bad]
+    left_out = {file: outcome.left_out for file, outcome in outcomes.items() if outcome.left_out}
+    measurements = {index: outcome for index, outcome in enumerate(found) if not outcome.left_out}
     if not measurements:
         reasons = listing(dict.fromkeys(left_out.values()))
         raise ValueError(f"No file is left to analyse: each was left out because {reasons}.")
 
-    measured, status = (np.concatenate(parts) for parts in zip(*measurements.values(), strict=True))
-    n_segments = [len(values) for values, _ in measurements.values()]
+    measured = np.concatenate([outcome.values for outcome in measurements.values()])
+    status = np.concatenate([outcome.status for outcome in measurements.values()])
+    n_segments = [len(outcome.values) for outcome in measurements.values()]
     rows = plan.table.rows.iloc[np.repeat(list(measurements), n_segments)]
     rows = rows.assign(segment=rows.groupby(level=0).cumcount() + 1).reset_index(drop=True)
     if settings.outlier_threshold is not None:
@@ -176,20 +172,26 @@ def run_study(
         value_table(rows, layout.names, measured, status),
         pd.DataFrame(bad_channels, columns=["file", "channel", "reason", "restored"]),
         left_out,
-        used_settings(plan, fits) | {"reviewed": decisions.reviewed},
+        used_settings(plan, fits)
+        | {"reviewed": [file for file in files if outcomes[file].reviewed]},
         tuple(warnings),
         {label: fits.described[label].title for label in fits.effects["effect"].unique()},
     )
     if folder is not None:
         write_results(folder, result, plan, fits)
+        finished.forget_the_rest()
     return result
 
 
 @contextmanager
-def _noting(noted: list[str], about: str | None = None) -> Iterator[None]:
-    """Keep the block's warnings for the report, and give each once."""
+def _noting(noted: list[str]) -> Iterator[None]:
     with collect_warnings() as messages:
         yield
+    _note(messages, noted)
+
+
+def _note(messages: list[str], noted: list[str], about: str | None = None) -> None:
+    """Keep warnings for the report, and give each once."""
     for message in messages:
         if message not in noted:
             noted.append(f"{about}: {message}" if about else message)

@@ -107,6 +107,11 @@ class Settings:
         """The observations behind each connectivity value."""
         return int(self.segment / self.window + 1e-9)
 
+    def for_each_recording(self) -> dict[str, object]:
+        """All but those that only the statistics use."""
+        later = ("outlier_threshold", "formula", "engine", "correction", "n_permutations", "rng")
+        return {name: value for name, value in vars(self).items() if name not in later}
+
     def segment_samples(self, fs: float) -> int:
         """At any rate, enough samples for all of a segment's windows."""
         windows = self.n_windows * round(self.window * fs) if self.is_connectivity else 0

@@ -2,13 +2,14 @@
 
 import os
 import signal
+import sys
+import types
 from functools import partial
 
 import dask
 import dask.array
 import numpy as np
 import pytest
-from distributed import Client
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -29,22 +30,17 @@ TRANSFORMS = {
 }
 
 
-@pytest.fixture(scope="module")
-def client():
-    options = {"host": "127.0.0.1", "dashboard_address": None, "set_as_default": False}
-    with (
-        dask.config.set({"distributed.scheduler.allowed-failures": 1}),
-        Client(n_workers=2, threads_per_worker=1, **options) as started,
-    ):
-        yield started
+@pytest.fixture
+def die_once(tmp_path):
+    def kill_this_worker():
+        try:
+            (tmp_path / "died").touch(exist_ok=False)
+        except FileExistsError:
+            return
+        os.kill(os.getpid(), signal.SIGKILL)
 
-
-def die_once(marker):
-    try:
-        marker.touch(exist_ok=False)
-    except FileExistsError:
-        return
-    os.kill(os.getpid(), signal.SIGKILL)
+    yield kill_this_worker
+    assert (tmp_path / "died").exists()
 
 
 def assert_close(found, expected):
@@ -116,30 +112,28 @@ def test_workers_write_zarr_and_the_caller_fills_an_array(client, rng, tmp_path,
         assert_close(TRANSFORMS[name](lazy, out=np.empty), expected)
 
 
-def test_a_transform_survives_a_killed_worker(client, rng, tmp_path):
+def test_a_transform_survives_a_killed_worker(client, rng, tmp_path, die_once):
     def read(block, block_id):
         if block_id == (0, 3):
-            die_once(tmp_path / "died")
+            die_once()
         return block
 
     data = rng.standard_normal((2, 30_000))
     lazy = dask.array.from_array(data, (1, 5000)).map_blocks(read, meta=data[:0, :0])
     with dask.config.set(scheduler=client):
         assert_close(TRANSFORMS["cwt"](lazy, out=tmp_path / "x.zarr"), TRANSFORMS["cwt"](data))
-    assert (tmp_path / "died").exists()
 
 
-def test_jobs_survive_a_killed_worker(client, tmp_path):
+def test_jobs_survive_a_killed_worker(client, die_once):
     def job(index, task_like):
         if index == 5:
-            die_once(tmp_path / "died")
+            die_once()
         return index, task_like
 
     arguments = [(index, (sum, [1, index])) for index in range(12)]
     expected = list(arguments)
     assert timed_pool(job, arguments, client=client, release_input=True) == expected
     assert arguments == [None] * 12
-    assert (tmp_path / "died").exists()
 
 
 def test_failures_on_a_cluster(client):
@@ -151,6 +145,14 @@ def test_failures_on_a_cluster(client):
         lambda call: call(), zip(calls), client=client, workers=1, on_error="collect"
     )
     assert (found[0].reason, found[1].reason, found[2]) == ("crashed", "raised", 7)
+
+
+def test_a_function_that_the_workers_cannot_import_is_an_error(client, monkeypatch):
+    module = types.ModuleType("only_here")
+    exec("def job(): pass", vars(module))
+    monkeypatch.setitem(sys.modules, "only_here", module)
+    with pytest.raises(JobError, match="No module named 'only_here'"):
+        timed_pool(module.job, [()], client=client)
 
 
 @pytest.mark.parametrize("option", ["lifetime", "max_memory", "rng"])

@@ -1,0 +1,45 @@
+site_name: finn
+theme:
+  name: readthedocs
+  highlightjs: false
+exclude_docs: "*.py"
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+markdown_extensions:
+  - tables
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            # Arguments that many functions share are described once, and referred to.
+            docstring_options: { warn_unknown_params: false, warn_missing_types: false }
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+nav:
+  - index.md
+  - installation.md
+  - conventions.md
+  - coming-from.md
+  - Packages:
+      - study.md
+      - io.md
+      - filters.md
+      - basic.md
+      - artifacts.md
+      - spectral.md
+      - cfc.md
+      - sfc.md
+      - statistics.md
+      - visualization.md
+      - simulate.md
+      - parallel.md
+  - reference.md
+  - performance.md
+  - storage-format.md
+  - architecture.md
