@@ -149,7 +149,7 @@ def _module_files() -> Iterator[tuple[str, str | None]]:
     modules = dict(sys.modules)
     packages = {name.rpartition(".")[0] for name in modules}
     for name, module in modules.items():
-        if isinstance(module, ModuleType) and name != "__main__":
+        if issubclass(type(module), ModuleType) and name != "__main__":
             # Asking for an attribute would make a lazy module load itself.
             file = object.__getattribute__(module, "__dict__").get("__file__")
             if isinstance(file, str):

@@ -1,0 +1,38 @@
+"""Why the effect must vary by subject: ``mixed_model.py [TABLE]``.
+
+TABLE has the columns value, subject and condition, with two conditions and many rows for each.
+"""
+
+import sys
+
+import numpy as np
+import pandas as pd
+from matplotlib import pyplot
+
+from finn import io, statistics
+
+if sys.argv[1:]:
+    table = io.read_table(sys.argv[1])
+else:
+    rng = np.random.default_rng(0)
+    subject, on = np.repeat(np.arange(12), 40), np.tile([0, 1], 240)
+    levels, effects = rng.normal(10, 2, 12), rng.normal(1.5, 1, 12)
+    value = levels[subject] + effects[subject] * on + rng.standard_normal(480)
+    table = pd.DataFrame(
+        {"value": value, "subject": subject, "condition": np.where(on, "on", "off")}
+    )
+
+model = statistics.glmm(table, "value ~ condition + (1 + condition | subject)")
+too_simple = statistics.glmm(table, "value ~ condition + (1 | subject)")
+print(model)
+
+figure, (left, right) = pyplot.subplots(1, 2, figsize=(9, 4), layout="constrained")
+means = table.groupby(["condition", "subject"])["value"].mean().unstack()
+left.plot(means.index, means, "o-", color="0.4", linewidth=1)
+left.set(ylabel="Each subject's mean", xmargin=0.3)
+for label, fitted in {"(1 + condition | subject)": model, "(1 | subject)": too_simple}.items():
+    effect = fitted.coefficients.iloc[1]
+    right.errorbar([label], effect["estimate"], effect["upper"] - effect["estimate"], fmt="o")
+right.axhline(0, color="0.6")
+right.set(ylabel="Effect and its 95% interval", xmargin=0.6)
+figure.savefig("mixed_model.png")

@@ -1,0 +1,154 @@
+"""Each demo runs as a user would run it, and finds what it planted."""
+
+import runpy
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from matplotlib import pyplot
+
+from finn import io, parallel, simulate
+
+DEMOS = Path(__file__).parent.parent / "demo"
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    def run_demo(name, *arguments):
+        monkeypatch.setattr(sys, "argv", [f"{name}.py", *map(str, arguments)])
+        variables = runpy.run_path(str(DEMOS / f"{name}.py"), run_name="__main__")
+        assert pyplot.imread(f"{name}.png").std() > 0.02
+        return type("Demo", (), variables)
+
+    monkeypatch.chdir(tmp_path)
+    yield run_demo
+    pyplot.close("all")
+
+
+@pytest.fixture(autouse=True)
+def _no_dialog(monkeypatch):
+    def refuse(*_):
+        raise RuntimeError("There is no display.")
+
+    monkeypatch.setattr("finn.artifacts.review_bad_channels", refuse)
+
+
+def test_each_demo_has_a_test():
+    assert not {f"test_{path.stem}" for path in DEMOS.glob("*.py")} - set(globals())
+
+
+@pytest.mark.filterwarnings("ignore::finn.FinnWarning")
+def test_pipeline(run):
+    demo = run("pipeline")
+    assert demo.significant == sorted(demo.study.targets)
+
+
+def test_filtering(run):
+    assert run("filtering").hum_removed > 25
+
+
+def test_streaming(run):
+    assert run("streaming").difference < 1e-12
+
+
+def test_out_of_core(run):
+    demo = run("out_of_core")
+    expected = 400 * demo.rhythms[:, ::300]
+    assert np.abs(np.load("theta.npy") - expected)[:, 200:-200].mean() < 25
+
+
+def test_bad_channels(run):
+    demo = run("bad_channels")
+    broken = set(demo.study.recordings[0].broken)
+    assert broken
+    assert {demo.names[channel] for channel in demo.found.bad} == broken
+
+
+def test_coupling_metrics(run):
+    demo = run("coupling_metrics")
+    coupled, uncoupled = demo.by_noise
+    assert (coupled[:3] > 2 * uncoupled[:3]).all()
+    assert (coupled[0, :3] > coupled[-1, :3]).all()
+    assert (demo.by_length[1, 0, 1:] > 3 * demo.by_length[1, -1, 1:]).all()
+
+
+def test_comodulogram(run):
+    demo = run("comodulogram")
+    assert demo.slow_peak == pytest.approx(7, abs=1)
+    assert demo.fast_peak == pytest.approx(80, abs=5)
+    assert demo.found.p_corrected[demo.row, demo.column] < 0.05
+    assert demo.fit.preferred_phase == pytest.approx(np.pi / 2, abs=0.2)
+
+
+def test_connectivity_metrics(run):
+    demo = run("connectivity_metrics")
+    np.testing.assert_allclose(demo.by_shift["msc"], 0.8, atol=0.03)
+    np.testing.assert_allclose(
+        demo.by_shift["imcoh"], 0.88 * np.sin(np.radians(demo.degrees)), atol=0.05
+    )
+    np.testing.assert_allclose(demo.by_mixing["msc"], demo.mixing, atol=0.03)
+    assert np.abs(demo.by_mixing["imcoh"]).max() < 0.05
+    assert np.isnan(demo.by_mixing["dac"]).all()
+
+
+def test_mixed_model(run):
+    demo = run("mixed_model")
+    effect = demo.model.coefficients.iloc[1]
+    assert 0 < effect["lower"] < 1.5 < effect["upper"]
+    assert effect["se"] > 1.5 * demo.too_simple.coefficients["se"].iloc[1]
+    demo.table.to_csv("own.csv", index=False)
+    assert run("mixed_model", "own.csv").effect["estimate"] == pytest.approx(effect["estimate"])
+
+
+def test_topoplot(run):
+    demo = run("topoplot")
+    assert demo.strongest_beta in demo.study.sources + demo.study.targets
+
+
+def test_data_manager(run):
+    demo = run("data_manager")
+    assert demo.is_same
+    assert demo.coupling.values[0, 1, 20] > 0.9
+
+
+def test_pool(run):
+    results = run("pool").results
+    assert isinstance(results.pop(3), parallel.JobError)
+    np.testing.assert_allclose(results, [0.1, 0.3, 0.5, 0.7, 0.9], atol=0.04)
+
+
+def test_sleep(run):
+    assert run("sleep").deepest == pytest.approx(1.05, abs=0.25)
+
+
+def test_hippocampus(run):
+    np.testing.assert_allclose(run("hippocampus").peaks["Ripple"], 180, atol=10)
+
+
+def test_speed_spectrogram(run):
+    np.testing.assert_allclose(
+        run("speed_spectrogram").gamma_peaks, 43.5 + 7 * np.arange(10), atol=4
+    )
+
+
+def test_theta_cycles(run):
+    demo = run("theta_cycles")
+    middles = (demo.cycles.starts + demo.cycles.stops)[demo.whole] // 2
+    confusion = np.histogram2d(demo.planted[middles], demo.kinds, bins=4)[0]
+    assert sorted(confusion.argmax(axis=1)) == [0, 1, 2, 3]
+    assert confusion.max(axis=1).sum() > 0.9 * confusion.sum()
+
+
+@pytest.mark.filterwarnings("ignore::finn.FinnWarning")
+@pytest.mark.parametrize("name", ["filtering", "bad_channels", "comodulogram", "topoplot", "sleep"])
+def test_a_real_recording(run, shared_data, name):
+    assert run(name, shared_data / "eegmmidb" / "S004R02.edf").fs == 160
+
+
+def test_own_files(run):
+    lfp = 1e-4 * simulate.phase_amplitude_coupling(20, 1000, 8, shape=1, rng=0)
+    io.write_recording(io.Recording(lfp, 1000, ["CA1"]), "lfp.vhdr")
+    assert len(run("theta_cycles", "lfp.vhdr").kinds) == pytest.approx(160, abs=15)
+    np.ones((120_000, 2), np.int16).tofile("own.dat")
+    assert run("out_of_core", "own.dat", 2).theta.shape == (2, 400)
