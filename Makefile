@@ -28,6 +28,8 @@ package: $(VENV)/.test
 # One row only: make bench ROWS=fir-double
 bench: $(BENCH_VENV)/.peers
 	$(BENCH_VENV)/bin/python -m benchmarks $(ROWS)
+	$(if $(ROWS),,$(BENCH_VENV)/bin/python -m benchmarks.pool)
+	$(if $(ROWS),,$(BENCH_VENV)/bin/python -m benchmarks.startup)
 
 $(VENV)/.runtime: $(PROJECT) | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable .
