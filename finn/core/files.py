@@ -1,6 +1,7 @@
 """Paths that users give, and writing files so that none is ever left half-written."""
 
 import os
+import re
 import shutil
 import tempfile
 import unicodedata
@@ -11,10 +12,14 @@ from pathlib import Path
 from finn.core.errors import MissingFileError, suggestion
 from finn.core.types import PathLike
 
+_URL = re.compile(r"[a-z][a-z0-9+.-]+://", re.IGNORECASE)
+
 
 def as_path(name: str, value: PathLike) -> Path:
     if not isinstance(value, str | os.PathLike):
         raise TypeError(f"{name} must be a path, got {type(value).__name__}.")
+    if isinstance(value, str) and _URL.match(value):  # it would become a folder named "s3:"
+        raise ValueError(f"{name} must be a path on this computer, got the URL {value!r}.")
     return Path(value).expanduser()
 
 

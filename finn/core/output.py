@@ -14,8 +14,9 @@ from typing import Any, TypeVar
 import numpy as np
 
 from finn.core.files import as_path, staged, writable_folder
-from finn.core.memory import memory_map_of, readable_size, require_memory
+from finn.core.memory import readable_size, require_memory
 from finn.core.signal import Signal
+from finn.core.storage import is_stored_under, shares_storage
 from finn.core.types import DType
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -116,14 +117,14 @@ def open_output(
         )
         yield Signal(np.empty(shape, dtype), axis)
     elif isinstance(out, str | os.PathLike):
-        path = _checked_path(as_path("out", out), source)
-        create, reopen = _FORMATS[path.suffix.lower()]
-        with staged(path.absolute().parent) as scratch:
+        # Zarr keeps a relative path as it is, and would read NaN after a change of directory.
+        path = _checked_path(as_path("out", out), source).absolute()
+        create, finish, reopen = _FORMATS[path.suffix.lower()]
+        with staged(path.parent) as scratch:
             chunks = chunks or _chunks_along_time(shape, dtype, source)
             target = Signal(create(scratch / path.name, shape, dtype, chunks), axis)
             yield target
-            if isinstance(target.array, np.memmap):
-                target.array.flush()
+            finish(target.array)
             target.array = None  # Windows cannot rename an open file
         target.array = reopen(path)
     else:
@@ -148,35 +149,15 @@ def _check_array(array: Any, shape: tuple[int, ...], dtype: DType, source: Signa
         raise TypeError(f"out has dtype {array.dtype}, which cannot hold the {dtype} result.")
     if isinstance(array, np.ndarray) and not array.flags.writeable:
         raise ValueError("out is read-only; pass an array that can be written to.")
-    if _shares_storage(array, source.array):
+    if shares_storage(array, source.array):
         raise ValueError("out shares its storage with data, which would be lost; pass another.")
-
-
-def _shares_storage(first: Any, second: Any) -> bool:
-    if first is second:
-        return True
-    if _stored_at(first) is not None and _stored_at(first) == _stored_at(second):
-        return True
-    both_numpy = isinstance(first, np.ndarray) and isinstance(second, np.ndarray)
-    return both_numpy and np.shares_memory(first, second)
-
-
-def _stored_at(array: Any) -> tuple[Path, object] | None:
-    """The file or folder of an array on disk, and its place in there."""
-    if (mapped := memory_map_of(array)) is not None:
-        return (Path(mapped.filename).resolve(), mapped.offset) if mapped.filename else None
-    if (root := getattr(getattr(array, "store", None), "root", None)) is not None:  # Zarr
-        return Path(root, array.path).resolve(), None
-    if (name := getattr(getattr(array, "file", None), "filename", None)) is not None:  # HDF5
-        return Path(name).resolve(), array.name
-    return None
 
 
 def _checked_path(path: Path, source: Signal) -> Path:
     if path.suffix.lower() not in _FORMATS:
         raise ValueError(f"out must end in .npy or .zarr, got {str(path)!r}.")
     writable_folder("The place of out", path.parent)
-    if (stored := _stored_at(source.array)) and stored[0].is_relative_to(path.resolve()):
+    if is_stored_under(source.array, path):
         raise ValueError(f"out is {path}, where data is read from; choose another path.")
     replaceable = _is_zarr_array(path) if path.suffix.lower() == ".zarr" else path.is_file()
     if path.exists() and not replaceable:
@@ -213,8 +194,22 @@ def _create_zarr(path: Path, shape: tuple[int, ...], dtype: DType, chunks: tuple
     import zarr
 
     return zarr.create_array(
-        path, shape=shape, dtype=dtype, chunks=chunks, compressors=None, fill_value=np.nan
+        path,
+        shape=shape,
+        dtype=dtype,
+        chunks=chunks,
+        compressors=None,
+        fill_value=np.nan,
+        config={"write_empty_chunks": True},  # so that a chunk that is missing was never written
     )
+
+
+def _require_all_chunks(array: Any) -> None:
+    if missing := array.nchunks - array.nchunks_initialized:
+        raise ValueError(
+            f"{missing} of the {array.nchunks} chunks of out did not arrive. On a cluster, out "
+            "must lie in a folder that every worker shares with this computer."
+        )
 
 
 def _reopen_zarr(path: Path) -> Any:
@@ -223,7 +218,8 @@ def _reopen_zarr(path: Path) -> Any:
     return zarr.open_array(path, mode="r+")
 
 
-_FORMATS: dict[str, tuple[Callable[..., Any], Callable[[Path], Any]]] = {
-    ".npy": (_create_npy, functools.partial(np.load, mmap_mode="r+")),
-    ".zarr": (_create_zarr, _reopen_zarr),
+# How to create a file, finish it, and open it again.
+_FORMATS: dict[str, tuple[Callable[..., Any], Callable[[Any], None], Callable[[Path], Any]]] = {
+    ".npy": (_create_npy, np.memmap.flush, functools.partial(np.load, mmap_mode="r+")),
+    ".zarr": (_create_zarr, _require_all_chunks, _reopen_zarr),
 }

@@ -1,9 +1,12 @@
+import dask.array
 import h5py
 import numpy as np
 import pytest
 import zarr
 
 import finn
+from finn.core.output import open_output
+from finn.core.signal import Signal
 from finn.filters import apply_fir, lowpass
 
 HUGE = np.broadcast_to(np.int16(0), (4096, 10**9))
@@ -102,3 +105,41 @@ def test_dry_run_does_not_run_other_functions():
     with pytest.raises(TypeError, match="take out="):
         finn.dry_run(calls.append, 1)
     assert not calls
+
+
+def test_a_relative_path_outlasts_a_change_of_directory(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    result = apply_fir(np.ones(5), [3.0], out="a.zarr")
+    monkeypatch.chdir(tmp_path.parent)
+    np.testing.assert_array_equal(result[...], np.full(5, 3.0))
+
+
+def test_a_url_does_not_become_a_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(ValueError, match="got the URL"):
+        apply_fir(np.ones(5), [3.0], out="lab://bucket/a.zarr")
+    assert not list(tmp_path.iterdir())
+
+
+def test_the_array_behind_a_dask_array_is_not_overwritten(tmp_path):
+    stored = zarr.create_array(tmp_path / "raw.zarr", data=np.ones(100), chunks=(10,))
+    data = dask.array.from_zarr(tmp_path / "raw.zarr") + 1
+    for out in (stored, tmp_path / "raw.zarr"):
+        with pytest.raises(ValueError, match=r"shares its storage|where data is read from"):
+            apply_fir(data, [3.0], out=out)
+    np.testing.assert_array_equal(stored[...], np.ones(100))
+
+
+def test_a_complex_gap_is_stored_as_it_is(tmp_path):
+    values = finn.spectral.cwt(
+        np.full(500, np.nan), 100, freqs=[10], out=tmp_path / "a.zarr"
+    ).values
+    assert np.isnan(values[...].imag).all()
+
+
+def test_chunks_that_never_arrive_are_an_error(tmp_path):
+    source = Signal(np.ones(30))
+    output = open_output(tmp_path / "a.zarr", (30,), np.dtype(float), source, chunks=(10,))
+    with pytest.raises(ValueError, match="1 of the 3 chunks"), output as target:
+        target.array[:20] = np.nan
+    assert not list(tmp_path.iterdir())
