@@ -2,9 +2,15 @@
 
 import difflib
 import sys
+import threading
 import warnings
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+_ABOUT_CODE = (DeprecationWarning, PendingDeprecationWarning, FutureWarning, ResourceWarning)
+_collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 
 
 class FinnWarning(UserWarning):
@@ -25,17 +31,60 @@ def warn(message: str) -> None:
 
 @contextmanager
 def collect_warnings() -> Iterator[list[str]]:
-    """Hold back the block's warnings; their distinct texts are in the list once it ends.
+    """Hold back the block's warnings, but not other threads'; the list gets their distinct texts.
 
     Deprecation notices speak to programmers, not about the data, and are left out.
     """
     messages: list[str] = []
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        yield messages
-    about_code = (DeprecationWarning, PendingDeprecationWarning, FutureWarning, ResourceWarning)
-    texts = (str(item.message) for item in caught if not issubclass(item.category, about_code))
-    messages.extend(dict.fromkeys(texts))
+    token = _collected.set(messages)
+    try:
+        with _diversion:
+            yield messages
+    finally:
+        _collected.reset(token)
+
+
+class _MatchesWhileCollecting(type):
+    def __subclasscheck__(cls, _: type) -> bool:
+        return _collected.get() is not None
+
+
+class _CollectedWarning(Warning, metaclass=_MatchesWhileCollecting):
+    """In a filter, it stands for every warning of a thread that collects, and for no other."""
+
+
+class _Diversion:
+    """One `warnings.catch_warnings` for all the threads that collect.
+
+    With one each, they would restore each other's state, and could silence the process for good.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._users, self._undo = threading.Lock(), 0, ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._undo.enter_context(warnings.catch_warnings())
+                if warnings.showwarning != self._divert:  # as a library's thread may restore it
+                    self._show, warnings.showwarning = warnings.showwarning, self._divert
+            self._users += 1
+            warnings.simplefilter("always", _CollectedWarning)
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._undo.close()
+
+    def _divert(self, message: Any, category: type[Warning], *where: Any, **more: Any) -> None:
+        if (messages := _collected.get()) is None:
+            self._show(message, category, *where, **more)
+        elif not issubclass(category, _ABOUT_CODE) and str(message) not in messages:
+            messages.append(str(message))
+
+
+_diversion = _Diversion()
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

@@ -1,10 +1,10 @@
 """The engine that needs no R: the `glmm` package."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 
+from finn.core.errors import collect_warnings
 from finn.core.types import Array
 from finn.statistics._algebra import combination
 from finn.statistics._families import Family
@@ -56,8 +56,7 @@ class EmbeddedSolver:
             left, responses = "y", {"y": response}
         else:
             left, responses = "cbind(hit, miss)", {"hit": response[:, 0], "miss": response[:, 1]}
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", glmm.DiagnosticWarning)  # they are in raw.warnings too
+        with collect_warnings():  # they are in raw.warnings too
             raw = glmm.fit(
                 self._columns | responses,
                 f"{left} ~ {self._predictors}",

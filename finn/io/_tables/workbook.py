@@ -3,12 +3,11 @@
 import datetime
 import io
 import re
-import warnings
 from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
-from finn.core.errors import listing, warn
+from finn.core.errors import collect_warnings, listing, warn
 from finn.io._tables.grid import Grid, Row, most_headers, trimmed
 
 # A format such as 000 or "S"00 shows the number 7 as a code.
@@ -46,8 +45,7 @@ def _workbook(file: Path, data_only: bool) -> Any:
 
     content = io.BytesIO(file.read_bytes())  # given a path, openpyxl would judge by its extension
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about styles and extensions, which are not read
+        with collect_warnings():  # about styles and extensions, which are not read
             return openpyxl.load_workbook(content, data_only=data_only, keep_links=False)
     except Exception as error:
         raise ValueError(
