@@ -151,3 +151,12 @@ def test_what_edf_cannot_hold_leaves_the_old_file(tmp_path, options, message):
     with pytest.raises(ValueError, match=message):
         write_recording(recording, path, overwrite=True)
     assert [file.read_text() for file in tmp_path.iterdir()] == ["earlier"]
+
+
+@pytest.mark.parametrize("kind", ["eeg", "misc", "stim"])
+def test_a_channel_named_trigger_keeps_its_values(tmp_path, kind):
+    data = np.repeat([[0.0, 5, 0, 2]], 50, axis=1)
+    write_recording(Recording(data, 100, ["Trigger"], [kind]), tmp_path / "a.edf")
+    read = read_recording(tmp_path / "a.edf")
+    np.testing.assert_allclose(read.data, data, atol=1e-4)
+    assert read.types == [kind]

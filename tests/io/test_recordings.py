@@ -1,5 +1,6 @@
 import pickle
 import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import mne
@@ -224,6 +225,26 @@ def test_fif_epochs(raw, tmp_path):
     read = read_recording(tmp_path / "a-epo.fif")
     np.testing.assert_array_equal(read.data, cut.get_data(verbose="error"))
     assert read.events.to_numpy().tolist() == [[0.1, 0, label, i] for i, label in enumerate("aba")]
+
+
+def test_lazy_fif_epochs_can_be_pickled_and_read_by_threads(rng, tmp_path):
+    data = rng.standard_normal((200, 2, 300))
+    epochs = mne.EpochsArray(data, mne.create_info(2, 100, "eeg"), verbose="error")
+    epochs.save(tmp_path / "a-epo.fif", fmt="double", verbose="error")
+    lazy = read_recording(tmp_path / "a-epo.fif", lazy=True).data
+    for array in (lazy, pickle.loads(pickle.dumps(lazy))):
+        with ThreadPoolExecutor(8) as pool:
+            np.testing.assert_array_equal(list(pool.map(array.__getitem__, range(200))), data)
+
+
+def test_fif_annotations_that_may_miss_their_sample(tmp_path):
+    info = mne.create_info(["Cz"], 5000, "eeg")
+    late = mne.io.RawArray(np.zeros((1, 5000)), info, first_samp=50_000_003, verbose="error")
+    late.set_annotations(mne.Annotations([0.2], [0], ["go"]))
+    late.save(tmp_path / "a_raw.fif", verbose="error")
+    with pytest.warns(FinnWarning, match=r"off by up to 0\.49 ms"):
+        (onset,) = read_recording(tmp_path / "a_raw.fif").events["onset"]
+    assert 1 / 5000 < abs(onset - 0.2) < 0.00049
 
 
 def test_a_truncated_fif(raw, tmp_path):

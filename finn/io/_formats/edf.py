@@ -24,7 +24,7 @@ def open_edf(file: Path, notes: list[str]) -> Source:
     labels = [signal["label"].lower() for signal in described]
     note_signals = [index for index, label in enumerate(labels) if label in NOTE_LABELS]
     signals = [i for i, count in enumerate(counts) if i not in note_signals and count > 0]
-    triggers = [index for index in signals if labels[index] in _TRIGGER_LABELS]
+    triggers = [index for index in signals if _is_trigger(described[index])]
     duration = number(header, "record duration")
     if not signals or not duration > 0:
         raise ValueError("it holds no signals" + (", only annotations" if note_signals else ""))
@@ -54,6 +54,15 @@ def open_edf(file: Path, notes: list[str]) -> Source:
     return Source(samples, fs, channels, events, pauses)
 
 
+def _stated_type(signal: dict[str, str]) -> str | None:
+    return told if (told := signal["transducer"].lower()) in CHANNEL_TYPES else None
+
+
+def _is_trigger(signal: dict[str, str]) -> bool:
+    """By its label, unless the file says that it is a signal, whose unit then counts."""
+    return signal["label"].lower() in _TRIGGER_LABELS and _stated_type(signal) in (None, "stim")
+
+
 def _channel(
     signal: dict[str, str], is_trigger: bool, width: int, own_rate: float | None, notes: list[str]
 ) -> Channel:
@@ -72,5 +81,5 @@ def _channel(
         offset = low - digital_low * gain
     if is_trigger:
         return Channel(name, "stim", gain, offset, own_rate=own_rate)
-    kind = told if (told := signal["transducer"].lower()) in CHANNEL_TYPES else None
+    kind = _stated_type(signal)
     return channel_in_unit(name, signal["unit"], gain, offset, kind=kind, own_rate=own_rate)

@@ -1,7 +1,9 @@
 """FIF, the other formats that MNE knows, and MNE's own objects."""
 
 import bisect
-from dataclasses import dataclass, replace
+import os
+import threading
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +25,8 @@ _SKIP_LABEL, _JOIN_LABEL = "BAD_ACQ_SKIP", "EDGE boundary"
 # MNE's remarks on what finn does not use.
 _IRRELEVANT = ("different highpass", "different lowpass", "naming conventions", "Active Shielding")
 _CUT_FIF = "Invalid tag"
+# MNE's epochs seek in one open file, and each call changes its log level for the whole process.
+_lock = threading.RLock()
 
 
 @dataclass(frozen=True)
@@ -37,7 +41,8 @@ class _RawSamples:
         return len(self.raw.ch_names), 1
 
     def read(self, rows: Array, start: int, stop: int) -> Array:
-        block = self.raw.get_data(rows, start, stop, verbose="error")
+        with _lock:
+            block = self.raw.get_data(rows, start, stop, verbose="error")
         for first, last in self.skips:
             block[:, max(0, first - start) : max(0, last - start)] = np.nan
         return block
@@ -45,29 +50,38 @@ class _RawSamples:
 
 @dataclass(frozen=True)
 class _EpochSamples:
-    epochs: Any
+    file: Path
     n_samples: int
     chunks: tuple[int, int]
+    _opened: dict[int, Any] = field(default_factory=dict)
+    """MNE's epochs by process, as their open file can be neither pickled nor shared by a fork."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _EpochSamples, (self.file, self.n_samples, self.chunks)
 
     def read(self, rows: Array, start: int, stop: int) -> Array:
         length = self.chunks[1]
         first, skipped = divmod(start, length)
         wanted = slice(first, -(-stop // length))
-        block = self.epochs.get_data(rows, wanted, verbose="error")
+        with _lock:
+            if (process := os.getpid()) not in self._opened:
+                self._opened[process] = _read_epochs(self.file, "error")
+            block = self._opened[process].get_data(rows, wanted, verbose="error")
         return np.hstack(block)[:, skipped : skipped + stop - start]
 
 
 def open_with_mne(file: Path, notes: list[str]) -> Source:
     import mne
 
-    with collect_warnings() as remarks:
+    with _lock, collect_warnings() as remarks:
         if not file.name.lower().endswith((".fif", ".fif.gz")):
             source = _with_joins(raw_source(mne.io.read_raw(file, verbose="warning")))
         elif mne.what(file) == "epochs":
-            source = _epochs_source(mne.read_epochs(file, False, False, verbose="warning"))
+            source = _epochs_source(file)
         else:
             raw = mne.io.read_raw_fif(file, allow_maxshield=True, verbose="warning")
             source = _with_joins(raw_source(raw, _readable_length(raw)))
+            notes += _coarse_events(raw)
     for remark in remarks:
         if _CUT_FIF in remark:
             notes.append(truncation_note(file, source.samples.n_samples, None, source.fs))
@@ -109,6 +123,17 @@ def _readable_length(raw: Any) -> int:
     return bisect.bisect_left(range(length), True, key=lambda sample: not is_readable(sample))
 
 
+def _coarse_events(raw: Any) -> list[str]:
+    """MNE writes the times of annotations in single precision, which runs out after some hours."""
+    latest = np.float32(np.abs(raw.annotations.onset).max(initial=0))
+    if (error := float(np.spacing(latest)) / 2) * raw.info["sfreq"] < 0.5:
+        return []
+    return [
+        f"FIF rounds the times of annotations, so events may be off by up to {1000 * error:.2g} ms "
+        "and miss their sample. A trigger channel is exact."
+    ]
+
+
 def _with_joins(source: Source) -> Source:
     """MNE marks where it concatenated two recordings, but not how much time lay between them."""
     joins = {round(event.onset) for event in source.events if event.label == _JOIN_LABEL}
@@ -116,7 +141,14 @@ def _with_joins(source: Source) -> Source:
     return replace(source, events=counting_pauses(source.events, pauses), pauses=pauses)
 
 
-def _epochs_source(epochs: Any) -> Source:
+def _read_epochs(file: Path, verbose: str) -> Any:
+    import mne
+
+    return mne.read_epochs(file, proj=False, preload=False, verbose=verbose)
+
+
+def _epochs_source(file: Path) -> Source:
+    epochs = _read_epochs(file, "warning")
     fs, length = float(epochs.info["sfreq"]), len(epochs.times)
     labels = {code: label for label, code in epochs.event_id.items()}
     # An epoch need not hold the event that it was cut around. Then its nearest sample is marked.
@@ -125,7 +157,9 @@ def _epochs_source(epochs: Any) -> Source:
         Event(index * length + zero, 0, labels[code])
         for index, code in enumerate(epochs.events[:, 2])
     ]
-    samples = _EpochSamples(epochs, len(events) * length, (len(epochs.ch_names), length))
+    samples = _EpochSamples(
+        file, len(events) * length, (len(epochs.ch_names), length), {os.getpid(): epochs}
+    )
     return Source(samples, fs, _channels(epochs), events, epoch_length=length)
 
 
