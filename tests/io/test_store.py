@@ -1,5 +1,6 @@
 """What goes into a store comes back."""
 
+import copy
 import dataclasses
 import datetime
 import json
@@ -9,6 +10,7 @@ import zoneinfo
 from collections import OrderedDict
 from pathlib import Path
 
+import dask.array
 import h5py
 import numpy as np
 import pandas as pd
@@ -20,6 +22,7 @@ from hypothesis.extra import numpy as hnp
 
 import finn
 from finn.io import Recording, load, read_recording, save, write_recording
+from finn.io._lazy import LazyArray
 from finn.io._store import array_writer, chunks
 from finn.study import run_study
 
@@ -164,22 +167,78 @@ def test_data_frames(tmp_path, lazy):
     assert_same(load(tmp_path / "store", lazy=lazy), value)
 
 
-def test_finns_results(rng, tmp_path, simulated_table):
+def read_whole(value):
+    """What a value is once its lazy arrays have been read."""
+    if isinstance(value, LazyArray | np.memmap | zarr.Array | dask.array.Array):
+        value = np.array(value[...])
+    elif dataclasses.is_dataclass(value):
+        value = copy.copy(value)
+        for field in dataclasses.fields(value):
+            object.__setattr__(value, field.name, read_whole(getattr(value, field.name)))
+    elif type(value) in (list, tuple):
+        value = type(value)(map(read_whole, value))
+    elif type(value) is dict:
+        value = {key: read_whole(item) for key, item in value.items()}
+    return value
+
+
+def test_every_result_of_finn(rng, tmp_path, simulated_table):
     data = rng.standard_normal((8, 2000))
     table = {"g": np.arange(40) // 4, "x": data[0, :40], "y": data[1, :40]}
+    spectral, sfc, cfc, grid = finn.spectral, finn.sfc, finn.cfc, (200, [6], [60])
+    study = finn.simulate.study(n_subjects=2, duration=20, rng=0)
+    events = {"onset": [1], "label": ["go"]}
+    write_recording(Recording(data[:1], 100, ["Cz"], events=events), tmp_path / "a.vhdr")
     value = [
-        finn.spectral.multitaper_spectrum(data, 100),
-        finn.sfc.magnitude_squared_coherence(data, 100),
+        finn.basic.cycle_means(data[0], np.angle(np.exp(0.1j * np.arange(2000)))),
+        finn.filters.frequency_response([1, 2, 1], 100),
+        *(spectral.Morse(), spectral.Morlet(), spectral.Bump(), spectral.tapers(100, 3)),
+        spectral.multitaper_spectrum(data, 100),
+        spectral.line_test(data, 100),
+        spectral.multitaper_spectrogram(data, 100, out=tmp_path / "a.npy"),
+        spectral.cwt(data, 100, freqs=[5, 10], out=tmp_path / "a.zarr"),
+        spectral.cwt(dask.array.from_array(data, chunks=1000), 100, freqs=[5, 10]),
+        *(make(data, 100) for make in (sfc.fourier, sfc.coherency, sfc.imaginary_coherence)),
+        cfc.comodulogram(data[0], *grid, n_surrogates=20, rng=0),
+        cfc.coupling_over_time(data[0], *grid, window=4),
+        cfc.event_related_coupling(data, *grid),
+        cfc.fit_modulation(np.exp(0.1j * np.arange(2000)), data[0]),
         finn.artifacts.find_bad_channels(data * np.arange(8)[:, None], 200),
         finn.statistics.glmm(table, "y ~ x + (1 | g)"),
         finn.statistics.glmm_map(data[:2, :40].T, table, "y ~ x + (1 | g)"),
-        finn.simulate.study(n_subjects=2, duration=20, rng=0),
-        Recording(data[:1], 100, ["Cz"], events={"onset": [1], "label": ["go"]}),
+        *(study, study.recordings[0]),
+        read_recording(tmp_path / "a.vhdr", lazy=True),
         run_study(simulated_table, band=(8, 13), measure="power"),
     ]
+    packages = [getattr(finn, name) for name in finn._SUBPACKAGES]
+    exported = [getattr(package, name) for package in packages for name in package.__all__]
+    assert set(map(type, value)) == set(filter(dataclasses.is_dataclass, exported))
     save(value, tmp_path / "store")
-    assert_same(load(tmp_path / "store"), value)
-    assert_same(load(tmp_path / "store", lazy=True)[0], value[0])
+    assert_same(load(tmp_path / "store"), read_whole(value))
+    assert_same(read_whole(load(tmp_path / "store", lazy=True)), read_whole(value))
+
+
+@pytest.mark.parametrize("sizes", [(7, 45), (1, 45), (3, 20), (2, 2), ((1, 6), (40, 0, 5))])
+def test_dask_computes_each_chunk_few_times(rng, tmp_path, tiny_chunks, sizes):
+    data, computed = rng.standard_normal((7, 45)), []
+
+    def count(block):
+        computed.append(block.size)
+        return block
+
+    lazy = dask.array.from_array(data, chunks=sizes).map_blocks(count, meta=data[:0, :0])
+    save([lazy, dask.array.arange(3), dask.array.ones(())], tmp_path / "store")
+    assert_same(load(tmp_path / "store"), [data, np.arange(3), np.ones(())])
+    assert sum(computed) <= 4 * data.size
+
+
+def test_dask_arrays_that_cannot_be_saved(tmp_path):
+    counts = dask.array.arange(5)
+    with pytest.raises(ValueError, match=r"value\[0\] has chunks of unknown size"):
+        save([counts[counts > 2]], tmp_path / "store")
+    with pytest.raises(ValueError, match="mask cannot be saved"):
+        save(dask.array.ma.masked_greater(counts, 2), tmp_path / "store")
+    assert not list(tmp_path.iterdir())
 
 
 def test_a_result_is_stored_by_its_public_name_and_may_gain_fields(tmp_path, monkeypatch):

@@ -30,8 +30,8 @@ def save(
     Parameters
     ----------
     value
-        Arrays (in memory or on disk), numbers, strings, bytes, None, dates, DataFrames, Series and
-        finn's results, in dicts, lists, tuples and sets up to 100 levels deep.
+        Arrays (in memory, on disk or Dask's), numbers, strings, bytes, None, dates, DataFrames,
+        Series and finn's results, in dicts, lists, tuples and sets up to 100 levels deep.
     path
         The folder to make.
     overwrite

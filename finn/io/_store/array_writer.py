@@ -1,18 +1,21 @@
 """Where each array of a value goes, and writing them all."""
 
 import functools
+import itertools
 import math
+import operator
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from finn.core.arrays import is_dask
 from finn.core.memory import release_pages
 from finn.core.progress import Progress
 from finn.core.threads import run_tasks
-from finn.core.types import Array
+from finn.core.types import Array, DType
 from finn.io._store.chunks import CHUNK_BYTES, Cell, ChunkedArray, as_bytes, chunk_shape
 from finn.io._store.commit import sync_folder
 
@@ -55,7 +58,10 @@ class ArrayWriter:
             targets.append((target, item))
             # Only NumPy promises that it can be read from several threads.
             tasks = shared if isinstance(array, np.ndarray) else alone
-            tasks += [functools.partial(self._write_own, array, target, c) for c in target.cells()]
+            tasks += [
+                functools.partial(self._write_own, array, target, cells)
+                for cells in _read_together(array, target)
+            ]
         if self._packed:
             shape, chunks = (self._packed_bytes,), (min(self._packed_bytes, CHUNK_BYTES),)
             pool = ChunkedArray.planned(self._folder / POOL, shape, np.dtype(np.uint8), chunks)
@@ -82,9 +88,16 @@ class ArrayWriter:
             self._buffers.content = np.empty(n_bytes, np.uint8)
         return self._buffers.content[:n_bytes]
 
-    def _write_own(self, array: Any, target: ChunkedArray, cell: Cell) -> None:
-        region = target.region(cell)
-        piece = np.asarray(array[(*region, ...)], target.dtype)
+    def _write_own(self, array: Any, target: ChunkedArray, cells: list[Cell]) -> None:
+        corners = zip(target.region(cells[0]), target.region(cells[-1]), strict=True)
+        region = [slice(first.start, last.stop) for first, last in corners]
+        block: Any = _plain(array[(*region, ...)], target.dtype)
+        for cell in cells:
+            place = target.region(tuple(map(operator.sub, cell, cells[0])))
+            self._write_chunk(block[(*place, ...)], target, cell)
+        release_pages(array)
+
+    def _write_chunk(self, piece: Array, target: ChunkedArray, cell: Cell) -> None:
         if piece.shape == target.chunks and piece.flags.c_contiguous:
             content = as_bytes(piece)
         else:
@@ -94,7 +107,6 @@ class ArrayWriter:
             chunk = content.view(target.dtype).reshape(target.chunks)
             _copy(chunk[tuple(map(slice, piece.shape)) or ...], piece)
         target.write_chunk(cell, content)
-        release_pages(array)
 
     def _write_packed(self, ends: Array, pool: ChunkedArray, cell: Cell) -> None:
         (span,) = pool.region(cell)
@@ -102,7 +114,7 @@ class ArrayWriter:
         first, last = np.searchsorted(ends, (span.start, span.stop - 1), "right")
         skipped = span.start - (int(ends[first - 1]) if first else 0)
         for array in self._packed[first : last + 1]:
-            whole = as_bytes(np.ascontiguousarray(array[...], array.dtype))
+            whole = as_bytes(np.ascontiguousarray(_plain(array[...], array.dtype)))
             piece = whole[skipped : skipped + len(content) - filled]
             content[filled : filled + len(piece)] = piece
             filled, skipped = filled + len(piece), 0
@@ -113,6 +125,29 @@ class ArrayWriter:
 
 def _size(array: Any) -> int:
     return int(math.prod(array.shape) * array.dtype.itemsize)
+
+
+def _plain(part: Any, dtype: DType) -> Array:
+    if is_dask(part) and np.ma.is_masked(part := part.compute()):
+        raise ValueError("A Dask array's mask cannot be saved; use dask.array.ma.filled first.")
+    return np.asarray(part, dtype)
+
+
+def _read_together(array: Any, target: ChunkedArray) -> Iterator[list[Cell]]:
+    """Boxes of cells. Dask computes a whole chunk for any part of it, so it gets boxes as large."""
+    grid = target.checksums.shape
+    box = [1] * len(grid)
+    if is_dask(array):
+        box = [
+            -(-theirs // ours) for theirs, ours in zip(array.chunksize, target.chunks, strict=True)
+        ]
+        while math.prod(box) > max(1, 2 * math.prod(array.chunksize) / math.prod(target.chunks)):
+            box[box.index(max(box))] //= 2
+    sides = [
+        [range(size)[at : at + step] for at in range(0, size, step)]
+        for size, step in zip(grid, box, strict=True)
+    ]
+    return (list(itertools.product(*ranges)) for ranges in itertools.product(*sides))
 
 
 def _copy(chunk: Array, piece: Array) -> None:

@@ -16,6 +16,7 @@ from typing import Any
 import google_crc32c
 import numpy as np
 
+from finn.core.arrays import is_dask
 from finn.core.types import Array, DType
 
 CHUNK_BYTES = 4 * 2**20
@@ -138,7 +139,7 @@ def chunk_shape(array: Any) -> tuple[int, ...]:
         densest_first = sorted(axes, key=lambda axis: abs(array.strides[axis]) or math.inf)
         of_source = _run_shape(shape, densest_first, _SOURCE_RUN // itemsize)
     else:
-        given = getattr(array, "chunks", None) or ()
+        given = getattr(array, "chunksize" if is_dask(array) else "chunks", None) or ()
         is_regular = len(given) == len(shape) and all(isinstance(size, int) for size in given)
         of_source = list(given) if is_regular else [1] * len(shape)
     least = list(map(max, of_source, _run_shape(shape, axes[::-1], _CHUNK_RUN // itemsize)))

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from finn.core.arrays import is_dask
 from finn.io._lazy import LazyArray
 from finn.io._store import kinds
 from finn.io._store.array_writer import ArrayWriter
@@ -69,6 +70,10 @@ class Encoder:
             self._tagged("pickle", value, [self._pickled(value)])
 
     def _array(self, array: Any) -> None:
+        if is_dask(array) and np.isnan(array.shape).any():
+            raise ValueError(
+                f"{self._where()} has chunks of unknown size; call its compute_chunk_sizes()."
+            )
         tag, place = self._arrays.place(array, self._where)
         shape = [int(size) for size in array.shape]
         if array.dtype.names is None:  # the usual case, and twice as fast
@@ -130,10 +135,12 @@ class Encoder:
 
 
 def _is_plain_array(value: Any) -> bool:
-    """An array of numbers or text: NumPy's, or one on disk, as HDF5, Zarr and finn give them."""
+    """An array of numbers or text: NumPy's, or a lazy one, as HDF5, Zarr, Dask or finn give it."""
     if type(value) not in (np.ndarray, np.memmap):
-        is_on_disk = isinstance(value, LazyArray) or _library(value) in ("h5py", "zarr")
-        if not is_on_disk or not isinstance(getattr(value, "dtype", None), np.dtype):
+        is_lazy = (
+            isinstance(value, LazyArray) or _library(value) in ("h5py", "zarr") or is_dask(value)
+        )
+        if not is_lazy or not isinstance(getattr(value, "dtype", None), np.dtype):
             return False
     return not value.dtype.hasobject
 
