@@ -137,7 +137,11 @@ def _started_r() -> Any:
         )
     try:
         from rpy2 import rinterface
+        from rpy2.rinterface_lib import embedded
 
+        if not embedded.isinitialized():
+            # R would load the working folder's .RData, and end the process if that is damaged.
+            embedded.set_initoptions((*embedded.get_initoptions(), "--no-restore"))
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Environment variable .* redefined by R")
             rinterface.initr()

@@ -1,11 +1,12 @@
 """The user's table, read as numbers and as factors."""
 
+import re
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import numpy as np
 
-from finn.core.errors import listing, suggestion
+from finn.core.errors import listing, suggestion, warn
 from finn.core.types import Array
 from finn.statistics._grammar import TRANSFORMS, Node, normalised
 
@@ -15,6 +16,9 @@ _OWN_TRANSFORMS: dict[str, Callable[[Array], Array]] = {
     "I": np.positive,
     "scale": lambda values: (values - values.mean()) / values.std(ddof=1),
 }
+_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?", re.IGNORECASE)
+# A column with up to this many distinct numbers may well hold the codes of conditions.
+_MOST_CODES = 8
 
 
 class Table:
@@ -46,6 +50,24 @@ class Table:
 
     def is_factor(self, name: str) -> bool:
         return name in self._factors or self._frame[name].dtype.kind not in "fiu"
+
+    def warn_if_quantity(self, name: str) -> None:
+        """One "-" among ages makes them text, and the model would get a coefficient for each."""
+        column = self._frame[name]
+        if name in self._factors or column.dtype == "category":
+            return
+        levels = self.factor(name)[1]
+        words = [level for level in levels if not _NUMBER.fullmatch(level)]
+        if column.dtype.kind in "mM":
+            cause = "holds times"
+        elif len(levels) - len(words) > max(_MOST_CODES, len(words)):
+            cause = f"holds numbers as text{f', beside {words[0]!r}' if words else ''}"
+        else:
+            return
+        warn(
+            f"The column {name!r} {cause}, so it is a factor with {len(levels)} levels. For a "
+            f"slope, convert it to numbers with NaN for missing ones; else write factor({name})."
+        )
 
     def factor(self, name: str) -> tuple[Array, list[str]]:
         """Each row's index among the levels, and the levels."""

@@ -223,3 +223,25 @@ _r.check_r()
     command, variables = [sys.executable, "-c", script], os.environ | environment
     done = subprocess.run(command, env=variables, capture_output=True, text=True)
     assert re.search(f"MissingEngineError: .*{message}", done.stderr)
+
+
+def test_r_starts_beside_a_damaged_workspace(needs_r, tmp_path):
+    (tmp_path / ".RData").write_text("cut short")
+    command = [sys.executable, "-c", "from finn.statistics import _r; _r.check_r()"]
+    assert subprocess.run(command, cwd=tmp_path, capture_output=True).returncode == 0
+
+
+@pytest.mark.parametrize(
+    ("ages", "cause"),
+    [
+        ([*map(str, range(20, 31)), "-"], "holds numbers as text, beside '-'"),
+        ([f"{age},5" for age in range(20, 32)], "holds numbers as text, so"),
+        (pd.to_timedelta(range(12), unit="D"), "holds times"),
+    ],
+)
+def test_a_quantity_does_not_become_a_factor_in_silence(rng, ages, cause):
+    table = pd.DataFrame({"age": list(ages) * 3, "y": rng.standard_normal(36)})
+    with pytest.warns(FinnWarning, match=f"'age' {cause}.* 12 levels"):
+        glmm(table, "y ~ age")
+    assert len(glmm(table, "y ~ factor(age)").coefficients) == 12
+    assert len(glmm(table, "y ~ age", factors=["age"]).coefficients) == 12
