@@ -1,5 +1,6 @@
 """The range and the colours of a map."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -39,7 +40,7 @@ def colour_scale(
     from matplotlib.colors import ListedColormap
 
     present = values[np.isfinite(values)]
-    low, high = _own_limits(present, signed) if limits is None else _checked_limits(limits)
+    low, high = _own_limits(present, signed) if limits is None else checked_limits(limits)
     if cmap is not None or not low < 0 < high:
         colours = colormaps.get_cmap("viridis" if cmap is None else cmap)
     elif low == -high:
@@ -58,7 +59,10 @@ def _own_limits(present: Array, signed: bool) -> tuple[float, float]:
     return float(present.min()) if np.ptp(present) else 0.0, float(present.max())
 
 
-def _checked_limits(limits: tuple[float, float]) -> tuple[float, float]:
-    if np.shape(limits) != (2,) or not limits[0] < limits[1]:
-        raise ValueError(f"limits must be (low, high) with low under high, got {limits!r}.")
-    return checks.number("limits", limits[0]), checks.number("limits", limits[1])
+def checked_limits(limits: Sequence[float]) -> tuple[float, float]:
+    if np.shape(limits) != (2,):
+        raise TypeError(f"limits must be a pair (low, high), got {limits!r}.")
+    low, high = (checks.number("limits", limit) for limit in limits)
+    if low >= high:
+        raise ValueError(f"limits must have low below high, got {low:g} and {high:g}.")
+    return low, high

@@ -8,7 +8,9 @@ from finn.cfc import Comodulogram
 from finn.core import checks
 from finn.core.types import Array, Band
 from finn.visualization._axes import axes_or_new
+from finn.visualization._colour_scale import checked_limits
 from finn.visualization._pick import Index, one_of
+from finn.visualization._power_image import cell_edges
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -85,7 +87,7 @@ def plot_comodulogram(
     if shown is None:
         raise ValueError('show="z" needs a comodulogram that was computed with n_surrogates=.')
     which = one_of(shown.shape[:-2], channel)
-    low, high = (None if as_z else 0, None) if limits is None else _checked_limits(limits)
+    low, high = (None if as_z else 0, None) if limits is None else checked_limits(limits)
     colors = colormaps.get_cmap(cmap).with_extremes(bad="0.85")
     x, across = _cell_borders(comodulogram.phase_freqs, comodulogram.phase_bands)
     y, upward = _cell_borders(comodulogram.amplitude_freqs, comodulogram.amplitude_bands)
@@ -105,22 +107,10 @@ def plot_comodulogram(
     return ax
 
 
-def _checked_limits(limits: Band) -> tuple[float, float]:
-    if np.shape(limits) != (2,):
-        raise TypeError(f"limits must be a pair (low, high), got {limits!r}.")
-    low, high = (checks.number("limits", limit) for limit in limits)
-    if low >= high:
-        raise ValueError(f"limits must have low below high, got {low:g} and {high:g}.")
-    return low, high
-
-
 def _cell_borders(freqs: Array, bands: Array) -> tuple[Array, Array]:
     """The ascending borders, halfway between frequencies, and the frequency in each cell."""
     centres, order = np.unique(freqs, return_index=True)
-    if len(centres) == 1:
-        return bands[0], order
-    middles = (centres[1:] + centres[:-1]) / 2
-    return np.r_[max(0, 2 * centres[0] - middles[0]), middles, 2 * centres[-1] - middles[-1]], order
+    return bands[0] if len(centres) == 1 else cell_edges(centres, log=False).clip(min=0), order
 
 
 def _outline(ax: "Axes", inside: Array, x: Array, y: Array) -> None:

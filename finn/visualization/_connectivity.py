@@ -7,7 +7,8 @@ import numpy as np
 
 from finn.core import checks
 from finn.sfc import Connectivity
-from finn.visualization._axes import axes_or_new
+from finn.visualization._axes import axes_or_new, plain_legend
+from finn.visualization._colour_scale import checked_limits
 from finn.visualization._pairs import PairView
 
 if TYPE_CHECKING:
@@ -66,10 +67,11 @@ def plot_connectivity_matrix(
     if limits is None:
         largest = np.abs(values[np.isfinite(values)]).max(initial=0) or 1
         limits = (-largest if diverges else 0, largest)
+    low, high = checked_limits(limits)
     colours = colormaps["RdBu_r" if diverges else "viridis"].with_extremes(bad="0.7")
 
     ax = axes_or_new(ax, (7, 5.8))
-    image = ax.imshow(values, colours, vmin=limits[0], vmax=limits[1], interpolation="nearest")
+    image = ax.imshow(values, colours, vmin=low, vmax=high, interpolation="nearest")
     ax.figure.colorbar(image, ax=ax, label=label)
     if significant is not None:
         size = min(6, 110 / len(values))
@@ -146,10 +148,7 @@ def plot_connectivity_spectrum(
     ax.margins(x=0)
     ax.set(xlabel="Frequency (Hz)", ylabel=view.title)
     ax.grid(True, alpha=0.3)
-    # Matplotlib would leave out a label that starts with an underscore, unless it is handed in.
     lines = [line for line in ax.lines if line.get_marker() == "o"]
     title = None if result.p_corrected is None else f"Dots: corrected p ≤ {alpha:g}"
-    legend = ax.legend(lines, [str(line.get_label()) for line in lines], title=title)
-    for text in legend.get_texts():
-        text.set_parse_math(False)
+    plain_legend(ax, lines, title=title)
     return ax

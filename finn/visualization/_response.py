@@ -8,7 +8,7 @@ from finn.core import checks
 from finn.core.fft import bins_in_band
 from finn.core.types import ArrayLike, Band
 from finn.filters import frequency_response
-from finn.visualization._axes import axes_or_new
+from finn.visualization._axes import axes_or_new, plain_legend
 from finn.visualization._envelope import COLUMNS, extremes
 
 if TYPE_CHECKING:
@@ -66,10 +66,10 @@ def plot_frequency_response(
 
     ax = axes_or_new(ax, (7, 3.6))
     top = max(gain.max() + 5, floor + 10, ax.get_ylim()[1] if ax.lines else -np.inf)
-    ax.plot(freqs, gain, linewidth=1, label=label)
+    (line,) = ax.plot(freqs, gain, linewidth=1, label=label)
     ax.set(xlim=(low, high), ylim=(floor, top), xlabel="Frequency (Hz)", ylabel="Gain (dB)")
     ax.grid(True, alpha=0.3)
     if label is not None:
-        for text in ax.legend(loc="upper right").get_texts():
-            text.set_parse_math(False)
+        earlier = [each for each in ax.get_legend_handles_labels()[0] if each is not line]
+        plain_legend(ax, [*earlier, line], loc="upper right")
     return ax

@@ -9,7 +9,7 @@ from finn.core import checks
 from finn.core.fft import bins_in_band
 from finn.core.types import Array, Band
 from finn.spectral import Spectrum
-from finn.visualization._axes import axes_or_new
+from finn.visualization._axes import axes_or_new, plain_legend
 from finn.visualization._envelope import COLUMNS
 from finn.visualization._power import decibels, power_label, use_log_frequency
 
@@ -102,9 +102,7 @@ def plot_spectrum(
         for line, label in zip(drawn, labels, strict=True):
             line.set_label(str(label))
         named = [line for line in ax.lines if line in drawn or str(line.get_label())[:1] != "_"]
-        legend = ax.legend(handles=named, loc="upper right", ncols=-(-len(named) // 10))
-        for text in legend.get_texts():
-            text.set_parse_math(False)
+        plain_legend(ax, named, loc="upper right", ncols=-(-len(named) // 10))
     return ax
 
 

@@ -12,6 +12,7 @@ from finn.core.signal import Signal
 from finn.core.types import Array, Band
 from finn.spectral import Scalogram, Spectrogram
 from finn.visualization._axes import axes_or_new
+from finn.visualization._colour_scale import checked_limits
 from finn.visualization._pick import one_of
 from finn.visualization._power import decibels, power_label, use_log_frequency
 from finn.visualization._power_image import PowerImage, cell_edges, mean_power
@@ -173,7 +174,7 @@ def _draw(
     ax: "Axes | None",
 ) -> "Axes":
     shown = decibels(image.power) if db else image.power
-    low, high = _robust_limits(shown, db) if limits is None else _checked_limits(limits)
+    low, high = _robust_limits(shown, db) if limits is None else checked_limits(limits)
     shown = np.where(shown == -math.inf, low, shown)  # silence is not a gap
     name, seconds = _time_unit(image)
     edges = image.time_edges / seconds, image.freq_edges
@@ -204,15 +205,6 @@ def _robust_limits(shown: Array, db: bool) -> tuple[float, float]:
     if db:
         return np.clip(low, high - _MOST_DECIBELS, high - 1), high
     return (low, high) if low < high else (0, peaks.max() or 1)
-
-
-def _checked_limits(limits: Sequence[float]) -> tuple[float, float]:
-    if np.shape(limits) != (2,):
-        raise TypeError(f"limits must be a pair (low, high), got {limits!r}.")
-    low, high = (checks.number("limits", limit) for limit in limits)
-    if low >= high:
-        raise ValueError(f"limits must have low below high, got {low:g} and {high:g}.")
-    return low, high
 
 
 def _shade_cone(ax: "Axes", scalogram: Scalogram, image: PowerImage) -> None:

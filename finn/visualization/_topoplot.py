@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from finn.core import checks
-from finn.core.arrays import float_copy, real_array_like
 from finn.core.errors import listing, warn
 from finn.core.types import Array, ArrayLike
 from finn.electrodes.names import checked_names
@@ -19,6 +18,7 @@ from finn.electrodes.positions import (
 )
 from finn.visualization._axes import axes_or_new
 from finn.visualization._colour_scale import ColourScale, colour_scale
+from finn.visualization._marks import draw_marks, draw_names, per_channel, significance_marks
 from finn.visualization._scalp import scalp_field
 
 if TYPE_CHECKING:
@@ -29,21 +29,6 @@ if TYPE_CHECKING:
 FEWEST_MAPPED = 3
 
 _MOST_LISTED = 8
-_CORRECTED, _UNCORRECTED = "significant after correction", "significant before correction only"
-_CROSS = {"marker": "x", "markeredgecolor": "0.25", "markeredgewidth": 1.3}
-_DOT = {"marker": "o", "markeredgecolor": "black", "markeredgewidth": 0.8}
-_MARKS: dict[str, dict[str, Any]] = {
-    _CORRECTED: {**_DOT, "markerfacecolor": "white"},
-    _UNCORRECTED: {
-        **_DOT,
-        "fillstyle": "left",
-        "markerfacecolor": "black",
-        "markerfacecoloralt": "white",
-    },
-    "not significant": {**_DOT, "markerfacecolor": "black"},
-    "untested": _CROSS,
-    "no value": _CROSS,
-}
 
 
 def topoplot(
@@ -106,9 +91,9 @@ def topoplot(
     >>> ax.images[0].get_clim()
     (-3.0, 3.0)
     """
-    heights = _per_channel("values", values, None)
+    heights = per_channel("values", values, None)
     labels = checked_names(names, len(heights))
-    marks = _marks(heights, p, p_corrected, checks.fraction("alpha", alpha))
+    marks = significance_marks(heights, p, p_corrected, checks.fraction("alpha", alpha))
     places = resolve_positions(labels, positions)
     placed = is_placed(places)
     _report_unplaced(labels, placed, positions)
@@ -126,9 +111,9 @@ def topoplot(
         bar.set_label(label, parse_math=False)
     _draw_head(ax)
     size = float(np.clip(50 / np.sqrt(len(points)), 3.5, 8))
-    _draw_marks(ax, points, heights, marks and {k: v[placed] for k, v in marks.items()}, size)
+    draw_marks(ax, points, heights, marks and {k: v[placed] for k, v in marks.items()}, size)
     if show_names:
-        _draw_names(ax, points, mapped, size)
+        draw_names(ax, points, mapped, size)
     reach, bottom = max(radius + 0.02, 1.13), -radius - 0.04
     if legend and ax.get_legend_handles_labels()[0]:
         ax.legend(
@@ -146,33 +131,6 @@ def topoplot(
     ax.set(xlim=(-reach, reach), ylim=(bottom - 0.28 * reach, reach), aspect="equal")
     ax.set_axis_off()
     return ax
-
-
-def _per_channel(name: str, values: ArrayLike, count: int | None) -> Array:
-    array = float_copy(real_array_like(values, name), "double")
-    if array.ndim != 1 or count not in (None, len(array)):
-        raise ValueError(f"{name} must have one value for each channel, got shape {array.shape}.")
-    return array
-
-
-def _marks(
-    heights: Array, p: ArrayLike | None, p_corrected: ArrayLike | None, alpha: float
-) -> dict[str, Array] | None:
-    """The channels of each mark that these tests can give, or None when there are no tests."""
-    given = {}
-    for meaning, name, tests in ((_CORRECTED, "p_corrected", p_corrected), (_UNCORRECTED, "p", p)):
-        if tests is not None:
-            given[meaning] = _per_channel(name, tests, len(heights))
-            if ((given[meaning] < 0) | (given[meaning] > 1)).any():
-                raise ValueError(f"{name} must be between 0 and 1, or NaN for an untested channel.")
-    if not given:
-        return None
-    left = tested = np.asarray(np.isfinite([heights, *given.values()]).all(axis=0))
-    marks = {}
-    for meaning, tests in given.items():
-        marks[meaning] = left & (tests < alpha)
-        left = left & ~marks[meaning]
-    return {**marks, "not significant": left, "untested": ~tested}
 
 
 def _report_unplaced(labels: list[str], placed: Array, positions: Positions) -> None:
@@ -223,23 +181,6 @@ def _draw_field(
     return image
 
 
-def _draw_marks(
-    ax: "Axes", points: Array, heights: Array, marks: dict[str, Array] | None, size: float
-) -> None:
-    from matplotlib.patheffects import withStroke
-
-    halo = [withStroke(linewidth=2.2, foreground="white", alpha=0.6)]  # for the darkest colours
-    if marks is None:
-        present = np.isfinite(heights)
-        ax.plot(*points[present].T, "k.", markersize=size / 2, path_effects=halo)
-        marks = {} if present.all() else {"no value": ~present}
-    for meaning, chosen in marks.items():
-        style = _MARKS[meaning]
-        effects = [] if meaning in (_CORRECTED, _UNCORRECTED) else halo
-        x, y = points[chosen].T
-        ax.plot(x, y, linestyle="", markersize=size, label=meaning, path_effects=effects, **style)
-
-
 def _draw_head(ax: "Axes") -> None:
     from matplotlib.patches import Arc, Circle, Polygon
 
@@ -250,20 +191,3 @@ def _draw_head(ax: "Axes") -> None:
     )
     for side, angle in ((1, 0), (-1, 180)):
         ax.add_patch(Arc((side * 0.99, 0), 0.18, 0.34, angle=angle, theta1=-90, theta2=90, **line))
-
-
-def _draw_names(ax: "Axes", points: Array, labels: list[str], size: float) -> None:
-    from matplotlib.patheffects import withStroke
-
-    for point, name in zip(points, labels, strict=True):
-        ax.annotate(
-            name,
-            point,
-            xytext=(0, -0.75 * size),
-            textcoords="offset points",
-            ha="center",
-            va="top",
-            fontsize=size,
-            parse_math=False,
-            path_effects=[withStroke(linewidth=2, foreground="white", alpha=0.85)],
-        )

@@ -59,7 +59,7 @@ def test_the_profile_shows_its_fit_and_preferred_phase():
 
 
 def test_refusals_leave_no_figure(found):
-    for options in {}, {"index": 2}, {"index": (0, 0)}:
+    for options in {}, {"channel": 2}, {"channel": (0, 0)}:
         with pytest.raises(ValueError, match=r"leading axes of shape \(2,\)"):
             plot_comodulogram(found, **options)
     with pytest.raises(ValueError, match="low below high"):

@@ -33,3 +33,10 @@ def test_a_long_trace_is_thinned_but_keeps_its_spike():
     assert len(time) < 10_000
     assert height.max() == 0
     assert time[height.argmax()] == pytest.approx(3000, abs=1)
+
+
+def test_labels_stay_text():
+    taps = design_fir(250, 8, 13)
+    ax = plot_frequency_response(taps, 250, label="$a_$")
+    plot_frequency_response(taps, 250, label="_b", ax=ax).figure.canvas.draw()
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["$a_$", "_b"]
