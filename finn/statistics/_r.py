@@ -140,7 +140,7 @@ def _started_r() -> Any:
         from rpy2.rinterface_lib import embedded
 
         if not embedded.isinitialized():
-            # R would load the working folder's .RData, and end the process if that is damaged.
+            # R would load the working folder's .RData, which can be of any size.
             embedded.set_initoptions((*embedded.get_initoptions(), "--no-restore"))
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Environment variable .* redefined by R")

@@ -225,12 +225,6 @@ _r.check_r()
     assert re.search(f"MissingEngineError: .*{message}", done.stderr)
 
 
-def test_r_starts_beside_a_damaged_workspace(needs_r, tmp_path):
-    (tmp_path / ".RData").write_text("cut short")
-    command = [sys.executable, "-c", "from finn.statistics import _r; _r.check_r()"]
-    assert subprocess.run(command, cwd=tmp_path, capture_output=True).returncode == 0
-
-
 @pytest.mark.parametrize(
     ("ages", "cause"),
     [
@@ -245,3 +239,10 @@ def test_a_quantity_does_not_become_a_factor_in_silence(rng, ages, cause):
         glmm(table, "y ~ age")
     assert len(glmm(table, "y ~ factor(age)").coefficients) == 12
     assert len(glmm(table, "y ~ age", factors=["age"]).coefficients) == 12
+
+
+def test_r_leaves_the_folders_workspace_unread(r, tmp_path):
+    r(f"local({{ kept <- 1; save(kept, file = '{(tmp_path / '.RData').as_posix()}') }}); 0")
+    script = "from finn.statistics import _r; print(list(_r._started_r().globalenv.keys()))"
+    done = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True)
+    assert done.stdout.split() == [b"[]"]
