@@ -8,7 +8,8 @@ from matplotlib.image import imread
 
 from finn.cli import main
 from finn.io import Recording, write_recording
-from finn.study import _output, _run, run_study
+from finn.study import _output, _recordings, run_study
+from finn.study._finished import FOLDER
 from finn.study._table import load_table
 
 FILES = {"effects.csv", "values.csv", "settings.json", "topoplot.png", "report.html"}
@@ -46,7 +47,7 @@ def command(table, out, *options):
 
 
 def contents(folder):
-    return {path.name: path.read_bytes() for path in folder.iterdir()}
+    return {path.name: path.read_bytes() for path in folder.iterdir() if path.name != FOLDER}
 
 
 def test_the_files_hold_the_settings_really_used(make_study, tmp_path):
@@ -191,7 +192,9 @@ def test_one_clear_message_before_any_work(
         edit_table(table, change)
     out.mkdir()
     (out / "effects.csv").write_text("earlier")
-    monkeypatch.setattr(_run, "clean_recording", lambda *_: pytest.fail("the work was started"))
+    monkeypatch.setattr(
+        _recordings, "clean_recording", lambda *_: pytest.fail("the work was started")
+    )
     assert command(table, out, *options.split()) == 1
     (line,) = capsys.readouterr().err.splitlines()
     assert line.startswith("finn: error: ")
