@@ -126,5 +126,5 @@ class _Patchwork:
             time = slice(max(0, index[axis].start - origin), max(0, index[axis].stop - origin))
             piece = chunk[(*index[:axis], time, *index[axis + 1 :])]
             if piece.size:
-                pieces.append(np.ma.filled(piece, np.nan))
+                pieces.append(piece)
         return pieces[0] if len(pieces) == 1 else np.concatenate(pieces, axis)

@@ -135,6 +135,7 @@ def _started_r() -> Any:
             f"engine='r' needs R, and there is none {where}. Get it from r-project.org, or on "
             f"Debian and Ubuntu: {_INSTALL_R}. Then: {_INSTALL_RPY2}"
         )
+    libraries = os.environ.get("LD_LIBRARY_PATH")
     try:
         from rpy2 import rinterface
         from rpy2.rinterface_lib import embedded
@@ -152,4 +153,9 @@ def _started_r() -> Any:
             f"rpy2 could not start R ({error}). With R installed, build it again: "
             'pip install --force-reinstall --no-cache-dir "rpy2>=3.5.17,<3.6"'
         ) from error
+    finally:
+        # rpy2 puts the system's libraries first, which breaks a Python that is started later.
+        os.environ.pop("LD_LIBRARY_PATH", None)
+        if libraries is not None:
+            os.environ["LD_LIBRARY_PATH"] = libraries
     return rinterface

@@ -1,6 +1,5 @@
 """Taking each recording from its file to its values: here, in the pool, or on a cluster."""
 
-import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -26,9 +25,6 @@ from finn.study._settings import Settings
 # Starting workers takes as long as about this many samples do.
 _WORTH_PROCESSES = 30e6
 _CONNECT_SECONDS = 10
-
-# Python collects warnings for a whole process, so a cluster worker's threads must take turns.
-_one_at_a_time = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -99,7 +95,7 @@ def process_recordings(
 def process_recording(task: Task, workers: int | None = None) -> Outcome:
     n_workers, layout, settings = worker_count(workers), task.layout, task.settings
     values = status = None
-    with _one_at_a_time, collect_warnings() as warnings:
+    with collect_warnings() as warnings:
         revise = partial(task.decisions.apply, task.file)
         cleaned = clean_recording(
             task.path, task.rows, layout, settings, task.bad_bands, n_workers, revise

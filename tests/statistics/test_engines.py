@@ -1,5 +1,8 @@
 """The engines against each other, and against lme4, lmerTest and car called directly."""
 
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 from scipy import optimize, special
@@ -175,3 +178,12 @@ def test_an_offset_is_an_exposure(unbalanced, rng, engine):
     totals = table.groupby("b")[["y", "time"]].sum()
     rates = np.exp(model.coefficients["estimate"])
     np.testing.assert_allclose(rates, totals["y"] / totals["time"], rtol=1e-6)
+
+
+def test_starting_r_leaves_the_library_path_of_later_processes_alone(needs_r):
+    script = (
+        "import os; from finn.statistics._r import check_r; "
+        "before = os.environ.get('LD_LIBRARY_PATH'); check_r(); "
+        "assert os.environ.get('LD_LIBRARY_PATH') == before"
+    )
+    subprocess.run([sys.executable, "-c", script], check=True, timeout=120)
