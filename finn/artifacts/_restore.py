@@ -49,7 +49,7 @@ def restore_channels(
     names
         One for each channel. Names of the 10-05 system are known in any spelling.
     bad
-        Indices, names, a mask, or the result of `find_bad_channels`.
+        Indices, names, a mask, or the result of `find_bad_channels` for these same channels.
     method
         ``"neighbors"``, or ``"spline"`` for a spherical spline through all good channels that
         have a position (Perrin et al. 1989).
@@ -76,7 +76,7 @@ def restore_channels(
     source = Signal(multichannel(data))
     labels = checked_names(names, source.row_shape[-1])
     checks.choice("method", method, ("neighbors", "spline"))
-    listed = _listed(bad.bad if isinstance(bad, BadChannels) else bad)
+    listed = _listed(_judged_bad(bad, labels) if isinstance(bad, BadChannels) else bad)
     broken = _indices("bad", listed, labels, "The bad channel")
     restore: Callable[[Array], None]
     if method == "spline":
@@ -100,6 +100,19 @@ def restore_channels(
             restore(block.reshape(*rows.shape, -1))
             target.write(rows, span.start, block)
     return target.array
+
+
+def _judged_bad(found: BadChannels, labels: list[str]) -> Array:
+    """Its indices, which hold only for the same channels in the same order. Renaming is fine."""
+    then, now = ([electrode_key(name) for name in names] for names in (found.names, labels))
+    was_named = found.names != tuple(map(str, range(len(then))))
+    moved = (old != new and new in then for old, new in zip(then, now, strict=True))
+    if len(then) != len(now) or (was_named and any(moved)):
+        raise ValueError(
+            f"bad was found in the channels {listing(found.names)}, but names has "
+            f"{listing(labels)}. Pass the names of the bad channels instead."
+        )
+    return found.bad
 
 
 def _steps(nearby: Mapping[int, list[int]], labels: list[str]) -> dict[int, list[int]]:

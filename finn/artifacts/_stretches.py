@@ -48,8 +48,9 @@ def mark_bad_stretches(
 
     Parameters
     ----------
-    data : array-like, shape (channels, samples) or (samples,)
-        In any unit. Over half of each channel must be clean.
+    data : array-like, shape (..., channels, samples) or (samples,)
+        In any unit. Over half of each channel must be clean. Each epoch or recording along the
+        leading axes is judged by itself.
     fs
         Sampling rate in Hz.
     threshold
@@ -78,13 +79,12 @@ def mark_bad_stretches(
     array([  0,   0, 150,   0,   0,   0,   0,   0])
     """
     source = Signal.checked(data)
-    if len(source.row_shape) > 1:
-        raise ValueError(f"data must have shape (channels, samples), got {source.array.shape}.")
+    n_channels = (1, *source.row_shape)[-1]
     fs = checks.positive("fs", fs)
     threshold = checks.positive("threshold", threshold)
     step = checks.window("window", window, fs, source.n_samples, least=4) // 2
     share = checks.fraction("max_channels", max_channels)
-    excluded = checks.indices("exclude", exclude, source.n_rows)
+    excluded = checks.indices("exclude", exclude, n_channels)
     dtype = compute_dtype(source.array.dtype, precision)
 
     grid = _Grid(source, step, fewest_held(fs), next(source.row_groups(source.n_rows)))
@@ -100,19 +100,18 @@ def mark_bad_stretches(
             kept.append(levels[:, :-1][:, -block.start % stride :: stride].copy())
             bar.advance()
         limits = _limits(np.concatenate(kept, axis=1), threshold)
-        judged = ~np.isnan(limits[:, 0, 0])
-        judged[excluded] = False
-        most = max(share * judged.sum(), 1) if share else 0
+        judged = ~np.isnan(limits[:, 0, 0]).reshape(-1, n_channels, 1)
+        judged[:, excluded] = False
+        most = np.maximum(share * judged.sum(axis=1, keepdims=True), 1) if share else 0
 
         for block in blocks:
             samples, lost, levels = grid.read(block)
             loud = np.asarray((levels > limits).any(axis=-1))
             bad = np.repeat(loud[:, :-1] | loud[:, 1:], step, axis=1)[:, : samples.shape[1]] | lost
-            bad[:, bad[judged].sum(axis=0) > most] = True
-            bad[~judged] = False
-            target.write(
-                grid.rows, block.start * step, np.where(bad, np.nan, samples.astype(dtype))
-            )
+            bad = bad.reshape(*judged.shape[:2], -1) & judged
+            bad |= judged & (bad.sum(axis=1, keepdims=True) > most)
+            marked = np.where(bad.reshape(samples.shape), np.nan, samples.astype(dtype))
+            target.write(grid.rows, block.start * step, marked)
             bar.advance()
     return target.array
 

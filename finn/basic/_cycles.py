@@ -10,6 +10,7 @@ from finn.core.signal import Signal
 from finn.core.types import Array, ArrayLike
 
 _VALUES_AT_ONCE = 2**22
+_LARGEST_JUMP = 2.01 * np.pi  # a wrap, and room for rounding
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +63,11 @@ def cycle_means(data: ArrayLike, phase: ArrayLike, *, n_bins: int = 20) -> Cycle
     if angles.shape != (source.n_samples,):
         raise ValueError(f"phase must have shape ({source.n_samples},), got {angles.shape}.")
     angles[~np.isfinite(angles)] = np.nan
+    if (np.abs(np.diff(angles)) > _LARGEST_JUMP).any():
+        raise ValueError(
+            "phase must be in radians, as finn.basic.phase gives it, but it jumps by up to "
+            f"{np.nanmax(np.abs(np.diff(angles))):.3g} between samples."
+        )
     turns = (angles / (2 * np.pi) + 0.5) % 1
     starts, stops = _whole_cycles(turns)
 

@@ -22,7 +22,7 @@ from finn.core.types import Array, ArrayLike, Precision, Seed
 _COPIES = 5
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Comodulogram:
     """Maps of coupling. A cell that cannot be measured is NaN in all of them.
 

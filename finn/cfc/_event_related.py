@@ -20,7 +20,7 @@ _LEAST_TRIALS = 5
 _N_COEFFICIENTS = 3
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class EventRelatedCoupling:
     """Coupling at each moment of a trial.
 

@@ -16,7 +16,7 @@ from finn.core.types import Array, ArrayLike, Precision
 _MOST_CONCENTRATION = 200.0
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class ModulationFit:
     """A phase-amplitude profile and the curve fitted to it.
 

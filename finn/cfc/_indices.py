@@ -22,8 +22,9 @@ def modulation_index(
     ----------
     low, high : array-like, shape (..., samples)
         The band-filtered slow and fast signals, real or analytic (not phases or envelopes).
-        Leading axes broadcast. Samples with a gap in either are skipped. The band of `high` must
-        be at least twice as wide as the frequency of `low`.
+        Leading axes broadcast. Samples with a gap in either are skipped, and so are dropouts, in
+        which `low` is all but 0 for over a cycle. The band of `high` must be at least twice as
+        wide as the frequency of `low`.
     n_bins
         Phase bins, from -π to π.
     precision

@@ -17,7 +17,7 @@ from finn.core.threads import run_tasks, spans, worker_count
 from finn.core.types import Array, ArrayLike, Precision
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class CouplingOverTime:
     """A comodulogram for each window.
 

@@ -1,20 +1,21 @@
 """Measuring pairs of signals that the user has filtered."""
 
-from typing import Any
-
 import numpy as np
 
 from finn.basic import analytic_signal
 from finn.cfc._metrics import LEAST_CYCLES, Metric, has_enough
 from finn.cfc._sources import leading_shape, position_in
 from finn.cfc._sums import Pairings
-from finn.core.arrays import compute_dtype, time_series
+from finn.core.arrays import compute_dtype, number_array_like, time_series, true_runs
 from finn.core.blas import one_blas_thread
 from finn.core.errors import warn
-from finn.core.memory import release_pages
 from finn.core.progress import Progress
+from finn.core.signal import Rows, Signal
 from finn.core.threads import run_tasks, worker_count
 from finn.core.types import Array, ArrayLike, Precision
+
+# No rhythm stays under this share of its mean size for a whole cycle. A filtered dropout does.
+_SILENT = 1e-3
 
 
 def measure_pairs(
@@ -28,24 +29,27 @@ def measure_pairs(
 ) -> Array:
     """The metric for each row of the broadcast signals; a NumPy scalar for a single pair."""
     low, high = _real_or_analytic(low, "low"), _real_or_analytic(high, "high")
-    shape = leading_shape({"low": low, "high": high})
-    parts = (np.empty(0, signal.dtype).real.dtype for signal in (low, high))
+    shape = leading_shape({"low": low.array, "high": high.array})
+    parts = (np.empty(0, signal.array.dtype).real.dtype for signal in (low, high))
     dtype = np.result_type(*(compute_dtype(part, precision) for part in parts))
     values = np.full((*shape, *value_shape), np.nan, dtype)
-    too_short = np.zeros(shape, bool)
+    too_short, too_slow = np.zeros(shape, bool), np.zeros(shape, bool)
 
     def run(row: tuple[int, ...]) -> None:
         slow, fast = _analytic_row(low, row), _analytic_row(high, row)
+        fast[_dropouts(slow)] = np.nan
         kept = np.isfinite(slow) & (slow != 0) & np.isfinite(fast)
         too_short[row] = not has_enough(_cycles(np.where(kept, np.angle(slow), np.nan)))
         if not too_short[row]:
+            if high.array.dtype.kind != "c":  # of an analytic signal only the magnitude is used
+                too_slow[row] = 2 * _mean_frequency(fast, kept) < _mean_frequency(slow, kept)
             sums = metric.sums(slow[None, None], np.abs(fast)[None, None], kept[None])
             paired = sums.paired(Pairings.as_recorded(kept.sum(keepdims=True)))
             values[row] = metric.score(paired, sums.fixed).reshape(value_shape)
         bar.advance()
 
-    # Only NumPy promises that it can be read from several threads.
-    shareable = isinstance(low, np.ndarray) and isinstance(high, np.ndarray)
+    # Both may read from one open file, and only NumPy promises that threads can share that.
+    shareable = all(isinstance(signal.array, np.ndarray) for signal in (low, high))
     n_workers = worker_count(workers)
     with Progress(too_short.size, "Coupling", progress, "signal") as bar, one_blas_thread():
         run_tasks(run, list(np.ndindex(shape)), n_workers if shareable else 1)
@@ -57,32 +61,48 @@ def measure_pairs(
         if rows.any():
             where = f" for {rows.sum()} of {rows.size} signals" if shape else ""
             warn(f"The coupling is NaN{where}: {reason}.")
+    if (too_slow & ~undefined).any():
+        warn(
+            "high is slower than low, so the coupling means nothing. Pass the slow band first and "
+            "the fast band second, as filtered signals and not as a phase or an envelope."
+        )
     return values[()]
 
 
-def _real_or_analytic(signal: ArrayLike, name: str) -> Any:
-    try:
-        is_complex = np.iscomplexobj(signal)
-    except ValueError:  # ragged rows, for which time_series has the better message
-        is_complex = False
-    if not is_complex:
-        return time_series(signal, name)
-    if isinstance(signal, np.ma.MaskedArray):
-        signal = np.ma.filled(signal, np.nan)
-    if not hasattr(signal, "shape") or hasattr(signal, "iloc"):
-        signal = np.asarray(signal)
-    time_series(np.broadcast_to(0.0, signal.shape), name)
-    return signal
+def _real_or_analytic(signal: ArrayLike, name: str) -> Signal:
+    array = number_array_like(signal, name)
+    time_series(np.broadcast_to(0.0, array.shape), name)
+    return Signal(array)
 
 
-def _analytic_row(signal: Any, row: tuple[int, ...]) -> Array:
-    samples = np.asarray(signal[(*position_in(signal.shape[:-1], row), slice(None))])
+def _analytic_row(signal: Signal, row: tuple[int, ...]) -> Array:
+    """A new array, in double precision."""
+    rows = Rows(tuple(slice(at, at + 1) for at in position_in(signal.row_shape, row)))
+    (samples,) = signal.read(rows, 0, signal.n_samples)
     if samples.dtype.kind == "c":
-        analytic = samples.astype(complex)
-    else:
-        analytic = analytic_signal(samples, precision="double", workers=1, progress=False)
-    release_pages(signal)
-    return analytic
+        return samples.astype(complex)
+    return analytic_signal(samples, precision="double", workers=1, progress=False)
+
+
+def _mean_frequency(analytic: Array, kept: Array) -> float:
+    """In cycles per sample, weighted by power."""
+    samples = analytic if kept.all() else np.where(kept, analytic, 0)
+    return abs(float(np.angle(np.vdot(samples[:-1], samples[1:])))) / (2 * np.pi)
+
+
+def _dropouts(slow: Array) -> Array:
+    """Mark where the slow rhythm is absent for over a cycle.
+
+    There the Hilbert transform holds the phase at ±90°. As the envelope is 0 too, those two bins
+    would sink, and noise would look strongly coupled.
+    """
+    present, lost = np.isfinite(slow), np.zeros(len(slow), bool)
+    if frequency := _mean_frequency(slow, present):
+        size = np.abs(slow.real)
+        runs = true_runs(size <= _SILENT * size.mean(where=present))
+        for start, stop in runs[(runs[:, 1] - runs[:, 0]) * frequency > 1]:
+            lost[start:stop] = True
+    return lost
 
 
 def _cycles(phases: Array) -> Array:

@@ -38,7 +38,7 @@ class Surrogates:
         self.min_shift = 0 if min_shift is None else checks.samples("min_shift", min_shift, grid.fs)
         if self.count and self.min_shift and grid.rows.size:
             self._check_room(grid)
-        self._seed = int(np.random.default_rng(rng).integers(2**63)) if self.count else 0
+        self._seed = int(checks.generator(rng).integers(2**63)) if self.count else 0
 
     def pairings(self, which: slice, trials: slice, span: slice, lengths: Array) -> Pairings:
         """Some of the pairings for one block, whose trials keep `lengths` samples."""

@@ -23,6 +23,14 @@ def real_array_like(data: ArrayLike, name: str = "data") -> Any:
     return array
 
 
+def number_array_like(data: ArrayLike, name: str) -> Any:
+    """As `real_array_like`, for values that may be complex too."""
+    array = _array_like(data, name)
+    if array.dtype.kind not in "fiubc":
+        raise TypeError(f"{name} must hold complex or real numbers, got dtype {array.dtype}.")
+    return array
+
+
 def complex_array_like(data: ArrayLike, name: str) -> Any:
     """As `real_array_like`, for values whose phase matters."""
     array = _array_like(data, name)
@@ -87,8 +95,9 @@ def centre(windows: Array, out: Array) -> Array:
 
     A flat window becomes exactly 0, whatever its offset, and so does one with a gap.
     """
+    exact = np.result_type(windows, out)  # the offset must go before any digits do
     with np.errstate(invalid="ignore"):
-        np.subtract(windows, windows[..., :1], out=out, dtype=out.dtype, casting="unsafe")
+        np.subtract(windows, windows[..., :1], out=out, dtype=exact, casting="unsafe")
         means = out.mean(axis=-1, keepdims=True)
         out -= means
     whole = np.isfinite(means[..., 0])

@@ -54,6 +54,15 @@ def choice(name: str, value: T, options: Collection[object]) -> T:
     return value
 
 
+def generator(rng: Any) -> np.random.Generator:
+    """Resolve an ``rng=`` argument."""
+    try:
+        return np.random.default_rng(rng)
+    except (TypeError, ValueError) as error:
+        message = f"rng must be a whole number from 0 up, or a numpy.random.Generator; got {rng!r}."
+        raise type(error)(message) from None
+
+
 def frequency(name: str, value: Any, fs: float) -> float:
     """Require a frequency strictly between 0 Hz and Nyquist."""
     checked = positive(name, value)
@@ -127,6 +136,11 @@ def indices(name: str, values: Any, size: int) -> list[int]:
         return np.flatnonzero(given).tolist()
     if given.size and (given.dtype.kind not in "iu" or given.ndim > 1):
         raise TypeError(f"{name} must be channel indices or a mask of {size}, got {values!r}.")
+    if len(given) == size > 2 and set(given.tolist()) <= {0, 1}:
+        raise TypeError(
+            f"{name} has a 0 or 1 for each channel, which would be read as the indices 0 and 1. "
+            "For a mask, pass booleans."
+        )
     for index in given:
         if not -size <= index < size:
             raise ValueError(f"{name} has index {index}, but there are only {size} channels.")

@@ -1,6 +1,7 @@
 """Any array-like seen as rows of samples, read and written a block at a time."""
 
 import math
+import threading
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -44,6 +45,11 @@ class Signal:
         self.row_shape: tuple[int, ...] = shape[: self.axis] + shape[self.axis + 1 :]
         self.n_rows = math.prod(self.row_shape)
         self.in_memory = isinstance(array, np.ndarray) and memory_map_of(array) is None
+        self._reading = threading.Lock()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Dask sends signals to other processes, and a lock cannot be pickled."""
+        return Signal, (self.array, self.axis)
 
     @classmethod
     def checked(cls, data: ArrayLike, axis: int = -1) -> "Signal":
@@ -100,9 +106,11 @@ class Signal:
             _copy(block[..., slab.start - start : slab.stop - start], piece)
             release_pages(self.array)
 
-        # Only NumPy promises that it can be read from several threads.
-        threads = workers if isinstance(self.array, np.ndarray) else 1
-        run_tasks(load, self._slabs(rows, start, stop), threads)
+        if isinstance(self.array, np.ndarray):
+            run_tasks(load, self._slabs(rows, start, stop), workers)
+        else:  # only NumPy promises that it can be read from several threads
+            with self._reading:
+                run_tasks(load, self._slabs(rows, start, stop), 1)
         return block.reshape(rows.count, stop - start)
 
     def write(self, rows: Rows, start: int, values: Array) -> None:

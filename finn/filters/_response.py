@@ -9,7 +9,7 @@ from finn.core.types import Array, ArrayLike
 from finn.filters._taps import checked_taps, has_linear_phase
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class FrequencyResponse:
     """`freqs` in Hz from 0 to Nyquist, and the complex `gain` of the causal filter at each."""
 

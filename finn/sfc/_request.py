@@ -67,7 +67,7 @@ class Request:
             layout,
             bins,
             is_band=band is not None,
-            shuffles=source.shuffles(n_surrogates, np.random.default_rng(self.rng)),
+            shuffles=source.shuffles(n_surrogates, checks.generator(self.rng)),
             max_bytes=budget(self.max_memory),
             workers=worker_count(self.workers),
         )

@@ -13,7 +13,7 @@ from finn.spectral._multitaper import Detrend, Multitaper, time_bandwidth_of
 from finn.spectral._tapers import choose_tapers
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class LineTest:
     """The evidence for a steady sinusoid at each frequency.
 
@@ -116,4 +116,5 @@ def _fit_lines(multitaper: Multitaper, windows: Array) -> tuple[Array, Array, Ar
     explained = np.abs(projection) ** 2 / norm
     with np.errstate(divide="ignore", invalid="ignore"):
         ratio = explained / np.maximum(total - explained, 0)
-    return others * ratio, (1 + ratio) ** -others, 2 * np.sqrt(explained / norm)
+    p = np.maximum((1 + ratio) ** -others, np.finfo(multitaper.dtype).tiny)
+    return others * ratio, p, 2 * np.sqrt(explained / norm)

@@ -24,7 +24,7 @@ Output: TypeAlias = Literal["complex", "amplitude", "power"]
 Method: TypeAlias = Literal["cwt", "synchrosqueeze", "conceft"]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Scalogram:
     """Wavelet coefficients over frequency and time.
 

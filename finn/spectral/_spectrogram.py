@@ -21,7 +21,7 @@ from finn.spectral._tapers import choose_tapers
 from finn.spectral._weighting import Density, Weighting
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Spectrogram:
     """A one-sided power density for each window.
 

@@ -131,7 +131,7 @@ def conceft(
         data, fs, freqs, freq_range, voices, wavelet, output, decimate, pad, precision, workers
     )
     shape = (checks.integer("n_mixtures", n_mixtures), checks.integer("n_wavelets", n_wavelets))
-    mixtures = np.random.default_rng(rng).standard_normal((*shape, 2)) @ [1, 1j]
+    mixtures = checks.generator(rng).standard_normal((*shape, 2)) @ [1, 1j]
     mixtures /= np.linalg.norm(mixtures, axis=1, keepdims=True)
     squeezer = Squeezer(request, [_member(wavelet, order) for order in range(shape[1])], mixtures)
     scratch = squeezer.scratch_per_output

@@ -15,7 +15,7 @@ from finn.spectral._slepians import TRANSITION_ORDERS, Slepians
 _CACHED_VALUES = 2**20
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Tapers:
     """`windows` (tapers, samples) of unit energy, and the share of it that each keeps in band."""
 

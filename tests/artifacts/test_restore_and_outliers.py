@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from finn.artifacts import outlier_mask, remove_outliers, restore_channels
+from finn.artifacts import find_bad_channels, outlier_mask, remove_outliers, restore_channels
 from finn.electrodes.positions import tidy_names
 from finn.io import read_recording
 
@@ -143,3 +143,21 @@ def test_constant_missing_and_infinite_values():
     assert outlier_mask([1, np.inf, 2]).tolist() == [False, True, False]
     with pytest.raises(ValueError, match="one-dimensional"):
         remove_outliers(np.zeros((3, 3)))
+
+
+def test_a_verdict_is_not_applied_to_other_channels(rng):
+    data = rng.standard_normal((10, 2000))
+    data[3] = 0
+    found = find_bad_channels(data, 250, names=CAP)
+    for chosen in (slice(None, None, -1), slice(1, None)):
+        with pytest.raises(ValueError, match="names of the bad channels"):
+            restore_channels(data[chosen], CAP[chosen], found)
+    renamed = find_bad_channels(data, 250, names=[f"E{number}" for number in range(10)])
+    for verdict in (found, renamed, find_bad_channels(data, 250)):
+        restored = restore_channels(data, CAP, verdict)
+        np.testing.assert_array_equal(restored, restore_channels(data, CAP, ["C3"]))
+
+
+def test_a_mask_of_whole_numbers_is_not_read_as_indices(rng):
+    with pytest.raises(TypeError, match="pass booleans"):
+        restore_channels(rng.standard_normal((10, 50)), CAP, np.eye(10, dtype=int)[4])

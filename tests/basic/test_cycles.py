@@ -33,3 +33,8 @@ def test_cycles_with_a_gap_or_a_reversal_are_left_out():
     assert cycle_means(data, np.zeros(60)).values.shape == (0, 20)
     with pytest.raises(ValueError, match=r"shape \(60,\)"):
         cycle_means(data, phase[1:])
+
+
+def test_degrees_are_refused():
+    with pytest.raises(ValueError, match="radians"):
+        cycle_means(np.ones(1000), np.arange(1000) * 4.3 % 360)

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import signal
 
-from finn import FinnWarning, cfc
+from finn import FinnWarning, cfc, filters
 
 FS = 1000
 RELATIVE_LENGTH = functools.partial(cfc.mean_vector_length, normalize=True)
@@ -150,3 +150,25 @@ def test_a_constant_envelope_has_no_depth_and_no_shape(dtype):
 def test_refusals(low, high, message):
     with pytest.raises((ValueError, TypeError), match=message):
         cfc.modulation_index(low, high)
+
+
+@pytest.mark.parametrize("index", [cfc.modulation_index, cfc.phase_locking_value])
+@pytest.mark.parametrize(("dtype", "offset"), [(np.float64, 0), (np.float32, 100)])
+def test_a_dropout_does_not_pass_for_coupling(index, dtype, offset, rng):
+    def measure(filling):
+        raw = noise.copy()
+        raw[20_000:32_000] = filling
+        raw = (raw + offset).astype(dtype)
+        return index(filters.bandpass(raw, FS, 5, 7), filters.bandpass(raw, FS, 60, 100))
+
+    noise = rng.standard_normal(60_000)
+    assert measure(0) == pytest.approx(measure(np.nan), rel=0.5)
+
+
+def test_swapped_bands_and_an_envelope_warn():
+    t = np.arange(10_000) / FS
+    low = np.cos(2 * np.pi * 6.1 * t)
+    high = (1 + 0.5 * low) * np.cos(2 * np.pi * 80.3 * t)
+    for signals in [(high, low), (low, 1 + 0.5 * low)]:
+        with pytest.warns(FinnWarning, match="high is slower than low"):
+            cfc.modulation_index(*signals)

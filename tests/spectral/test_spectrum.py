@@ -203,3 +203,14 @@ def test_the_line_test_finds_a_tone_between_bins(rng, scale, dtype):
 def test_refused_options(function, options, message):
     with pytest.raises(ValueError, match=message):
         function(np.zeros(100), 100, **options)
+
+
+def test_single_precision_loses_no_digits_to_an_offset(rng):
+    counts = rng.integers(-20, 20, 5000, np.int32)
+    power = band_power(counts + 2**30, 500, (8, 13), precision="single")
+    assert power == pytest.approx(band_power(counts, 500, (8, 13)), rel=1e-5)
+
+
+def test_the_p_of_a_strong_line_is_not_zero(rng):
+    tone = np.sin(2 * np.pi * 23 * np.arange(6000) / 500) + 1e-4 * rng.standard_normal(6000)
+    assert 0 < np.nanmin(line_test(tone, 500, precision="single").p) < 1e-30
