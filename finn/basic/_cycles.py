@@ -81,7 +81,7 @@ def cycle_means(data: ArrayLike, phase: ArrayLike, *, n_bins: int = 20) -> Cycle
             present = np.isfinite(samples)
             with np.errstate(invalid="ignore"):
                 binned = np.where(present, samples, 0) @ in_bin / (present @ in_bin)
-            means[(cycle, *rows.index)] = binned.reshape(*rows.shape, n_bins)
+            means[cycle][rows.index] = binned.reshape(*rows.shape, n_bins)
     return Cycles(starts, stops, np.pi * ((2 * np.arange(n_bins) + 1) / n_bins - 1), means)
 
 

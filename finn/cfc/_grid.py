@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from finn.cfc._dropouts import dropouts
 from finn.cfc._filters import BandFilter, FilterBank
 from finn.cfc._sources import Sources
 from finn.core import checks
@@ -110,8 +111,9 @@ class Grid:
         # Amplifier offsets dwarf the signal, and rounding grows with what is transformed.
         samples -= finite_mean(samples, axis=-1)[..., None]
         samples[:, gaps] = 0
-        clearance = _distance_to(gaps)[:, margin:-margin]
         slow = self._slow.apply(samples[0], margin, workers)
+        gaps[:, margin:-margin] |= dropouts(slow, shortest / 2)
+        clearance = _distance_to(gaps)[:, margin:-margin]
         envelopes = self._fast.apply(samples[-1], margin, workers, envelope=True)
         envelopes[:, clearance <= self._fast.reach] = np.nan
         return Filtered(slow, envelopes, clearance)

@@ -3,19 +3,17 @@
 import numpy as np
 
 from finn.basic import analytic_signal
+from finn.cfc._dropouts import dropouts
 from finn.cfc._metrics import LEAST_CYCLES, Metric, has_enough
 from finn.cfc._sources import leading_shape, position_in
 from finn.cfc._sums import Pairings
-from finn.core.arrays import compute_dtype, number_array_like, time_series, true_runs
+from finn.core.arrays import compute_dtype, number_array_like, time_series
 from finn.core.blas import one_blas_thread
 from finn.core.errors import warn
 from finn.core.progress import Progress
 from finn.core.signal import Rows, Signal
 from finn.core.threads import run_tasks, worker_count
 from finn.core.types import Array, ArrayLike, Precision
-
-# No rhythm stays under this share of its mean size for a whole cycle. A filtered dropout does.
-_SILENT = 1e-3
 
 
 def measure_pairs(
@@ -37,12 +35,14 @@ def measure_pairs(
 
     def run(row: tuple[int, ...]) -> None:
         slow, fast = _analytic_row(low, row), _analytic_row(high, row)
-        fast[_dropouts(slow)] = np.nan
+        if frequency := _mean_frequency(slow, np.isfinite(slow)):
+            # Not the envelope: the Hilbert transform's tails reach far into a dropout.
+            fast[dropouts(slow.real[None, None], 1 / frequency)[0]] = np.nan
         kept = np.isfinite(slow) & (slow != 0) & np.isfinite(fast)
         too_short[row] = not has_enough(_cycles(np.where(kept, np.angle(slow), np.nan)))
         if not too_short[row]:
             if high.array.dtype.kind != "c":  # of an analytic signal only the magnitude is used
-                too_slow[row] = 2 * _mean_frequency(fast, kept) < _mean_frequency(slow, kept)
+                too_slow[row] = 2 * _mean_frequency(fast, kept) < frequency
             sums = metric.sums(slow[None, None], np.abs(fast)[None, None], kept[None])
             paired = sums.paired(Pairings.as_recorded(kept.sum(keepdims=True)))
             values[row] = metric.score(paired, sums.fixed).reshape(value_shape)
@@ -88,21 +88,6 @@ def _mean_frequency(analytic: Array, kept: Array) -> float:
     """In cycles per sample, weighted by power."""
     samples = analytic if kept.all() else np.where(kept, analytic, 0)
     return abs(float(np.angle(np.vdot(samples[:-1], samples[1:])))) / (2 * np.pi)
-
-
-def _dropouts(slow: Array) -> Array:
-    """Mark where the slow rhythm is absent for over a cycle.
-
-    There the Hilbert transform holds the phase at ±90°. As the envelope is 0 too, those two bins
-    would sink, and noise would look strongly coupled.
-    """
-    present, lost = np.isfinite(slow), np.zeros(len(slow), bool)
-    if frequency := _mean_frequency(slow, present):
-        size = np.abs(slow.real)
-        runs = true_runs(size <= _SILENT * size.mean(where=present))
-        for start, stop in runs[(runs[:, 1] - runs[:, 0]) * frequency > 1]:
-            lost[start:stop] = True
-    return lost
 
 
 def _cycles(phases: Array) -> Array:

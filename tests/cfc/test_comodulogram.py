@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import signal
 
-from finn import FinnWarning, cfc
+from finn import FinnWarning, basic, cfc, filters
 from finn.cfc import _comodulogram, comodulogram
 from finn.cfc._filters import BandFilter
 from finn.simulate import phase_amplitude_coupling, pink_noise
@@ -214,3 +214,17 @@ def test_refusals(coupled, options, message):
     arguments = {"data": coupled, "fs": FS, "phase_freqs": SLOW, "amplitude_freqs": FAST}
     with pytest.raises((ValueError, TypeError), match=message):
         comodulogram(**arguments | options)
+
+
+@pytest.mark.parametrize("treatment", ["resampled", "filtered", "bridged"])
+def test_a_dropout_that_is_no_longer_flat_does_not_pass_for_coupling(treatment, rng):
+    noise, fs = rng.standard_normal(30_000), 500
+    clean = cfc.comodulogram(noise, fs, [6, 8, 10], [80])
+    noise[10_000:16_000] = np.linspace(-1, 2, 6000) if treatment == "bridged" else 0
+    if treatment == "resampled":
+        noise, fs = basic.downsample(noise + 5, fs, 400), 400
+    elif treatment == "filtered":
+        noise = filters.highpass(noise, fs, 1)
+    found = cfc.comodulogram(noise, fs, [6, 8, 10], [80])
+    assert found.values.max() < 3 * clean.values.max()
+    assert found.n_samples / fs == pytest.approx(clean.n_samples / 500 - 12, abs=2)
