@@ -157,12 +157,12 @@ def test_refusals(low, high, message):
 def test_a_dropout_does_not_pass_for_coupling(index, dtype, offset, rng):
     def measure(filling):
         raw = noise.copy()
-        raw[20_000:32_000] = filling
+        raw[:, 20_000:32_000] = filling
         raw = (raw + offset).astype(dtype)
         return index(filters.bandpass(raw, FS, 5, 7), filters.bandpass(raw, FS, 60, 100))
 
-    noise = rng.standard_normal(60_000)
-    assert measure(0) == pytest.approx(measure(np.nan), rel=0.5)
+    noise = rng.standard_normal((20, 60_000))  # one value by itself is mostly chance
+    assert measure(0).mean() == pytest.approx(measure(np.nan).mean(), rel=0.25)
 
 
 def test_swapped_bands_and_an_envelope_warn():
