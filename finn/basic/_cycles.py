@@ -10,6 +10,7 @@ from finn.core.signal import Signal
 from finn.core.types import Array, ArrayLike
 
 _VALUES_AT_ONCE = 2**22
+_LARGEST_JUMP = 2.01 * np.pi  # a wrap, and room for rounding
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +63,11 @@ def cycle_means(data: ArrayLike, phase: ArrayLike, *, n_bins: int = 20) -> Cycle
     if angles.shape != (source.n_samples,):
         raise ValueError(f"phase must have shape ({source.n_samples},), got {angles.shape}.")
     angles[~np.isfinite(angles)] = np.nan
+    if (np.abs(np.diff(angles)) > _LARGEST_JUMP).any():
+        raise ValueError(
+            "phase must be in radians, as finn.basic.phase gives it, but it jumps by up to "
+            f"{np.nanmax(np.abs(np.diff(angles))):.3g} between samples."
+        )
     turns = (angles / (2 * np.pi) + 0.5) % 1
     starts, stops = _whole_cycles(turns)
 
@@ -75,7 +81,7 @@ def cycle_means(data: ArrayLike, phase: ArrayLike, *, n_bins: int = 20) -> Cycle
             present = np.isfinite(samples)
             with np.errstate(invalid="ignore"):
                 binned = np.where(present, samples, 0) @ in_bin / (present @ in_bin)
-            means[(cycle, *rows.index)] = binned.reshape(*rows.shape, n_bins)
+            means[cycle][rows.index] = binned.reshape(*rows.shape, n_bins)
     return Cycles(starts, stops, np.pi * ((2 * np.arange(n_bins) + 1) / n_bins - 1), means)
 
 
