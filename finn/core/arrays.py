@@ -115,9 +115,11 @@ def is_dask(array: object) -> bool:
 
 
 def _array_like(data: ArrayLike, name: str) -> Any:
-    if isinstance(data, np.ma.MaskedArray):
-        dtype = data.dtype if data.dtype.kind == "c" else compute_dtype(data.dtype)
-        return np.ma.filled(data.astype(dtype), np.nan)
+    if isinstance(data._meta if is_dask(data) else data, np.ma.MaskedArray):
+        data = data.astype(data.dtype if data.dtype.kind == "c" else compute_dtype(data.dtype))
+        if not is_dask(data):
+            return np.ma.filled(data, np.nan)
+        data = data.map_blocks(np.ma.filled, np.nan, meta=np.empty((0,) * data.ndim, data.dtype))
     if is_dask(data) and np.isnan(data.shape).any():
         raise ValueError(f"{name} has chunks of unknown size; call its compute_chunk_sizes().")
     try:

@@ -14,6 +14,8 @@ from finn.core.types import Array
 Pad: TypeAlias = Literal["reflect", "zeros", "edge", "periodic"]
 PAD_MODES = get_args(Pad)
 
+_COPIED_WHOLE = 2**17  # samples, which take less time to copy than to split up
+
 
 @dataclass(frozen=True)
 class Stretch:
@@ -41,10 +43,11 @@ class Stretch:
     ) -> Iterator[tuple[slice, Array]]:
         """Yield `count` overlapping frames, in runs: (which frames, (rows, frames, length)).
 
-        Only the frames that cross from one piece to the next are copied.
+        Of a long run, only the frames that cross from one piece to the next are copied.
         """
         cuts, border = {0, count}, -start
-        for piece in self.pieces:
+        is_small = (count * hop + length) * len(self.pieces[0][rows]) < _COPIED_WHOLE
+        for piece in () if is_small else self.pieces:
             border += piece.shape[1]
             crossing = (border - length) // hop + 1, -(-border // hop)
             cuts.update(cut for cut in crossing if 0 < cut < count)
@@ -66,6 +69,10 @@ def read_padded(
     def outside(begin: int, end: int) -> Array:
         if pad == "zeros":
             return np.zeros((rows.count, end - begin), signal.array.dtype)
+        if pad == "reflect" and body is not None:
+            mirror = 0 if begin < 0 else 2 * n - 2
+            if first <= mirror - end + 1 and mirror - begin < last:
+                return body[:, mirror - end + 1 - first : mirror - begin + 1 - first][:, ::-1]
         sources = padding_sources(np.arange(begin, end), n, pad)
         low, high = int(sources.min()), int(sources.max()) + 1
         if body is not None and first <= low and high <= last:

@@ -154,5 +154,12 @@ def _copy(destination: Array, source: Array) -> None:
         step = length
     else:
         step = max(64, _TRANSPOSE_BYTES * length // source.nbytes)
+    # Samples that lie a power of two apart, as with 256 channels, evict each other from the cache.
+    collides = source.ndim == 2 and step < length and source.strides[-1] % 256 == 0
+    spaced = np.empty((step, len(source) + 8), source.dtype)[:, :-8].T if collides else None
     for first in range(0, length, step):
-        destination[..., first : first + step] = source[..., first : first + step]
+        piece = source[..., first : first + step]
+        if spaced is not None:
+            spaced[:, : piece.shape[1]] = piece
+            piece = spaced[:, : piece.shape[1]]
+        destination[..., first : first + step] = piece

@@ -23,6 +23,7 @@ _FRAME_SIZES = (
     *(size << power for power in range(7, 26) for size in (25, 40)),
 )
 _BATCHES_PER_TASK = 2
+_TRANSPOSED_AT_ONCE = 256  # samples of each phase: their cache lines fit the first level
 _CACHED_TAPS = 200_000
 
 
@@ -112,7 +113,8 @@ class _Kernel:
             if split.dtype == buffer.dtype and self.step == 1:
                 np.subtract(split, offset[..., None], out=buffer)
             else:
-                np.copyto(buffer, split, casting="unsafe")
+                for part in spans(size, size if self.step == 1 else _TRANSPOSED_AT_ONCE):
+                    np.copyto(buffer[..., part], split[..., part], casting="unsafe")
                 buffer -= offset[..., None]
 
         spectra = phases.forward()

@@ -3,8 +3,6 @@
 from collections.abc import Callable, Iterable
 from typing import Any, Literal
 
-import numpy as np
-
 from finn.core import checks
 from finn.core.progress import Progress
 from finn.core.threads import worker_count
@@ -106,7 +104,7 @@ def run_jobs(
     max_memory = None if max_memory is None else checks.positive("max_memory", max_memory)
     jobs.on_end = on_end
     if client is None:
-        entropy = np.random.default_rng(rng).bytes(32)
+        entropy = checks.generator(rng).bytes(32)
         LocalPool(jobs, size, lifetime, retries, max_memory, entropy).run()
     else:
         _check_cluster(client, lifetime=lifetime, max_memory=max_memory, rng=rng)

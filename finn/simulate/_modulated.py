@@ -53,7 +53,7 @@ def drifting_rhythm(
     fs = checks.positive("fs", fs)
     freq = checks.frequency("freq", freq, fs)
     size = _size(shape, duration, fs)
-    amplitude, phase = _drifting(size, freq / fs, drift, np.random.default_rng(rng))
+    amplitude, phase = _drifting(size, freq / fs, drift, checks.generator(rng))
     return amplitude * np.cos(phase)
 
 
@@ -114,7 +114,7 @@ def phase_amplitude_coupling(
             raise ValueError(f"{name} must be at least 0, got {level}.")
     size = _size(shape, duration, fs)
 
-    generator = np.random.default_rng(rng)
+    generator = checks.generator(rng)
     amplitude, phase = _drifting(size, slow / fs, drift, generator)
     start = generator.uniform(-np.pi, np.pi, (*size[:-1], 1))
     carrier = np.cos(start + 2 * np.pi * fast / fs * np.arange(size[-1]))

@@ -140,7 +140,7 @@ def autoregressive_network(
     n_samples = checks.samples("duration", duration, checks.positive("fs", fs), least=2)
     weights = _stable_coefficients(coefficients)
     n_lags, n_channels, _ = weights.shape
-    noise = np.random.default_rng(rng).standard_normal((n_channels, n_samples))
+    noise = checks.generator(rng).standard_normal((n_channels, n_samples))
     if covariance is not None:
         noise = _covariance_root(covariance, n_channels) @ noise
 

@@ -34,7 +34,7 @@ def pink_noise(shape: int | Sequence[int], *, exponent: float = 1.0, rng: Seed =
     checks.integer("The last axis of shape", n_samples, least=2)
     amplitudes = np.zeros(n_samples // 2 + 1)
     amplitudes[1:] = np.arange(1.0, len(amplitudes)) ** (-checks.number("exponent", exponent) / 2)
-    return shaped_noise((*rows, n_samples), amplitudes, np.random.default_rng(rng))
+    return shaped_noise((*rows, n_samples), amplitudes, checks.generator(rng))
 
 
 def shaped_noise(shape: tuple[int, ...], amplitudes: Array, rng: np.random.Generator) -> Array:

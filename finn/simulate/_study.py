@@ -135,7 +135,7 @@ def study(
     for name, amount in amounts.items():
         if checks.number(name, amount) < 0:
             raise ValueError(f"{name} must be 0 or more, got {amount}.")
-    random = np.random.default_rng(rng)
+    random = checks.generator(rng)
 
     places = standard_positions(_NAMES)
     distances = np.linalg.norm(places[:, None] - places, axis=-1)

@@ -165,7 +165,7 @@ def glmm_map(
             neighbor_pairs(adjacency, shape) if correction == "cluster" else None,
             n_permutations,
             cluster_alpha,
-            np.random.default_rng(rng),
+            checks.generator(rng),
             n_workers,
             progress,
         )

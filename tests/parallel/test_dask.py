@@ -95,6 +95,14 @@ def test_nothing_is_read_until_it_is_asked_for(name):
         lazy[..., -1].compute()
 
 
+@pytest.mark.parametrize("out", [None, np.empty])
+def test_a_mask_is_a_gap(rng, out):
+    data = np.ma.masked_equal(rng.integers(0, 1000, 3000), 7)
+    found = filters.apply_fir(dask.array.from_array(data, 700), np.ones(5), out=out)
+    assert np.isnan(found).any()
+    assert_close(np.asarray(found), filters.apply_fir(data, np.ones(5)))
+
+
 def test_dry_run_and_unknown_chunks():
     data = dask.array.ones(1000, chunks=100)
     assert finn.dry_run(filters.lowpass, data, 200, 10, decimate=4).shape == (250,)
