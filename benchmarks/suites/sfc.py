@@ -87,7 +87,7 @@ ROWS = {
         ],
         digest=lower_triangle,
         tolerance=1e-9,
-        calls=1,
+        calls=2,
     ),
     "sfc-disk-small": disk_row(300),
     "sfc-disk-large": disk_row(3000),

@@ -36,6 +36,7 @@ class Cross:
         values = np.empty(self.real.shape, complex)
         np.divide(self.real, self.scale, out=values.real)
         np.divide(self.imag, self.scale, out=values.imag)
+        values.imag[self.lagless] = 0
         return values
 
     @cached_property

@@ -93,7 +93,7 @@ class FourierObservations(Observations):
         wanted = epochs[:, None] * self._stored_per_epoch + chunk.block * self._stride + windows
         runs = np.split(wanted.ravel(), np.flatnonzero(np.diff(wanted.ravel()) != 1) + 1)
 
-        loaded = Coefficients.empty(len(bins), len(channels), self.n_tapers, chunk.size)
+        loaded = self._blank(chunk, channels, bins, shuffle)
         done = 0
         for run in runs:
             place = slice(done, done := done + len(run))

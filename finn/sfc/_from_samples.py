@@ -85,7 +85,7 @@ class SampleObservations(Observations):
         samples = self._read(chunk, slice(int(channels[0]), int(channels[-1]) + 1), shuffle)
         segments = sliding_window_view(samples, self.length, axis=-1)[:, :, :: self.hop]
         n_epochs, _, n_windows, _ = segments.shape
-        loaded = Coefficients.empty(len(bins), len(channels), self.n_tapers, chunk.size)
+        loaded = self._blank(chunk, channels, bins, shuffle)
 
         def transform(tile: tuple[slice, slice, slice]) -> None:
             rows, epochs, windows = tile

@@ -7,7 +7,7 @@ in a surrogate. Sums are (quantity, freq, pair). Each call covers the rectangle 
 
 import numpy as np
 
-from finn.core.jit import compiled
+from finn.core.jit import compiled, compiled_fused
 from finn.core.types import Array
 
 Tile = tuple[int, int, int, int]
@@ -22,40 +22,57 @@ def _products(first: Array, second: Array, freq: int, x: int, y: int, s: Array) 
             x_re, x_im = first[freq, x, 0, k, n], first[freq, x, 1, k, n]
             y_re, y_im = second[freq, y, 0, k, n], second[freq, y, 1, k, n]
             s[0, n] += x_re * y_re + x_im * y_im
-            s[1, n] += _lagged(x_re, x_im, y_re, y_im)
-
-
-@compiled
-def _lagged(x_re: float, x_im: float, y_re: float, y_im: float) -> float:
-    return x_im * y_re - x_re * y_im
+            s[1, n] += x_im * y_re - x_re * y_im
 
 
 @compiled
 def add_cross(first: Array, second: Array, pairs: Array, tile: Tile, sums: Array) -> None:
     """Add Re S, Im S and |Im S|."""
-    n_tapers, size = first.shape[3:]
-    s = np.empty((2, size))
+    s = np.empty((2, first.shape[4]))
     for freq in range(tile[0], tile[1]):
         for pair in range(tile[2], tile[3]):
-            x, y = pairs[pair, 0], pairs[pair, 1]
+            _products(first, second, freq, pairs[pair, 0], pairs[pair, 1], s)
             real = imag = absolute = 0.0
-            if n_tapers == 1:  # the hot case needs no buffer
-                for n in range(size):
-                    x_re, x_im = first[freq, x, 0, 0, n], first[freq, x, 1, 0, n]
-                    y_re, y_im = second[freq, y, 0, 0, n], second[freq, y, 1, 0, n]
-                    lagged = _lagged(x_re, x_im, y_re, y_im)
-                    real += x_re * y_re + x_im * y_im
-                    imag += lagged
-                    absolute += abs(lagged)
-            else:
-                _products(first, second, freq, x, y, s)
-                for n in range(size):
-                    real += s[0, n]
-                    imag += s[1, n]
-                    absolute += abs(s[1, n])
+            for n in range(s.shape[1]):
+                real += s[0, n]
+                imag += s[1, n]
+                absolute += abs(s[1, n])
             sums[0, freq, pair] += real
             sums[1, freq, pair] += imag
             sums[2, freq, pair] += absolute
+
+
+@compiled_fused
+def add_cross_of_one_taper(
+    first: Array, second: Array, pairs: Array, tile: Tile, sums: Array
+) -> None:
+    """As `add_cross`. Loads limit its speed, so neighbouring pairs share their first signal's."""
+    for freq in range(tile[0], tile[1]):
+        pair = tile[2]
+        while pair < tile[3]:
+            x = pairs[pair, 0]
+            other = pair + 1 if pair + 1 < tile[3] and pairs[pair + 1, 0] == x else pair
+            y, z = pairs[pair, 1], pairs[other, 1]
+            y_real = y_imag = y_absolute = z_real = z_imag = z_absolute = 0.0
+            for n in range(first.shape[4]):
+                x_re, x_im = first[freq, x, 0, 0, n], first[freq, x, 1, 0, n]
+                y_re, y_im = second[freq, y, 0, 0, n], second[freq, y, 1, 0, n]
+                z_re, z_im = second[freq, z, 0, 0, n], second[freq, z, 1, 0, n]
+                y_lagged, z_lagged = x_im * y_re - x_re * y_im, x_im * z_re - x_re * z_im
+                y_real = y_real + x_re * y_re + x_im * y_im
+                z_real = z_real + x_re * z_re + x_im * z_im
+                y_imag += y_lagged
+                z_imag += z_lagged
+                y_absolute += abs(y_lagged)
+                z_absolute += abs(z_lagged)
+            sums[0, freq, pair] += y_real
+            sums[1, freq, pair] += y_imag
+            sums[2, freq, pair] += y_absolute
+            if other != pair:
+                sums[0, freq, other] += z_real
+                sums[1, freq, other] += z_imag
+                sums[2, freq, other] += z_absolute
+            pair = other + 1
 
 
 @compiled

@@ -1,5 +1,6 @@
 """What samples and Fourier coefficients have in common: observations, loaded a chunk at a time."""
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
@@ -47,11 +48,6 @@ class Coefficients:
     noise: Array
     """(channel, observation): the power that rounding can have left in a bin."""
 
-    @classmethod
-    def empty(cls, n_freqs: int, n_channels: int, n_tapers: int, size: int) -> "Coefficients":
-        parts = pyfftw.empty_aligned((n_freqs, n_channels, 2, n_tapers, size), np.float64, n=64)
-        return cls(parts, np.empty((n_channels, size)), np.empty((n_channels, size)))
-
     def reordered(self, order: Array) -> "Coefficients":
         """With whole epochs in another order."""
         picked = np.arange(self.whole.shape[1]).reshape(len(order), -1)[order].ravel()
@@ -89,7 +85,10 @@ class Observations(ABC):
     def load(
         self, chunk: Chunk, channels: Array, bins: Array, shuffle: Shuffle, workers: int
     ) -> Coefficients:
-        """Give a chunk's coefficients, for ascending `channels`."""
+        """Give a chunk's coefficients, for ascending `channels`.
+
+        They last until the next load that is shuffled, or is not, as this one is.
+        """
 
     @abstractmethod
     def window_samples(self) -> int:
@@ -102,6 +101,19 @@ class Observations(ABC):
     @abstractmethod
     def shift_range(self) -> tuple[int, int]:
         """The length of a window and of a block, in the unit of `Shuffle.shift`."""
+
+    @cached_property
+    def _buffers(self) -> dict[bool, Array]:
+        return {}
+
+    def _blank(self, chunk: Chunk, channels: Array, bins: Array, shuffle: Shuffle) -> Coefficients:
+        """Fresh memory costs as much as the FFT, so the last chunk's is used again."""
+        shape = (len(bins), len(channels), 2, self.n_tapers, chunk.size)
+        size, is_shuffled = math.prod(shape), shuffle.order is not None or shuffle.shift > 0
+        if len(self._buffers.get(is_shuffled, ())) < size:
+            self._buffers[is_shuffled] = pyfftw.empty_aligned(size, np.float64, n=64)
+        parts = self._buffers[is_shuffled][:size].reshape(shape)
+        return Coefficients(parts, *np.empty((2, len(channels), chunk.size)))
 
     def chunks(self, block: int, n_channels: int, n_bins: int, max_bytes: int) -> list[Chunk]:
         at_once = max(1, max_bytes // (self.raw_bytes + 16 * self.n_tapers * n_channels * n_bins))
@@ -143,6 +155,6 @@ class Observations(ABC):
 
 
 def _runs(total: int, most: int) -> list[slice]:
-    """Cut at multiples of 16 where there is room: the loops take that many observations at once."""
-    size = total if total <= most else most - most % 16 or max(1, most)
+    """Cut at odd multiples of 8 where there is room: rows stay aligned, but apart in the cache."""
+    size = total if total <= most else most - (most - 8) % 16 if most > 8 else max(1, most)
     return [slice(start, min(start + size, total)) for start in range(0, total, size)]

@@ -61,7 +61,10 @@ class Sums:
         from finn.sfc import _kernels
 
         self._add_power(first, second)
-        self._run(_kernels.add_cross, first, second, self.cross)
+        add_cross = (
+            _kernels.add_cross if first.parts.shape[3] > 1 else _kernels.add_cross_of_one_taper
+        )
+        self._run(add_cross, first, second, self.cross)
         if "phases" in self._extras:
             self._run(_kernels.add_phases, first, second, self.phases)
         if "envelopes" in self._extras:
