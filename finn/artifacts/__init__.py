@@ -1,8 +1,8 @@
 """Bad channels, their review and restoration, bad stretches, eye artifacts, and outliers."""
 
 from finn.artifacts._bad_channels import find_bad_channels
+from finn.artifacts._bands import default_bad_bands
 from finn.artifacts._blinks import find_blinks
-from finn.artifacts._comparison import default_bad_bands
 from finn.artifacts._eye_components import EyeComponents
 from finn.artifacts._eyes import EyeCleaning, fit_eye_artifacts, remove_eye_artifacts
 from finn.artifacts._outliers import outlier_mask, remove_outliers

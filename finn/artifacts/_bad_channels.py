@@ -6,13 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from finn.artifacts._comparison import (
-    Bands,
-    checked_bands,
-    plain_scores,
-    robust_scores,
-    signal_band,
-)
+from finn.artifacts._bands import BandChoice, Bands, checked_bands, signal_band
+from finn.artifacts._comparison import depth_scores, plain_scores, robust_scores
 from finn.artifacts._survey import WINDOW_SECONDS, Survey, WindowReader
 from finn.artifacts._verdict import BadChannels
 from finn.core import checks
@@ -22,13 +17,20 @@ from finn.core.fft import bins_in_band
 from finn.core.signal import Signal
 from finn.core.threads import worker_count
 from finn.core.types import Array, ArrayLike, Band
-from finn.electrodes.kinds import FEWEST_CHANNELS, checked_types, comparable_groups, is_continuous
+from finn.electrodes.kinds import (
+    FEWEST_CHANNELS,
+    channel_kinds,
+    checked_types,
+    comparable_groups,
+    is_continuous,
+)
 from finn.electrodes.names import channel_indices, checked_names
 
 # Power this far below the median is rounding noise, as a filter leaves of a constant.
 _FLAT_RATIO = 1e-10
 _CLIPPED_SHARE = 0.002
 _FEWEST_CLIPPED = 8
+_INSIDE_THE_HEAD = ("seeg", "dbs", "lfp", "ecog")
 
 Findings = Iterator[tuple[int, str]]
 
@@ -40,6 +42,8 @@ def find_bad_channels(
     names: Sequence[str] | None = None,
     types: Sequence[str] | None = None,
     bands: Sequence[Band] | None = None,
+    lowpass: float | None = None,
+    analysed: Sequence[Band] = (),
     threshold: float = 3.0,
     robust: bool = True,
     max_missing: float = 0.01,
@@ -67,11 +71,18 @@ def find_bad_channels(
         names beside a 10-05 cap are not compared with the cap.
     types
         For each channel, as in `finn.io.Recording`. Only channels of one type are compared, and
-        it takes four of them. ``"stim"`` channels are never bad.
+        it takes four of them. ``"stim"`` channels are never bad, and amplitude alone does not
+        make a contact inside the head bad.
     bands
-        (low, high) pairs in Hz. They should lie outside the band that you analyse, or a strong
-        effect looks like a fault. The default is 65-95 and 125-145 Hz as far as they fit under
-        0.45 `fs`, and a band above beta at lower rates.
+        (low, high) pairs in Hz in which power is compared. The default is `default_bad_bands`:
+        65-95 and 125-145 Hz where they fit.
+    lowpass
+        The recording's low-pass in Hz, such as ``Recording.lowpass``. No band reaches beyond it,
+        nor beyond a steep one that the spectra show.
+    analysed
+        The (low, high) bands that you will analyse. The default `bands` avoid them, so that a
+        strong effect is not taken for a fault. If they leave no room, only power a hundred
+        times off counts.
     threshold
         A channel is bad beyond this many deviations in any band.
     robust
@@ -130,7 +141,12 @@ def find_bad_channels(
     if len(references) > 1:
         raise ValueError(f"reference must be one channel, got {reference!r}.")
     criteria = Criteria(
-        checked_bands(bands, fs),
+        BandChoice(
+            fs,
+            None if bands is None else checked_bands(bands, fs),
+            lowpass,
+            analysed,
+        ),
         checks.positive("threshold", threshold),
         robust,
         checks.fraction("max_missing", max_missing),
@@ -170,7 +186,7 @@ def _keep_one_of_each_bridge(found: BadChannels, preferred: Sequence[int]) -> Ba
 class Criteria:
     """The checked options of `find_bad_channels`."""
 
-    bands: Bands
+    bands: BandChoice
     threshold: float
     robust: bool
     max_missing: float
@@ -189,14 +205,14 @@ def judge_channels(
     progress: bool | None,
 ) -> BadChannels:
     """Check each channel by itself, and against the others in its group of indices."""
-    bands = (*criteria.bands, signal_band(fs))
     unknown = ~np.isin(np.arange(signal.n_rows), criteria.known)
     whole_groups = [group for group in groups if unknown[group].any()]
     groups = [group[unknown[group]] for group in whole_groups]
-    totals = Survey(WindowReader(signal, fs, np.max(bands), workers), groups)
-    _check_resolution(bands, totals.freqs)
+    totals = Survey(WindowReader(signal, fs, criteria.bands.highest, workers), groups)
     totals.run(progress)
-    power = totals.band_power(bands)
+    bands = criteria.bands.below(_shown_lowpass(totals, groups))
+    _check_resolution((*bands, signal_band(fs)), totals.freqs)
+    power = totals.band_power((*bands, signal_band(fs)))
     is_signal = np.array(types) != "stim"
     empty, flat = is_signal & ~totals.has_values, is_signal & _is_flat(totals, power, groups)
     alive = ~(empty | flat)
@@ -204,14 +220,18 @@ def judge_channels(
     findings = [(channel, "no data") for channel in np.flatnonzero(empty).tolist()]
     findings += [(channel, "flat") for channel in np.flatnonzero(flat).tolist()]
     findings += _interruptions(totals, alive & is_continuous(types, groups), criteria.max_missing)
-    scores = np.full((signal.n_rows, len(criteria.bands)), np.nan)
+    kinds = np.array(channel_kinds(names, types))
+    scores = np.full((signal.n_rows, len(bands)), np.nan)
     limits = np.full((*scores.shape, 2), np.nan)
     bridged = np.zeros((signal.n_rows, signal.n_rows), bool)
     for whole, group, pairs in zip(whole_groups, groups, totals.pairs, strict=True):
         measured = (alive & (totals.n_usable > 0))[group]
         if measured.sum() > 2:
             members = group[measured]
-            scores[members], limits[whole] = _scores(power[members], criteria)
+            is_deep = kinds[members[0]] in _INSIDE_THE_HEAD
+            scores[members], own = _scores(power[members], bands, criteria, is_deep)
+            limits[whole] = np.median(own, axis=0) if own.ndim > 2 else own
+            limits[members] = own
             lonely = group[pairs.uncorrelated(measured)].tolist()
             findings += [(channel, "uncorrelated with all other channels") for channel in lonely]
             bridged[np.ix_(group, group)] = pairs.bridged(measured)
@@ -222,7 +242,7 @@ def judge_channels(
 
     reasons = defaultdict(list)
     for channel, reason in (
-        *_power_faults(scores, criteria),
+        *_power_faults(scores, bands, criteria.threshold),
         *findings,
         *_bridge_faults(bridged, names),
     ):
@@ -238,7 +258,7 @@ def judge_channels(
         bad=bad,
         scores=scores[np.arange(signal.n_rows), np.abs(scores).argmax(axis=1)],
         reasons={channel: tuple(reasons[channel]) for channel in bad.tolist()},
-        bands=criteria.bands,
+        bands=bands,
         bridges=np.argwhere(np.triu(bridged)),
         power=np.where(flat[:, None], 0, power[:, :-1]),
         limits=limits,
@@ -272,15 +292,21 @@ def _is_flat(totals: Survey, power: Array, groups: Sequence[Array]) -> Array:
     return flat
 
 
-def _scores(power: Array, criteria: Criteria) -> tuple[Array, Array]:
-    if criteria.robust:
-        return robust_scores(power[:, :-1], power[:, -1], criteria.bands, criteria.threshold)
-    return plain_scores(power[:, :-1], criteria.threshold)
+def _shown_lowpass(totals: Survey, groups: Sequence[Array]) -> float:
+    return np.inf
 
 
-def _power_faults(scores: Array, criteria: Criteria) -> Findings:
-    for channel, band in np.argwhere(np.abs(scores) > criteria.threshold).tolist():
-        low, high = criteria.bands[band]
+def _scores(power: Array, bands: Bands, criteria: Criteria, is_deep: bool) -> tuple[Array, Array]:
+    if not criteria.robust:
+        return plain_scores(power[:, :-1], criteria.threshold)
+    score = depth_scores if is_deep else robust_scores
+    only_gross = criteria.bands.falls_on_analysed(bands)
+    return score(power[:, :-1], power[:, -1], bands, criteria.threshold, only_gross)
+
+
+def _power_faults(scores: Array, bands: Bands, threshold: float) -> Findings:
+    for channel, band in np.argwhere(np.abs(scores) > threshold).tolist():
+        low, high = bands[band]
         side = "high" if scores[channel, band] > 0 else "low"
         yield channel, f"{side} power at {low:g}-{high:g} Hz"
 

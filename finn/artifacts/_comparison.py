@@ -1,23 +1,19 @@
 """How a channel compares with the others: by its band power, and by how it follows them."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
-from finn.core import checks
+from finn.artifacts._bands import SIGNAL_BAND, Bands
 from finn.core.threads import spans
-from finn.core.types import Array, ArrayLike, Band
+from finn.core.types import Array
 
-Bands = tuple[tuple[float, float], ...]
-
-# Each keeps 5 Hz from every multiple of 50 and 60 Hz.
-_HIGH_BANDS = ((65.0, 95.0), (125.0, 145.0))
-# Where a working channel has its signal, whatever its amplifier's low-pass.
-_SIGNAL_BAND = (4.0, 30.0)
 # Near-identical channels would make any small difference look extreme, so the spread of log
 # power has a floor: at 3 deviations, a factor of 2. Muscle raises a whole region, which the MAD
 # does not see but the upper tail does, and that lifts the floor to a factor of 6 at most.
 _SPREAD_FLOORS = (np.log(2) / 3, np.log(6) / 3)
+# In a band that is being analysed: at 3 deviations a factor of 100, which no brain gives.
+_GROSS_SPREAD = np.log(100) / 3
+# A spectrum is white if it falls by less than this factor from the signal's band.
+_LEAST_FALL = 2
 _ONE_SD_QUANTILE = 0.84
 MAD_TO_SD = 1.4826
 _MAD_EFFICIENCY = 0.37
@@ -35,48 +31,6 @@ _BRIDGE_DISTANCE = 0.003
 _BRIDGE_SHARE = 0.02
 
 
-def default_bad_bands(fs: float) -> Bands:
-    """Give the bands in which `find_bad_channels` compares power, unless it is given others.
-
-    Parameters
-    ----------
-    fs
-        Sampling rate in Hz.
-
-    Returns
-    -------
-    tuple of (low, high) pairs in Hz
-        65-95 and 125-145 Hz as far as they fit under 0.45 `fs`, or else one band above beta.
-
-    Examples
-    --------
-    >>> from finn.artifacts import default_bad_bands
-    >>> default_bad_bands(1000)
-    ((65.0, 95.0), (125.0, 145.0))
-    >>> default_bad_bands(128)
-    ((32.0, 45.0),)
-    """
-    top = 0.45 * checks.positive("fs", fs)  # clear of the recorder's own anti-alias filter
-    fitting = tuple((low, min(high, top)) for low, high in _HIGH_BANDS if top >= low + 5)
-    return fitting or ((min(32.0, 0.7 * top), min(45.0, top)),)
-
-
-def checked_bands(bands: Sequence[Band] | None, fs: float) -> Bands:
-    """Resolve a ``bands=`` argument."""
-    if bands is None:
-        return default_bad_bands(fs)
-    if not np.iterable(bands) or isinstance(bands, str):
-        raise TypeError(f"bands must be a list of (low, high) pairs in Hz, got {bands!r}.")
-    if not len(bands):
-        raise ValueError("bands is empty; give (low, high) pairs in Hz, or None for the default.")
-    pairs: ArrayLike = [bands] if np.isscalar(bands[0]) else bands
-    return tuple(checks.band("The bad-channel band", band, fs) for band in pairs)
-
-
-def signal_band(fs: float) -> tuple[float, float]:
-    return min(_SIGNAL_BAND[0], fs / 8), _SIGNAL_BAND[1]
-
-
 def plain_scores(power: Array, threshold: float) -> tuple[Array, Array]:
     """Return z-scores of (channels, bands), and the (bands, 2) powers at the threshold."""
     mean, spread = power.mean(axis=0), power.std(axis=0)
@@ -85,24 +39,47 @@ def plain_scores(power: Array, threshold: float) -> tuple[Array, Array]:
 
 
 def robust_scores(
-    power: Array, signal_power: Array, bands: Bands, threshold: float
+    power: Array, signal_power: Array, bands: Bands, threshold: float, only_gross: bool = False
 ) -> tuple[Array, Array]:
     """As `plain_scores`, by the median and MAD of log power.
 
     Some amplifiers low-pass a few channels harder than the rest. Those are healthy, so little
     power at high frequencies counts only if the signal itself is weak too.
     """
-    levels = np.log(np.column_stack([power, signal_power]).clip(min=np.finfo(float).tiny))
-    centre = np.median(levels, axis=0)
-    spread = _spread(levels - centre)
-    scores, signal_scores = np.hsplit((levels - centre) / spread, [-1])
-
+    scores, limits = _log_scores(power, threshold, only_gross)
+    signal_scores, _ = _log_scores(signal_power[:, None], threshold, only_gross)
     has_signal = signal_power[:, None] >= np.median(signal_power) / 2
-    is_high = np.array([low >= _SIGNAL_BAND[1] for low, _ in bands])
+    is_high = np.array([low >= SIGNAL_BAND[1] for low, _ in bands])
     excused = has_signal & is_high & (scores < 0)
+    return np.where(excused, np.maximum(scores, signal_scores.clip(max=0)), scores), limits
+
+
+def depth_scores(
+    power: Array, signal_power: Array, bands: Bands, threshold: float, only_gross: bool = False
+) -> tuple[Array, Array]:
+    """As `robust_scores`, with limits for each channel, for contacts whose tissue sets their gain.
+
+    Power must stand out both as it is and relative to the contact's own signal. A contact that
+    records only white noise stands out by the second alone, however weak it is.
+    """
+    scores, limits = robust_scores(power, signal_power, bands, threshold, only_gross)
+    own = signal_power[:, None].clip(min=np.finfo(float).tiny)
+    shapes, shape_limits = _log_scores(power / own, threshold, only_gross)
+    lower, upper = np.moveaxis(shape_limits * own[..., None], -1, 0)
+    is_white = (power * _LEAST_FALL > own) & (shapes > 0)
+    in_both = np.median([scores, shapes, np.zeros_like(scores)], axis=0)
+    upper = np.where(is_white, upper, np.maximum(upper, limits[:, 1]))
+    own_limits = np.stack([np.minimum(lower, limits[:, 0]), upper], axis=-1)
+    return np.where(is_white, shapes, in_both), own_limits
+
+
+def _log_scores(power: Array, threshold: float, only_gross: bool) -> tuple[Array, Array]:
+    levels = np.log(power.clip(min=np.finfo(float).tiny))
+    centre = np.median(levels, axis=0)
+    spread = _spread(levels - centre).clip(min=only_gross * _GROSS_SPREAD)
     with np.errstate(over="ignore"):
         limits = np.exp(centre[:, None] + np.outer(spread, [-threshold, threshold]))
-    return np.where(excused, np.maximum(scores, signal_scores.clip(max=0)), scores), limits[:-1]
+    return (levels - centre) / spread, limits
 
 
 def widening(n_channels: int) -> float:

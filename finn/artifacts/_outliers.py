@@ -8,19 +8,18 @@ from finn.core.types import Array, ArrayLike
 
 
 def outlier_mask(
-    values: ArrayLike, *, threshold: float = 2.0, min_samples: int = 5, axis: int = -1
+    values: ArrayLike, *, threshold: float = 3.0, min_samples: int = 5, axis: int = -1
 ) -> Array:
     """Mark values far from the mean, and repeat on the rest until none is (Scherer et al. 2022).
-
-    At the default threshold this is harsh: it removes about 15% of a large clean Gaussian sample
-    and shrinks its standard deviation to about 0.72.
 
     Parameters
     ----------
     values : array-like
         NaN is a gap: it is ignored, and is no outlier. Infinite values always are.
     threshold
-        In population standard deviations.
+        In population standard deviations. The default drops 0.3% of clean Gaussian values, and
+        can find an outlier only among 11 values or more. The published rule has 2, which drops
+        about 15% and shrinks their standard deviation to 0.72.
     min_samples
         Never leave fewer finite values than this; the furthest go first.
     axis
@@ -35,8 +34,8 @@ def outlier_mask(
     --------
     >>> import numpy as np
     >>> from finn.artifacts import outlier_mask
-    >>> outlier_mask([1, 2, 1, 2, 1, 2, 50, np.nan])
-    array([False, False, False, False, False, False,  True, False])
+    >>> np.flatnonzero(outlier_mask([1, 2] * 6 + [50, np.nan]))
+    array([12])
     """
     array = float_copy(real_array_like(values, "values"), "double")
     threshold = checks.positive("threshold", threshold)
@@ -67,7 +66,7 @@ def outlier_mask(
         kept &= ~far
 
 
-def remove_outliers(values: ArrayLike, *, threshold: float = 2.0, min_samples: int = 5) -> Array:
+def remove_outliers(values: ArrayLike, *, threshold: float = 3.0, min_samples: int = 5) -> Array:
     """Return the values of a 1-D array that are neither outliers nor NaN, in their order.
 
     Parameters
@@ -81,8 +80,8 @@ def remove_outliers(values: ArrayLike, *, threshold: float = 2.0, min_samples: i
     --------
     >>> import numpy as np
     >>> from finn.artifacts import remove_outliers
-    >>> remove_outliers([1, 2, 1, 2, 1, 2, 50, np.nan])
-    array([1., 2., 1., 2., 1., 2.])
+    >>> remove_outliers([1, 2] * 6 + [50, np.nan])
+    array([1., 2., 1., 2., 1., 2., 1., 2., 1., 2., 1., 2.])
     """
     array = float_copy(real_array_like(values, "values"))
     if array.ndim != 1:

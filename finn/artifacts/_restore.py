@@ -55,7 +55,7 @@ def restore_channels(
         have a position (Perrin et al. 1989).
     neighbors
         For each bad channel, its neighbours, by name or index; absent names are skipped. By
-        default, the channels with no other electrode in between.
+        default, the near channels with no other electrode in between.
     positions
         In place of the 10-05 system's: an MNE montage, its name or a file; an array
         (channels, 2 or 3); or coordinates by name.
@@ -84,17 +84,25 @@ def restore_channels(
     if method == "spline":
         if neighbors is not None:
             raise ValueError("method='spline' uses all placed channels, so it takes no neighbors=.")
-        restore = _by_spline(broken, labels, _places(broken, labels, positions))
-    elif neighbors is None:
         places = _places(broken, labels, positions)
-        restore = _by_neighbors({c: neighbors_of(c, places) for c in broken}, labels)
+        sources = np.setdiff1d(np.flatnonzero(is_placed(places)), broken)
+        restore = _by_spline(broken, sources, labels, places)
     else:
-        restore = _by_neighbors(_given_neighbors(broken, labels, neighbors), labels)
-    return mix_channels(array, restore, out=out, max_memory=max_memory, precision=precision)
+        if neighbors is None:
+            places = _places(broken, labels, positions)
+            nearby = {channel: neighbors_of(channel, places) for channel in broken}
+        else:
+            nearby = _given_neighbors(broken, labels, neighbors)
+        sources = np.array(sorted(set().union(*nearby.values()) - set(broken)), int)
+        restore = _by_neighbors(nearby, labels)
+    return mix_channels(
+        array, restore, stand_ins=sources, out=out, max_memory=max_memory, precision=precision
+    )
 
 
-def _by_spline(bad: list[int], labels: list[str], places: Array) -> Callable[[Array], Array]:
-    good = np.setdiff1d(np.flatnonzero(is_placed(places)), bad)
+def _by_spline(
+    bad: list[int], good: Array, labels: list[str], places: Array
+) -> Callable[[Array], Array]:
     if bad and not good.size:
         raise ValueError(
             f"Cannot restore {listing((labels[c] for c in bad), len(labels))}: "

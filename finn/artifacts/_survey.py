@@ -2,12 +2,11 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from importlib import import_module
 
 import numpy as np
 
-from finn.artifacts import _plain_kernels
 from finn.artifacts._comparison import PairTotals
+from finn.artifacts._window_measures import detrend_and_taper, inspect, summarise
 from finn.core.dropouts import fewest_held
 from finn.core.fft import bins_in_band, borrow_fft
 from finn.core.progress import Progress
@@ -21,7 +20,6 @@ WINDOW_SECONDS = 2.0
 _CORRELATED_BAND = (1.0, 40.0)
 _READ_BYTES = 16 * 2**20
 _SAMPLES_PER_TASK = 2**17
-_COMPILED_FROM = 2 * 2**20  # samples; under it the loops save a few milliseconds at most
 _WINDOWS_IN_A_PAGE = 30
 # The cells of a flat channel are not all constant where it steps into a gap.
 _LEAST_MOVING_SHARE = 0.1
@@ -114,8 +112,6 @@ class WindowReader:
         return found
 
     def _measure_block(self, block: Array, found: Windows, first_row: int, part: slice) -> None:
-        is_short = self.signal.n_rows * self.signal.n_samples < _COMPILED_FROM
-        kernels = _plain_kernels if is_short else import_module("finn.artifacts._kernels")
         windows = block.reshape(len(block), -1, self.length)
 
         def measure_rows(rows: slice) -> None:
@@ -123,11 +119,11 @@ class WindowReader:
             with borrow_fft(windows[rows].shape, np.dtype(float)) as plan:
                 plan.samples[...] = windows[rows]
                 n_cells = found.n_cells[at]
-                kernels.inspect(plan.samples, self._cell, found.rails[at], found.piled[at], n_cells)
+                inspect(plan.samples, self._cell, found.rails[at], found.piled[at], n_cells)
                 held = n_cells[..., 0] > 0
-                kernels.detrend_and_taper(plan.samples, *self._weights, held, found.missing[at])
+                detrend_and_taper(plan.samples, *self._weights, held, found.missing[at])
                 outputs = found.shapes[at], found.loudness[at], found.spectra[at[0]]
-                kernels.summarise(plan.forward(), self._correlated.start, *outputs)
+                summarise(plan.forward(), self._correlated.start, *outputs)
 
         tasks = spans(len(block), _SAMPLES_PER_TASK // block.shape[1])
         run_tasks(measure_rows, tasks, self._workers)

@@ -52,6 +52,11 @@ class BadChannels(Labelled):
     types: tuple[str, ...] = field(repr=False)
     stretches: tuple[tuple[float, float], ...] = ()
 
+    @property
+    def bad_names(self) -> list[str]:
+        """The names of the bad channels, as ``raw.info["bads"]`` takes them."""
+        return [self.names[channel] for channel in self.bad]
+
     def _axes(self) -> Axes:
         reasons = ["; ".join(self.reasons.get(channel, ())) for channel in range(len(self.names))]
         is_bad = np.isin(np.arange(len(self.names)), self.bad)
@@ -86,6 +91,3 @@ class BadChannels(Labelled):
             bad=np.array(chosen, dtype=np.intp),
             reasons={channel: self.reasons.get(channel, (MARKED,)) for channel in chosen},
         )
-
-
-with_bad = BadChannels.with_bad  # for scripts that call it as a function

@@ -6,11 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from finn.basic._references import (
-    refuse_bipolar,
-    require_one_reference,
-    warn_of_mixed_references,
-)
+from finn.basic._references import SharedReference, one_reference, refuse_bipolar
 from finn.core import checks
 from finn.core.arrays import multichannel
 from finn.core.errors import listing, warn
@@ -110,13 +106,17 @@ def bipolar(
     else:
         chosen = _given_pairs(pairs, labels)
     parsed = parse_labels(labels)
-    for pair in chosen:
-        if len({parsed[row].reference for row in pair} - {None}) > 1:
-            warn_of_mixed_references([labels[row] for row in pair])
+    is_mixed = any(len({parsed[row].reference for row in pair} - {None}) > 1 for pair in chosen)
+    is_paired = np.isin(np.arange(len(labels)), chosen)
+    shared = one_reference(labels, is_paired, "paired") if is_mixed else SharedReference(None)
+
+    def subtract(block: Array) -> Array:
+        shared.apply(block)
+        return block[:, chosen[:, 0]] - block[:, chosen[:, 1]]
 
     derived = mix_channels(
         array,
-        lambda block: block[:, chosen[:, 0]] - block[:, chosen[:, 1]],
+        subtract,
         n_outputs=len(chosen),
         out=out,
         max_memory=max_memory,
@@ -149,7 +149,7 @@ def surface_laplacian(
         A channel's gap stays its own: there the spline runs through the other channels.
     names
         One for each channel. Names of the 10-05 system are known in any spelling. A bipolar
-        montage is refused.
+        montage is refused, and so are electrodes that all lie on one line.
     positions
         In place of the 10-05 system's: an MNE montage, its name or a file; an array
         (channels, 2 or 3); or coordinates by name. Only their directions from the centre count.
@@ -191,19 +191,22 @@ def surface_laplacian(
     if positions is not None:  # they vouch for an electrode with a strange name
         is_eeg = np.array(checked_types(types, labels, len(labels))) == "eeg"
         is_scalp |= is_eeg & possible_electrodes(labels, types) & is_placed(places)
-    require_one_reference(labels, is_scalp, "turned into a Laplacian")
     places[~is_scalp] = np.nan
     left_out = channel_indices("exclude", exclude, labels, "The excluded channel")
+    shared = one_reference(labels, is_scalp, "turned into a Laplacian", left_out)
     wanted = np.setdiff1d(np.flatnonzero(is_scalp), left_out)
-    used = _with_a_position(wanted, is_placed(places), labels)
+    used = _with_a_position(wanted, places, labels)
     lost = np.setdiff1d(np.flatnonzero(is_scalp), used)
     spline, rows = spline_through(places), as_index(used)
 
     def transform(block: Array) -> Array:
+        shared.apply(block)
         block[:, rows], block[:, lost] = spline.laplacian(block, used, radius), np.nan
         return block
 
-    return mix_channels(array, transform, out=out, max_memory=max_memory, precision=precision)
+    return mix_channels(
+        array, transform, stand_ins=used, out=out, max_memory=max_memory, precision=precision
+    )
 
 
 def _given_pairs(pairs: Any, labels: list[str]) -> Array:
@@ -220,7 +223,8 @@ def _given_pairs(pairs: Any, labels: list[str]) -> Array:
     return chosen
 
 
-def _with_a_position(scalp: Array, placed: Array, labels: list[str]) -> Array:
+def _with_a_position(scalp: Array, places: Array, labels: list[str]) -> Array:
+    placed = is_placed(places)
     used = scalp[placed[scalp]]
     unplaced = listing(labels[row] for row in scalp if not placed[row])
     if len(used) < FEWEST_FOR_A_LAPLACIAN:
@@ -228,6 +232,11 @@ def _with_a_position(scalp: Array, placed: Array, labels: list[str]) -> Array:
         raise ValueError(
             f"The Laplacian needs {FEWEST_FOR_A_LAPLACIAN} scalp channels with a position, "
             f"got {len(used)}.{remedy}"
+        )
+    if spline_through(places).is_a_line(used):
+        raise ValueError(
+            f"The electrodes {listing(labels[row] for row in used)} lie on one line, which tells "
+            "nothing of the curvature across it, so they have no Laplacian. Use bipolar pairs."
         )
     if unplaced:
         warn(f"The Laplacian is NaN at {unplaced}, as no position is known.")

@@ -1,7 +1,7 @@
 """References that all channels share: their average, or chosen channels."""
 
 from collections.abc import Collection, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from finn.electrodes.names import (
     checked_names,
     electrode_key,
     electrode_keys,
+    parse_labels,
     references,
 )
 
@@ -42,14 +43,15 @@ def common_average_reference(
     Parameters
     ----------
     data : array-like, shape (..., channels, samples)
-        A channel's gap stays its own: there the mean is taken over the other channels.
+        A channel's gap stays its own: there the other channels stand in for it, at its offset.
     exclude
         Channels to leave out of the mean, such as ``BadChannels.bad``: indices, a mask, or with
         `names` their names. They are still re-referenced.
     names, types
         One for each channel. With either, scalp, cortical and depth channels each lose the mean
         of their own kind, and all others (EOG, ECG, MEG, triggers, spare inputs) stay as they are.
-        A bipolar montage is refused. With neither, every row counts.
+        A bipolar montage is refused, and so are mixed references ("C3-M2", "C4-M1") unless a
+        channel ("M1-M2") gives their difference. With neither, every row counts.
     out, max_memory, precision
         As in `finn.filters.apply_fir`.
 
@@ -79,14 +81,24 @@ def common_average_reference(
         labels = checked_names(names, count)
         left_out = channel_indices("exclude", exclude, labels, "The excluded channel")
         kinds = np.array(channel_kinds(labels, types))
-    groups = _averaged_groups(kinds, left_out, labels)
+    shared = [
+        one_reference(labels, kinds == kind, "averaged", left_out)
+        for kind in POTENTIALS
+        if labels and kind in kinds
+    ]
+    groups = _averaged_groups(kinds, left_out)
 
     def subtract(block: Array) -> Array:
+        for reference in shared:
+            reference.apply(block)
         for rows, good in groups:
             block[:, rows] -= _mean_across_gaps(block[:, good])
         return block
 
-    return mix_channels(array, subtract, out=out, max_memory=max_memory, precision=precision)
+    averaged = np.setdiff1d(np.flatnonzero(np.isin(kinds, POTENTIALS)), left_out)
+    return mix_channels(
+        array, subtract, stand_ins=averaged, out=out, max_memory=max_memory, precision=precision
+    )
 
 
 @takes_out
@@ -108,7 +120,7 @@ def rereference(
         A gap in any channel of `to` becomes a gap in all that are re-referenced, since the rest of
         `to` would be another reference.
     names
-        One for each channel. A bipolar montage is refused.
+        One for each channel. What `common_average_reference` refuses is refused here too.
     to
         The new reference, by name or index: ``"Cz"`` or ``["M1", "M2"]``. Where the labels state
         the old reference, as ``"Fp1-M1"`` does, it may be named too, and counts as zeros.
@@ -135,8 +147,8 @@ def rereference(
     labels = checked_names(names, array.shape[-2])
     kinds = np.array(channel_kinds(labels, types))
     changed = possible_electrodes(labels, types)
-    require_one_reference(labels, np.isin(kinds, POTENTIALS), "re-referenced")
-    sources, n_named = _new_reference(to, labels, changed)
+    shared = one_reference(labels, np.isin(kinds, POTENTIALS), "re-referenced")
+    sources, n_named = _new_reference(to, labels, shared.name)
     if unfit := [labels[row] for row in sources if kinds[row] in ("stim", "mag", "grad")]:
         raise ValueError(f"to must name electrodes, but {listing(unfit)} records no voltage.")
     if not changed.any():  # such as an array on a muscle
@@ -145,6 +157,7 @@ def rereference(
     rows = as_index(np.flatnonzero(changed))
 
     def subtract(block: Array) -> Array:
+        shared.apply(block)
         reference = block[:, sources].sum(axis=1, keepdims=True, dtype=float) / n_named
         block[:, rows] -= np.where(np.isfinite(reference), reference, np.nan).astype(block.dtype)
         return block
@@ -153,13 +166,11 @@ def rereference(
 
 
 def _averaged_groups(
-    kinds: Array, left_out: list[int], labels: list[str] | None
+    kinds: Array, left_out: list[int]
 ) -> list[tuple[Array | slice, Array | slice]]:
     """For each kind of electrode, its channels and those of them that enter its mean."""
     groups, lonely = [], []
     for kind in (kind for kind in POTENTIALS if kind in kinds):
-        if labels:
-            require_one_reference(labels, kinds == kind, "averaged")
         rows = np.flatnonzero(kinds == kind)
         good = np.setdiff1d(rows, left_out)
         if len(good) >= 2:
@@ -184,11 +195,10 @@ def _mean_across_gaps(block: Array) -> Array:
     return mean[:, None]
 
 
-def _new_reference(to: Any, labels: list[str], is_electrode: Array) -> tuple[list[int], int]:
+def _new_reference(to: Any, labels: list[str], old: str | None) -> tuple[list[int], int]:
     """The rows to sum, and the number of electrodes that they stand for with the old reference."""
     named = as_list(to)
-    stated = {electrode_key(old) for old in np.array(references(labels))[is_electrode] if old}
-    absent = stated - set(electrode_keys(labels)) if len(stated) == 1 else set()
+    absent = {electrode_key(old)} - set(electrode_keys(labels)) if old else set()
     recorded = [n for n in named if not (isinstance(n, str) and electrode_key(n) in absent)]
     if not named:
         raise ValueError("to names no channel; pass one or more, such as ['M1', 'M2'].")
@@ -207,16 +217,41 @@ def refuse_bipolar(labels: list[str], concerned: Array, treated: str) -> None:
         )
 
 
-def require_one_reference(labels: list[str], concerned: Array, treated: str) -> None:
+class SharedReference(NamedTuple):
+    """A reference that the labels state, and how the channels that have another one get it."""
+
+    name: str | None
+    links: Sequence[tuple[list[int], int]] = ()
+    """Rows, and the row that holds their own reference against this one."""
+
+    def apply(self, block: Array) -> None:
+        for rows, link in self.links:
+            block[:, rows] += block[:, [link]]
+
+
+def one_reference(
+    labels: list[str], concerned: Array, treated: str, unusable: Collection[int] = ()
+) -> SharedReference:
+    """The reference to which all `concerned` channels can be brought, or a refusal."""
     refuse_bipolar(labels, concerned, treated)
-    stated = references(labels)
-    examples = {stated[row]: labels[row] for row in np.flatnonzero(concerned) if stated[row]}
-    if len(examples) > 1:
-        warn_of_mixed_references(list(examples.values()))
-
-
-def warn_of_mixed_references(examples: list[str]) -> None:
-    warn(
-        f"The channels {listing(examples)} have different references, which do not cancel: "
-        "the result still holds their difference."
+    stated, parsed = references(labels), parse_labels(labels)
+    rows: dict[str, list[int]] = {}
+    for row in np.flatnonzero(concerned).tolist():
+        if reference := stated[row]:
+            rows.setdefault(reference, []).append(row)
+    if not rows:
+        return SharedReference(None)
+    recorded = {
+        (electrode_key(label.electrode), label.reference): row
+        for row, label in enumerate(parsed)
+        if row not in unusable
+    }
+    for name in rows:
+        others = [(rows[other], (electrode_key(other), name)) for other in rows if other != name]
+        if all(link in recorded for _, link in others):
+            return SharedReference(name, [(own, recorded[link]) for own, link in others])
+    raise ValueError(
+        f"The channels {listing(labels[own[0]] for own in rows.values())} have different "
+        f"references, and no good channel gives their difference, so they cannot be {treated}. "
+        "Use them as they are, or export the recording against one reference."
     )

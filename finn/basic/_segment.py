@@ -7,7 +7,6 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from finn.core import checks
 from finn.core.arrays import compute_dtype, real_array_like, time_series
-from finn.core.errors import warn
 from finn.core.memory import budget, require_memory
 from finn.core.output import open_output, takes_out
 from finn.core.signal import Rows, Signal
@@ -136,10 +135,12 @@ def _checked_onsets(onsets: ArrayLike, fs: float, n_samples: int) -> list[float]
     if not np.isfinite(times).all():
         index = np.isfinite(times).argmin()
         raise ValueError(f"onsets must be finite, but onsets[{index}] is {times[index]}.")
-    if np.median(times) > n_samples / fs and times.max() < n_samples and not (times % 1).any():
-        warn(
-            f"Most onsets lie after the recording's {n_samples / fs:g} s, so their epochs are NaN. "
-            "If they count samples, divide them by fs."
+    duration = n_samples / fs
+    if np.median(times) > 2 * duration and (times.min() > duration or not (times % 1).any()):
+        raise ValueError(
+            f"onsets must be seconds, but they reach {times.max():g} in a recording of "
+            f"{duration:g} s. If they are sample numbers, divide them by fs; for MNE's events, "
+            "pass (events[:, 0] - raw.first_samp) / fs."
         )
     return [float(time) for time in times]
 

@@ -52,6 +52,7 @@ def run_channels(
         fs,
         names=names,
         types=recording.types,
+        lowpass=getattr(recording, "lowpass", None),
         known=[recording.names.index(name) for name in recording.bad],
         reference=_reference(recording),
         **options,

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from finn.core.arrays import compute_dtype
+from finn.core.levels import Levels
 from finn.core.memory import budget
 from finn.core.output import open_output
 from finn.core.signal import Rows, Signal
@@ -25,6 +26,7 @@ def mix_channels(
     mix: Callable[[Array], Array],
     *,
     n_outputs: int | None = None,
+    stand_ins: Array | None = None,
     out: Any,
     max_memory: float | None,
     precision: Precision,
@@ -32,7 +34,8 @@ def mix_channels(
     """Apply `mix` to a checked (..., channels, samples) array, and return the filled `out`.
 
     `mix` gets a block (recordings, channels, samples) that it may overwrite, and returns one with
-    `n_outputs` channels, by default as many.
+    `n_outputs` channels, by default as many. `stand_ins` are the channels that a linear `mix` lets
+    stand in for each other at a gap. Their offsets stay in the mix, so that a gap makes no step.
     """
     source = Signal(array)
     *leading, n_channels, n_samples = array.shape
@@ -53,12 +56,15 @@ def mix_channels(
         buffer = np.empty(groups[0].count * length, dtype)  # fresh memory costs more than a mix
         for rows in groups:
             written = Rows((*rows.index[:-1], slice(0, n_outputs)))
+            levels = None if stand_ins is None else Levels(source, rows, stand_ins, length)
             for start in range(0, n_samples, length):
                 stop = min(start + length, n_samples)
                 block = buffer[: rows.count * (stop - start)].reshape(rows.count, -1)
                 block[:] = source.read(rows, start, stop)
+                block = block.reshape(-1, n_channels, stop - start)
                 with np.errstate(invalid="ignore"):  # an infinite sample is a gap
-                    target.write(written, start, mix(block.reshape(-1, n_channels, stop - start)))
+                    mixed = levels.mixed(mix, block, start) if levels else mix(block)
+                    target.write(written, start, mixed)
     return target.array
 
 

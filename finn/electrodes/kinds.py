@@ -105,7 +105,7 @@ def _channel_kinds(names: tuple[str, ...], types: tuple[str, ...]) -> tuple[str,
     for row, family in zip(rows, families, strict=True):
         if family == "depth":
             kinds[row] = "seeg"
-        elif is_understood and family not in (cap, "10-05"):
+        elif (is_understood or family == "bipolar") and family not in (cap, "10-05"):
             kinds[row] = "misc"
     return tuple(kinds)
 

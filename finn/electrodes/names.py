@@ -27,10 +27,14 @@ _DERIVATIONS = [
     for pattern in (
         rf"({_ELECTRODE}) ?[-:] ?({_SCALP})-\d",  # MNE numbers a repeated label
         rf"({_ELECTRODE}) ?[-:] ?(?:eeg )?(.*?[a-z].*)",
-        r"(.*[a-z'] ?\d+)-(\d+)",
+        r"(.*[a-z'][ _]?\d+)-(\d+)",
         rf"({_SCALP})[ _/]({_SCALP})",
     )
 ]
+_TWO_NUMBERS = re.compile(r"(.*[a-z'][ _]?)(\d\d?)-(\d\d?)", re.IGNORECASE)
+_EAR = re.compile(r"[am][12]")
+# CTF ends each name in the number of the system that recorded it.
+_CTF_SENSOR = re.compile(r"m[lrz][cfopt]\d\d(-\d{3,4})", re.IGNORECASE)
 _REFERENCE_WORDS = {
     "average": r"avg?|ave|average|ar|car",
     "linked ears": r"le|\(?a1[+/]?a2\)?|a12",
@@ -204,6 +208,7 @@ def _readings(name: str, names: Sequence[str]) -> Iterable[tuple[str, Sequence[s
     keys = electrode_keys(names)
     yield _key(_unprefixed(name)), keys
     yield electrode_key(name), keys
+    yield electrode_keys([name])[0], keys
     if with_reference := _ANY_SUFFIX.fullmatch(_unprefixed(name)):
         electrode, reference = with_reference.groups()
         allowed = [_spelled(reference), *([None] if _could_be_shared(reference, keys) else [])]
@@ -224,8 +229,11 @@ def _could_be_shared(reference: str, keys: list[str]) -> bool:
 
 @functools.lru_cache(maxsize=64)
 def _parse_labels(names: tuple[str, ...]) -> tuple[Label, ...]:
+    serials = tuple({found[1] for name in names if (found := _CTF_SENSOR.match(name))})
+    names = tuple(name.rpartition("-")[0] if name.endswith(serials) else name for name in names)
     texts = [_unprefixed(name) for name in names]
-    splits = [_split(text) for text in texts]
+    contact_pairs = _contact_pairs(texts)
+    splits = [contact_pairs.get(text) or _split(text) for text in texts]
     pairs = [
         (_key(split[0]), _key(split[1]))
         for text, split in zip(texts, splits, strict=True)
@@ -248,7 +256,39 @@ def _parse_labels(names: tuple[str, ...]) -> tuple[Label, ...]:
             return Label(text, BIPOLAR, split)
         return Label(text, None)
 
-    return tuple(map(parse, names, texts, splits))
+    return _with_extra_derivations(list(map(parse, names, texts, splits)), texts)
+
+
+def _with_extra_derivations(labels: list[Label], texts: list[str]) -> tuple[Label, ...]:
+    """Beside a cap that is not recorded against A1, "A2-A1" is a derivation, and not A2."""
+
+    def is_on_scalp(name: str | None) -> bool:
+        return bool(re.fullmatch(_SCALP, _key(name or "")))
+
+    scalp = [row for row, label in enumerate(labels) if is_on_scalp(label.electrode)]
+    derived = [row for row in scalp if is_on_scalp(labels[row].reference)]
+    cap = {row for row in scalp if not _EAR.fullmatch(_key(labels[row].electrode))}
+    if len(cap.difference(derived)) > len(derived):
+        for row in derived:
+            electrode, reference, _ = labels[row]
+            labels[row] = Label(texts[row], BIPOLAR, (electrode, str(reference)))
+    return tuple(labels)
+
+
+def _contact_pairs(texts: list[str]) -> dict[str, tuple[str, str]]:
+    """The ends of labels such as "LFP0-2", unless they count wires, as "TT3-1" to "TT3-4" do."""
+    leads: dict[str, list[re.Match[str]]] = {}
+    for found in filter(None, map(_TWO_NUMBERS.fullmatch, texts)):
+        leads.setdefault(found[1], []).append(found)
+    pairs = {}
+    for lead, labels in leads.items():
+        numbers = {(int(found[2]), int(found[3])) for found in labels}
+        counts_up = all((a, 1) in numbers and {(a, 0), (a, 2)} & numbers for a, _ in numbers)
+        # MNE tells two channels called T8 apart as "T8-0" and "T8-1".
+        is_repeat = re.fullmatch(_SCALP, f"{lead}z", re.I) and max(b for _, b in numbers) <= 1
+        if not (counts_up or is_repeat or any(a == b for a, b in numbers)):
+            pairs |= {found[0]: (lead + found[2], lead + found[3]) for found in labels}
+    return pairs
 
 
 def _split(text: str) -> tuple[str, str] | None:

@@ -10,13 +10,15 @@ from finn.electrodes.positions import is_placed
 # A third electrode that sees two others this far apart lies between them. Just under a right
 # angle, so that the diagonals of a slightly uneven grid do not count as neighbours.
 _BETWEEN_COSINE = np.cos(np.radians(80))
+# In spacings of the cap. A missing electrode leaves a hole of two.
+_FURTHEST = 2.75
 
 
 def neighbors_of(channel: int, positions: Array) -> list[int]:
     """The placed channels with no other lying between them and `channel`.
 
-    This is a thinned Gabriel graph. It needs no distance scale, so it suits any cap, and it
-    always connects all placed channels.
+    This is a thinned Gabriel graph, without the links that are far longer than the spacing at
+    both of their ends. It needs no unit, and keeps an evenly sparse cap connected.
     """
     return list(_neighbors_of(channel, positions.astype(float).tobytes(), len(positions)))
 
@@ -33,4 +35,8 @@ def _neighbors_of(channel: int, places: bytes, n_channels: int) -> tuple[int, ..
     span = near[:, None]
     wide_angle = near + apart - span < 2 * _BETWEEN_COSINE * np.sqrt(near * apart)
     between = wide_angle & (np.maximum(near, apart) < span * (1 - 1e-6))
-    return tuple(others[~between.any(axis=1)].tolist())
+    if not others.size:
+        return ()
+    spacing = np.minimum(near, np.where(apart > 0, apart, np.inf).min(axis=1))
+    reach = _FURTHEST**2 * np.maximum(spacing, max(near.min(), np.median([*spacing, near.min()])))
+    return tuple(others[~between.any(axis=1) & (near <= reach)].tolist())

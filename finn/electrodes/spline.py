@@ -16,6 +16,8 @@ _N_TERMS = 50
 _SMOOTHING = 1e-5
 # Through fewer points, a spline has next to no curvature to tell.
 FEWEST_FOR_A_LAPLACIAN = 4
+# Electrodes this close to one circle on the head are a single row: half of a 10-05 cap's spacing.
+_WIDTH_OF_A_LINE = np.radians(5)
 
 
 def spline_through(places: Array) -> "SphericalSpline":
@@ -33,7 +35,7 @@ class SphericalSpline:
         placed = is_placed(places)
         directions = np.zeros((len(places), 3))
         directions[placed] = _on_the_sphere(places[placed])
-        self._cosines = directions @ directions.T
+        self._directions, self._cosines = directions, directions @ directions.T
         self._kernel = functools.cache(self._new_kernel)
         self._weights = functools.lru_cache(maxsize=16)(self._new_weights)
 
@@ -53,12 +55,19 @@ class SphericalSpline:
         """At the `sources`, whose gaps stay. It has a current's sign: positive at a peak."""
 
         def weights(present: Array) -> Array | None:
-            if present.sum() < FEWEST_FOR_A_LAPLACIAN:
+            if present.sum() < FEWEST_FOR_A_LAPLACIAN or self.is_a_line(sources[present]):
                 return None
             on_the_unit_sphere = self._weights(_key(sources[present]), _key(sources), True)
             return np.where(present[:, None], on_the_unit_sphere / radius**2, np.nan)
 
         return _weighted(block, sources, len(sources), weights)
+
+    def is_a_line(self, sources: Array) -> bool:
+        """Whether these electrodes lie in one row or ring, which shows no curvature across it."""
+        points = self._directions[sources]
+        axis = np.linalg.eigh(np.cov(points.T))[1][:, 0]
+        from_the_axis = np.arccos((points @ axis).clip(-1, 1))
+        return bool(np.ptp(from_the_axis) < 2 * _WIDTH_OF_A_LINE)
 
     def _new_weights(
         self, sources: tuple[int, ...], targets: tuple[int, ...], laplacian: bool

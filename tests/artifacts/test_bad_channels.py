@@ -158,3 +158,41 @@ def test_one_channel_of_a_bridge_can_be_kept(make_eeg, keep, bad):
     data, names = make_eeg(), [f"E{channel}" for channel in range(32)]
     data[[2, 3]] = data[1]
     assert find_bad_channels(data, 250, names=names, keep_bridged=keep).bad.tolist() == bad
+
+
+def test_bad_names_are_spelled_as_they_were_given(make_eeg):
+    data, names = make_eeg(8), [f"Ch {number}." for number in range(8)]
+    data[5] = 0
+    assert find_bad_channels(data, 250, names=names).bad_names == ["Ch 5."]
+
+
+@pytest.mark.parametrize("kind", ["seeg", "dbs", "lfp", "ecog"])
+def test_amplitude_alone_makes_no_depth_contact_bad(kind, make_eeg, rng):
+    data = make_eeg(20, 500)
+    data[:4] *= np.c_[[10, 4, 0.25, 0.1]]
+    assert find_bad_channels(data, 500).bad.tolist() == [0, 1, 2, 3]
+    assert not find_bad_channels(data, 500, types=[kind] * 20).reasons
+    data[6] += 2 * data[6].std() * rng.standard_normal(data.shape[1])
+    data[9] = 0.02 * data[9].std() * rng.standard_normal(data.shape[1])
+    found = find_bad_channels(data, 500, types=[kind] * 20)
+    assert found.bad.tolist() == [6, 9]
+    assert (found.power > found.limits[..., 1]).any(axis=1).nonzero()[0].tolist() == [6, 9]
+
+
+@pytest.mark.parametrize(
+    ("fs", "analysed"), [(250, [(62, 90)]), (1000, [(30, 150)]), (250, [(1, 45), (55, 110)])]
+)
+def test_an_effect_in_an_analysed_band_is_no_fault(fs, analysed, make_eeg, rng):
+    data = make_eeg(16, fs)
+    data[3] += np.sin(2 * np.pi * 75 * np.arange(data.shape[1]) / fs) * data[3].std()
+    data[8] *= 30
+    assert find_bad_channels(data, fs).bad.tolist() == [3, 8]
+    assert find_bad_channels(data, fs, analysed=analysed).bad.tolist() == [8]
+
+
+def test_bands_end_at_a_stated_lowpass(make_eeg):
+    data = make_eeg()
+    assert find_bad_channels(data, 250, lowpass=30).bands == ((21, 30),)
+    assert find_bad_channels(data, 250, lowpass=80, bands=[(70, 90), (95, 99)]).bands == ((70, 80),)
+    with pytest.raises(ValueError, match="beyond the recording's low-pass at 40 Hz"):
+        find_bad_channels(data, 250, lowpass=40, bands=[(70, 90)])

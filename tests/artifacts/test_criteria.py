@@ -166,20 +166,6 @@ def test_storage_blocks_and_workers_do_not_matter(make_eeg, tmp_path, monkeypatc
             np.testing.assert_allclose(found.scores, expected.scores, atol=1e-9)
 
 
-def test_the_loops_in_numpy_agree_with_the_compiled_ones(make_eeg, monkeypatch):
-    data = make_eeg(16, seconds=61)
-    break_channels(data, 250)
-    data[8], data[9, 700], data[10, :4000] = 3.0, np.inf, np.nan
-    data[11] = data[11].round().clip(-1, 2)
-    found = []
-    for compiled_from in (0, np.inf):
-        monkeypatch.setattr(_survey, "_COMPILED_FROM", compiled_from)
-        found.append(find_bad_channels(data, 250))
-    compiled, plain = found
-    assert plain.reasons == compiled.reasons
-    np.testing.assert_allclose(plain.scores, compiled.scores, atol=1e-9)
-
-
 def test_memory_does_not_grow_with_length(make_eeg, tmp_path):
     minute, peaks = make_eeg(16, seconds=60).astype("f4"), []
     for minutes in (2, 2, 40):

@@ -129,7 +129,9 @@ def test_outliers_equal_the_plain_loop_in_any_unit(seed, n, threshold):
 
 
 def test_the_documented_cost_on_clean_data(rng):
-    kept = remove_outliers(rng.standard_normal(200_000))
+    values = rng.standard_normal(200_000)
+    assert outlier_mask(values).mean() == pytest.approx(0.003, abs=0.001)
+    kept = remove_outliers(values, threshold=2)
     assert 1 - len(kept) / 200_000 == pytest.approx(0.15, abs=0.01)
     assert kept.std() == pytest.approx(0.72, abs=0.01)
 
@@ -138,7 +140,7 @@ def test_constant_missing_and_infinite_values():
     assert not outlier_mask([0.3] * 20 + [0.1 + 0.2]).any()
     assert not outlier_mask([0.1] * 5000, threshold=0.5).any()
     for unit in (1e-200, 1e200):
-        assert outlier_mask(unit * np.array([1, 2, 1, 2, 1, 2, 50])).tolist() == [0] * 6 + [1]
+        assert outlier_mask(unit * np.array([1, 2] * 6 + [50])).tolist() == [0] * 12 + [1]
     assert not outlier_mask([np.nan] * 9).any()
     assert outlier_mask([1, np.inf, 2]).tolist() == [False, True, False]
     with pytest.raises(ValueError, match="one-dimensional"):

@@ -80,13 +80,90 @@ def test_a_bipolar_montage_is_refused(call, others):
         call(np.eye(8), BANANA + others)
 
 
-def test_references_that_do_not_cancel_are_pointed_out():
+def test_references_that_do_not_cancel_are_refused():
     names = ["C3-M2", "C4-M1", "O1-M2"]
-    with pytest.warns(finn.FinnWarning, match="different references"):
+    with pytest.raises(ValueError, match="different references"):
         common_average_reference(np.eye(3), names=names)
-    with pytest.warns(finn.FinnWarning, match="different references"):
+    with pytest.raises(ValueError, match="different references"):
+        rereference(np.eye(3), names, "C3")
+    with pytest.raises(ValueError, match="different references"):
         bipolar(np.eye(3), names, pairs=[("C3", "C4")])
     assert bipolar(np.eye(3), names, pairs=[("C3", "O1")]).names == ["C3-O1"]
+
+
+@pytest.mark.parametrize("link", ["M1-M2", "M2-M1"])
+def test_a_channel_between_two_references_joins_them(link, rng):
+    true = dict(
+        zip(["C3", "O1", "C4", "O2", "M1", "M2"], rng.standard_normal((6, 50)), strict=True)
+    )
+    names = ["C3-M2", "O1-M2", "C4-M1", "O2-M1", link]
+    data = [true[name[:2]] - true[name[3:]] for name in names]
+    scalp = np.array([true[name[:2]] for name in names])
+    np.testing.assert_allclose(common_average_reference(data, names=names), scalp - scalp.mean(0))
+    linked = (true["M1"] + true["M2"]) / 2
+    np.testing.assert_allclose(rereference(data, names, ["M1", "M2"]), scalp - linked)
+    np.testing.assert_allclose(bipolar(data, names, pairs=[(0, 2)]).data[0], scalp[0] - scalp[2])
+    with pytest.raises(ValueError, match="no good channel gives their difference"):
+        common_average_reference(data, names=names, exclude=[link])
+
+
+@pytest.mark.parametrize("suffix", ["", "-LE"])
+@pytest.mark.parametrize("count", [3, 8])
+def test_strangers_stay_out_of_the_average(suffix, count, rng):
+    names = [name + suffix for name in CAP[:count]] + ["EEG A2-A1", "ECG", "Right AUX"]
+    data = rng.standard_normal((len(names), 50))
+    averaged = common_average_reference(data, names=names)
+    np.testing.assert_allclose(averaged[:count], data[:count] - data[:count].mean(axis=0))
+    np.testing.assert_array_equal(averaged[count:], data[count:])
+
+
+@pytest.mark.parametrize(
+    "names", [["LFP0-2", "LFP1-3", "LFP0-3"], ["STN_3-1", "STN_2-0"], ["LH1-3", "LH1-4", "LH2-5"]]
+)
+def test_bipolar_channels_are_not_paired_again(names):
+    with pytest.raises(ValueError, match="cannot be paired again"):
+        bipolar(np.eye(len(names), 9), names)
+
+
+def test_the_wires_of_a_tetrode_are_no_derivations():
+    assert len(bipolar(np.eye(4), [f"TT5-{wire}" for wire in (1, 2, 3, 4)]).names) == 3
+
+
+@pytest.mark.parametrize(
+    "line", ["Fpz AFz Fz FCz Cz CPz Pz POz Oz", "T7 C3 Cz C4 T8", "F7 F5 F3 F1 Fz F2 F4 F6 F8"]
+)
+@pytest.mark.filterwarnings("ignore:The Laplacian has too few")
+def test_a_line_has_no_laplacian(line, rng):
+    names = line.split()
+    data = rng.standard_normal((len(names) + 2, 20))
+    with pytest.raises(ValueError, match="on one line"):
+        surface_laplacian(data[:-2], names)
+    data[-2:, 5] = np.nan
+    gaps = np.isnan(surface_laplacian(data, [*names, "P3", "P4"]))
+    assert gaps[:, 5].all()
+    assert gaps.sum() == len(data)
+
+
+@pytest.mark.parametrize("max_memory", [None, 100_000])
+@pytest.mark.parametrize(
+    "step",
+    [
+        common_average_reference,
+        lambda x, **options: surface_laplacian(x, CAP, head_radius=10, **options),
+        lambda x, **options: restore_channels(x, CAP, ["C3"], **options),
+        lambda x, **options: restore_channels(x, CAP, ["C3"], method="spline", **options),
+    ],
+)
+def test_drifting_offsets_make_no_step_at_a_gap(step, max_memory, rng):
+    quiet = rng.standard_normal((2, 35, 6000)) + 30 * np.sin(np.arange(6000) / 300)
+    offsets = rng.uniform(-2e4, 2e4, (2, 35, 1)) * np.linspace(1, 1.02, 6000)
+    gap = np.zeros(quiet.shape)
+    gap[0, CAP.index("FC3"), 2048:3072] = gap[1, CAP.index("C1"), 4096:4352] = np.nan
+
+    def error(data):
+        return np.nanmax(abs(step(data + gap, max_memory=max_memory) - step(data)))
+
+    assert error(quiet + offsets) < 1.5 * error(quiet)
 
 
 @pytest.mark.parametrize("to", [["Cz"], ["M1", "M2"]])

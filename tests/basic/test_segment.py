@@ -3,7 +3,6 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-import finn
 from finn.basic import epochs, segment
 
 
@@ -84,5 +83,7 @@ def test_epochs_refusals(onsets, stop, message):
 
 
 def test_onsets_in_samples_are_noticed():
-    with pytest.warns(finn.FinnWarning, match="divide them by fs"):
-        epochs(np.zeros(500), 100, [0, 150, 300], 0, 1)
+    for onsets in ([0, 150, 300], [25_150, 25_300], [150.5]):
+        with pytest.raises(ValueError, match="divide them by fs"):
+            epochs(np.zeros(500), 100, onsets, 0, 1)
+    assert np.isnan(epochs(np.zeros(500), 100, [2, 6, 8], 0, 1)[:, 0]).tolist() == [0, 1, 1]

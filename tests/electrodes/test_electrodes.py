@@ -55,10 +55,29 @@ def test_the_projection_ignores_the_frames_origin_and_unit():
 
 
 @given(st.sets(st.integers(0, 340), min_size=2, max_size=40))
-def test_neighbours_are_mutual_and_connect_any_cap(picks):
-    places = standard_positions([standard_names()[pick] for pick in picks])
-    adjacent = np.zeros((len(picks), len(picks)), bool)
-    for channel in range(len(picks)):
-        adjacent[channel, neighbors_of(channel, places)] = True
+def test_neighbours_are_mutual_and_every_channel_has_one(picks):
+    adjacent = adjacency(standard_positions([standard_names()[pick] for pick in picks]))
     np.testing.assert_array_equal(adjacent, adjacent.T)
-    assert connected_components(adjacent)[0] == 1
+    assert adjacent.any(axis=1).all()
+
+
+def adjacency(places):
+    adjacent = np.zeros((len(places), len(places)), bool)
+    for channel in range(len(places)):
+        adjacent[channel, neighbors_of(channel, places)] = True
+    return adjacent
+
+
+@pytest.mark.parametrize(
+    ("names", "n_parts"),
+    [
+        ("FC3 C5 C3 CP3 FC4 C6 C4 CP4", 2),
+        ("Fp1 Fpz Fp2 AFz O1 Oz O2 POz", 2),
+        ("F3 F4 C3 C4 O1 O2", 1),
+        ("TP9 AF7 AF8 TP10", 1),
+        ("AF3 F7 F3 FC5 T7 P7 O1 O2 P8 T8 FC6 F4 F8 AF4", 1),
+        ("Fp1 Fp2 F7 F3 Fz F4 F8 T7 C3 FCC3h Cz FCCz C4 T8 P7 P3 Pz P4 P8 O1 O2", 1),
+    ],
+)
+def test_distant_groups_are_apart_and_sparse_caps_connected(names, n_parts):
+    assert connected_components(adjacency(standard_positions(names.split())))[0] == n_parts

@@ -113,6 +113,14 @@ def test_a_derivation_is_not_found_as_its_electrode(name, names):
         find_channel(name, names, "The seed")
 
 
+def test_the_number_of_a_ctf_system_is_no_part_of_a_channel():
+    here, there = ([f"{name}-{n}" for name in ("MLC11", "MRC11", "BG1")] for n in (2805, 4408))
+    assert channel_keys(here) == channel_keys(there) == ["mlc11", "mrc11", "bg1"]
+    assert tidy_names(here) == ["MLC11", "MRC11", "BG1"]
+    assert find_channel("MRC11-4408", tidy_names(here), "The seed") == 1
+    assert len(set(channel_keys(here + there))) == 6
+
+
 def test_references_of_single_labels():
     names = ["C3-M2", "C4-M1", "O1-LE", "Cz", "EOG-L", "SEEG A1", "EEG 001", "Fp1-0", "S2-Fz"]
     assert references(names) == ["M2", "M1", "linked ears"] + [None] * 6

@@ -1,4 +1,7 @@
-"""The survey's loops of `_kernels` in NumPy, for recordings too short to repay loading Numba."""
+"""What the survey measures in (channels, windows, samples), written into the arrays of `Windows`.
+
+Compiled loops would save a fifth of the time, which only hours of data repay: Numba loads slowly.
+"""
 
 import numpy as np
 
@@ -6,9 +9,14 @@ from finn.core.types import Array
 
 
 def inspect(samples: Array, cell: int, rails: Array, piled: Array, n_cells: Array) -> None:
-    samples[np.isinf(samples)] = np.nan
-    rails[..., 0] = np.fmax.reduce(samples, axis=-1, initial=-np.inf)
-    rails[..., 1] = -np.fmin.reduce(samples, axis=-1, initial=np.inf)
+    """Find each window's extremes, and count its constant and its varying cells."""
+    rails[..., 0], rails[..., 1] = samples.max(axis=-1), -samples.min(axis=-1)
+    if (gapped := ~np.isfinite(rails).all(axis=-1)).any():
+        samples[np.isinf(samples)] = np.nan
+        rails[gapped, 0] = np.fmax.reduce(samples[gapped], axis=-1, initial=-np.inf)
+        rails[gapped, 1] = -np.fmin.reduce(samples[gapped], axis=-1, initial=np.inf)
+    # A clipped signal takes its extreme more often than the value next to it. One that is only
+    # coarsely quantised, or periodic, does not.
     piled[...] = 0
     for side, sign in enumerate((1, -1)):
         n_on_rail = _count(samples, sign * rails[..., side])
@@ -33,6 +41,7 @@ def _count(windows: Array, wanted: Array) -> Array:
 def detrend_and_taper(
     samples: Array, taper: Array, ramp: Array, fits: Array, held: Array, missing: Array
 ) -> None:
+    """Work in place. Note the windows with a gap, and make those and the `held` ones 0."""
     trends = samples @ fits.T
     missing[...] = np.isnan(trends[..., 0])
     samples -= trends @ np.stack([np.ones_like(ramp), ramp])
@@ -41,6 +50,7 @@ def detrend_and_taper(
 
 
 def summarise(spectra: Array, first: int, shapes: Array, loudness: Array, totals: Array) -> None:
+    """Add up power, and scale the bins from `first` on to unit length."""
     bins, correlated = spectra[..., : totals.shape[1]], slice(first, first + shapes.shape[-1])
     power = bins.real**2 + bins.imag**2
     totals += power.sum(axis=1)
