@@ -7,6 +7,7 @@ import threading
 from dataclasses import replace
 from typing import Any
 
+from finn.artifacts._events import checked_events
 from finn.artifacts._verdict import BadChannels
 from finn.core import checks
 from finn.core.arrays import time_series
@@ -19,6 +20,9 @@ from finn.electrodes.positions import Positions, resolve_positions
 _ADVICE = (
     "Run it on a desktop or through 'ssh -X', or go on with the automatic result without a review."
 )
+_INSTALL = 'pip install "PyQt5!=5.15.12,!=5.15.13" QtPy'
+# The first finds no display, and the second crashes on one.
+_BROKEN_PYQT = ("5.15.12", "5.15.13")
 # Qt aborts when it cannot reach a display, so a throwaway process tries first.
 _PROBE = """
 import os, sys
@@ -44,6 +48,7 @@ def review_bad_channels(
     data: ArrayLike,
     fs: float,
     *,
+    events: Any = None,
     positions: Positions = None,
     title: str = "Bad channels",
     unit: str | None = None,
@@ -52,7 +57,7 @@ def review_bad_channels(
 ) -> BadChannels:
     """Open a dialog to mark channels and stretches of time as bad, and wait until it closes.
 
-    It needs a display and PyQt5: ``pip install PyQt5 QtPy``.
+    It needs a display and PyQt5: finn's extra ``gui`` installs it.
 
     Parameters
     ----------
@@ -62,6 +67,9 @@ def review_bad_channels(
         What `found` was made from, in memory or on disk.
     fs
         Sampling rate in Hz.
+    events
+        A table such as ``Recording.events``, to be drawn with the traces: onset and duration in
+        seconds, label, and optionally channel. Labels that begin with "bad" are bad stretches.
     positions
         For the head map: an array (channels, 2 or 3), or coordinates by name. By default, those
         of the 10-05 names in `found`.
@@ -108,12 +116,13 @@ def review_bad_channels(
     if not isinstance(unit, str | None):
         raise TypeError(f"unit must be a text such as 'µV', got {unit!r}.")
     units = [units_for(kind)[-1][0] if unit == "SI" else unit for kind in found.types]
+    marks = checked_events(events, found.names)
     _start_qt()
 
     from finn.artifacts._dialog.content import gather
     from finn.artifacts._dialog.window import ReviewDialog
 
-    content = gather(found, signal, fs, places, units, worker_count(workers), progress)
+    content = gather(found, signal, fs, places, units, marks, worker_count(workers), progress)
     dialog = ReviewDialog(content, title)
     try:
         if not _run(dialog):
@@ -134,16 +143,19 @@ class NoDisplayError(RuntimeError, ValueError):
 def _start_qt() -> None:
     """Make sure that there is a Qt application in which windows can be opened."""
     try:
+        from qtpy import PYQT_VERSION
         from qtpy.QtWidgets import QApplication
     except ImportError as error:
         raise MissingQtError(
             f"The dialog needs PyQt5 and QtPy, which did not load ({error}). "
-            "Install them with: pip install PyQt5 QtPy"
+            f"Install them with: {_INSTALL}"
         ) from error
     if threading.current_thread() is not threading.main_thread():
         raise NoDisplayError("Qt opens windows only in the main thread; review channels there.")
     running = QApplication.instance()
     if running is None:
+        if PYQT_VERSION in _BROKEN_PYQT:
+            raise MissingQtError(f"PyQt5 {PYQT_VERSION} cannot open a window. Run: {_INSTALL}")
         _probe_display()
         _applications.append(QApplication(["finn"]))
     elif not isinstance(running, QApplication):

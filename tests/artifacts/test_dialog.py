@@ -10,10 +10,11 @@ import pytest
 from qtpy.QtCore import QEvent, QEventLoop, QPoint, QPointF, Qt, QTimer
 from qtpy.QtGui import QMouseEvent, QWheelEvent
 from qtpy.QtTest import QTest
-from qtpy.QtWidgets import QApplication, QDialogButtonBox
+from qtpy.QtWidgets import QApplication, QDialogButtonBox, QMessageBox
 
 from finn.artifacts import find_bad_channels, review_bad_channels
 from finn.artifacts._dialog.content import gather
+from finn.artifacts._events import checked_events
 from finn.core.signal import Signal
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error:constrained_layout")]
@@ -108,6 +109,11 @@ def click_choice(dialog, choice):
     QTest.mouseClick(dialog.choices.button(choice), Qt.LeftButton)
 
 
+def discard(dialog):
+    press(dialog, Qt.Key_Escape)
+    QTest.mouseClick(dialog.findChild(QMessageBox).button(QMessageBox.Discard), Qt.LeftButton)
+
+
 def assert_shows(dialog, bad):
     assert [i for i, button in enumerate(dialog.channels.buttons) if button.isChecked()] == bad
     for dots in dialog.overview.views:
@@ -169,7 +175,7 @@ def test_the_selected_channel_shows_its_fault(review, data):
 @pytest.mark.parametrize(
     "leave",
     [
-        lambda dialog: press(dialog, Qt.Key_Escape),
+        lambda dialog: discard(dialog),
         lambda dialog: click_choice(dialog, QDialogButtonBox.Cancel),
         lambda dialog: dialog.close(),
     ],
@@ -178,6 +184,77 @@ def test_cancel_keeps_the_automatic_result(review, leave):
     found, chosen = review(lambda dialog: (click_dot(dialog, 0, 0), leave(dialog)))
     assert chosen is found
     assert found.bad.tolist() == [4, 9]
+
+
+@pytest.mark.parametrize("answer", [Qt.Key_Escape, Qt.Key_Return])
+def test_escape_asks_only_about_changes_and_keeps_them_by_default(review, answer):
+    def act(dialog):
+        press(dialog, Qt.Key_Space, Qt.Key_Escape)
+        QTest.keyClick(dialog.findChild(QMessageBox), answer)
+
+    assert review(act)[1].bad.tolist() == [9]
+    found, chosen = review(lambda dialog: press(dialog, Qt.Key_Escape))
+    assert chosen is found
+
+
+def test_all_channels_are_shown_with_the_bad_ones_told_apart(review):
+    def crossed(traces):
+        return [t.get_text() for t in traces.axes.get_yticklabels() if t.get_text()[0] == "×"]
+
+    def act(dialog):
+        traces, canvas = dialog.timeline.traces, dialog.timeline.canvas
+        press(dialog, Qt.Key_Right)
+        assert traces.lines[4].get_color() == traces.lines[9].get_color() != "0.45"
+        press(dialog, Qt.Key_A)
+        QApplication.processEvents()
+        assert list(traces.lines) == list(range(14))
+        assert crossed(traces) == ["× T7", "× P3"]
+        y = traces.axes.transData.transform((0, -2))[1] / canvas.device_pixel_ratio
+        QTest.mouseClick(canvas, Qt.LeftButton, pos=QPoint(30, canvas.height() - round(y)))
+        assert crossed(traces) == ["× F3", "× T7", "× P3"]
+        press(dialog, Qt.Key_A)
+        assert len(traces.lines) == 7
+
+    assert review(act)[1].bad.tolist() == [2, 4, 9]
+
+
+def test_events_and_the_files_bad_stretches_are_drawn_but_not_returned(review):
+    events = {
+        "onset": [7, 1, 3, 5, 6, 25],
+        "duration": [0, 0.5, 1, 1, 1, 0],
+        "label": ["stop", "go $", "BAD_move", "Bad Interval", "BAD_absent", "late"],
+        "channel": [None, None, None, "f3", "X9", None],
+    }
+
+    def act(dialog):
+        press(dialog, Qt.Key_A)
+        press(dialog, Qt.Key_Home, held=Qt.ShiftModifier)
+        marks = dialog.timeline.traces.events
+        assert [line[0, 0] for line in marks.lines.get_segments()] == [1, 7]
+        boxes = [path.get_extents().extents.tolist() for path in marks.hatching.get_paths()]
+        assert boxes == [[3, -14, 4, 1], [5, -2.5, 6, -1.5]]
+        labels = [label.get_text().strip() for label in marks.labels]
+        assert labels == ["go $", "BAD_move", "Bad Interval", "stop"]
+        dialog.timeline.canvas.draw()
+
+    assert review(act, events=events)[1].stretches == ()
+
+
+def test_the_filter_for_display_hides_hum_and_drift_and_keeps_a_gap(review, data):
+    times = np.arange(data.shape[1]) / 500
+    data = data + 50 * np.sin(2 * np.pi * 60 * times) + 30 * times
+    data[0, 2500:2510] = np.nan
+
+    def act(dialog):
+        press(dialog, Qt.Key_Home)
+        press(dialog, Qt.Key_Home, held=Qt.ShiftModifier)
+        press(dialog, Qt.Key_I, Qt.Key_F, Qt.Key_F)
+        traces = dialog.timeline.traces
+        shown = traces.lines[0].get_ydata() * float(traces.scale_label.get_text().split()[0])
+        assert np.isnan(shown).sum() == 10
+        assert np.nanstd(shown) < 3
+
+    review(act, data)
 
 
 def test_a_channel_is_drawn_among_its_neighbours_to_the_scale_of_the_bar(review, data):
@@ -275,7 +352,8 @@ def test_each_step_through_a_night_reads_only_what_it_shows(qtbot, data):
     from finn.artifacts._dialog.window import ReviewDialog
 
     found, night = find_bad_channels(data, 500, names=NAMES), Night()
-    content = gather(found, Signal(data), 500, np.full((14, 3), np.nan), [None] * 14, 1, False)
+    places, events = np.full((14, 3), np.nan), checked_events(None, NAMES)
+    content = gather(found, Signal(data), 500, places, [None] * 14, events, 1, False)
     qtbot.addWidget(dialog := ReviewDialog(replace(content, signal=Signal(night)), "Night"))
     night.n_read = 0
     press(dialog, Qt.Key_End, held=Qt.ShiftModifier)
@@ -384,5 +462,5 @@ for kind in (ImportError, RuntimeError):
     sys.modules.pop("qtpy")
 """
     no_qt, no_display = run_script(script, QT_QPA_PLATFORM="xcb").splitlines()
-    assert "pip install PyQt5 QtPy" in no_qt
+    assert 'pip install "PyQt5!=5.15.12,!=5.15.13" QtPy' in no_qt
     assert "needs a display" in no_display

@@ -1,1 +1,1 @@
-"""The bad-channel dialog. Call `application.start` before importing the modules that use Qt."""
+"""The bad-channel dialog. `_review` starts Qt before it imports these modules."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from finn.artifacts._events import Events
 from finn.artifacts._survey import WINDOW_SECONDS, Survey, WindowReader
 from finn.artifacts._verdict import BadChannels
 from finn.core.signal import Rows, Signal
@@ -12,6 +13,17 @@ from finn.core.types import Array
 from finn.electrodes.positions import is_placed, seen_from_above
 
 Stretch = tuple[float, float]
+Passband = tuple[float, float]
+
+AS_RECORDED = (0.0, np.inf)
+DISPLAY_FILTERS = {
+    "As recorded": AS_RECORDED,
+    "Above 1 Hz": (1.0, np.inf),
+    "1–40 Hz": (1.0, 40.0),
+    "Above 30 Hz": (30.0, np.inf),
+}
+# Cycles of a filter's lower edge that are read beyond the view, for it to settle.
+_SETTLING_CYCLES = 3
 
 _ROWS = 7
 # From one trace to the next, at least, in standard deviations of the usual channel.
@@ -32,6 +44,7 @@ class Content:
     points: Array | None
     """(channels, 2) on the head map, NaN for those without a place."""
     units: Sequence[str | None]
+    events: Events
 
     @property
     def duration(self) -> float:
@@ -52,17 +65,28 @@ class Content:
             return sorted([*others, channel])
         return [*others[: len(others) // 2], channel, *others[len(others) // 2 :]]
 
-    def row_height(self, channel: int, zoom: int) -> float:
+    def row_height(self, channel: int, zoom: int, band: Passband) -> float:
         """1, 2 or 5 times a power of ten, and the same for all channels of a type."""
-        power = np.nansum(10 ** (self.spectra[self._is_alike(channel)] / 10), axis=1)
+        passed = (band[0] <= self.freqs) & (self.freqs <= band[1])
+        power = np.nansum(10 ** (self.spectra[self._is_alike(channel)][:, passed] / 10), axis=1)
         usual = np.sqrt(np.median(power[power > 0]) * self.freqs[0]) if power.any() else 1
         decade, step = divmod(int(np.ceil(3 * np.log10(_ROW_HEIGHT * usual))) - zoom, 3)
         return float((1, 2, 5)[step] * 10.0**decade)
 
-    def trace(self, channel: int, span: slice) -> Array:
-        rows = Rows((slice(channel, channel + 1),))
-        samples = self.signal.read(rows, span.start, span.stop)[0].astype(float)
-        return np.where(np.isfinite(samples), samples, np.nan)
+    def traces(self, channels: Sequence[int], span: slice, band: Passband) -> Array:
+        """(channels, samples), through a filter that passes `band`."""
+        margin = round(_SETTLING_CYCLES * self.fs / band[0]) if band[0] else 0
+        start, stop = max(0, span.start - margin), min(span.stop + margin, self.signal.n_samples)
+        parts = [slice(channel, channel + 1) for channel in channels]
+        if list(channels) == list(range(self.signal.n_rows)):
+            parts = [slice(0, len(channels))]
+        samples = np.concatenate(
+            [self.signal.read(Rows((part,)), start, stop) for part in parts], dtype=float
+        )
+        samples[np.isinf(samples)] = np.nan
+        if band != AS_RECORDED:
+            samples = _filtered(samples, self.fs, band)
+        return samples[:, span.start - start : span.stop - start]
 
     def peers(self, channel: int) -> Array:
         """The spectra of the other channels of its type."""
@@ -113,6 +137,10 @@ class Choice:
     def stretches(self) -> tuple[Stretch, ...]:
         return self._states[-1][1]
 
+    @property
+    def is_changed(self) -> bool:
+        return self._states[-1] != self._states[0]
+
     def toggle(self, channel: int) -> None:
         self._change(self.bad ^ {channel}, self.stretches)
 
@@ -146,6 +174,7 @@ def gather(
     fs: float,
     places: Array,
     units: Sequence[str | None],
+    events: Events,
     workers: int,
     progress: bool | None,
 ) -> Content:
@@ -157,7 +186,25 @@ def gather(
         points = np.full((len(places), 2), np.nan)
         points[placed] = seen_from_above(places[placed])
     spectra = decibels(totals.spectra[:, 1:])
-    return Content(found, signal, fs, totals.freqs[1:], spectra, totals.worst_start, points, units)
+    freqs, worst = totals.freqs[1:], totals.worst_start
+    return Content(found, signal, fs, freqs, spectra, worst, points, units, events)
+
+
+def _filtered(samples: Array, fs: float, band: Passband) -> Array:
+    """For the eye only: gaps are bridged and put back, where `finn.filters` would widen them."""
+    from scipy import signal
+
+    missing, times = np.isnan(samples), np.arange(samples.shape[1])
+    for row, gaps in zip(samples, missing, strict=True):
+        if gaps.any() and not gaps.all():
+            row[gaps] = np.interp(times[gaps], times[~gaps], row[~gaps])
+    sections = signal.butter(2, band[0], "highpass", fs=fs, output="sos")
+    if band[1] < fs / 2:
+        sections = np.vstack([sections, signal.butter(6, band[1], fs=fs, output="sos")])
+    filtered = signal.sosfiltfilt(
+        sections, samples, padtype="even", padlen=min(len(times) - 1, round(fs))
+    )
+    return np.where(missing, np.nan, filtered)
 
 
 def decibels(power: Array) -> Array:

@@ -7,13 +7,14 @@ import numpy as np
 from qtpy import QtWidgets
 from qtpy.QtCore import Qt
 
-from finn.artifacts._dialog.content import Choice, Content
+from finn.artifacts._dialog.content import DISPLAY_FILTERS, Choice, Content
 from finn.artifacts._dialog.traces import Traces
 from finn.artifacts._dialog.widgets import new_canvas
 
 _FIRST_SECONDS = 10
 # What one view may read of a channel keeps it quick, however long the recording is.
 _FEWEST_SAMPLES, _MOST_SAMPLES = 32, 2**18
+_MOST_SAMPLES_OF_ALL = 2**24
 _MOST_ZOOM = 15
 _CURSOR_STEPS, _SCROLL_STEPS = 50, 10
 _WHEEL_NOTCH = 120
@@ -23,10 +24,16 @@ _MOST_POSITIONS = 2**30  # of a scroll bar, whose integers a count of samples ca
 class Timeline:
     """A `canvas` and its `controls`. They edit the stretches of `choice`, and call `on_change`."""
 
-    def __init__(self, content: Content, choice: Choice, on_change: Callable[[], None]) -> None:
+    def __init__(
+        self,
+        content: Content,
+        choice: Choice,
+        on_change: Callable[[], None],
+        on_name: Callable[[int, bool], None],
+    ) -> None:
         self._content, self._choice, self._on_change = content, choice, on_change
         self._n_samples = content.signal.n_samples
-        self._lengths = _view_lengths(content.fs, self._n_samples)
+        self._lengths = _view_lengths(content.fs, self._n_samples, _MOST_SAMPLES)
         self._length = min(self._lengths, key=lambda n: abs(n - _FIRST_SECONDS * content.fs))
         self._channel = self._start = self._zoom = self._wheel = 0
         self._grain = -(-self._n_samples // _MOST_POSITIONS)
@@ -36,13 +43,23 @@ class Timeline:
 
         self.canvas = new_canvas(400)
         self.canvas.wheelEvent = self._turn_wheel
-        self.traces = Traces(self.canvas.figure, content, self._point, self._drag)
+        self.traces = Traces(self.canvas.figure, content, self._point, self._drag, on_name)
         self.bar = QtWidgets.QScrollBar(Qt.Orientation.Horizontal)
         self.bar.setAccessibleName("Time")
         self.bar.valueChanged.connect(lambda value: self._go_to(value * self._grain))
         self.buttons: dict[str, Any] = {}
         self.controls = controls = QtWidgets.QHBoxLayout()
         controls.addWidget(self.bar, stretch=1)
+        self.filter = QtWidgets.QComboBox()
+        self.filter.addItems([n for n, band in DISPLAY_FILTERS.items() if band[0] < content.fs / 3])
+        self.filter.setAccessibleName("Filter for display")
+        self.filter.setFocusPolicy(Qt.FocusPolicy.NoFocus)
+        self.filter.currentIndexChanged.connect(lambda _: self._go_to(self._start))
+        self.all_channels = QtWidgets.QCheckBox("All channels")
+        self.all_channels.setFocusPolicy(Qt.FocusPolicy.NoFocus)
+        self.all_channels.toggled.connect(self._show_all)
+        controls.addWidget(self.all_channels)
+        controls.addWidget(self.filter)
         actions = {
             "Less time": lambda: self.zoom_time(1),
             "More time": lambda: self.zoom_time(-1),
@@ -68,6 +85,7 @@ class Timeline:
         stretches = list(self._choice.stretches)
         if self.anchor is not None:
             stretches.append((min(self.anchor, self._cursor), max(self.anchor, self._cursor)))
+        self.traces.show_states(self._channel, self._choice.bad)
         self.traces.show_marks(stretches, self._cursor)
         self.canvas.draw_idle()
 
@@ -114,6 +132,15 @@ class Timeline:
             later = (m for m in middles if m > self._cursor + 1 / self._content.fs)
             self._centre_on(min(later, default=min(middles)))
 
+    def _show_all(self, is_on: bool) -> None:
+        content, most = self._content, _MOST_SAMPLES
+        if is_on:
+            most = min(most, _MOST_SAMPLES_OF_ALL // content.signal.n_rows)
+        self._lengths = _view_lengths(content.fs, self._n_samples, most)
+        self._length = min(self._length, self._lengths[-1])
+        self._cursor = min(self._cursor, (self._start + self._length) / content.fs)
+        self._go_to(self._start)
+
     def _centre_on(self, time: float) -> None:
         self._cursor = self._on_a_sample(time)
         self._go_to(round(time * self._content.fs) - self._length // 2, with_cursor=False)
@@ -132,7 +159,14 @@ class Timeline:
         self.bar.setSingleStep(max(1, self._length // self._grain // _SCROLL_STEPS))
         self.bar.setValue(start // self._grain)
         self.bar.blockSignals(False)
-        self.traces.show(self._channel, slice(start, start + self._length), self._zoom)
+        channels = self._content.neighbourhood(self._channel)
+        if self.all_channels.isChecked():
+            channels = list(range(self._content.signal.n_rows))
+        samples, band = (
+            slice(start, start + self._length),
+            DISPLAY_FILTERS[self.filter.currentText()],
+        )
+        self.traces.show(channels, self._channel, samples, self._zoom, band)
         self.show_marks()
 
     def _on_a_sample(self, time: float) -> float:
@@ -162,7 +196,7 @@ class Timeline:
             (self.zoom_time if is_time else self.zoom_amplitude)(steps)
 
 
-def _view_lengths(fs: float, n_samples: int) -> list[int]:
+def _view_lengths(fs: float, n_samples: int, most: int) -> list[int]:
     """In samples: 1, 2, 5, 10 ... seconds, and the whole of a short recording."""
     lengths = (round(digit * 10.0**power * fs) for power in range(-3, 5) for digit in (1, 2, 5))
-    return sorted({min(n, n_samples) for n in lengths if _FEWEST_SAMPLES <= n <= _MOST_SAMPLES})
+    return sorted({min(n, n_samples) for n in lengths if _FEWEST_SAMPLES <= n <= most})

@@ -1,6 +1,6 @@
-"""The scrolling view of a channel among its neighbours, in which stretches are marked."""
+"""The scrolling view of some channels or all, in which stretches are marked."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,8 @@ from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, FuncFormatter
 
-from finn.artifacts._dialog.content import Content, Stretch
+from finn.artifacts._dialog.content import Content, Passband, Stretch
+from finn.artifacts._dialog.event_marks import EventMarks
 from finn.artifacts._dialog.overview import BAD, GOOD, axes_within, shortened
 from finn.core.types import Array
 
@@ -19,12 +20,14 @@ _LEAST_DRAG_IN_PIXELS = 3
 # A trace may run this many rows from its own. Further is off the view, and slow to draw.
 _REACH = 8
 _SECONDS_SHOWN_AS_SUCH = 600
+_MOST_NAMES = 64
 
 
 class Traces:
     """Reports what the mouse does, in seconds.
 
     `on_point(time, erase)` follows a click, and `on_drag(start, time, is_over)` a drag.
+    `on_name(channel, toggle)` follows a click on a name.
     """
 
     def __init__(
@@ -33,11 +36,14 @@ class Traces:
         content: Content,
         on_point: Callable[[float, bool], None],
         on_drag: Callable[[float, float, bool], None],
+        on_name: Callable[[int, bool], None],
     ) -> None:
+        self._on_name = on_name
+        self._styled: tuple[int, Collection[int]] | None = None
         self._content, self._on_point, self._on_drag = content, on_point, on_drag
         self._pressed: tuple[float, float] | None = None
         self._is_dragging = False
-        self.axes = axes = axes_within(figure, left=62, right=60)
+        self.axes = axes = axes_within(figure, left=70, right=60)
         self.lines: dict[int, Any] = {}
         """The line of each channel that is shown, from the top."""
         if content.duration > _SECONDS_SHOWN_AS_SUCH:
@@ -48,6 +54,7 @@ class Traces:
             axes.ticklabel_format(axis="x", useOffset=False)
             axes.set_xlabel("Time (s)", labelpad=1)
 
+        self.events = EventMarks(axes, content.events)
         whole_height = axes.get_xaxis_transform()
         self.marks = PolyCollection([], transform=whole_height, color=BAD, alpha=0.25, zorder=4)
         axes.add_collection(self.marks, autolim=False)
@@ -60,32 +67,49 @@ class Traces:
         connect("motion_notify_event", self._move)
         connect("button_release_event", self._release)
 
-    def show(self, selected: int, samples: slice, zoom: int) -> None:
+    def show(
+        self, channels: Sequence[int], selected: int, samples: slice, zoom: int, band: Passband
+    ) -> None:
         """Draw each channel about its own median, one scale bar below the one before."""
-        content, channels = self._content, self._content.neighbourhood(selected)
-        height = content.row_height(selected, zoom)
+        content, types = self._content, self._content.found.types
+        examples = {types[channel]: channel for channel in channels}
+        heights = {kind: content.row_height(one, zoom, band) for kind, one in examples.items()}
         for line in self.lines.values():
             line.remove()
-        self.lines = {}
+        self.lines, self._styled = {}, None
+        traces = content.traces(channels, samples, band)
         for row, channel in enumerate(channels):
-            indices, values = _thinned(content.trace(channel, samples))
+            indices, values = _thinned(traces[row])
             if (present := np.isfinite(values)).any():
-                values = ((values - np.median(values[present])) / height).clip(-_REACH, _REACH)
-            style: dict[str, Any] = {"color": "0.55", "linewidth": 0.5}
-            if channel == selected:
-                style = {"color": "black", "linewidth": 0.7, "zorder": 3}
+                values = (values - np.median(values[present])) / heights[types[channel]]
             times = (samples.start + indices) / content.fs
-            (self.lines[channel],) = self.axes.plot(times, values - row, **style)
+            (self.lines[channel],) = self.axes.plot(times, values.clip(-_REACH, _REACH) - row)
 
-        names = [shortened(content.found.names[channel], 10) for channel in channels]
-        self.axes.set_yticks(-np.arange(len(names)), names, parse_math=False, fontsize="small")
-        for label, channel in zip(self.axes.get_yticklabels(), channels, strict=True):
-            label.set_fontweight("bold" if channel == selected else "normal")
         self.axes.set_xlim(samples.start / content.fs, samples.stop / content.fs)
-        self.axes.set_ylim(-len(channels), 1)
-        middle = -channels.index(selected)
+        self.axes.set_ylim(-len(channels), max(1, 0.04 * len(channels)))
+        self.events.show(channels)
+        middle, text = -channels.index(selected), heights[types[selected]]
         self.scale_bar.set_ydata([middle - 0.5, middle + 0.5])
-        self.scale_label.set(y=middle, text=_amount(height, content.units[selected]))
+        self.scale_label.set(y=middle, text=_amount(text, content.units[selected]))
+
+    def show_states(self, selected: int, bad: Collection[int]) -> None:
+        """Bad channels are coloured and have a cross by their name. The selected one is heavy."""
+        if self._styled == (selected, bad):
+            return
+        self._styled, channels = (selected, bad), list(self.lines)
+        for channel, line in self.lines.items():
+            is_own = channel == selected
+            colour = BAD if channel in bad else "black" if is_own else "0.45"
+            line.set(color=colour, linewidth=0.9 if is_own else 0.5, zorder=2 + is_own)
+        step = -(-len(channels) // _MOST_NAMES)
+        rows = np.arange(channels.index(selected) % step, len(channels), step)
+        named, names = [channels[row] for row in rows], self._content.found.names
+        texts = ["× " * (channel in bad) + shortened(names[channel], 10) for channel in named]
+        size = "small" if len(named) <= _MOST_NAMES / 2 else "x-small"
+        self.axes.set_yticks(-rows, texts, parse_math=False, fontsize=size)
+        for label, channel in zip(self.axes.get_yticklabels(), named, strict=True):
+            label.set_fontweight("bold" if channel == selected else "normal")
+            label.set_color(BAD if channel in bad else "black")
 
     def show_marks(self, stretches: Sequence[Stretch], cursor: float) -> None:
         left, right = self.axes.get_xlim()
@@ -102,6 +126,10 @@ class Traces:
             self._on_point(self._time_at(event), event.button == MouseButton.RIGHT)
             if event.button == MouseButton.LEFT:
                 self._pressed, self._is_dragging = (event.x, self._time_at(event)), False
+        elif event.x < self.axes.bbox.x0:
+            row = -round(self.axes.transData.inverted().transform((event.x, event.y))[1])
+            if 0 <= row < len(self.lines):
+                self._on_name(list(self.lines)[row], event.button == MouseButton.LEFT)
 
     def _move(self, event: Any, is_over: bool = False) -> None:
         if self._pressed is not None:

@@ -13,7 +13,8 @@ from finn.artifacts._dialog.widgets import ChannelButtons, new_canvas, new_label
 
 _SIZE = (1360, 860)
 _HELP = (
-    "Click or Space: good or bad · Right click or arrows: look · N: next bad · B: band\n"
+    "Click or Space: good or bad · Right click or arrows: look · N: next bad · B: band"
+    " · A: all channels · F: filter\n"
     "Wheel, Page Up/Down: scroll · I, O, +, −: zoom · Shift+arrows: cursor · R: reset\n"
     "Drag, or M twice: bad stretch · Right click, Delete: remove · S: next · Ctrl+Z: undo"
 )
@@ -32,7 +33,7 @@ class ReviewDialog(QtWidgets.QDialog):  # type: ignore[misc]
         self.spectrum_canvas = new_canvas(250)
         self.overview = Overview(self.overview_canvas.figure, content, self._choose)
         self.spectrum = SpectrumView(self.spectrum_canvas.figure, content)
-        self.timeline = Timeline(content, self.choice, self._show_stretches)
+        self.timeline = Timeline(content, self.choice, self._show_stretches, self._choose)
         self.channels = ChannelButtons(found.names, self._choose)
         self.verdict, self.count, self.marked = new_label(), new_label(), new_label()
         self.band = QtWidgets.QComboBox()
@@ -55,6 +56,13 @@ class ReviewDialog(QtWidgets.QDialog):  # type: ignore[misc]
     def keyPressEvent(self, event: Any) -> None:
         if not self._act_on(event):
             super().keyPressEvent(event)
+
+    def closeEvent(self, event: Any) -> None:
+        if event.spontaneous() and self.choice.is_changed:  # the title bar's button
+            event.ignore()
+            self._ask_to_discard()
+        else:
+            super().closeEvent(event)
 
     def accept(self) -> None:
         if self.timeline.anchor is not None:  # it is on the screen, so it counts
@@ -89,6 +97,12 @@ class ReviewDialog(QtWidgets.QDialog):  # type: ignore[misc]
         grid.setRowStretch(2, 3)
         grid.setColumnStretch(0, 3)
         grid.setColumnStretch(1, 1)
+
+        def make_room(shows_all: bool) -> None:
+            self.overview_canvas.setHidden(shows_all)
+            grid.setRowStretch(0, 0 if shows_all else 2)
+
+        self.timeline.all_channels.toggled.connect(make_room)
         room = self.screen().availableGeometry()
         self.resize(min(_SIZE[0], room.width()), min(_SIZE[1], room.height() - 40))
 
@@ -107,9 +121,9 @@ class ReviewDialog(QtWidgets.QDialog):  # type: ignore[misc]
             key.Key_End: move(last),
             key.Key_Space: lambda: self._choose(self.selected, toggle=True),
             key.Key_N: self._next_bad,
-            key.Key_B: lambda: self.band.setCurrentIndex(
-                (self.band.currentIndex() + 1) % self.band.count()
-            ),
+            key.Key_B: lambda: _choose_next(self.band),
+            key.Key_F: lambda: _choose_next(self.timeline.filter),
+            key.Key_A: self.timeline.all_channels.toggle,
             key.Key_R: self._reset,
             ("Ctrl", key.Key_Z): self._undo,
             key.Key_Escape: self._escape,
@@ -172,11 +186,23 @@ class ReviewDialog(QtWidgets.QDialog):  # type: ignore[misc]
 
     def _escape(self) -> None:
         """In the middle of a stretch it gives up that alone, and not the whole review."""
-        if self.timeline.anchor is None:
-            self.reject()
-        else:
+        if self.timeline.anchor is not None:
             self.timeline.anchor = None
             self._show_stretches()
+        elif self.choice.is_changed:
+            self._ask_to_discard()
+        else:
+            self.reject()
+
+    def _ask_to_discard(self) -> None:
+        box = QtWidgets.QMessageBox
+        standard = box.StandardButton
+        question = box(box.Icon.Question, self.windowTitle(), "Discard your changes?", parent=self)
+        question.addButton(standard.Discard).clicked.connect(self.reject)
+        go_on = question.addButton("Go on reviewing", box.ButtonRole.RejectRole)
+        question.setDefaultButton(go_on)
+        question.setAttribute(Qt.WidgetAttribute.WA_DeleteOnClose)
+        question.open()
 
     def _show_band(self, band: int) -> None:
         self.overview.show_band(band)
@@ -203,3 +229,7 @@ class ReviewDialog(QtWidgets.QDialog):  # type: ignore[misc]
         text = f"Stretches: {len(stretches)}, {seconds:.1f} s"
         self.marked.setText(text if self.timeline.anchor is None else "M ends the stretch.")
         self.timeline.show_marks()
+
+
+def _choose_next(box: Any) -> None:
+    box.setCurrentIndex((box.currentIndex() + 1) % box.count())
