@@ -29,13 +29,17 @@ _PREFIXES = {
     }.items()
     for spelling in spellings
 }
-# A pattern, its factor, and the type of channel that it tells. A voltage could be of any type.
+# A pattern, its factor, the type of channel that it tells, and its spelling in SI. A voltage could
+# be of any type.
 _BASES = (
-    (r"v|volts?", 1.0, None),
-    (r"t|teslas?", 1.0, "mag"),
-    (r"t/m", 1.0, "grad"),
-    (r"t/cm", 1e2, "grad"),
-    (r"s|siemens|n|hz|ohms?|ω", 1.0, "misc"),
+    (r"v|volts?", 1.0, None, "V"),
+    (r"t|teslas?", 1.0, "mag", "T"),
+    (r"t/m", 1.0, "grad", "T/m"),
+    (r"t/cm", 1e2, "grad", "T/m"),
+    (r"s|siemens", 1.0, "misc", "S"),
+    (r"n", 1.0, "misc", "N"),
+    (r"hz", 1.0, "misc", "Hz"),
+    (r"ohms?|ω", 1.0, "misc", "Ohm"),
 )
 _LEFT_AS_THEY_ARE = re.compile(
     r"n/?a|a\.?u\.?|aru|boolean|%|(°|o|deg)?[cf]|celsius|k|°|deg|g|bpm|mmhg|cmh2o|l|l/min|l/s|m/s2"
@@ -54,11 +58,20 @@ def usual_unit(kind: str) -> tuple[str, float]:
 
 def parse_unit(unit: str) -> tuple[float, str | None] | None:
     """The factor to SI and the type of channel that a unit tells, or None for an unknown one."""
+    return (parsed := _parsed(unit)) and parsed[:2]
+
+
+def converted_unit(unit: str) -> str:
+    """The unit that values have after `parse_unit`'s factor: "V" for "mV", and "%" for "%"."""
+    return parsed[2] if (parsed := _parsed(unit)) else unit
+
+
+def _parsed(unit: str) -> tuple[float, str | None, str] | None:
     spelling = re.sub(r"[\s_\-\[\]()]", "", unit).casefold()
     if _LEFT_AS_THEY_ARE.fullmatch(spelling):
-        return 1.0, "misc"
-    for pattern, factor, kind in _BASES:
+        return 1.0, "misc", unit
+    for pattern, factor, kind, in_si in _BASES:
         match = re.fullmatch(f"(.*?)({pattern})", spelling)
         if match and match[1] in _PREFIXES:
-            return _PREFIXES[match[1]] * factor, kind
+            return _PREFIXES[match[1]] * factor, kind, in_si
     return None

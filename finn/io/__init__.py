@@ -1,7 +1,7 @@
 """Recordings, tables, and storing results."""
 
 from finn.io._bids import read_bids
-from finn.io._read import read_recording
+from finn.io._read import fingerprint, read_recording
 from finn.io._recording import Recording
 from finn.io._store.api import load, save
 from finn.io._tables.read import read_table
@@ -9,6 +9,7 @@ from finn.io._write import write_recording
 
 __all__ = [
     "Recording",
+    "fingerprint",
     "load",
     "read_bids",
     "read_recording",

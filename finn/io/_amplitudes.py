@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -25,11 +26,12 @@ _VOLTAGE_UNITS = {3: "kV", 0: "V", -3: "mV", -6: "uV", -9: "nV", -12: "pV", -15:
 _PLACES, _SAMPLES_AT_EACH, _MOST_CHANNELS = (0.2, 0.5, 0.8), 256, 32
 
 
-def in_unit(channel: Channel, factor: float) -> Channel:
-    """The channel with its numbers taken to be in a unit of `factor` SI units."""
+def in_unit(channel: Channel, factor: float, name: str | None = None) -> Channel:
+    """The channel with its numbers taken to be in a unit of `factor` SI units, which `name` are."""
     ratio = factor / channel.unit
     gain, offset = channel.gain * ratio, channel.offset * ratio
-    return replace(channel, gain=gain, offset=offset, unit=factor, unknown_unit=None, is_raw=False)
+    known: dict[str, Any] = {"unknown_unit": None, "is_raw": False, "unit_name": name}
+    return replace(channel, gain=gain, offset=offset, unit=factor, **known)
 
 
 def with_stated_units(
@@ -77,7 +79,7 @@ def _measuring(channels: Sequence[Channel], kind: str | None, argument: str) -> 
 def _restated(channel: Channel, factor: float, kind: str | None) -> Channel:
     if channel.kind == "misc" and channel.unknown_unit:  # it was misc only for want of a unit
         channel = replace(channel, kind=kind or type_from_name(channel.name) or "eeg")
-    return in_unit(channel, factor)
+    return in_unit(channel, factor, "V" if kind is None else None)
 
 
 def typical_size(source: FileContents, rows: Sequence[int]) -> float:
@@ -105,8 +107,22 @@ def is_impossible(size: float, kind: str) -> bool:
     return size < _SIZES[kind][0] or size > _SIZES[kind][2]
 
 
-def amplitude_notes(source: FileContents, picks: Sequence[int]) -> Iterator[str]:
-    """Remarks on the units of the picked channels."""
+def impossible_amplitudes(source: FileContents, picks: Sequence[int]) -> dict[str, float]:
+    """The typical size of each picked type whose size no recording has, the commonest first."""
+    rows = defaultdict(list)
+    for row, channel in enumerate(source.channels):
+        if channel.kind in _SIZES and channel.unknown_unit is None and not channel.is_raw:
+            rows[channel.kind].append(row)
+    kinds = [kind for kind in rows if not set(rows[kind]).isdisjoint(picks)]
+    kinds.sort(key=lambda kind: -len(rows[kind]))
+    sizes = {kind: typical_size(source, rows[kind]) for kind in kinds}
+    return {kind: size for kind, size in sizes.items() if is_impossible(size, kind)}
+
+
+def amplitude_notes(
+    source: FileContents, picks: Sequence[int], odd: dict[str, float]
+) -> Iterator[str]:
+    """Remarks on the units of the picked channels. `odd` are their `impossible_amplitudes`."""
     channels = source.channels
     picked = [channels[pick] for pick in picks]
     if unknown := [
@@ -116,19 +132,13 @@ def amplitude_notes(source: FileContents, picks: Sequence[int]) -> Iterator[str]
             f"Values in an unknown unit were left in it, not converted to SI: {listing(unknown)}. "
             "If you know the unit, state it, as in unit='uV'."
         )
-    rows = defaultdict(list)
-    for row, channel in enumerate(channels):
-        if channel.kind in _SIZES and channel.unknown_unit is None and not channel.is_raw:
-            rows[channel.kind].append(row)
-    kinds = [kind for kind in rows if not set(rows[kind]).isdisjoint(picks)]
-    sizes = {kind: typical_size(source, rows[kind]) for kind in kinds}
-    if odd := [kind for kind in kinds if is_impossible(sizes[kind], kind)]:
-        kind = max(odd, key=lambda kind: len(rows[kind]))
+    if odd:
+        kind, size = next(iter(odd.items()))
         name, factor = usual_unit(kind)
         yield (
-            f"Its {listing(odd)} channels have an amplitude of about {sizes[kind] / factor:.2g} "
+            f"Its {listing(odd)} channels have an amplitude of about {size / factor:.2g} "
             f"{name}, which no such recording has, so the file's unit is probably wrong. "
-            + _advice(sizes[kind], channels[rows[kind][0]])
+            + _advice(size, next(c for c in picked if c.kind == kind))
         )
 
 

@@ -49,7 +49,7 @@ def with_all_pauses(
 
 
 def with_own_pauses(source: FileContents) -> FileContents:
-    """Add only the pauses that are marked in the way of the file's own format."""
+    """Add only the pauses that the file's own format marks, which is what fingerprints count."""
     if SKIP_LABEL in source.own_marks:
         source = _with_skips(source, round)
     labels = set(source.own_marks) - {SKIP_LABEL}

@@ -1,8 +1,10 @@
 """Opening a recording of any format."""
 
+import hashlib
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,15 +13,19 @@ from finn.core import checks
 from finn.core.errors import listing, warn
 from finn.core.files import as_path, existing_file
 from finn.core.memory import require_memory
+from finn.core.text import spelling_key
 from finn.core.types import PathLike
-from finn.electrodes.names import find_channel
-from finn.io._amplitudes import amplitude_notes, with_stated_units
-from finn.io._formats.choice import choose_reader
-from finn.io._formats.source import HIGHEST_RATE, FileContents, events_on
-from finn.io._pauses import pause_notes
+from finn.electrodes.names import find_channel, fingerprint_order
+from finn.io._amplitudes import amplitude_notes, impossible_amplitudes, with_stated_units
+from finn.io._formats.choice import Reader, choose_reader
+from finn.io._formats.source import HIGHEST_RATE, FileContents, as_label, events_on, is_bad_mark
+from finn.io._pauses import is_pause_mark, pause_notes, with_own_pauses
+from finn.io._projectors import with_projectors
 from finn.io._recording import Recording, as_recording, on_the_clock, with_data
 from finn.io._sidecars import with_reviewed_stretches, with_sidecars
-from finn.io._timeline import extent, reading
+from finn.io._timeline import RecordedData, extent, reading
+
+_SAMPLES_IN_A_FINGERPRINT = 1000
 
 
 def read_recording(
@@ -38,8 +44,9 @@ def read_recording(
     unit: str | Mapping[str, str] | None = None,
     triggers: bool | None = None,
     trigger_mask: int | None = None,
+    event_column: str | None = None,
     sidecars: bool = True,
-    all_pauses: bool = True,
+    projectors: bool = True,
 ) -> Recording:
     """Read a recording of EEG, MEG, EMG or LFP.
 
@@ -83,12 +90,13 @@ def read_recording(
         By default they do if the file has no other events.
     trigger_mask
         The bits of a trigger channel that hold the code, such as ``0xFF``.
+    event_column
+        The column of the file's events that holds their labels, such as ``"stim_type"``.
     sidecars
-        In a BIDS folder, apply the types, units, bad channels, events, positions, mains and
-        reference that the sidecar files give.
-    all_pauses
-        With False, the only gaps are those that the format times or marks in its own way, however
-        long they are. BioSemi's status bit, and labels left by a conversion, then make none.
+        In a BIDS folder, apply the types, units, bad channels, events, positions, filters, mains
+        and reference that the sidecar files give.
+    projectors
+        Apply the projectors that a FIF file holds and that are still waiting, as MNE's epochs do.
 
     Returns
     -------
@@ -108,36 +116,30 @@ def read_recording(
     >>> read_recording(path.with_suffix(".eeg"), fs=250, n_channels=2, dtype="f4", lazy=True).data
     <array on disk: (2, 500) float64>
     """
-    file = as_path("path", path)
-    file = (file if file.is_dir() else existing_file("path", path)).absolute()
     if not isinstance(triggers, bool | None):
         raise TypeError(f"triggers must be True, False or None, got {triggers!r}.")
     mask = None if trigger_mask is None else checks.integer("trigger_mask", trigger_mask)
-    file, reader = choose_reader(file, series, fs, n_channels, dtype, header_bytes)
+    file, reader = choose_reader(_existing(path), series, fs, n_channels, dtype, header_bytes)
 
     notes: list[str] = []
     with reading(file):
-        source = reader(file, notes)
-        checks.positive("its sampling rate", source.fs)
-        if fs is None and source.fs >= HIGHEST_RATE:
-            raise ValueError(
-                f"its header gives a rate of {source.fs:g} Hz, and finn reads rates below "
-                f"{HIGHEST_RATE:g} Hz"
-            )
-        if source.samples.n_samples < 1:
-            raise ValueError("it holds no samples")
-        source = _with_distinct_names(source, notes)
+        source = _opened(file, reader, fs, notes)
         if sidecars:
             source = with_sidecars(source, file, notes)
-        source = on_the_clock(source, all_pauses, triggers, mask, notes)
+        source = on_the_clock(source, triggers, mask, notes)
+        if projectors:
+            source = with_projectors(source)
         if sidecars:
             source = with_reviewed_stretches(source, file)
+    if event_column is not None:
+        source = _labelled_by(source, event_column, file)
     source = with_stated_units(source, unit, scale)
     picks = _picks(channels, [channel.name for channel in source.channels])
     span = range(*checks.time_range(start, stop, source.fs, extent(source)[1]))
     recording, n_outside = as_recording(source, picks, span, file)
     with reading(file):
-        notes += [*amplitude_notes(source, picks), *_repairs(source, picks, n_outside)]
+        recording.impossible_amplitudes.update(odd := impossible_amplitudes(source, picks))
+        notes += [*amplitude_notes(source, picks, odd), *_repairs(source, picks, n_outside)]
     for note in dict.fromkeys(notes):
         warn(f"{file.name}: {note}")
 
@@ -147,6 +149,81 @@ def read_recording(
         return recording
     require_memory(data.nbytes, "Pass lazy=True, channels=, or start= and stop=.")
     return with_data(recording, data[...])
+
+
+def fingerprint(path: PathLike, fs: float | None = None) -> str:
+    """Return 16 characters that tell a recording from another of the same name.
+
+    They depend on about a thousand samples of each channel as the file stores them, and not on
+    the order of the channels, on sidecars or on projectors. Files of reviewed channels hold them,
+    so they stay the same from one version of finn to the next.
+
+    Parameters
+    ----------
+    path
+    fs
+        As in `read_recording`.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import numpy as np
+    >>> from finn.io import fingerprint
+    >>> path = pathlib.Path(tempfile.mkdtemp()) / "rat.npy"
+    >>> np.save(path, np.arange(200.0).reshape(2, 100))
+    >>> len(fingerprint(path, fs=100))
+    16
+    """
+    file, reader = choose_reader(_existing(path), None, fs, None, None, 0)
+    with reading(file):
+        source = _opened(file, reader, fs, [])
+        source = with_own_pauses(_with_distinct_names(source.as_stored or source, []))
+    channels = source.channels
+    order = fingerprint_order([channel.name for channel in channels])
+    data = RecordedData(source, list(range(len(channels))), range(extent(source)[1]), None)
+    with reading(file):
+        sample = data[:, :: max(1, data.shape[1] // _SAMPLES_IN_A_FINGERPRINT)]
+    sample = sample[[row for row in order if channels[row].kind != "stim"]]
+    return hashlib.sha256(np.nan_to_num(sample).astype("<f4").tobytes()).hexdigest()[:16]
+
+
+def _existing(path: PathLike) -> Path:
+    file = as_path("path", path)
+    return (file if file.is_dir() else existing_file("path", path)).absolute()
+
+
+def _opened(file: Path, reader: Reader, fs: float | None, notes: list[str]) -> FileContents:
+    source = reader(file, notes)
+    checks.positive("its sampling rate", source.fs)
+    if fs is None and source.fs >= HIGHEST_RATE:
+        raise ValueError(
+            f"its header gives a rate of {source.fs:g} Hz, and finn reads rates below "
+            f"{HIGHEST_RATE:g} Hz"
+        )
+    if source.samples.n_samples < 1:
+        raise ValueError("it holds no samples")
+    return _with_distinct_names(source, notes)
+
+
+def _labelled_by(source: FileContents, wanted: str, file: Path) -> FileContents:
+    """Marks of bad stretches and of pauses keep their labels."""
+    names = dict.fromkeys(name for event in source.events for name in event.details or ())
+    known = {spelling_key(name): name for name in names}
+    key = spelling_key(str(wanted))
+    if not (column := known.get(key) or known.get(f"events_{key}")):
+        if key == "label":
+            return source
+        raise ValueError(
+            f"The events of {file.name} have no column {wanted!r}. They have "
+            f"{listing(['label', *names], 20)}."
+        )
+    events = [
+        event
+        if is_bad_mark(event.label) or is_pause_mark(event.label)
+        else event._replace(label=as_label((event.details or {}).get(column)) or "n/a")
+        for event in source.events
+    ]
+    return replace(source, events=events, label_column=None)
 
 
 def _with_distinct_names(source: FileContents, notes: list[str]) -> FileContents:

@@ -1,7 +1,9 @@
 """A recording with what is known about it."""
 
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from datetime import datetime, timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -12,11 +14,14 @@ from finn.core.arrays import float_copy, time_series
 from finn.core.errors import warn
 from finn.core.results import Axes, Labelled
 from finn.core.types import Array
+from finn.core.units import units_for
+from finn.electrodes.kinds import BRAIN_KINDS, channel_kinds
 from finn.electrodes.names import checked_names, find_channel, type_from_name
 from finn.electrodes.positions import is_placed
+from finn.io._formats.filters import narrowest
 from finn.io._formats.source import SKIP_LABEL, Channel, FileContents, is_bad_mark
 from finn.io._formats.through_mne import raw_source
-from finn.io._pauses import pause_notes, with_all_pauses, with_own_pauses
+from finn.io._pauses import pause_notes, with_all_pauses
 from finn.io._timeline import RecordedData, events_in, extent
 from finn.io._triggers import TriggerLines, with_trigger_events
 
@@ -105,6 +110,25 @@ class Recording(Labelled):
         The name of the reference electrode, or None if the file names none.
     files
         Every file that the recording was read from, sidecars included.
+    highpass, lowpass
+        In Hz, the narrowest filters that the file states for its brain channels, or None.
+    notches
+        The frequencies in Hz of the notch filters that it states for them.
+    referencing
+        What the file says of a reference that is no single electrode: ``"average"``, ``"csd"``,
+        ``"custom"`` (MNE's mark for any new reference), or its own words. Otherwise None.
+    compensation
+        The grade of MEG's gradient compensation, or None without MEG.
+    projectors
+        The names of the projectors that have been applied to `data`.
+    start_time
+        The date and time of the first sample, or None. It has a time zone if the file gives one.
+    units
+        By name, the unit of each channel that is not in its type's volts or tesla, such as ``"%"``.
+        It is empty where the file gives none.
+    impossible_amplitudes
+        For each type of channel whose size no real recording has, so that the file's unit must be
+        wrong: the standard deviation of its median channel.
 
     Examples
     --------
@@ -124,6 +148,15 @@ class Recording(Labelled):
     mains: float | None = None
     reference: str | None = None
     files: list[Path] = field(default_factory=list)
+    highpass: float | None = None
+    lowpass: float | None = None
+    notches: list[float] = field(default_factory=list)
+    referencing: str | None = None
+    compensation: int | None = None
+    projectors: list[str] = field(default_factory=list)
+    start_time: datetime | None = None
+    units: dict[str, str] = field(default_factory=dict)
+    impossible_amplitudes: dict[str, float] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         data = time_series(self.data, axis=0)
@@ -144,6 +177,8 @@ class Recording(Labelled):
             raise ValueError(f"positions must have shape ({len(names)}, 3), got {positions.shape}.")
         if not isinstance(self.reference, str | None):
             raise TypeError(f"reference must be a name or None, got {self.reference!r}.")
+        if not isinstance(self.start_time, datetime | None):
+            raise TypeError(f"start_time must be a datetime or None, got {self.start_time!r}.")
         listed = [self.bad] if isinstance(self.bad, str) else self.bad
         listed = () if listed is None else listed
         bad = {find_channel(str(name), names, "In bad, the name") for name in listed}
@@ -154,9 +189,13 @@ class Recording(Labelled):
             "types": types,
             "positions": positions,
             "bad": [names[row] for row in sorted(bad)],
-            "mains": None if self.mains is None else checks.positive("mains", self.mains),
             "files": [Path(file) for file in self.files],
+            "notches": [checks.positive("notches", hz) for hz in self.notches],
         }
+        for name in ("mains", "highpass", "lowpass"):
+            checked[name] = (
+                None if (hz := getattr(self, name)) is None else checks.positive(name, hz)
+            )
         for name, value in checked.items():
             object.__setattr__(self, name, value)
 
@@ -195,9 +234,7 @@ class Recording(Labelled):
         )
 
     @classmethod
-    def from_mne(
-        cls, raw: Any, *, lazy: bool = False, triggers: bool | None = None, all_pauses: bool = True
-    ) -> "Recording":
+    def from_mne(cls, raw: Any, *, lazy: bool = False, triggers: bool | None = None) -> "Recording":
         """Convert an MNE ``Raw``, with its annotations as events, its bad channels and its mains.
 
         Parameters
@@ -209,8 +246,6 @@ class Recording(Labelled):
         triggers
             Whether the codes on trigger channels become events. By default they do if there are no
             other events.
-        all_pauses
-            With False, only ``BAD_ACQ_SKIP`` becomes a gap, and every sample keeps its index.
 
         Examples
         --------
@@ -225,7 +260,7 @@ class Recording(Labelled):
         if not isinstance(raw, mne.io.BaseRaw):
             raise TypeError(f"raw must be an MNE Raw, got {type(raw).__name__}.")
         notes: list[str] = []
-        source = on_the_clock(raw_source(raw), all_pauses, triggers, None, notes)
+        source = on_the_clock(raw_source(raw), triggers, None, notes)
         for note in (*notes, *pause_notes(source)):
             warn(note)
         rows = list(range(len(source.channels)))
@@ -309,18 +344,11 @@ def events_with_channels(recording: Recording) -> Iterator[tuple[dict[str, Any],
 
 
 def on_the_clock(
-    source: FileContents,
-    all_pauses: bool,
-    triggers: bool | None,
-    mask: int | None,
-    notes: list[str],
+    source: FileContents, triggers: bool | None, mask: int | None, notes: list[str]
 ) -> FileContents:
     """Add the pauses and the events that are found alike in every format."""
     lines = TriggerLines(source)
-    if all_pauses:
-        source = with_all_pauses(source, lines.restarts(), notes)
-    else:
-        source = with_own_pauses(source)
+    source = with_all_pauses(source, lines.restarts(), notes)
     return with_trigger_events(source, lines, triggers, mask)
 
 
@@ -330,7 +358,9 @@ def as_recording(
     """A part of a source with its samples unread, and the number of events outside the whole."""
     picked = [source.channels[pick] for pick in picks]
     events, n_outside = events_in(source, span)
-    files = (file, source.data_file, *source.other_files)
+    files, start = (file, source.data_file, *source.other_files), source.start_time
+    projectors = [each.name for each in source.projectors if each.is_applied]
+    is_averaged = any(re.match("Average .* reference", name) for name in projectors)
     recording = Recording(
         RecordedData(source, picks, span, source.data_file or file),
         source.fs,
@@ -342,8 +372,41 @@ def as_recording(
         source.mains,
         source.reference,
         [path for path in dict.fromkeys(files) if path and not path.is_dir()],
+        **_filters(picked, source.fs),
+        referencing="average" if is_averaged else source.referencing,
+        compensation=source.compensation,
+        projectors=projectors,
+        start_time=start and start + timedelta(seconds=span.start / source.fs),
+        units={c.name: unit for c in picked if (unit := _other_unit(c)) is not None},
     )
     return recording, n_outside
+
+
+def _filters(channels: Sequence[Channel], fs: float) -> dict[str, Any]:
+    """The narrowest among the good brain channels, or among the others if there are none."""
+    if len(distinct := {(c.filters, c.own_rate) for c in channels}) > 1:
+        kinds = channel_kinds([c.name for c in channels], [c.kind for c in channels])
+        ranks = [
+            (kind != "stim", kind in BRAIN_KINDS, c.unknown_unit is None, not c.is_bad)
+            for kind, c in zip(kinds, channels, strict=True)
+        ]
+        best = max(ranks)
+        distinct = {
+            (c.filters, c.own_rate) for c, r in zip(channels, ranks, strict=True) if r == best
+        }
+    highpass, lowpass, notches = narrowest(filters for filters, _ in distinct)
+    # A channel that was stored at a lower rate holds nothing above half of that.
+    lowpass = min(lowpass, *((rate or fs) / 2 for _, rate in distinct))
+    return {
+        "highpass": highpass if 0 < highpass < lowpass else None,
+        "lowpass": lowpass if lowpass < fs / 2 * (1 - 1e-6) else None,
+        "notches": [hz for hz in notches if hz < fs / 2],
+    }
+
+
+def _other_unit(channel: Channel) -> str | None:
+    unit = "" if channel.is_raw else channel.unit_name
+    return None if unit == units_for(channel.kind)[-1][0] or channel.kind == "stim" else unit
 
 
 def with_data(recording: Recording, data: Array, **changes: Any) -> Recording:

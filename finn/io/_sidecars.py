@@ -12,16 +12,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from finn.core.errors import listing
+from finn.core.text import spreadsheet_text
 from finn.core.types import Array
-from finn.core.units import CHANNEL_TYPES, VOLTAGE_TYPES, parse_unit
+from finn.core.units import CHANNEL_TYPES, VOLTAGE_TYPES, converted_unit, parse_unit
 from finn.electrodes.montage_files import NOSE_FIRST
 from finn.electrodes.names import channel_keys, electrode_key
 from finn.io._amplitudes import in_unit, is_impossible, oddness, typical_size
 from finn.io._bids import DATATYPES, BidsName, Inheritance, sidecar_table
+from finn.io._formats.filters import Filters, filters_described, filters_in, narrowest, stated
 from finn.io._formats.source import (
     Channel,
     Event,
     FileContents,
+    as_label,
     counting_pauses,
     events_on,
     in_metres,
@@ -44,13 +47,29 @@ _TYPES = {
 _METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3}
 _SCALP_SITE = re.compile(r"(a|af|fp|f|fc|ft|c|t|cp|tp|p|po|o|i|m|n|exg)(z|\d\d?)|e\d{1,3}")
 _OWN_COLUMNS = ("label", "epoch")
+_LABEL_COLUMNS = ("trial_type", "value", "event_type", "stim_type")
+_FILTER_COLUMNS = ("low_cutoff", "high_cutoff", "notch")
+_GROUND = r"\b(?:ground|gnd|drl|earth)\w*"
+
+
+def own_channels_table(file: Path) -> Path:
+    """Where the table of this recording's channels is, or would be: ``rest_channels.tsv``."""
+    stem = file.name.rpartition("_")[0] if _bids_name(file) else file.stem
+    return file.with_name(f"{stem}_channels.tsv")
+
+
+def _bids_name(file: Path) -> BidsName | None:
+    name = BidsName.of(file)
+    return name if name and "sub" in name.entities and name.suffix in DATATYPES else None
 
 
 def with_sidecars(source: FileContents, file: Path, notes: list[str]) -> FileContents:
-    """A file without a BIDS name, or without sidecars, stays as it is."""
-    name = BidsName.of(file)
-    if not name or "sub" not in name.entities or name.suffix not in DATATYPES:
-        return source
+    """Outside BIDS, the only sidecar is the table of bad channels that ``finn channels`` writes."""
+    if not (name := _bids_name(file)):
+        if not (path := own_channels_table(file)).is_file():
+            return source
+        entries = _by_channel(source, sidecar_table(path, "name", ["name", "status"]))[0]
+        return _read_also(_with_status(source, entries, path, notes), path)
     inherited = Inheritance(file, name)
     try:
         for path, _ in inherited.files("channels", ".tsv")[-1:]:
@@ -70,16 +89,13 @@ def with_reviewed_stretches(source: FileContents, file: Path) -> FileContents:
 
     Their times count the pauses, so they are added last. They are never inherited.
     """
-    name = BidsName.of(file)
-    if not name or "sub" not in name.entities or name.suffix not in DATATYPES:
-        return source
-    path = file.with_name(f"{file.name.rpartition('_')[0]}_channels_stretches.tsv")
+    path = (own := own_channels_table(file)).with_name(f"{own.stem}_stretches.tsv")
     if source.epoch_length or not path.is_file():
         return source
     table = sidecar_table(path, "onset", ["trial_type"])
     for column in ("onset", "duration"):
         table[column] = _numbers(table, column, path)
-    marks = _events(table.dropna(subset="onset"), source)
+    marks = [mark._replace(details=None) for mark in _events(table.dropna(subset="onset"), source)]
     return _read_also(replace(source, events=[*source.events, *marks]), path)
 
 
@@ -111,7 +127,9 @@ def _text(value: Any) -> str:
 def _by_channel(source: FileContents, table: "pd.DataFrame") -> tuple[dict[int, Any], list[str]]:
     """The table's row for each channel that it lists, and the names in it that are no channel."""
     rows = table.dropna(subset="name").to_dict("records")
-    listed, names = [row["name"] for row in rows], [channel.name for channel in source.channels]
+    names = [channel.name for channel in source.channels]
+    unescaped = {spreadsheet_text(name): name for name in names}
+    listed = [unescaped.get(row["name"], row["name"]) for row in rows]
     exact = {name: index for index, name in enumerate(listed)}
     alike = {key: i for i, key in enumerate(channel_keys(listed)) if listed[i] not in names}
     found = {
@@ -124,26 +142,41 @@ def _by_channel(source: FileContents, table: "pd.DataFrame") -> tuple[dict[int, 
 
 
 def _with_channels(source: FileContents, file: Path, notes: list[str]) -> FileContents:
-    table = sidecar_table(file, "name", ["name", "type", "units", "status", "reference"])
+    table = sidecar_table(
+        file, "name", ["name", "type", "units", "status", "reference", *_FILTER_COLUMNS]
+    )
     entries, strangers = _by_channel(source, table)
     if unlisted := [c.name for row, c in enumerate(source.channels) if row not in entries]:
         instead = f" It has {listing(strangers, 3)} instead." if strangers else ""
         notes.append(f"{file.name} says nothing of the channels {listing(unlisted)}.{instead}")
-    channels, unclear = list(source.channels), []
+    channels = list(_with_status(source, entries, file, notes).channels)
     for row, entry in entries.items():
-        status = _text(entry.get("status")).lower()
-        unclear += [status] * (status not in ("good", "bad", ""))
-        is_bad = {"good": False, "bad": True}.get(status, channels[row].is_bad)
         kind = _kind(_text(entry.get("type")).lower(), channels[row].kind)
-        channels[row] = replace(channels[row], kind=kind, is_bad=is_bad)
-    if unclear:
-        notes.append(f"The status {unclear[0]!r} in {file.name} is neither good nor bad: ignored.")
+        filters = narrowest([channels[row].filters, _filters(entry)])
+        channels[row] = replace(channels[row], kind=kind, filters=filters)
     units = {row: _text(entry.get("units")) for row, entry in entries.items()}
     source = _with_units(replace(source, channels=channels), units, file, notes)
     voltages = (entry for row, entry in entries.items() if channels[row].kind in VOLTAGE_TYPES)
     named = {_text(entry.get("reference")) for entry in voltages} - {""}
-    reference = _electrode_in(named.pop(), channels) if len(named) == 1 else None
-    return replace(source, reference=reference or source.reference)
+    return _with_reference(source, named.pop()) if len(named) == 1 else source
+
+
+def _with_status(
+    source: FileContents, entries: dict[int, Any], file: Path, notes: list[str]
+) -> FileContents:
+    channels = list(source.channels)
+    for row, entry in entries.items():
+        if (status := _text(entry.get("status")).lower()) in ("good", "bad"):
+            channels[row] = replace(channels[row], is_bad=status == "bad")
+        elif status:
+            notes.append(f"The status {status!r} in {file.name} is neither good nor bad: ignored.")
+    return replace(source, channels=channels)
+
+
+def _filters(entry: dict[str, Any]) -> Filters:
+    low, high, notch = (_text(entry.get(column)) for column in _FILTER_COLUMNS)
+    notches = filters_in(f"notch {notch.replace(',', ' ')}").notches
+    return stated(_hertz(low), _hertz(high), notches)
 
 
 def _kind(told: str, own: str) -> str:
@@ -168,7 +201,8 @@ def _with_units(
         if channel.kind not in VOLTAGE_TYPES:
             if channel.unknown_unit is not None:
                 known = parsed and channel.kind != "stim"
-                channels[row] = in_unit(channel, parsed[0] if parsed and known else 1.0)
+                factor = parsed[0] if parsed and known else 1.0
+                channels[row] = in_unit(channel, factor, converted_unit(unit) or channel.unit_name)
         elif parsed and parsed[1] is None:
             if channel.unknown_unit is not None or channel.is_raw:
                 channels[row] = in_unit(channel, parsed[0])
@@ -190,7 +224,7 @@ def _with_units(
 
 def _with_events(source: FileContents, file: Path, notes: list[str]) -> FileContents:
     """They replace the file's own, which they repeat, except for its bad stretches and pauses."""
-    table = sidecar_table(file, "onset", ["trial_type", "channel"])
+    table = sidecar_table(file, "onset", ["trial_type", "event_type", "stim_type", "channel"])
     table = table.rename(columns=lambda c: c.lower() if c.lower() in ("duration", "value") else c)
     if source.epoch_length or table.empty:
         return source
@@ -212,7 +246,7 @@ def _with_events(source: FileContents, file: Path, notes: list[str]) -> FileCont
     # A converter that knows no channels lists a mark on one channel as a mark on all.
     narrower = {(e.label, round(e.onset)) for e in kept if e.channel}
     events = [e for e in events if e.channel or (e.label, round(e.onset)) not in narrower]
-    return replace(source, events=[*events, *kept])
+    return replace(source, events=[*events, *kept], label_column="trial_type")
 
 
 def _numbers(table: "pd.DataFrame", column: str, file: Path) -> Array:
@@ -231,7 +265,7 @@ def _events(table: "pd.DataFrame", source: FileContents) -> Iterator[Event]:
     by_key = dict(zip(channel_keys(names), names, strict=True))
     for row in table.to_dict("records"):
         onset, duration = row.pop("onset"), max(0.0, np.nan_to_num(row.pop("duration")))
-        label = _text(row.pop("trial_type", None)) or _as_label(row.get("value")) or "n/a"
+        label = next(filter(None, (as_label(row.get(name)) for name in _LABEL_COLUMNS)), "n/a")
         event = Event(onset * source.fs, duration * source.fs, label, None, row)
         told = _text(row.get("channel"))
         parts = [told] if told in names else filter(None, re.split(r"[,;|]", told))
@@ -240,28 +274,49 @@ def _events(table: "pd.DataFrame", source: FileContents) -> Iterator[Event]:
         yield from events_on(event, [name for name in on if name] if all(on) else [])
 
 
-def _as_label(value: Any) -> str:
-    if isinstance(value, int | float):
-        return "" if math.isnan(value) else f"{value:.15g}"
-    return _text(value)
-
-
 def _with_settings(
     source: FileContents, fields: dict[str, Any], kind: str, notes: list[str]
 ) -> FileContents:
     rate = _hertz(fields.get("samplingfrequency"))
     if rate and not math.isclose(rate, source.fs, rel_tol=0.005):
         notes.append(f"Its sidecar gives {rate:g} Hz. The file's own {source.fs:g} Hz was used.")
-    told = _text(fields.get(f"{kind}reference") or fields.get("eegreference"))
-    return replace(
+    software = fields.get("softwarefilters")
+    filters = filters_described([software, fields.get("hardwarefilters")])
+    grade = re.search(r"gradient.?order\W*(\d)", str(software), re.IGNORECASE)
+    source = replace(
         source,
+        channels=[replace(c, filters=narrowest([c.filters, filters])) for c in source.channels],
         mains=_hertz(fields.get("powerlinefrequency")) or source.mains,
-        reference=_electrode_in(told, source.channels) or source.reference,
+        compensation=int(grade[1])
+        if grade and source.compensation is None
+        else source.compensation,
     )
+    told = _text(fields.get(f"{kind}reference") or fields.get("eegreference"))
+    return _with_reference(source, told)
+
+
+def _with_reference(source: FileContents, text: str) -> FileContents:
+    """Free text may tell of the ground too, which is no reference."""
+    clauses = re.split(r"[,;()]|\.\s|\b(?:and|with)\b", text, flags=re.I)
+    if re.search(_GROUND, text, re.IGNORECASE):
+        kept = (re.sub(rf"{_GROUND}.*?(?=\bref|$)", "", c, flags=re.I) for c in clauses)
+        text = " ".join(
+            own.strip()
+            for own, clause in zip(kept, clauses, strict=True)
+            if own == clause or re.search(r"\bref", own, re.IGNORECASE)
+        )
+    if electrode := _electrode_in(text, source.channels):
+        return replace(source, reference=electrode, referencing=None)
+    if text.strip().lower() in ("", "n/a", "na", "none", "unknown"):
+        return source
+    is_average = re.fullmatch(r"(common )?(average|avg|car)( ref\w*)?", text.strip(), re.I)
+    return replace(source, referencing="average" if is_average else " ".join(text.split()))
 
 
 def _hertz(value: Any) -> float | None:
-    match = re.fullmatch(r"\s*(\d+(?:[.,]\d*)?(?:e\+?\d)?)\s*(?:hz)?\s*", str(value), re.IGNORECASE)
+    match = re.fullmatch(
+        r"\s*(\d+(?:[.,]\d*)?(?:e[-+]?\d+)?)\s*(?:hz)?\s*", str(value), re.IGNORECASE
+    )
     return float(match[1].replace(",", ".")) or None if match else None
 
 

@@ -141,6 +141,7 @@ def events_in(source: FileContents, span: range) -> tuple[dict[str, Any], int]:
     details = [_details(event) for event in events]
     for name in dict.fromkeys(name for each in details for name in each):
         columns.setdefault(name, [details[index].get(name, np.nan) for index in kept])
+    columns.pop(source.label_column or "", None)
     return columns, int((~recorded).sum())
 
 

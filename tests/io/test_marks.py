@@ -101,8 +101,6 @@ def test_a_label_of_any_format_is_a_pause(form, label, tmp_path):
     assert read.events["onset"].tolist() == pytest.approx([0, 5.01, 6.01])
     if form != "edf":  # which holds no gaps
         assert through(read, form, tmp_path).data.shape == (3, 1001)
-    if (form, label) != ("fif", "EDGE boundary"):
-        assert through(recording, form, tmp_path, all_pauses=False).data.shape == (3, 1000)
 
 
 def test_a_boundary_lasts_as_long_as_what_was_cut():
@@ -153,9 +151,8 @@ def test_biosemi_resumes_where_status_bit_16_rises(tmp_path):
             recording = read()
         assert np.flatnonzero(np.isnan(recording.data[0])).tolist() == [200]
         assert recording.events.to_numpy().tolist() == [[6.01, 0.05, "7"]]
-    earlier = read_recording(path, all_pauses=False, trigger_mask=0xFFFF)
-    assert earlier.data.shape == (2, 1000)
-    assert earlier.events["label"].tolist() == ["65287"]
+    with pytest.warns(FinnWarning, match="pauses"):
+        assert read_recording(path, trigger_mask=0xFFFF).events["label"].tolist() == ["65287"]
 
 
 def test_scaled_codes_and_pulses_between_samples(tmp_path):

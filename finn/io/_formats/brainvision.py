@@ -18,6 +18,7 @@ import numpy as np
 
 from finn.core.types import Array
 from finn.core.units import CHANNEL_TYPES
+from finn.io._formats.filters import Filters, from_time_constant, narrowest, stated
 from finn.io._formats.flat import ChannelByChannel, Matrix, interleaved, note_length, spilled
 from finn.io._formats.source import (
     HEAD_RADIUS,
@@ -42,6 +43,17 @@ TYPE_PROPERTY, BAD_PROPERTY, MAINS_PROPERTY = "ChannelType", "Bad", "PowerLineFr
 _DTYPES = {"INT_16": "i2", "UINT_16": "u2", "INT_32": "i4", "IEEE_FLOAT_32": "f4"}
 # Segments are dated by the computer's clock, which the amplifier's may outrun by this many seconds.
 _CLOCK_SLACK = 0.05
+_FILTER_TABLE = re.compile(
+    r"^#.*Low Cutoff \[(?P<low>\w+)\]\s+High Cutoff \[(?P<high>\w+)\].*\n(?P<rows>(?:\d.*\n?)*)",
+    re.MULTILINE,
+)
+# In the amplifier's table a name, an input and a resolution come before the three frequencies.
+_FILTER_ROW = re.compile(
+    r"^(\d+)(?: .*? \d+  +\d[\d.,e-]*(?: (?!DC )[^\d\s]\S*)?)?"
+    + r" +(\d[\d.,]*|DC|Off|NaN)" * 2
+    + r" +(\d+|Off)\b(?![.,])",
+    re.MULTILINE,
+)
 
 _Sections = dict[str, list[tuple[str, str]]]
 
@@ -53,7 +65,8 @@ class _Marker(NamedTuple):
 
 
 def open_brainvision(header: Path, notes: list[str]) -> FileContents:
-    sections = _sections(header)
+    text = _text(header)
+    sections = _sections(text)
     settings = dict(sections["commoninfos"] + sections["binaryinfos"] + sections["asciiinfos"])
     for key in ("NumberOfChannels", "SamplingInterval"):
         if not _number(settings.get(key.lower()) or "0") > 0:
@@ -61,7 +74,7 @@ def open_brainvision(header: Path, notes: list[str]) -> FileContents:
     if (domain := settings.get("datatype") or "TIMEDOMAIN").upper() != "TIMEDOMAIN":
         raise ValueError(f"it holds {domain} data, not samples in time")
     fs = 1e6 / _number(settings["samplinginterval"])
-    channels = _channels(sections, int(settings["numberofchannels"]))
+    channels = _channels(sections, int(settings["numberofchannels"]), _filters(text))
 
     data_name, marker_name = (
         settings.get(key, "").replace("$b", header.stem) for key in ("datafile", "markerfile")
@@ -95,16 +108,20 @@ def open_brainvision(header: Path, notes: list[str]) -> FileContents:
         other_files=[marker_file] if marker_file else [],
         mains=next((_number(hz) for _, name, hz in properties if name == MAINS_PROPERTY), None),
         reference=_reference(sections, channels),
+        start_time=next((m.date for m in markers if m.starts_segment and not m.event.onset), None),
     )
 
 
-def _sections(file: Path) -> _Sections:
-    """The entries of each section. Names of both lose their case and their blanks."""
+def _text(file: Path) -> str:
+    """The declared code page is often wrong, whereas text is never valid UTF-8 by chance."""
     content = file.read_bytes()
+    return unicode_text(content) or "\n".join(map(field_text, content.splitlines()))
+
+
+def _sections(text: str) -> _Sections:
+    """The entries of each section. Names of both lose their case and their blanks."""
     sections: _Sections = defaultdict(list)
     section = ""
-    # The declared code page is often wrong, whereas text is never valid UTF-8 by chance.
-    text = unicode_text(content) or "\n".join(map(field_text, content.splitlines()))
     for line in re.split(r"[\r\n]+", text):
         if title := re.fullmatch(r"\s*\[(.*)\]\s*", line):
             section = "".join(title[1].lower().split())
@@ -123,7 +140,22 @@ def _number(text: str) -> float:
     return float(text.replace(",", "."))
 
 
-def _channels(sections: _Sections, count: int) -> list[Channel]:
+def _filters(text: str) -> dict[str, Filters]:
+    """By channel, from the recorder's tables of the amplifier's and of its own filters."""
+    found: dict[str, Filters] = defaultdict(Filters)
+    for table in _FILTER_TABLE.finditer(text):
+        for number, *cells in _FILTER_ROW.findall(table["rows"]):
+            low, high, notch = (_number(cell) if cell[0].isdigit() else 0 for cell in cells)
+            highpass, lowpass = (
+                from_time_constant(value) if table[unit].lower() == "s" else value
+                for value, unit in ((low, "low"), (high, "high"))
+            )
+            key = f"ch{number}"
+            found[key] = narrowest([found[key], stated(highpass, lowpass, [notch])])
+    return found
+
+
+def _channels(sections: _Sections, count: int, filters: dict[str, Filters]) -> list[Channel]:
     entries, coordinates = dict(sections["channelinfos"]), dict(sections["coordinates"])
     if len(entries) != count:
         raise ValueError(f"it declares {count} channels, but describes {len(entries)}")
@@ -145,7 +177,7 @@ def _channels(sections: _Sections, count: int) -> list[Channel]:
         position = _position(coordinates.get(key, ""))
         gain = float(resolution or 1)
         channel = channel_in_unit(name, unit or "µV", gain, kind=kind, position=position)
-        channels.append(replace(channel, is_bad=key in bad))
+        channels.append(replace(channel, is_bad=key in bad, filters=filters[key]))
     return channels
 
 
@@ -272,7 +304,7 @@ class _Lines:
 
 
 def _markers(file: Path, channels: list[Channel], notes: list[str]) -> list[_Marker]:
-    sections = _sections(file)
+    sections = _sections(_text(file))
     if "markerinfos" not in sections:
         notes.append(f"{file.name} is empty or no marker file: events and pauses are unknown.")
     names = {str(number): [channel.name] for number, channel in enumerate(channels, 1)}

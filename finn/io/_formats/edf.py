@@ -9,6 +9,7 @@ import itertools
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from datetime import datetime, timedelta
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +17,7 @@ import numpy as np
 from finn.core.memory import release_pages
 from finn.core.types import Array
 from finn.core.units import CHANNEL_TYPES
+from finn.io._formats.filters import filters_in
 from finn.io._formats.flat import note_length, spilled
 from finn.io._formats.source import (
     HIGHEST_RATE,
@@ -106,13 +108,32 @@ def open_edf(file: Path, notes: list[str]) -> FileContents:
         lines[row] = Line(blocks, length / counts[signal], abs(channel.gain / channel.unit))
         channels.append(channel)
 
-    starts, events = _annotations(records, note_signals, fs, [c.name for c in channels])
+    origin, starts, events = _annotations(records, note_signals, fs, [c.name for c in channels])
     pauses = _pauses(starts, length, n_records, header["variant"][3:5].upper() == "+D", notes)
     if events and events[-1].label == PADDING and not pauses:
         n_samples = min(n_samples, round(events.pop().onset))
     resumed = tuple(pause.before // length for pause in pauses)
     samples = replace(records, n_samples=n_samples, resumed=resumed, masked=tuple(masked))
-    return FileContents(samples, fs, channels, events, pauses, lines=lines, counts_pauses=True)
+    start = _start_time(header, origin / fs)
+    return FileContents(
+        samples, fs, channels, events, pauses, lines=lines, counts_pauses=True, start_time=start
+    )
+
+
+def _start_time(header: _Fields, delay: float) -> datetime | None:
+    """EDF+ spells the year in full, or says X for unknown. `delay` is the first record's."""
+    numbers = list(map(int, re.findall(r"\d+", f"{header['date']} {header['time']}")))
+    told = re.match(r"Startdate (X|\d\d-\w{3}-(\d{4}))", header["recording"])
+    if told and told[2] and len(numbers) == 5:  # from 2085 on, the short year is "yy"
+        numbers.insert(2, 0)
+    if len(numbers) != 6 or numbers == [1, 1, 85, 0, 0, 0]:
+        return None
+    day, month, year, hour, minute, second = numbers
+    year = int(told[2]) if told and told[2] else year + (1900 if year >= 85 else 2000)
+    try:
+        return datetime(year, month, day, hour, minute, second) + timedelta(seconds=delay)
+    except (ValueError, OverflowError):
+        return None
 
 
 def _read_header(file: Path) -> tuple[_Fields, list[_Fields], int]:
@@ -167,7 +188,10 @@ def _channel(
     if is_trigger:
         return Channel(name, "stim", gain, offset, own_rate=own_rate)
     kind = _stated_type(signal)
-    return channel_in_unit(name, signal["unit"], gain, offset, kind=kind, own_rate=own_rate)
+    filters = filters_in(signal["filters"])
+    return channel_in_unit(
+        name, signal["unit"], gain, offset, kind=kind, own_rate=own_rate, filters=filters
+    )
 
 
 def _holds_scaled_codes(records: "_Records", signal: int, channel: Channel) -> bool:
@@ -270,8 +294,8 @@ class _Records:
 
 def _annotations(
     records: _Records, signals: list[int], fs: float, names: list[str]
-) -> tuple[Array, list[Event]]:
-    """When each record starts, and the events, both in samples from the start of the first."""
+) -> tuple[float, Array, list[Event]]:
+    """In samples: when the first record starts, and from there each record and the events."""
     starts, events = [], []
     for signal in signals:
         for content in records.contents(signal):
@@ -289,7 +313,7 @@ def _annotations(
         if is_bad_mark(label) and channel in names:
             event = event._replace(label=label, channel=channel)
         events[index] = event._replace(onset=event.onset - origin)
-    return np.array(starts) - origin, events
+    return origin, np.array(starts) - origin, events
 
 
 def _pauses(

@@ -1,6 +1,7 @@
 """EEGLAB: a MATLAB structure, with the samples in it or in a ``.fdt`` file beside it."""
 
 import math
+import re
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 from finn.core.types import Array
 from finn.core.units import CHANNEL_TYPES
 from finn.electrodes.names import type_from_name
+from finn.io._formats.filters import Filters, narrowest, stated
 from finn.io._formats.flat import Hdf5Matrix, Matrix, interleaved
 from finn.io._formats.source import (
     Channel,
@@ -26,6 +28,7 @@ from finn.io._formats.source import (
 _UNIT = "µV"
 _BOUNDARY_LABELS = ("boundary", "-99")
 _NOSE_DIRECTIONS = {"+X": 1, "+Y": 1j, "-X": -1, "-Y": -1j}
+_FILTER_CALL = re.compile(r"pop_eegfilt(?:new)?\(\s*EEG\s*,([^\n;]*)\)")
 # Large, and of no use here.
 _UNREAD = ["icaact", "icawinv", "icasphere", "icaweights", "times", "epoch", "urevent", "etc"]
 
@@ -54,9 +57,7 @@ def open_eeglab(file: Path, notes: list[str]) -> FileContents:
     events, pauses = _events(eeg.get("event"), samples.n_samples if n_epochs == 1 else 0, notes)
     epoch_length = length if n_epochs > 1 else None
     channels, reference = _channels(eeg, n_channels), _reference(eeg)
-    return FileContents(
-        samples, fs, channels, events, pauses, epoch_length, data_file, reference=reference
-    )
+    return FileContents(samples, fs, channels, events, pauses, epoch_length, data_file, **reference)
 
 
 def _structure(file: Path) -> dict[str, Any]:
@@ -105,23 +106,46 @@ def _channels(eeg: dict[str, Any], count: int) -> list[Channel]:
         raise ValueError(f"it declares {count} channels, but describes {len(entries)}")
     info = eeg.get("chaninfo")
     nose = _label(info.get("nosedir")) if isinstance(info, dict) else ""
-    channels = []
+    channels, filters = [], _filters(eeg.get("history"))
     for entry, position in zip(entries, _positions(entries, nose), strict=True):
         name, told = _label(entry.get("labels")), _label(entry.get("type")).lower()
         # Many importers call every channel EEG.
         kind = told if told in CHANNEL_TYPES and told != "eeg" else type_from_name(name) or "eeg"
         unit = "n/a" if kind == "stim" else _UNIT
-        channels.append(channel_in_unit(name, unit, kind=kind, position=position))
+        channels.append(channel_in_unit(name, unit, kind=kind, position=position, filters=filters))
     return channels
 
 
-def _reference(eeg: dict[str, Any]) -> str | None:
+def _filters(history: Any) -> Filters:
+    """From the calls of EEGLAB's standard filters, which the data set's history lists."""
+    found = []
+    for call in _FILTER_CALL.findall(history) if isinstance(history, str) else ():
+        named = dict(re.findall(r"'(\w+)'\s*,\s*([\d.e-]+|true|\[)", call))
+        if "channels" in named or "chantype" in call:
+            continue  # it may have left the others as they were
+        cells = [call_part.strip() for call_part in call.split(",")] + [""] * 4
+        if not call.lstrip().startswith("'"):
+            named = {"locutoff": cells[0], "hicutoff": cells[1], "revfilt": cells[3]}
+        low, high = (
+            float(text) if re.fullmatch(r"[\d.]+(e-?\d+)?", text := named.get(key, "")) else 0
+            for key in ("locutoff", "hicutoff")
+        )
+        if named.get("revfilt") not in ("1", "true"):
+            found.append(stated(low, high))
+        else:
+            found.append(stated(notches=[(low + high) / 2]) if low and high else stated(high, low))
+    return narrowest(found)
+
+
+def _reference(eeg: dict[str, Any]) -> dict[str, Any]:
     """The data set's own field says "common" for any electrode, which the channels may name."""
     named = {_label(entry.get("ref")) for entry in _entries(eeg.get("chanlocs"), "labels")} - {""}
     told = eeg["ref"].strip() if isinstance(eeg.get("ref"), str) else ""
     if told.lower() in ("", "common") and len(named) == 1:
         told = named.pop()
-    return None if told.lower() in ("", "common", "averef", "average", "n/a") else told
+    if told.lower() in ("averef", "average"):
+        return {"referencing": "average"}
+    return {} if told.lower() in ("", "common", "n/a") else {"reference": told}
 
 
 def _positions(entries: list[dict[str, Any]], nose: str) -> Array:

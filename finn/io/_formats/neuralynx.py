@@ -15,6 +15,7 @@ import numpy as np
 
 from finn.core.memory import release_pages
 from finn.core.types import Array
+from finn.io._formats.filters import Filters, stated
 from finn.io._formats.source import (
     Event,
     FileContents,
@@ -89,10 +90,12 @@ def open_neuralynx(path: Path, notes: list[str], series: str | None = None) -> F
     read_header = needed("neo.rawio.neuralynxrawio.nlxheader", "Neuralynx").NlxHeader
     folder = path if path.is_dir() else path.parent
     filled = [file for file in sorted(folder.iterdir()) if file.stat().st_size > _HEADER_BYTES]
-    by_rate = defaultdict(list)
+    by_rate, filters = defaultdict(list), {}
     for file in filled:
         if file.suffix.lower() == ".ncs" and path in (folder, file):
-            by_rate[f"{read_header(file)['sampling_rate']:g} Hz"].append(file)
+            header = read_header(file)
+            by_rate[f"{header['sampling_rate']:g} Hz"].append(file)
+            filters[header["channel_names"][0]] = _filters(header)
     if not by_rate:
         raise ValueError("it holds no samples")
     rate = chosen_series(list(by_rate), series)
@@ -117,12 +120,22 @@ def open_neuralynx(path: Path, notes: list[str], series: str | None = None) -> F
         if -0.5 <= onset < sizes.sum() + sum(pause.gap for pause in pauses)
     ]
     channels = [
-        channel_in_unit(str(entry["name"]), str(entry["units"]), entry["gain"], kind="lfp")
-        for entry in reader.header["signal_channels"]
+        channel_in_unit(name, unit, gain, kind="lfp", filters=filters[name])
+        for name, unit, gain in reader.header["signal_channels"][["name", "units", "gain"]].tolist()
     ]
     samples.release()
     return FileContents(
         samples, fs, channels, events, pauses, None, files[0], other_files=files, counts_pauses=True
+    )
+
+
+def _filters(header: dict[str, Any]) -> Filters:
+    return stated(
+        *(
+            float(header.get(f"Dsp{edge}CutFrequency", 0))
+            * (str(header.get(f"DSP{edge}CutFilterEnabled")).lower() in ("true", "enabled"))
+            for edge in ("Low", "High")
+        )
     )
 
 

@@ -2,12 +2,14 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from datetime import datetime, timedelta
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from finn.core.types import Array
+from finn.io._formats.filters import filters_in, narrowest
 from finn.io._formats.flat import Hdf5Matrix
 from finn.io._formats.source import (
     Channel,
@@ -58,10 +60,17 @@ def open_nwb(file: Path, notes: list[str], series: str | None = None) -> FileCon
             for event in _events(name, other)
         ]
         linked = [Path(each.file.filename).absolute() for each in groups.values()]
-        channels = _channels(group)
-    return FileContents(
-        samples, fs, channels, events, pauses, None, samples.file, linked, counts_pauses=True
-    )
+        channels, begun = _channels(group), _start_time(opened, origin)
+    source = FileContents(samples, fs, channels, events, pauses, None, samples.file, linked)
+    return replace(source, counts_pauses=True, start_time=begun)
+
+
+def _start_time(opened: Any, origin: float) -> datetime | None:
+    try:
+        zero = datetime.fromisoformat(_text(opened["timestamps_reference_time"][()]))
+        return zero + timedelta(seconds=origin)
+    except (KeyError, ValueError, OverflowError):
+        return None
 
 
 def _text(value: Any) -> str:
@@ -105,12 +114,17 @@ def _channels(group: Any) -> list[Channel]:
         gains *= group["channel_conversion"][()]
     unit, offset = _text(data.attrs.get("unit", "volts")), float(data.attrs.get("offset", 0))
     bad = table["bad"][()][rows] == 1 if "bad" in table else np.zeros(count, bool)
+    own = table["filtering"][()][rows] if "filtering" in table else [""] * count
+    shared = filters_in(_text(group.attrs.get("filtering", "")))
     return [
         replace(
             channel_in_unit(_text(name), unit, gain, offset, kind="lfp", position=position),
             is_bad=bool(is_bad),
+            filters=narrowest([shared, filters_in(_text(words))]),
         )
-        for name, gain, position, is_bad in zip(names, gains, positions, bad, strict=True)
+        for name, gain, position, is_bad, words in zip(
+            names, gains, positions, bad, own, strict=True
+        )
     ]
 
 

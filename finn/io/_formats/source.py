@@ -5,6 +5,7 @@ import math
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from datetime import datetime
 from pathlib import Path, PureWindowsPath
 from typing import Any, NamedTuple, Protocol
 
@@ -13,8 +14,9 @@ import numpy as np
 from finn.core.errors import listing
 from finn.core.files import in_any_case
 from finn.core.types import Array, ArrayLike
-from finn.core.units import VOLTAGE_TYPES, parse_unit
+from finn.core.units import VOLTAGE_TYPES, converted_unit, parse_unit
 from finn.electrodes.names import type_from_name
+from finn.io._formats.filters import Filters
 
 # The radius in metres that positions on a unit sphere are given.
 HEAD_RADIUS = 0.095
@@ -58,6 +60,9 @@ class Channel:
     is_raw: bool = False
     """Its format has no units, so its numbers may be of any size."""
     is_bad: bool = False
+    filters: Filters = field(default_factory=Filters)
+    unit_name: str | None = None
+    """The unit that `gain` leads to, if the file names one."""
 
 
 class Event(NamedTuple):
@@ -94,6 +99,15 @@ class Line(NamedTuple):
     """How far from a whole number a code may come out."""
 
 
+class Projector(NamedTuple):
+    """Patterns over channels, to be taken out of every sample."""
+
+    name: str
+    channels: list[str]
+    patterns: Array
+    is_applied: bool
+
+
 @dataclass(frozen=True)
 class FileContents:
     samples: Samples
@@ -110,6 +124,11 @@ class FileContents:
     """Whatever else was read: markers, further parts, sidecars."""
     mains: float | None = None
     reference: str | None = None
+    referencing: str | None = None
+    """A reference that is no single electrode, as `Recording.referencing` words it."""
+    compensation: int | None = None
+    projectors: list[Projector] = field(default_factory=list)
+    start_time: datetime | None = None
     lines: dict[int, Line] = field(default_factory=dict)
     """By row, a way to read a channel of triggers that is quicker or finer than `samples`."""
     skips: list[tuple[int, int]] = field(default_factory=list)
@@ -118,10 +137,21 @@ class FileContents:
     """The labels with which the format itself marks pauses that are not yet in `pauses`."""
     counts_pauses: bool = False
     """Whether the format times its events by the clock, and not by the stored samples."""
+    label_column: str | None = None
+    """The one of the events' further columns that their labels repeat."""
+    as_stored: "FileContents | None" = None
+    """The same without the reader's corrections, if it made any. Fingerprints are taken of this."""
 
 
 def is_bad_mark(label: str) -> bool:
     return bool(_BAD_MARK.match(label))
+
+
+def as_label(value: Any) -> str:
+    """A cell as the label of an event. It is empty for a missing value."""
+    if isinstance(value, int | float | np.number):
+        return "" if math.isnan(value) else f"{value:.15g}"
+    return value.strip() if isinstance(value, str) else ""
 
 
 def events_on(event: Event, channels: Sequence[str]) -> list[Event]:
@@ -139,7 +169,7 @@ def channel_in_unit(
     *,
     kind: str | None = None,
     position: ArrayLike = Channel.position,
-    own_rate: float | None = None,
+    **more: Any,
 ) -> Channel:
     """Describe a channel whose `gain` and `offset` lead to `unit`. `kind` is what the file says."""
     parsed = parse_unit(unit)
@@ -149,7 +179,8 @@ def channel_in_unit(
         by_name = None  # "ECG rate", in beats a minute, is no ECG
     kind = kind or by_name or by_unit or "eeg"
     unknown = None if parsed else unit
-    return Channel(name, kind, gain * factor, offset * factor, position, unknown, own_rate, factor)
+    more |= {"unit": factor, "unit_name": converted_unit(unit)}
+    return Channel(name, kind, gain * factor, offset * factor, position, unknown, **more)
 
 
 def in_metres(positions: Array) -> Array:

@@ -5,6 +5,7 @@ import os
 import re
 import threading
 from dataclasses import dataclass, field, replace
+from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
@@ -13,11 +14,13 @@ import numpy as np
 from finn.core.errors import collect_warnings
 from finn.core.types import Array
 from finn.electrodes.names import type_from_name
+from finn.io._formats.filters import stated
 from finn.io._formats.source import (
     SKIP_LABEL,
     Channel,
     Event,
     FileContents,
+    Projector,
     events_on,
     needed,
     truncation_note,
@@ -35,6 +38,7 @@ _PACKAGES = {
     ".nedf": ("defusedxml", "NEDF"),
 }
 _EGI_REFERENCES = ("VREF", "Vertex Reference")
+_REFERENCING = {1: "custom", 2: "csd"}
 _VALUES_PER_CALL = 2**20
 _CUT_FIF = "Invalid tag"
 # MNE's epochs seek in one open file, and each call changes its log level for the whole process.
@@ -157,15 +161,33 @@ def raw_source(raw: Any, n_samples: int | None = None) -> FileContents:
         notes.onset, np.nan_to_num(notes.duration), notes.description, notes.ch_names, strict=True
     ):
         events += events_on(Event((onset - raw.first_time) * fs, duration * fs, str(label)), names)
+    date = raw.info["meas_date"]
     return FileContents(
         _RawSamples(raw, int(raw.n_times) if n_samples is None else n_samples),
         fs,
         _channels(raw),
         events,
         other_files=[Path(name).absolute() for name in raw.filenames if name],
-        mains=raw.info["line_freq"] or None,
         own_marks=(SKIP_LABEL,),
+        start_time=date and date + timedelta(seconds=raw.first_time),
+        **_history(raw),
     )
+
+
+def _history(instance: Any) -> dict[str, Any]:
+    """The fields of `FileContents` that MNE's info gives for a Raw and for epochs alike."""
+    info = instance.info
+    projectors = [
+        Projector(p["desc"], p["data"]["col_names"], p["data"]["data"], bool(p["active"]))
+        for p in info["projs"]
+    ]
+    has_meg = not {"mag", "grad"}.isdisjoint(instance.get_channel_types())
+    return {
+        "mains": info["line_freq"] or None,
+        "projectors": projectors,
+        "compensation": instance.compensation_grade if has_meg else None,
+        "referencing": _REFERENCING.get(int(info["custom_ref_applied"])),
+    }
 
 
 def _readable_length(raw: Any) -> int:
@@ -214,22 +236,17 @@ def _epochs_source(file: Path) -> FileContents:
     samples = _EpochSamples(
         file, len(events) * length, (len(epochs.ch_names), length), {os.getpid(): epochs}
     )
-    return FileContents(
-        samples,
-        fs,
-        _channels(epochs),
-        events,
-        epoch_length=length,
-        mains=epochs.info["line_freq"] or None,
-    )
+    channels = _channels(epochs)
+    return FileContents(samples, fs, channels, events, epoch_length=length, **_history(epochs))
 
 
 def _channels(instance: Any) -> list[Channel]:
-    channels = []
+    channels, filters = [], stated(instance.info["highpass"], instance.info["lowpass"])
     for about, kind in zip(instance.info["chs"], instance.get_channel_types(), strict=True):
         name = about["ch_name"]
         # MNE takes nearly everything for EEG where a format has no channel types.
         kind = (type_from_name(name) or kind) if kind in ("eeg", "misc") else kind
         is_bad = name in instance.info["bads"]
-        channels.append(Channel(name, kind, position=about["loc"][:3], is_bad=is_bad))
+        place = about["loc"][:3]
+        channels.append(Channel(name, kind, position=place, is_bad=is_bad, filters=filters))
     return channels

@@ -14,6 +14,7 @@ import numpy as np
 from finn.core.types import Array
 from finn.core.units import CHANNEL_TYPES
 from finn.electrodes.names import is_trigger, type_from_name
+from finn.io._formats.filters import Filters, stated
 from finn.io._formats.flat import Matrix
 from finn.io._formats.source import (
     Channel,
@@ -72,8 +73,11 @@ def open_xdf(file: Path, notes: list[str], series: str | None = None) -> FileCon
         onsets = samples_at(stream["time_stamps"], stretches, pauses, fs).tolist()
         labels = ("/".join(filter(None, map(_label, row))) for row in stream["time_series"])
         events += [Event(onset, 0, label) for onset, label in zip(onsets, labels, strict=True)]
-    channels = _channels(streams[wanted["stream_id"]]["info"], width)
-    return FileContents(Matrix(values.T), fs, channels, events, pauses, counts_pauses=True)
+    info = streams[wanted["stream_id"]]["info"]
+    channels, reference = _channels(info, width), _reference(info)
+    return FileContents(
+        Matrix(values.T), fs, channels, events, pauses, counts_pauses=True, **reference
+    )
 
 
 def _is_markers(stream: dict[str, Any]) -> bool:
@@ -114,13 +118,42 @@ def _label(value: Any) -> str:
     return value.strip() if isinstance(value, str) else f"{value:.15g}"
 
 
-def _child(element: Any, name: str) -> Any:
+def _child(element: Any, *path: str) -> Any:
     """pyxdf gives each XML element as a dict of lists, and an empty one as None."""
-    return (element.get(name) or [None])[0] if isinstance(element, dict) else None
+    for name in path:
+        element = (element.get(name) or [None])[0] if isinstance(element, dict) else None
+    return element
+
+
+def _number(element: Any, *path: str) -> float | None:
+    try:
+        return float(_child(element, *path))
+    except (TypeError, ValueError):
+        return None
+
+
+def _filters(info: dict[str, Any]) -> Filters:
+    """XDF gives both ends of each transition band. The one next to the pass band counts."""
+    listed = _child(info, "desc", "filtering")
+    return stated(
+        _number(listed, "highpass", "upper") or _number(listed, "highpass", "lower"),
+        _number(listed, "lowpass", "lower") or _number(listed, "lowpass", "upper"),
+        [_number(listed, "notch", "center")],
+    )
+
+
+def _reference(info: dict[str, Any]) -> dict[str, Any]:
+    told = _child(info, "desc", "reference")
+    if str(_child(told, "common_average")).lower() == "yes":
+        return {"referencing": "average"}
+    labels = told.get("label", []) if isinstance(told, dict) else []
+    if str(_child(told, "subtracted")).lower() == "no" or not all(labels):
+        return {}
+    return {"reference" if len(labels) == 1 else "referencing": "+".join(labels) or None}
 
 
 def _channels(info: dict[str, Any], count: int) -> list[Channel]:
-    listed = (_child(_child(info, "desc"), "channels") or {}).get("channel", [])
+    listed = (_child(info, "desc", "channels") or {}).get("channel", [])
     stream_type = (_child(info, "type") or "").lower()
     channels = []
     for entry in listed if len(listed) == count else [None] * count:
@@ -129,7 +162,7 @@ def _channels(info: dict[str, Any], count: int) -> list[Channel]:
         if told in _TRIGGER_TYPES or is_trigger(name):
             channels.append(Channel(name, "stim"))
             continue
-        channel = channel_in_unit(name.strip(), unit)
+        channel = channel_in_unit(name.strip(), unit, filters=_filters(info))
         if told not in ("", "eeg") and channel.kind == "eeg" and not type_from_name(name):
             channel = replace(channel, kind=told if told in CHANNEL_TYPES else "misc")
         channels.append(channel)
