@@ -28,6 +28,10 @@ _PIECE_SECONDS, _VALUES_FILTERED_AT_ONCE = 20, 2**20
 _MOST_MISSING = 0.2
 # A moment in which the median channel is this many times its usual size is a movement.
 _MOVEMENT = 10
+# So is a second in which one channel is several times the peak of nine in ten of its seconds, and
+# more times its usual size than rare blinks are: at the front, and elsewhere. Its flanks go too.
+_OVER_BLINKS, _LARGE_QUANTILE, _FLANK_SECONDS = 4, 0.9, 1.0
+_GROSS = (300, 60)
 
 # k components take 0.3 k² seconds of data: 20 for two minutes.
 _SECONDS_PER_WEIGHT, _MOST_COMPONENTS = 0.3, 30
@@ -254,8 +258,21 @@ def _usable(sample: _EyeSample, sensors: EyeSensors) -> tuple[Array, Array]:
             f"there are {seconds:.3g} s. Give a longer recording, or exclude= channels with gaps."
         )
     sizes = np.abs(sample.broad[np.ix_(fitted, points)])
-    typical = np.median(sizes / sizes.mean(axis=1, keepdims=True), axis=0)
-    return fitted, points[typical <= _MOVEMENT * np.quantile(typical, 0.75)]
+    usual = np.median(sizes, axis=1, keepdims=True).clip(min=np.finfo(float).tiny)
+    typical = np.median(sizes / usual, axis=0)
+    is_still = typical <= _MOVEMENT * np.quantile(typical, 0.75)
+    least = usual * np.where(np.isin(fitted, sensors.frontal(fitted)), *_GROSS)[:, None]
+    return fitted, points[is_still & ~_near_gross(sizes, least, sample.rate)]
+
+
+def _near_gross(sizes: Array, least: Array, rate: float) -> Array:
+    """The points in and beside a second in which any channel is far beyond its other seconds."""
+    starts = np.arange(0, sizes.shape[1], max(1, round(_FLANK_SECONDS * rate)))
+    peaks = np.maximum.reduceat(sizes, starts, axis=1)
+    large = np.quantile(peaks, _LARGE_QUANTILE, axis=1, keepdims=True)
+    is_gross = (peaks > np.maximum(least, _OVER_BLINKS * large)).any(axis=0)
+    is_near = np.convolve(is_gross, np.ones(3), "same") > 0
+    return is_near.repeat(np.diff(starts, append=sizes.shape[1]))
 
 
 def _eye_signals(

@@ -1,5 +1,6 @@
 """The ``finn channels`` command: the verdict on each channel of one recording."""
 
+import os
 import statistics
 from dataclasses import replace
 from pathlib import Path
@@ -9,13 +10,14 @@ import numpy as np
 
 from finn.artifacts import BadChannels, find_bad_channels, review_bad_channels
 from finn.cli._channels_table import ChannelsTable, read_table
-from finn.core.errors import collect_warnings, listing, warn
+from finn.core.errors import listing, warn
 from finn.core.files import as_path, staged, writable_folder
 from finn.core.types import Array, PathLike
 from finn.core.units import units_for
 from finn.electrodes.names import electrode_key, electrode_keys
 from finn.electrodes.positions import is_placed, standard_positions, tidy_names
-from finn.io import Recording, read_recording
+from finn.io import Recording, fingerprint, read_recording
+from finn.io._sidecars import own_channels_table
 
 # MNE's types as BIDS spells them.
 _BIDS_TYPES = {
@@ -29,10 +31,11 @@ _BIDS_TYPES = {
 _COLUMNS = ("name", "type", "units", "sampling_frequency", "status", "status_description", "score")
 _STRETCH_COLUMNS, _STRETCH_LABEL = ["onset", "duration", "trial_type"], "BAD_review"
 _OVERRULED = "accepted in review"
+_FROM_THE_FILE = "marked in the file"
 # How the reasons of `find_bad_channels` begin. Any other description is a person's.
 _AUTOMATIC = (
     *("high power at", "low power at", "flat", "no data", "NaN in", "dropouts in", "clipping in"),
-    *("uncorrelated with", "bridged with", "marked in the file"),
+    *("uncorrelated with", "bridged with", _FROM_THE_FILE),
 )
 
 
@@ -45,15 +48,26 @@ def run_channels(
     data, fs, names = recording.data, recording.fs, tidy_names(recording.names)
     if len(data.shape) > 2:
         raise ValueError(f"{file} is cut into epochs; give the continuous recording.")
+    own = own_channels_table(as_path("file", file))
+    if path is None and review and os.access(own.parent, os.W_OK):
+        path = own
     table = read_table(path, recording.names) if path else None
     stretches = _read_stretches(_beside(path)) if path else ()
+    digest = fingerprint(file) if path else ""
+    if path and table and _is_anothers(table, path, own, digest, len(names)):
+        if stretches or any(_is_a_persons(table, channel) for channel in range(len(names))):
+            raise ValueError(
+                f"{path} holds the marks of another recording, or of this one before it changed. "
+                f"Choose another --out, such as {own}."
+            )
+        table = None
     automatic = find_bad_channels(
         data,
         fs,
         names=names,
         types=recording.types,
-        lowpass=getattr(recording, "lowpass", None),
-        known=[recording.names.index(name) for name in recording.bad],
+        lowpass=recording.lowpass,
+        known=_marked_in_the_file(recording, table),
         reference=_reference(recording),
         **options,
     )
@@ -65,37 +79,69 @@ def run_channels(
         lines.append(f"Decided as in {path}: {listing((names[c] for c in differing), 12)}")
     if review:
         title, positions = f"Bad channels of {Path(file).name}", _positions(recording)
-        found = review_bad_channels(start, data, fs, positions=positions, title=title, unit="SI")
+        events = recording.events[recording.events["label"] != _STRETCH_LABEL]
+        found = review_bad_channels(
+            start, data, fs, events=events, positions=positions, title=title, unit="SI"
+        )
         lines.append("The review was cancelled." if found is start else "Reviewed.")
     lines.append(str(found))
     if alone := [n for n, low in zip(names, found.limits, strict=True) if np.isnan(low).all()]:
         lines.append(f"Not compared with others: {listing(alone, 12)}")
 
-    if path is None:
-        if found.stretches:
-            lines.append("The stretches were not saved; --out would save them.")
-    elif review and found is start and path.exists():
-        lines.append(f"{path} was left as it is.")
-    else:
-        files = {path: _filled(table, recording, automatic, found, saved).to_bytes()}
+    if review and found is start:
+        if path and path.exists():
+            lines.append(f"{path} was left as it is.")
+    elif path:
+        filled = _filled(table, recording, automatic, found, saved, digest)
+        files = {path: filled.to_bytes()}
         if found.stretches != stretches:
             files[_beside(path)] = _stretches_text(found.stretches).encode()
         with staged(path.parent) as scratch:
             for place, content in files.items():
                 (scratch / place.name).write_bytes(content)
         lines += [f"Wrote {place}" for place in files]
-        if found.stretches and not _is_sidecar(_beside(path), file):
-            lines.append(
-                f"finn study does not read {_beside(path).name}. To leave the stretches out there, "
-                "give a BIDS recording's own channels.tsv as --out, or use finn study --review."
-            )
+        if review and path.resolve() != own.resolve():
+            lines.append(f"A study takes these marks only from {own}, the default of --out.")
+    elif review:
+        lines.append(f"Nothing was saved, as {own.parent} is read-only. --out names another place.")
     return "\n".join(lines)
 
 
-def _is_sidecar(path: Path, recording: PathLike) -> bool:
-    with collect_warnings():  # they were given at the first reading
-        files = read_recording(recording, lazy=True, triggers=False).files
-    return any(path.samefile(file) for file in files)
+def _is_ours(table: ChannelsTable) -> bool:
+    return set(_COLUMNS) <= set(table.columns)
+
+
+def _is_anothers(table: ChannelsTable, path: Path, own: Path, digest: str, count: int) -> bool:
+    """finn's tables hold their recording's fingerprint. Others tell it by their name alone."""
+    if stated := {table.get(channel, "recording") for channel in range(count)} - {""}:
+        return digest not in stated
+    return path.resolve() != own.resolve() and any(
+        own_channels_table(other) == path
+        for other in path.parent.iterdir()
+        if other.suffix not in (".json", ".tsv")
+    )
+
+
+def _is_a_persons(table: ChannelsTable, channel: int) -> bool:
+    """Whether a row holds anything that a new search would not give again."""
+    why = table.get(channel, "status_description")
+    if not _is_ours(table) or set(table.columns) - {*_COLUMNS, "recording"}:
+        return True
+    is_bad = table.get(channel, "status").lower() == "bad"
+    return not why.startswith(_AUTOMATIC) if is_bad else bool(why)
+
+
+def _marked_in_the_file(recording: Recording, table: ChannelsTable | None) -> list[int]:
+    """Without those that it has from finn's own table, which are judged anew."""
+    marked = [recording.names.index(name) for name in recording.bad]
+    if table is None or not _is_ours(table):
+        return marked
+    return [
+        channel
+        for channel in marked
+        if table.get(channel, "status").lower() != "bad"
+        or table.get(channel, "status_description") == _FROM_THE_FILE
+    ]
 
 
 def _checked_path(out: PathLike) -> Path:
@@ -130,7 +176,7 @@ def _saved(table: ChannelsTable, automatic: BadChannels, has_options: bool) -> d
     A bare "good" is none, since converters write it for every channel. Nor is what an earlier
     search found, unless this is the same search: then a person has made any difference.
     """
-    channels, is_ours = range(len(automatic.names)), set(_COLUMNS) <= set(table.columns)
+    channels, is_ours = range(len(automatic.names)), _is_ours(table)
     same_scores = all(table.get(c, "score") == _score(automatic, c) for c in channels)
     is_same = is_ours and same_scores and not has_options
     decisions, unclear = {}, set()
@@ -158,21 +204,22 @@ def _filled(
     automatic: BadChannels,
     found: BadChannels,
     saved: dict[int, bool],
+    digest: str,
 ) -> ChannelsTable:
     """Only rows whose verdict has changed are touched, and the scores in a table of finn's."""
     if table is None:
         table = ChannelsTable.empty(_COLUMNS, recording.names)
     for channel, kind in enumerate(found.types):
         is_bad, status = channel in found.reasons, table.get(channel, "status").lower()
-        if is_bad and status == "bad" and recording.names[channel] in recording.bad:
+        if status == "bad" and found.reasons.get(channel) == (_FROM_THE_FILE,):
             continue  # the mark may have come from this very row, which knows more
         is_overruled = channel in automatic.reasons and not is_bad
-        if set(_COLUMNS) <= set(table.columns):
+        if _is_ours(table):
             if not table.get(channel, "name"):
                 unit = "T" if kind == "ref_meg" else units_for(kind)[-1][0]
                 cells = (_BIDS_TYPES.get(kind, "MISC"), unit, str(float(recording.fs)), "good")
                 table.put(channel, dict(zip(_COLUMNS[1:], cells, strict=False)))
-            table.put(channel, {"score": _score(found, channel)})
+            table.put(channel, {"score": _score(found, channel), "recording": digest})
         if saved.get(channel) != is_bad and (is_bad or is_overruled or status == "bad"):
             acquittal = _OVERRULED if is_overruled or channel in saved else ""
             why = "; ".join(found.reasons[channel]) if is_bad else acquittal

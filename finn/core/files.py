@@ -48,22 +48,38 @@ def writable_folder(name: str, value: PathLike) -> Path:
     return folder
 
 
+class DiskFullError(OSError):
+    """It names the folder, which the system's own error does not."""
+
+
+@contextmanager
+def naming_a_full_disk(folder: Path) -> Iterator[None]:
+    """For a block that writes into `folder`."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT) or isinstance(error, DiskFullError):
+            raise
+        message = f"No space is left for {folder}. Free some on its disk, or choose another folder."
+        raise DiskFullError(error.errno, message) from error
+
+
 @contextmanager
 def staged(folder: Path) -> Iterator[Path]:
     """Yield a scratch folder whose entries move into `folder` once the block has succeeded.
 
     Entries of the same name are replaced: all of them, or on a failure none.
     """
-    folder.mkdir(parents=True, exist_ok=True)
     # Not mkdtemp: on Windows its mode, 0o700, is an access list that the results would inherit.
     scratch = folder / f"{_PARTIAL}{os.urandom(6).hex()}"
-    scratch.mkdir()
     new, old = scratch / "new", scratch / "old"
     try:
-        new.mkdir()
-        old.mkdir()
-        yield new
-        _swap_in(new, folder, old)
+        with naming_a_full_disk(folder):
+            folder.mkdir(parents=True, exist_ok=True)
+            new.mkdir(parents=True)
+            old.mkdir()
+            yield new
+            _swap_in(new, folder, old)
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
 
@@ -118,54 +134,35 @@ def held_folder(folder: Path) -> Iterator[None]:
 
     The lock is the operating system's, so it ends with the process, however that ends.
     """
-    folder.mkdir(parents=True, exist_ok=True)
-    path = folder / _LOCK
-    while (descriptor := _locked(path)) is None:
-        pass
+    from filelock import FileLock, Timeout
+
+    lock = FileLock(folder / _LOCK, blocking=False, thread_local=False)
+    try:
+        with naming_a_full_disk(folder):
+            folder.mkdir(parents=True, exist_ok=True)
+            lock.acquire()
+    except Timeout:
+        raise ValueError(
+            f"Another run is writing to {folder}. Wait for it, or choose another folder."
+        ) from None
+    except OSError as error:
+        if error.errno not in (errno.ENOLCK, errno.EOPNOTSUPP):
+            raise
+        warn(f"The drive of {folder} has no locks, so start only one run at a time there.")
     try:
         for leftover in list(folder.rglob(f"{_PARTIAL}*")):
             if not _is_held_below(folder, leftover):
                 shutil.rmtree(leftover, ignore_errors=True)
         yield
     finally:
-        # POSIX must remove the file while it is locked. Windows cannot while anyone has it open.
-        if sys.platform == "win32":
-            os.close(descriptor)
-        with suppress(OSError):
-            path.unlink()
-        if sys.platform != "win32":
-            os.close(descriptor)
+        with suppress(OSError):  # Windows refuses, but there the release removes the file
+            (folder / _LOCK).unlink()
+        lock.release()
 
 
 def _is_held_below(folder: Path, path: Path) -> bool:
     """Whether a path lies in a subfolder that is another run's."""
     return any((folder / inner / _LOCK).exists() for inner in path.relative_to(folder).parents[:-1])
-
-
-def _locked(path: Path) -> int | None:
-    """Open and lock a file. None means that its last holder has just removed it."""
-    descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
-    try:
-        if sys.platform == "win32":
-            import msvcrt
-
-            msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
-        else:
-            import fcntl
-
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except OSError as error:
-        if error.errno in (errno.EACCES, errno.EAGAIN):
-            os.close(descriptor)
-            raise ValueError(
-                f"Another run is writing to {path.parent}. Wait for it, or choose another folder."
-            ) from None
-        warn(f"The drive of {path.parent} has no locks, so start only one run at a time there.")
-    with suppress(FileNotFoundError):
-        if os.path.samestat(os.fstat(descriptor), path.stat()):
-            return descriptor
-    os.close(descriptor)
-    return None
 
 
 def in_any_case(folder: Path, relative: str) -> Path | None:

@@ -9,6 +9,7 @@ import os
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
@@ -47,31 +48,11 @@ def run_tasks(work: Callable[[T], object], tasks: Sequence[T], workers: int) -> 
             work(task)
         return
 
-    pending = list(reversed(tasks))
-    failures: list[BaseException] = []
-
-    def drain() -> None:
-        try:
-            while not failures:
-                try:
-                    task = pending.pop()
-                except IndexError:
-                    return
-                work(task)
-        except BaseException as failure:  # Ctrl-C too must stop the other threads
-            failures.append(failure)
-
-    helpers = [
-        threading.Thread(target=contextvars.copy_context().run, args=(drain,))
-        for _ in range(min(workers, len(tasks)) - 1)
-    ]
-    for helper in helpers:
-        helper.start()
-    drain()
-    for helper in helpers:
-        helper.join()
-    if failures:
-        raise failures[0]
+    context = contextvars.copy_context()
+    with ThreadPoolExecutor(workers) as pool:
+        # A failure, or Ctrl-C, cancels the tasks that have not begun.
+        for _ in pool.map(lambda task: context.copy().run(work, task), tasks):
+            pass
 
 
 def spans(total: int, most: int) -> list[slice]:

@@ -2,6 +2,7 @@
 
 import difflib
 import functools
+import itertools
 import os
 import re
 from collections.abc import Collection, Mapping, Sequence
@@ -10,7 +11,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from finn.core.errors import listing, suggestion, warn
+from finn.core.errors import listing, suggestion
 from finn.core.types import Array, ArrayLike, PathLike
 from finn.electrodes.leads import numbered_contacts
 from finn.electrodes.montage_files import in_the_heads_frame, read_positions, ten_five_system
@@ -82,16 +83,34 @@ def read_montage(name_or_file: PathLike) -> dict[str, Array]:
     is_path = not isinstance(name_or_file, str) or path.suffix[1:].isalpha() or len(path.parts) > 1
     if not (is_path or path.is_file()):
         return dict(_built_in(str(name_or_file)))
-    places = _about_the_centre(read_positions(path), str(path))
+    return _turned_by_names(_about_the_centre(read_positions(path), str(path)), path)
+
+
+def _turned_by_names(places: dict[str, Array], path: Path) -> dict[str, Array]:
+    """Undo exchanged or reversed axes, where names of the 10-05 system show them."""
     points, standard = np.array(list(places.values())), standard_positions(list(places))
-    cosines = (points * standard).sum(axis=1)[is_placed(standard)]
-    is_mostly_standard = 2 * len(cosines) > len(points) and np.ptp(points[:, 2])
-    if is_mostly_standard and np.median(cosines) < np.cos(np.radians(_MOST_DEGREES_OFF)):
-        warn(
-            f"The electrodes in {path} lie far from where their names belong. "
-            "x must point to the right ear, y to the nose and z up."
+    named = is_placed(standard)
+    if 2 * named.sum() <= len(points) or not np.ptp(points[:, 2]):
+        return places
+
+    def degrees_off(turn: Array) -> float:
+        cosines = (points @ turn * standard).sum(axis=1)[named]
+        return float(np.degrees(np.arccos(np.median(cosines).clip(-1, 1))))
+
+    if degrees_off(np.eye(3)) <= _MOST_DEGREES_OFF:
+        return places
+    turns = [
+        np.array(axes) * signs
+        for axes in itertools.permutations(np.eye(3))
+        for signs in itertools.product((1, -1), repeat=3)
+    ]
+    best = max(turns, key=lambda turn: (points @ turn * standard)[named].sum())
+    if degrees_off(best) > _MOST_DEGREES_OFF:
+        raise ValueError(
+            f"The electrodes in {path} lie far from where their names belong, along any axes. "
+            "Check that each name is in the row of its own position."
         )
-    return places
+    return dict(zip(places, points @ best, strict=True))
 
 
 def resolve_positions(names: Sequence[str], positions: Positions) -> Array:

@@ -7,7 +7,6 @@ from concurrent import futures
 from contextlib import contextmanager, suppress
 from typing import Any
 
-from finn.core.errors import warn
 from finn.core.threads import core_share
 from finn.parallel._jobs import Failure, Job, Jobs
 from finn.parallel._wire import pack, unpack
@@ -145,7 +144,7 @@ class _Watch:
 
     def __init__(self, client: Any, patience: float) -> None:
         self._client, self._patience = client, patience
-        self._had_workers = self._has_warned = False
+        self._had_workers = False
         self._empty_since: float | None = None
 
     def threads(self) -> int:
@@ -161,9 +160,10 @@ class _Watch:
                     f"All workers of the Dask cluster have gone, and none came within "
                     f"{self._patience:g} s. Start new workers, and run again."
                 )
-            if not self._has_warned:
-                self._has_warned = True
-                warn("The Dask cluster has no workers yet. The jobs wait until one starts.")
+            raise ConnectionError(
+                f"The Dask cluster has no worker, and none came within {self._patience:g} s. "
+                "Start workers with `dask worker`, wait until they have joined, and run again."
+            )
         return count
 
     def _ask(self) -> int:

@@ -73,8 +73,8 @@ def timed_pool(
         Run the jobs on this cluster, or on the one whose scheduler has this address. `lifetime`,
         `max_memory` and `rng` cannot be kept there.
     cluster_timeout
-        Seconds to wait for a scheduler that has fallen silent, or for a new worker after all have
-        gone. A cluster's first worker is waited for without limit, as it may be in a queue.
+        Seconds to wait for a scheduler that has fallen silent, or for a worker while there is none.
+        Raise it where workers must wait in a queue.
     max_memory
         Bytes. While the workers together hold more, no new job starts, unless none is running.
     rng

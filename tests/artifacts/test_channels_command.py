@@ -2,9 +2,8 @@ import pandas as pd
 import pytest
 from qtpy.QtCore import Qt, QTimer
 from qtpy.QtTest import QTest
-from qtpy.QtWidgets import QApplication
+from qtpy.QtWidgets import QApplication, QMessageBox
 
-from finn import FinnWarning
 from finn.cli import main
 from finn.io import Recording, read_recording, write_recording
 
@@ -41,17 +40,20 @@ def run(write, out, qapp, capsys):
     """Run the command, with a review if there are keys to press. Returns what it printed."""
     usual = write()
 
-    def run(*keys, file=usual, flags=(), status=0):
+    def run(*keys, file=usual, flags=(), status=0, out=out):
         def answer():
             if dialog := QApplication.activeModalWidget():
                 for key in keys:
                     QTest.keyClick(dialog, key)
+                if question := dialog.findChild(QMessageBox):
+                    question.button(QMessageBox.Discard).click()
 
         timer = QTimer()
         timer.timeout.connect(answer)
         timer.start(0)
         review = ["--review"] * bool(keys)
-        assert main(["channels", str(file), "--out", str(out), *review, *flags]) == status
+        place = ["--out", str(out)] if out else []
+        assert main(["channels", str(file), *place, *review, *flags]) == status
         timer.stop()
         return "".join(capsys.readouterr())
 
@@ -70,7 +72,7 @@ def test_the_verdict_is_printed_and_written(write, tmp_path, capsys):
     table = pd.read_csv(tmp_path / "new" / "channels.tsv", sep="\t", keep_default_na=False)
     assert list(table.columns[:3]) == ["name", "type", "units"]
     assert table.query("status == 'bad'")["name"].tolist() == ["Cz"]
-    assert table.loc[9].tolist() == ["EMG", "EMG", "V", 160, "good", "n/a", "n/a"]
+    assert table.loc[9].tolist()[:7] == ["EMG", "EMG", "V", 160, "good", "n/a", "n/a"]
     assert table.loc[10, "name"] == "'=1+1"
 
 
@@ -92,6 +94,40 @@ def test_decisions_outlast_a_cancelled_review_and_later_runs(run, out):
     run()
     run(flags=["--bad-threshold", "4"])
     assert out.read_bytes() == saved
+
+
+@pytest.mark.slow
+def test_a_cancelled_review_writes_nothing(run, out):
+    before = set(out.parent.iterdir())
+    assert "cancelled" in run(Qt.Key_Space, Qt.Key_Escape)
+    assert "cancelled" in run(Qt.Key_Escape, out=None)
+    assert set(out.parent.iterdir()) == before
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("keys", [CZ_IS_GOOD_AND_FZ_BAD, A_STRETCH])
+@pytest.mark.parametrize("other", ["other.vhdr", "day2/rest.vhdr"])
+def test_one_recordings_marks_are_neither_given_to_another_nor_lost(run, write, out, keys, other):
+    run(*keys, Qt.Key_Return)
+    saved = out.read_bytes()
+    assert "marks of another recording" in run(file=write(other), status=1)
+    assert out.read_bytes() == saved
+
+
+@pytest.mark.parametrize("out", ["rest_channels.tsv"], indirect=True)
+def test_a_table_that_is_named_for_another_recording_is_refused(run, write, out):
+    out.write_text("name\tstatus\nFz\tbad\n")
+    assert "marks of another recording" in run(file=write("other.vhdr"), status=1)
+
+
+@pytest.mark.slow
+def test_a_review_is_read_with_the_recording_from_then_on(run, tmp_path):
+    run(Qt.Key_Home, Qt.Key_Space, *A_STRETCH, Qt.Key_Return, out=None)
+    recording = read_recording(tmp_path / "rest.vhdr")
+    assert (list(recording.bad), len(recording.bad_stretches)) == (["Fz", "Cz"], 1)
+    saved = (tmp_path / "rest_channels.tsv").read_bytes()
+    assert "Cz  high power" in run(Qt.Key_Return, out=None)
+    assert (tmp_path / "rest_channels.tsv").read_bytes() == saved
 
 
 def test_a_status_changed_by_hand_is_a_decision(run, out):
@@ -170,10 +206,9 @@ def test_stretches_are_saved_beside_the_table_and_shown_again(run, out):
 @pytest.mark.parametrize("out", ["sub-1/eeg/sub-1_task-a_channels.tsv"], indirect=True)
 def test_stretches_beside_a_bids_table_are_marks_of_the_recording(run, write, out):
     file = write("sub-1/eeg/sub-1_task-a_eeg.vhdr")
-    assert "does not read" not in run(*A_STRETCH, Qt.Key_Return, file=file)
+    assert "only from" not in run(*A_STRETCH, Qt.Key_Return, file=file)
     saved = pd.read_csv(out.with_name(f"{out.stem}_stretches.tsv"), sep="\t")
-    with pytest.warns(FinnWarning, match="It has '=1"):  # that name is escaped for spreadsheets
-        marks = read_recording(file).events.query("label == 'BAD_review'")
+    marks = read_recording(file).events.query("label == 'BAD_review'")
     times = ["onset", "duration"]
     assert marks[times].to_numpy() == pytest.approx(saved[times].to_numpy())
     assert len(marks) == 1

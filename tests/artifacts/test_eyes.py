@@ -66,6 +66,14 @@ def test_blinks_go_and_the_brain_stays(cleaning):
     np.testing.assert_allclose(cleaning.filters @ cleaning.patterns.T, np.eye(12), atol=1e-9)
 
 
+@pytest.mark.parametrize(("size", "channels"), [(3000, [0, 4, 8]), (300, [5, 10])])
+def test_a_movement_on_few_channels_is_left_out_of_the_fit(size, channels, rng):
+    data = recording()
+    data[channels, 3000:3100] += size * np.hanning(100) * pink_noise((len(channels), 100), rng=rng)
+    cleaned = fit_eye_artifacts(data, FS, CAP).apply(recording())
+    assert error(cleaned) < 0.1
+
+
 def test_glances_go_too(rng):
     gaze = np.repeat(rng.normal(0, 4, 30), 2 * FS)
     cleaning = remove_eye_artifacts(recording() + np.outer(GLANCE, gaze), FS, CAP)

@@ -1,3 +1,4 @@
+import errno
 import subprocess
 import sys
 
@@ -5,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from finn.core.files import held_folder
+from finn.core.files import held_folder, staged
 from finn.core.text import write_table
 
 
@@ -15,6 +16,16 @@ def test_a_folder_is_held_by_one_run_and_left_clean(tmp_path):
     with held_folder(tmp_path):
         pass
     assert not list(tmp_path.iterdir())
+
+
+def test_a_full_disk_is_named(tmp_path):
+    with (
+        pytest.raises(OSError, match=r"No space is left for .*inner") as caught,
+        staged(tmp_path),
+        staged(tmp_path / "inner"),
+    ):
+        raise OSError(errno.ENOSPC, "No space left on device")
+    assert caught.value.errno == errno.ENOSPC
 
 
 def test_a_killed_run_frees_its_folder_and_its_leftovers_go(tmp_path):

@@ -3,7 +3,6 @@ import json
 import numpy as np
 import pytest
 
-import finn
 from finn.artifacts import restore_channels
 from finn.electrodes.montage_files import ten_five_system
 from finn.electrodes.positions import read_montage, resolve_positions, standard_positions
@@ -55,13 +54,21 @@ def test_a_table_of_angles_is_left_to_mne(tmp_path):
         {"AnatomicalLandmarkCoordinates": {"NAS": [9, 0, 0], "LPA": [0, 8, 0], "RPA": [0, -8, 0]}},
     ],
 )
-def test_other_axes_are_turned_or_pointed_out(described, tmp_path):
+def test_other_axes_are_turned(described, tmp_path):
     path = tmp_path / "sub-01_electrodes.tsv"
     path.write_text(table(DIGITISED[:, [1, 0, 2]] * [1, -1, 1]).replace(",", "\t"))
-    with pytest.warns(finn.FinnWarning, match="x must point to the right ear"):
-        read_montage(path)
+    assert_standard(path)  # by the names alone
     (tmp_path / "sub-01_coordsystem.json").write_text(json.dumps(described))
     assert_standard(path)
+
+
+def test_mirrored_axes_are_undone_and_shuffled_rows_refused(tmp_path):
+    path = tmp_path / "cap.csv"
+    path.write_text(table(DIGITISED[:, [0, 2, 1]] * [-1, 1, 1]))
+    assert_standard(path)
+    path.write_text(table(DIGITISED[[4, 7, 0, 2, 8, 6, 1, 3, 5]]))
+    with pytest.raises(ValueError, match="far from where their names belong"):
+        read_montage(path)
 
 
 def test_a_digitised_cap_lies_near_the_standard_one(shared_data):

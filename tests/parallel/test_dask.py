@@ -185,6 +185,8 @@ def test_client_may_be_an_address_and_on_result_is_called(client):
 @pytest.fixture
 def own_cluster(tmp_path):
     """A scheduler and one worker on loopback, which a test may kill."""
+    from distributed import Client
+
     command, file = [sys.executable, "-m", "dask"], tmp_path / "scheduler.json"
     shared = ["--host", "127.0.0.1", "--no-dashboard", "--scheduler-file", file]
     ports = ["--port", "0", "--dashboard-address", "127.0.0.1:0"]
@@ -196,14 +198,26 @@ def own_cluster(tmp_path):
         deadline = time.monotonic() + 60
         while not (file.exists() and file.read_text()) and time.monotonic() < deadline:
             time.sleep(0.05)
-        yield json.loads(file.read_text())["address"], processes
+        address = json.loads(file.read_text())["address"]
+        with Client(address, set_as_default=False) as client:
+            client.wait_for_workers(1, timeout=60)
+        yield address, processes
     finally:
         for process in processes.values():
             process.kill()
             process.wait()
 
 
-@pytest.mark.filterwarnings("ignore:The Dask cluster has no workers yet")
+def test_a_cluster_with_no_worker_says_so():
+    from distributed import LocalCluster
+
+    with (
+        LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster,
+        pytest.raises(ConnectionError, match="has no worker"),
+    ):
+        timed_pool(abs, [(-1,)], client=cluster.scheduler_address, cluster_timeout=1)
+
+
 @pytest.mark.parametrize(
     ("victim", "blow", "message"),
     [

@@ -4,7 +4,7 @@ import os
 from typing import Any
 
 from finn.core.errors import MissingFileError
-from finn.core.files import as_path, writable_folder
+from finn.core.files import as_path, naming_a_full_disk, writable_folder
 from finn.core.types import PathLike
 from finn.io._store.arrays import ArrayWriter
 from finn.io._store.chunks import write_group
@@ -60,7 +60,7 @@ def save(
         if not overwrite:
             raise ValueError(f"{store} exists; pass overwrite=True to replace its value.")
     writable_folder("path", store)
-    with new_value(store, exists) as data:
+    with naming_a_full_disk(store), new_value(store, exists) as data:
         arrays = ArrayWriter(data)
         encoder = Encoder(arrays, allow_pickle)
         encoder.write(value, data / STRUCTURE)

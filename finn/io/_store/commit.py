@@ -32,7 +32,10 @@ def sync_folder(folder: Path) -> None:
 
 @contextmanager
 def locked(folder: Path, *, shared: bool = False, wait: bool = True) -> Iterator[bool]:
-    """Yield whether the lock is held. It ends with its process, and some file systems have none."""
+    """Yield whether the lock is held. It ends with its process, and some file systems have none.
+
+    The folder itself is locked: filelock needs a file, which a read-only store cannot be given.
+    """
     descriptor, is_held = None, False
     try:
         if sys.platform != "win32":
