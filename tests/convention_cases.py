@@ -172,6 +172,11 @@ class Case:
             names.update(inspect.signature(sfc.connectivity).parameters)
         return option in names
 
+    @property
+    def takes_epochs(self):
+        fs = inspect.signature(self.function).parameters.get("fs")
+        return fs is not None and fs.annotation == float | None
+
     def first(self, result):
         return next(iter(result.values())) if isinstance(result, dict) else result
 
@@ -288,7 +293,10 @@ CASES = {
     "multitaper_spectrogram": Case(
         spectral.multitaper_spectrogram, given(FS), within(1), {"power": 2}, {"window": 2}
     ),
-    "band_power": Case(spectral.band_power, given(FS, (4, 8)), spoils_the_row, {"": 2}),
+    "band_power": Case(spectral.band_power, given(FS, (4, 8)), is_skipped(), {"": 2}),
+    "welch_spectrum": Case(
+        spectral.welch_spectrum, given(FS), is_skipped("n_windows"), {"power": 2}
+    ),
     "line_test": Case(spectral.line_test, given(FS), spoils_the_row, {"amplitude": 1, "p": 0}),
     "cwt": wavelets(spectral.cwt, 0.02),
     "synchrosqueeze": wavelets(spectral.synchrosqueeze, 0.05, voices=8, decimate=4),

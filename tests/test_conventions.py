@@ -157,6 +157,8 @@ def container(kind):
 @each_case()
 @pytest.mark.parametrize("kind", ["Raw", "Epochs", "Evoked", "Recording"])
 def test_a_container_is_refused_with_a_call_that_works(case, kind, plain):
+    if kind == "Epochs" and case.takes_epochs:
+        return  # see the next test
     with pytest.raises(
         TypeError, match=rf"must be an array, got .* {kind}\. (Call|Pass) "
     ) as error:
@@ -167,6 +169,26 @@ def test_a_container_is_refused_with_a_call_that_works(case, kind, plain):
         known = inspect.signature(case.function).bind(*arguments, **case.options).arguments
         known |= case.options | dict.fromkeys(["data", kind.lower()], container(kind))
         assert_same(case, eval(call, vars(convention_cases) | {"finn": finn}, known), plain(case))
+
+
+@each_case(where=lambda case: case.takes_epochs)
+def test_mne_epochs_bring_their_rate_names_and_start(case):
+    import mne
+
+    data = np.stack([recording(seed=seed) for seed in range(6)])
+    epochs = mne.EpochsArray(data, mne.create_info(NAMES, FS, "eeg"), tmin=-2, verbose="error")
+    _, _, *rest = case.arguments(data)
+    options = case.options | ({"trial_axis": 0} if case.takes("trial_axis") else {})
+    result, expected = (
+        case.function(*own, *rest, **options) for own in ((epochs, None), (data, FS))
+    )
+    assert_same(case, result, expected)
+    result, expected = case.first(result), case.first(expected)
+    assert getattr(result, "names", NAMES) == NAMES
+    if getattr(result, "times", None) is not None:
+        np.testing.assert_allclose(result.times, expected.times - 2)
+    with pytest.raises(ValueError, match="fs is 100, but that of the Epochs is 200"):
+        case.function(epochs, 100, *rest, **options)
 
 
 @pytest.mark.parametrize("name", OF_VALUES)

@@ -4,7 +4,6 @@ import inspect
 
 import pytest
 
-from finn import sfc
 from tests.convention_cases import PACKAGES, public_functions
 
 FIR = "*, transition=None, attenuation=60"
@@ -34,7 +33,8 @@ stop=None, out=None)
 butterworth(data, fs, low, high, *, stop=False, order=4, zero_phase=True)
 StreamingFir(taps, *, decimate=1)
 tapers(n_samples, time_bandwidth, *, n_tapers=None, min_concentration=None, periodic=False)
-multitaper_spectrum(data, fs, *, time_bandwidth=None, half_bandwidth=None)
+welch_spectrum(data, fs=None, *, window=2.0, overlap=0.5, names=None)
+multitaper_spectrum(data, fs=None, *, time_bandwidth=None, half_bandwidth=None)
 multitaper_spectrogram(data, fs, *, window=5, step=1, time_bandwidth=None, half_bandwidth=None, \
 n_tapers=None, weighting='unity', detrend='linear', min_nfft=0, freq_range=None, out=None)
 band_power(data, fs, band)
@@ -90,8 +90,7 @@ def test_promised_names_order_and_defaults(line):
 def test_options_are_keyword_only_with_the_shared_defaults(name, function):
     for each in inspect.signature(function).parameters.values():
         if each.name == "fs" and each.default is not each.empty:
-            assert name in sfc.__all__  # a Fourier or a Coherency knows its own
-            assert each.default is None
+            assert each.default is None  # Epochs, a Fourier and a Coherency know their own
         elif each.default is not each.empty:
             assert each.kind == each.KEYWORD_ONLY
         if each.name in ("workers", "progress", "precision", "rng", "out", "max_memory"):

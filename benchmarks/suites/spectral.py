@@ -85,6 +85,27 @@ def default_spectrogram_row() -> Row:
     )
 
 
+def welch_row() -> Row:
+    def recording():
+        return noise(64 * 600 * 500).reshape(64, -1)
+
+    def with_scipy(_):
+        from scipy.signal import welch
+
+        data = recording()
+        return lambda: welch(data, 500, nperseg=1000)[1]
+
+    return Row(
+        "Welch's spectrum, 64 channels, 10 min at 500 Hz, 2 s windows",
+        [
+            Contender("finn", finn_call("welch_spectrum", recording, 500, "power")),
+            Contender("SciPy", with_scipy, 3),
+        ],
+        digest=lambda power: power,
+        tolerance=1e-9,
+    )
+
+
 def cwt_double_row() -> Row:
     def with_ghostipy(_):
         import ghostipy
@@ -309,6 +330,7 @@ ROWS = {
     "spectrogram-mne": spectrogram_row(
         Contender("MNE", mne_spectrogram, 10), detrend="constant", periodic=True
     ),
+    "welch": welch_row(),
     "event-related": event_related_row(),
     "aperiodic": aperiodic_row(),
     "cwt-double": cwt_double_row(),

@@ -1,9 +1,17 @@
-"""Refusing an MNE object or a Recording where an array belongs, with the call that would work."""
+"""Samples that come with labels: MNE's objects, a Recording, and pandas and xarray arrays.
+
+Functions on epochs take MNE's Epochs as they are. Elsewhere an object that holds its samples inside
+is refused, with the call that would work.
+"""
 
 import inspect
+import math
 import sys
+from collections.abc import Sequence
 from types import FrameType
 from typing import Any, NamedTuple
+
+from finn.core import checks
 
 
 class _Container(NamedTuple):
@@ -23,6 +31,70 @@ _CONTAINERS = {
     ("finn", "Recording"): _Container("a finn Recording", "recording", "data", "fs", "names"),
 }
 _LONGEST_VALUE = 80
+
+
+class Unpacked(NamedTuple):
+    data: Any
+    fs: float
+    names: Sequence[str] | None
+    start: float
+    """The time of the first sample, in seconds."""
+
+
+def unpack_epochs(
+    data: Any, fs: float | None, names: Sequence[str] | None = None, start: float | None = None
+) -> Unpacked:
+    """The samples, checked rate, names and start of MNE's Epochs, or of an array and its arguments.
+
+    Arguments that contradict the Epochs are refused. An array starts at 0 s by default.
+    """
+    if not is_mne_epochs(data):
+        refuse_container(data, "data")
+        first = 0.0 if start is None else checks.number("start", start)
+        return Unpacked(data, checks.positive("fs", fs), names_for(data, names), first)
+    rate, first = float(data.info["sfreq"]), float(data.times[0])
+    for name, given, own, slack in (("fs", fs, rate, 0), ("start", start, first, 0.51 / rate)):
+        if given is not None and not math.isclose(
+            checks.number(name, given), own, rel_tol=1e-6, abs_tol=slack
+        ):
+            raise ValueError(
+                f"{name} is {given:g}, but that of the Epochs is {own:g}. Leave it out."
+            )
+    return Unpacked(data.get_data(copy=False, verbose="error"), rate, names_for(data, names), first)
+
+
+def is_mne_epochs(value: object) -> bool:
+    return _container(value) is _CONTAINERS["mne", "BaseEpochs"]
+
+
+def labels_of(data: Any, axis: int = -2) -> list[str] | None:
+    """The text labels along an axis of a Series, DataFrame or DataArray, or an Epochs' channels."""
+    labels: Any = ()
+    if is_mne_epochs(data):
+        labels = data.ch_names
+    elif _package(type(data).__module__) in ("pandas", "xarray"):
+        if -getattr(data, "ndim", 0) <= axis < getattr(data, "ndim", 0):
+            is_pandas = hasattr(data, "iloc")
+            labels = data.axes[axis] if is_pandas else data.indexes.get(data.dims[axis], ())
+    is_text = len(labels) > 0 and all(isinstance(label, str) for label in labels)
+    return [str(label) for label in labels] if is_text else None
+
+
+def names_for(data: Any, names: Sequence[str] | None, axis: int = -2) -> Sequence[str] | None:
+    """Resolve a ``names=`` argument: by default the data's own labels along `axis`.
+
+    Other names rename the channels. Giving one channel's label to another is refused.
+    """
+    labels = labels_of(data, axis)
+    if labels is None or names is None:
+        return labels if names is None else names
+    for name, label in zip(names, labels, strict=False):
+        if name != label and name in labels:
+            raise ValueError(
+                f"names has {name!r} where the data's own labels have {label!r}. Leave names out, "
+                "or put the data in their order."
+            )
+    return names
 
 
 def refuse_container(value: object, name: str) -> None:

@@ -9,13 +9,13 @@ import importlib.util
 import os
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
 
-from finn.core.types import Array, DType
+from finn.core.types import Array, Band, DType
 
 # Smaller batches make threads queue for the GIL, and larger ones fall out of the caches.
 BATCH_BYTES = 2_000_000
@@ -88,7 +88,10 @@ def complex_dtype(dtype: DType) -> DType:
 
 
 def quick_length(least: int) -> int:
-    """The first length from `least` on that has no prime factor above 5."""
+    """The first length from `least` on that has no prime factor above 5.
+
+    SciPy's `next_fast_len` gives the same, but importing it takes longer than a small job.
+    """
     powers = range(least.bit_length() + 1)
     odd = (3**threes * 5**fives for threes in powers for fives in powers)
     return min(factor << ((least - 1) // factor).bit_length() for factor in odd)
@@ -101,6 +104,24 @@ def bins_in_band(freqs: Array, band: tuple[float, float]) -> slice:
         int(np.searchsorted(freqs, band[0] - slack, side="left")),
         int(np.searchsorted(freqs, band[1] + slack, side="right")),
     )
+
+
+def bin_weights(
+    freqs: Array, spacing: float, fs: float, band: Band, without: Sequence[Band] = ()
+) -> Array:
+    """The Hz by which each bin of a one-sided density counts in the integral over a band.
+
+    A bin counts by its share that lies in `band` and in none of the stretches `without`.
+    """
+    low, high = np.maximum(freqs - spacing / 2, 0), np.minimum(freqs + spacing / 2, fs / 2)
+    inside, start = np.zeros(len(freqs)), band[0]
+    for first, last in (*sorted(map(tuple, without)), (band[1], band[1])):
+        stop = min(first, band[1])
+        inside += np.maximum(np.minimum(high, stop) - np.maximum(low, start), 0)
+        start = max(start, last)
+    # The bins at 0 Hz and at Nyquist are half as wide, but their density is not doubled either.
+    shares = inside / (high - low)
+    return spacing * np.where(shares > 1e-9, shares, 0)
 
 
 @functools.cache

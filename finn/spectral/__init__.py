@@ -1,15 +1,17 @@
-"""Multitaper spectra, wavelet transforms, event-related power, aperiodic fits and bursts."""
+"""Spectra, wavelet transforms, event-related power, aperiodic fits and bursts."""
 
 from finn.spectral._aperiodic import AperiodicFit, fit_aperiodic
+from finn.spectral._band_power import band_power
 from finn.spectral._bursts import find_bursts
 from finn.spectral._cwt import Scalogram, cwt
 from finn.spectral._event_related import EventRelatedPower, event_related_power
 from finn.spectral._inverse import inverse
 from finn.spectral._spectrogram import Spectrogram, multitaper_spectrogram
-from finn.spectral._spectrum import LineTest, Spectrum, band_power, line_test, multitaper_spectrum
+from finn.spectral._spectrum import LineTest, Spectrum, line_test, multitaper_spectrum
 from finn.spectral._synchrosqueeze import conceft, synchrosqueeze
 from finn.spectral._tapers import Tapers, tapers
 from finn.spectral._wavelets import Bump, Morlet, Morse, cone_of_influence
+from finn.spectral._welch import welch_spectrum
 
 __all__ = [
     "AperiodicFit",
@@ -35,4 +37,5 @@ __all__ = [
     "multitaper_spectrum",
     "synchrosqueeze",
     "tapers",
+    "welch_spectrum",
 ]

@@ -8,8 +8,7 @@ import numpy as np
 
 from finn.core import checks
 from finn.core.arrays import centre
-from finn.core.errors import warn
-from finn.core.fft import BATCH_BYTES, bins_in_band, borrow_fft
+from finn.core.fft import BATCH_BYTES, bins_in_band, borrow_fft, quick_length
 from finn.core.memory import require_memory
 from finn.core.progress import Progress
 from finn.core.signal import Rows, Signal
@@ -19,23 +18,35 @@ from finn.spectral._tapers import Slepians
 
 Detrend: TypeAlias = Literal["linear", "constant", "off"]
 
-_DEFAULT_TIME_BANDWIDTH = 5.0
+# The default smoothing is this many Hz to each side, as far as these time-bandwidths allow.
+_HALF_BANDWIDTH = 1.0
+_LEAST_TIME_BANDWIDTH, USUAL_TIME_BANDWIDTH = 1.5, 5.0
 # Tapers that are not held are made anew for each group of windows, so those groups are larger.
 _LARGE_GROUP_BYTES = 2**25
 # Compiled loops halve the time, which makes up for loading Numba from this many tapered samples.
 _WORTH_COMPILING = 2**26
 
-Weighting: TypeAlias = Literal["unity", "eigen", "adaptive"]
+Weighting: TypeAlias = Literal["auto", "unity", "eigen", "adaptive"]
 
 _EIGENSPECTRA_BYTES = 2**23
+# A taper leaks by the step at its ends. One whose ends have under this share of its mean square
+# lets about a millionth of the power out of its band.
+_TIGHT_ENDS = 4e-5
+# As leakage rises from the first to the second share of an estimate, tight tapers take over.
+_HARMLESS_LEAKAGE, _HARMFUL_LEAKAGE = 0.04, 0.12
+_BLOCKS_AROUND = 3
+
+
+def default_time_bandwidth(duration: float) -> float:
+    return min(max(duration * _HALF_BANDWIDTH, _LEAST_TIME_BANDWIDTH), USUAL_TIME_BANDWIDTH)
 
 
 def time_bandwidth_of(
-    product: float | None, half_bandwidth: float | None, duration: float
+    product: float | None, half_bandwidth: float | None, duration: float, default: float
 ) -> float:
     """Resolve the ``time_bandwidth=`` and ``half_bandwidth=`` arguments."""
     if half_bandwidth is None:
-        return _DEFAULT_TIME_BANDWIDTH if product is None else product
+        return default if product is None else product
     if product is not None:
         raise ValueError("Give time_bandwidth or half_bandwidth, not both: each sets the other.")
     half_bandwidth = checks.positive("half_bandwidth", half_bandwidth)
@@ -67,17 +78,17 @@ class Multitaper:
         require_memory(4 * nfft * dtype.itemsize, "Use a shorter window or a smaller min_nfft.")
 
         self.freqs = np.arange(nfft // 2 + 1) * fs / nfft
-        self._kept = slice(0, len(self.freqs))
+        self.kept = slice(0, len(self.freqs))
         if freq_range is not None:
-            self._kept = bins_in_band(self.freqs, checks.band("freq_range", freq_range, fs))
-            self.freqs = self.freqs[self._kept].copy()
+            self.kept = bins_in_band(self.freqs, checks.band("freq_range", freq_range, fs))
+            self.freqs = self.freqs[self.kept].copy()
         if not self.freqs.size:
             raise ValueError(
                 f"No frequency bin lies in the band {freq_range}: they are {fs / nfft:g} Hz "
                 "apart. Widen the band or use a longer signal."
             )
         ends = (0,) if nfft % 2 else (0, nfft // 2)
-        kept = range(self._kept.start, self._kept.stop)
+        kept = range(self.kept.start, self.kept.stop)
         self.real_bins = [kept.index(end) for end in ends if end in kept]
         """Where 0 Hz and Nyquist are, which have no mirror image."""
 
@@ -107,7 +118,7 @@ class Multitaper:
     ) -> Iterator[tuple[slice, slice, Array, Array]]:
         """Yield (which windows, which orders, those tapers, spectra) until all pairs are done.
 
-        Each taper is scaled by its gain. The spectra, (windows, orders, freqs), last only until
+        Each taper is scaled by its gain. The spectra, (windows, orders, all bins), last only until
         the next step.
         """
         room = max(1, BATCH_BYTES // (self.nfft * self.dtype.itemsize))
@@ -118,7 +129,7 @@ class Multitaper:
                 for which in batches:
                     used = np.s_[: which.stop - which.start, : len(tapers)]
                     self._taper(windows[which], tapers, plan.samples)
-                    yield which, orders, tapers, plan.forward()[used][..., self._kept]
+                    yield which, orders, tapers, plan.forward()[used]
 
     def add_power(self, spectra: Array, total: Array) -> None:
         """Add the squared magnitudes of (windows, orders, freqs) to (windows, freqs)."""
@@ -127,7 +138,7 @@ class Multitaper:
             from finn.spectral._kernels import add_squares
 
             add_squares(parts, total)
-        else:
+        elif parts.size:
             summed = np.einsum("wkf,wkf->wf", parts, parts)
             total += summed[:, ::2]
             total += summed[:, 1::2]
@@ -160,9 +171,15 @@ class Multitaper:
 
         with Progress(signal.n_rows, "Spectra", progress) as bar:
             run_tasks(run, list(signal.row_groups(self.group_size)), worker_count(workers))
-        if np.isnan(results[..., len(self.freqs) // 2]).all():
-            _warn_of_short_gaps(signal, self.group_size)
         return results
+
+    def hann_power(self, windows: Array, bins: slice) -> Array:
+        """The squared magnitudes, (windows, bins), under one Hann window of unit energy."""
+        power = np.zeros((len(windows), bins.stop - bins.start))
+        with borrow_fft((len(windows), 1, self.nfft), self.dtype) as plan:
+            self._taper(windows, hann(windows.shape[1]).astype(self.dtype)[None], plan.samples)
+            self.add_power(plan.forward()[..., bins], power)
+        return power
 
     def _taper(self, windows: Array, tapers: Array, out: Array) -> None:
         if self._is_compiled:
@@ -189,10 +206,15 @@ class Density:
     def __init__(
         self, multitaper: Multitaper, weighting: Weighting, confidence: float | None = None
     ) -> None:
-        checks.choice("weighting", weighting, ("unity", "eigen", "adaptive"))
+        checks.choice("weighting", weighting, ("auto", "unity", "eigen", "adaptive"))
+        if weighting == "auto" and confidence is not None:
+            weighting = "adaptive"  # the jackknife needs a weight for each taper
         tapers = multitaper.tapers
-        self._multitaper, self._adaptive = multitaper, weighting == "adaptive"
-        self._weights = np.ones(tapers.count) if weighting == "unity" else tapers.concentrations
+        self.multitaper, self._adaptive = multitaper, weighting == "adaptive"
+        self._weights = (
+            np.ones(tapers.count) if weighting in ("auto", "unity") else tapers.concentrations
+        )
+        self._leakage = _Leakage(multitaper) if weighting == "auto" else None
         self._quantile = None if confidence is None else _t_quantile(confidence, tapers.count)
         self.n_results = 1 if confidence is None else 3
         self._bytes_per_window = 8 * tapers.count * len(multitaper.freqs)
@@ -206,25 +228,55 @@ class Density:
 
     def __call__(self, windows: Array) -> tuple[Array, ...]:
         """From (windows, samples) to (power,) or (power, lower, upper), each (windows, freqs)."""
-        detrended, whole = self._multitaper.detrended(windows)
-        results = np.zeros((self.n_results, len(windows), len(self._multitaper.freqs)))
-        if self._streams:
+        detrended, whole = self.multitaper.detrended(windows)
+        results = np.zeros((self.n_results, len(windows), len(self.multitaper.freqs)))
+        if self._leakage:
+            results[0] = self._without_leakage(detrended, self._leakage)
+        elif self._streams:
             self._add_weighted(detrended, results[0])
         else:
             for part in spans(len(windows), _EIGENSPECTRA_BYTES // self._bytes_per_window):
                 self._from_eigenspectra(detrended[part], results[:, part])
-        return tuple(self._multitaper.to_density(result, whole) for result in results)
+        return tuple(self.multitaper.to_density(result, whole) for result in results)
 
     def _add_weighted(self, windows: Array, total: Array) -> None:
         """Fixed weights need only a few tapers at a time."""
         gains = np.sqrt(self._weights / self._weights.sum())
-        for which, _, _, spectra in self._multitaper.transforms(windows, gains):
-            self._multitaper.add_power(spectra, total[which])
+        for which, _, _, spectra in self.multitaper.transforms(windows, gains):
+            self.multitaper.add_power(spectra[..., self.multitaper.kept], total[which])
+
+    def _without_leakage(self, windows: Array, leakage: "_Leakage") -> Array:
+        """Equal weights, but only the tight tapers where the others would leak too much.
+
+        The tight ones come first, so one pass gives both sums.
+        """
+        multitaper, (n_windows, n) = self.multitaper, windows.shape
+        bins, ends = leakage.bins, np.empty(multitaper.tapers.count)
+        tight, total = np.zeros((2, n_windows, bins.stop - bins.start))
+        leaked = np.empty((n_windows, leakage.n_kept))
+        for which, orders, tapers, spectra in multitaper.transforms(windows):
+            ends[orders] = n * tapers[:, 0] ** 2
+            cut = np.count_nonzero(ends[orders] < _TIGHT_ENDS)
+            multitaper.add_power(spectra[:, :cut, bins], tight[which])
+            multitaper.add_power(spectra[:, cut:, bins], total[which])
+            if orders.stop == len(ends):  # the last taper sees the ends best
+                leaked[which] = leakage(spectra[:, -1])
+        total += tight
+        total *= 1 / len(ends)
+        if n_tight := np.count_nonzero(ends < _TIGHT_ENDS):
+            tight *= 1 / n_tight
+        else:
+            tight = multitaper.hann_power(windows, bins)
+        shares = leakage.tight_shares(leaked * (ends.mean() / n), total, tight)
+        total *= 1 - shares
+        total += shares * tight
+        return total[:, multitaper.kept.start - bins.start :][:, : len(multitaper.freqs)]
 
     def _from_eigenspectra(self, windows: Array, results: Array) -> None:
         power = results[0]
         each = np.empty((len(windows), len(self._weights), power.shape[1]))
-        for which, orders, _, spectra in self._multitaper.transforms(windows):
+        for which, orders, _, every in self.multitaper.transforms(windows):
+            spectra = every[..., self.multitaper.kept]
             np.square(spectra.real, out=each[which, orders], dtype=float)
             each[which, orders] += np.square(spectra.imag, dtype=float)
 
@@ -241,18 +293,65 @@ class Density:
             results[1], results[2] = power / factor, power * factor
 
 
-def _warn_of_short_gaps(signal: Signal, group_size: int) -> None:
-    """For a result that is all NaN. That is no surprise where most of the data is missing."""
-    for rows in signal.row_groups(group_size):
-        missing = 1 - np.isfinite(signal.read(rows, 0, signal.n_samples)).mean(axis=1).max()
-        if 0 < missing <= 0.5:
-            warn(
-                "The whole result is NaN: a signal's spectrum needs all of its samples, and every "
-                f"signal has a gap, though one lacks only {100 * missing:.2g}% of them. Average "
-                "the windows without a gap, as in np.nanmean(multitaper_spectrogram(data, fs)"
-                ".power, axis=-1), or pass finn.basic.segment(data, fs, seconds) as the data."
-            )
-            return
+class _Leakage:
+    """Predicts the power that reaches each frequency from far away, in blocks of a half bandwidth.
+
+    A taper that ends at the height h passes h² / (2 sin²(πΔ)) at Δ cycles per sample from its band.
+    Negative frequencies are further away, and add at most as much again.
+    """
+
+    def __init__(self, multitaper: Multitaper) -> None:
+        nfft, kept = multitaper.nfft, multitaper.kept
+        width = max(1, round(multitaper.half_bandwidth * nfft / multitaper.fs))
+        n_blocks = -(-(nfft // 2 + 1) // width)
+        first, stop = kept.start // width - _BLOCKS_AROUND, -(-kept.stop // width) + _BLOCKS_AROUND
+        self.bins = slice(max(0, first * width), min(stop * width, nfft // 2 + 1))
+        """More than are kept, so that no value depends on the range."""
+        blocks = np.arange(self.bins.start, self.bins.stop) // width
+        self._width, self._kept = width, slice(blocks[0], blocks[-1] + 1)
+        self._starts, self._sizes = np.unique(blocks, return_index=True, return_counts=True)[1:]
+        self.n_kept = len(self._starts)
+        self._size = 2 * quick_length(n_blocks)
+        distances = np.minimum(np.arange(self._size), self._size - np.arange(self._size))
+        sines = np.sin(np.pi * np.minimum(np.maximum(distances, 2) * width / nfft, 0.5))
+        self._kernel = np.fft.rfft((distances > 1) / (nfft * self._size * sines**2)).real
+
+    def __call__(self, spectra: Array) -> Array:
+        """From one taper's (windows, all bins) to (windows, kept blocks), for a height of 1."""
+        parts, step = spectra.view(spectra.real.dtype), 2 * self._width
+        n_whole = parts.shape[1] // step
+        whole, rest = (
+            parts[:, : n_whole * step].reshape(-1, n_whole, step),
+            parts[:, n_whole * step :],
+        )
+        with borrow_fft((len(parts), self._size), np.dtype(float)) as plan:
+            plan.samples[:, n_whole:] = 0
+            np.einsum("wbk,wbk->wb", whole, whole, out=plan.samples[:, :n_whole], dtype=float)
+            np.einsum("wk,wk->w", rest, rest, out=plan.samples[:, n_whole], dtype=float)
+            plan.forward()[...] *= self._kernel
+            return plan.backward()[:, self._kept].copy()
+
+    def tight_shares(self, leaked: Array, equal: Array, tight: Array) -> Array:
+        """For (windows, bins), how far the `tight` estimate is to replace the `equal` one.
+
+        The prediction is noisy, so it is also set against the tight estimate, which holds no
+        leakage. That is taken over several blocks, lest it be chosen for being low by chance.
+        """
+        level, around = (
+            np.add.reduceat(each, self._starts, axis=1) / self._sizes for each in (equal, tight)
+        )
+        around = np.pad(around, ((0, 0), (_BLOCKS_AROUND, _BLOCKS_AROUND)), "reflect")
+        sums = sum(around[:, k : k + self.n_kept] for k in range(2 * _BLOCKS_AROUND + 1))
+        np.minimum(level, sums / (2 * _BLOCKS_AROUND + 1), out=level)
+        shares = leaked / np.where(level > 0, level, np.inf) - _HARMLESS_LEAKAGE
+        shares = np.clip(shares / (_HARMFUL_LEAKAGE - _HARMLESS_LEAKAGE), 0, 1)
+        return shares.repeat(self._sizes, axis=1)
+
+
+def hann(n_samples: int) -> Array:
+    """The periodic Hann window, with unit energy."""
+    window = np.hanning(n_samples + 1)[:-1]
+    return window / np.linalg.norm(window)
 
 
 def _t_quantile(confidence: float, n_tapers: int) -> float:

@@ -11,6 +11,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from finn.core import checks
 from finn.core.arrays import compute_dtype
 from finn.core.blocks import LocalTransform
+from finn.core.containers import names_for
 from finn.core.output import takes_out
 from finn.core.padding import Stretch
 from finn.core.results import Axes, Labelled
@@ -19,7 +20,14 @@ from finn.core.threads import run_tasks, spans, worker_count
 from finn.core.transform import run_transform
 from finn.core.types import Array, ArrayLike, Band, Precision
 from finn.electrodes.names import channel_names
-from finn.spectral._multitaper import Density, Detrend, Multitaper, Weighting, time_bandwidth_of
+from finn.spectral._multitaper import (
+    USUAL_TIME_BANDWIDTH,
+    Density,
+    Detrend,
+    Multitaper,
+    Weighting,
+    time_bandwidth_of,
+)
 from finn.spectral._tapers import choose_tapers
 
 
@@ -100,7 +108,7 @@ def multitaper_spectrogram(
         The smoothing, as one or the other: ``time_bandwidth = window * half_bandwidth``.
         The default is a `time_bandwidth` of 5.
     n_tapers, min_concentration, periodic, weighting, detrend, freq_range, names
-        As in `multitaper_spectrum`.
+        As in `multitaper_spectrum`, but the tapers have equal weights by default.
     min_nfft
         Windows are padded with zeros to the next power of two at or above their length and this.
     out, max_memory, precision, workers, progress
@@ -120,11 +128,11 @@ def multitaper_spectrogram(
     """
     source = Signal.checked(data)
     fs, n_workers = checks.positive("fs", fs), worker_count(workers)
-    labels = channel_names(names, source.row_shape)
+    labels = channel_names(names_for(data, names), source.row_shape)
     n = checks.window("window", window, fs, source.n_samples)
     step = checks.positive("step", step)
     starts = _window_starts(source.n_samples - n, step, fs)
-    product = time_bandwidth_of(time_bandwidth, half_bandwidth, n / fs)
+    product = time_bandwidth_of(time_bandwidth, half_bandwidth, n / fs, USUAL_TIME_BANDWIDTH)
     tapers = choose_tapers(n, product, n_tapers, min_concentration, periodic)
     nfft = 1 << (max(n, checks.integer("min_nfft", min_nfft, least=0)) - 1).bit_length()
     dtype = compute_dtype(source.array.dtype, precision)

@@ -1,4 +1,4 @@
-"""Multitaper estimates of whole signals: the spectrum, band power and the F-test for lines."""
+"""Multitaper estimates of whole signals: the spectrum, and the F-test for lines."""
 
 import functools
 from collections.abc import Sequence
@@ -8,12 +8,22 @@ import numpy as np
 
 from finn.core import checks
 from finn.core.arrays import compute_dtype
+from finn.core.containers import unpack_epochs
 from finn.core.errors import warn
+from finn.core.fft import BATCH_BYTES, bin_weights
 from finn.core.results import Axes, Labelled
 from finn.core.signal import Signal
 from finn.core.types import Array, ArrayLike, Band, Precision
 from finn.electrodes.names import channel_names
-from finn.spectral._multitaper import Density, Detrend, Multitaper, Weighting, time_bandwidth_of
+from finn.spectral._multitaper import (
+    USUAL_TIME_BANDWIDTH,
+    Density,
+    Detrend,
+    Multitaper,
+    Weighting,
+    default_time_bandwidth,
+    time_bandwidth_of,
+)
 from finn.spectral._tapers import choose_tapers
 
 
@@ -35,6 +45,10 @@ class Spectrum(Labelled):
         The confidence interval of `power`, if one was asked for.
     names
         The channels' names, or None.
+    fs, spacing
+        The sampling rate and the distance between bins, in Hz.
+    n_windows : ndarray, shape (...), or None
+        From `welch_spectrum`: how many windows without a gap were averaged.
     """
 
     freqs: Array
@@ -45,21 +59,51 @@ class Spectrum(Labelled):
     lower: Array | None = None
     upper: Array | None = None
     names: list[str] | None = None
+    fs: float | None = None
+    spacing: float | None = None
+    n_windows: Array | None = None
 
     def _axes(self) -> Axes:
-        return Axes({"power lower upper": "... freq"}, freq=self.freqs, channel=self.names)
+        fields = {"power lower upper": "... freq", "n_windows": "..."}
+        return Axes(fields, freq=self.freqs, channel=self.names)
+
+    def band_power(self, band: Band, *, without: Sequence[Band] = ()) -> Array:
+        """The integral of `power` over a band, in unit², with the shape (...).
+
+        Each bin counts by its share that lies in the band, so that bands add up.
+
+        Parameters
+        ----------
+        band
+            (low, high) in Hz.
+        without
+            Stretches (low, high) to leave out, such as a mains line or a notch.
+        """
+        fs, freqs = self.fs or np.inf, self.freqs
+        spacing = self.spacing or float(freqs[1] - freqs[0])
+        low, high = checks.band("band", band, fs)
+        reach = spacing * (0.5 + 1e-6)
+        if low < freqs[0] - reach or high > freqs[-1] + reach:
+            raise ValueError(
+                f"band is {low:g}-{high:g} Hz, but the spectrum only has {freqs[0]:g} to "
+                f"{freqs[-1]:g} Hz. Give it a wider freq_range."
+            )
+        gaps = [checks.band("Each of without", each) for each in without]
+        weights = bin_weights(freqs, spacing, fs, (low, high), gaps).astype(self.power.dtype)
+        used = np.flatnonzero(weights)
+        return np.einsum("...f,f->...", self.power[..., used], weights[used])
 
 
 def multitaper_spectrum(
     data: ArrayLike,
-    fs: float,
+    fs: float | None = None,
     *,
     time_bandwidth: float | None = None,
     half_bandwidth: float | None = None,
     n_tapers: int | None = None,
     min_concentration: float | None = None,
     periodic: bool = False,
-    weighting: Weighting = "unity",
+    weighting: Weighting = "auto",
     detrend: Detrend = "linear",
     min_nfft: int = 0,
     freq_range: Band | None = None,
@@ -73,19 +117,21 @@ def multitaper_spectrum(
 
     Parameters
     ----------
-    data : array-like, shape (..., samples)
-        A signal with a gap gives NaN, with a warning if that leaves no signal at all. A flat one
-        gives 0, unless ``detrend="off"`` keeps its level.
+    data : array-like, shape (..., samples), or MNE Epochs
+        A signal with a gap gives NaN; `welch_spectrum` skips gaps. A flat one gives 0, unless
+        ``detrend="off"`` keeps its level.
     fs
-        Sampling rate in Hz.
+        Sampling rate in Hz. Epochs bring their own.
     time_bandwidth, half_bandwidth
         The smoothing, as one or the other: ``time_bandwidth = duration * half_bandwidth``.
-        The default is a `time_bandwidth` of 5.
+        The default is a `half_bandwidth` of 1 Hz, as far as a `time_bandwidth` of 1.5 to 5 allows.
     n_tapers, min_concentration, periodic
         As in `tapers`.
     weighting
-        Weigh the tapers equally, by their concentrations, or adaptively (Percival and Walden
-        1993, pp. 368-370), which leaks least where the spectrum is weak.
+        ``"auto"`` weighs the tapers equally, except where power would leak in from stronger
+        frequencies: there it uses only tapers that do not leak. ``"unity"`` always weighs them
+        equally, ``"eigen"`` by their concentrations, and ``"adaptive"`` as Percival and Walden
+        (1993, pp. 368-370) do. With `confidence`, ``"auto"`` is ``"adaptive"``.
     detrend
         What to remove first: a straight line, the mean, or nothing.
     min_nfft
@@ -114,88 +160,36 @@ def multitaper_spectrum(
     >>> print(f"{np.average(spectrum.freqs, weights=spectrum.power):.1f} Hz")
     23.0 Hz
     """
+    data, fs, names, _ = unpack_epochs(data, fs, names)
     signal = Signal.checked(data)
-    fs, n = checks.positive("fs", fs), signal.n_samples
-    labels = channel_names(names, signal.row_shape)
-    product = time_bandwidth_of(time_bandwidth, half_bandwidth, n / fs)
+    n, labels = signal.n_samples, channel_names(names, signal.row_shape)
+    product = time_bandwidth_of(
+        time_bandwidth, half_bandwidth, n / fs, default_time_bandwidth(n / fs)
+    )
     tapers = choose_tapers(n, product, n_tapers, min_concentration, periodic)
     nfft = max(n, checks.integer("min_nfft", min_nfft, least=0))
     dtype = compute_dtype(signal.array.dtype, precision)
     multitaper = Multitaper(tapers, fs, nfft, freq_range, detrend, dtype, signal.n_rows)
     density = Density(multitaper, weighting, confidence)
     power, *limits = multitaper.of_whole_rows(density, density.n_results, signal, workers, progress)
+    _warn_if_all_is_lost(power, signal, "welch_spectrum and band_power skip gaps.")
     resolution = (multitaper.half_bandwidth, tapers.time_bandwidth, tapers.count)
     lower, upper = limits or (None, None)
-    return Spectrum(multitaper.freqs, power, *resolution, lower, upper, labels)
+    return Spectrum(multitaper.freqs, power, *resolution, lower, upper, labels, fs, fs / nfft)
 
 
-def band_power(
-    data: ArrayLike,
-    fs: float,
-    band: Band,
-    *,
-    time_bandwidth: float | None = None,
-    half_bandwidth: float | None = None,
-    n_tapers: int | None = None,
-    min_concentration: float | None = None,
-    weighting: Weighting = "unity",
-    detrend: Detrend = "linear",
-    precision: Precision = None,
-    workers: int | None = None,
-    progress: bool | None = None,
-) -> Array:
-    """Integrate the multitaper density over a band.
-
-    Parameters
-    ----------
-    data : array-like, shape (..., samples)
-        A signal with a gap gives NaN.
-    fs
-        Sampling rate in Hz.
-    band
-        (low, high) in Hz, both included. A band narrower than the smoothing gives a warning.
-    time_bandwidth, half_bandwidth, n_tapers, min_concentration, weighting, detrend
-        As in `multitaper_spectrum`.
-    precision, workers, progress
-        As in `finn.filters.apply_fir`.
-
-    Returns
-    -------
-    ndarray, shape (...)
-        In unit². A sine of amplitude A inside the band gives A²/2.
-
-    Examples
-    --------
-    >>> import numpy as np
-    >>> from finn.spectral import band_power
-    >>> tone = 2 * np.sin(2 * np.pi * 10 * np.arange(2000) / 200)
-    >>> print(f"{band_power(tone, 200, (8, 13)):.2f}")
-    2.00
-    """
-    signal = Signal.checked(data)
-    fs = checks.positive("fs", fs)
-    low, high = checks.band("band", band, fs)
-    spectrum = multitaper_spectrum(
-        signal.array,
-        fs,
-        time_bandwidth=time_bandwidth,
-        half_bandwidth=half_bandwidth,
-        n_tapers=n_tapers,
-        min_concentration=min_concentration,
-        weighting=weighting,
-        detrend=detrend,
-        freq_range=(low, high),
-        precision=precision,
-        workers=workers,
-        progress=progress,
-    )
-    if 2 * spectrum.half_bandwidth > (high - low) * (1 + 1e-9):
-        warn(
-            f"The smoothing is {2 * spectrum.half_bandwidth:g} Hz wide, more than the band "
-            f"{low:g}-{high:g} Hz, so power leaks in and out. Use longer segments, a wider band "
-            "or less smoothing."
-        )
-    return spectrum.power.sum(axis=-1) * (fs / signal.n_samples)
+def _warn_if_all_is_lost(result: Array, signal: Signal, remedy: str) -> None:
+    """A result that is all NaN is no surprise where most of the data is missing."""
+    if not np.isnan(result[..., result.shape[-1] // 2]).all():
+        return
+    for rows in signal.row_groups(max(1, BATCH_BYTES // signal.n_samples)):
+        missing = 1 - np.isfinite(signal.read(rows, 0, signal.n_samples)).mean(axis=1).max()
+        if 0 < missing <= 0.5:
+            warn(
+                "The whole result is NaN: a signal's spectrum needs all of its samples, and every "
+                f"signal has a gap, though one lacks only {100 * missing:.2g}% of them. {remedy}"
+            )
+            return
 
 
 @dataclass(frozen=True, eq=False)
@@ -235,7 +229,7 @@ class LineTest(Labelled):
 
 def line_test(
     data: ArrayLike,
-    fs: float,
+    fs: float | None = None,
     *,
     time_bandwidth: float | None = None,
     half_bandwidth: float | None = None,
@@ -253,15 +247,15 @@ def line_test(
 
     Parameters
     ----------
-    data : array-like, shape (..., samples)
+    data : array-like, shape (..., samples), or MNE Epochs
         A signal with a gap gives NaN, and so do F and p of a flat one.
     fs
-        Sampling rate in Hz.
+        Sampling rate in Hz. Epochs bring their own.
     min_nfft
         By default four times the samples: the test is so sharp that it misses a line that lies
         halfway between the bins of an unpadded transform.
     time_bandwidth, half_bandwidth, n_tapers, min_concentration, detrend, freq_range, names
-        As in `multitaper_spectrum`.
+        As in `multitaper_spectrum`, but the default is a `time_bandwidth` of 5.
     precision, workers, progress
         As in `finn.filters.apply_fir`.
 
@@ -280,10 +274,10 @@ def line_test(
     >>> print(f"{lines.freqs[best]:.1f} Hz, amplitude {lines.amplitude[best]:.1f}")
     50.0 Hz, amplitude 1.0
     """
+    data, fs, names, _ = unpack_epochs(data, fs, names)
     signal = Signal.checked(data)
-    fs, n = checks.positive("fs", fs), signal.n_samples
-    labels = channel_names(names, signal.row_shape)
-    product = time_bandwidth_of(time_bandwidth, half_bandwidth, n / fs)
+    n, labels = signal.n_samples, channel_names(names, signal.row_shape)
+    product = time_bandwidth_of(time_bandwidth, half_bandwidth, n / fs, USUAL_TIME_BANDWIDTH)
     tapers = choose_tapers(n, product, n_tapers, min_concentration, periodic=False)
     if tapers.count < 2:
         raise ValueError("The F-test needs at least 2 tapers; raise time_bandwidth.")
@@ -293,6 +287,7 @@ def line_test(
     statistic, p, amplitude = multitaper.of_whole_rows(
         functools.partial(_fit_lines, multitaper), 3, signal, workers, progress
     )
+    _warn_if_all_is_lost(amplitude, signal, "Pass finn.basic.segment(data, fs, seconds) instead.")
     resolution = (multitaper.half_bandwidth, tapers.time_bandwidth, tapers.count)
     return LineTest(multitaper.freqs, statistic, p, amplitude, *resolution, labels)
 
@@ -303,7 +298,8 @@ def _fit_lines(multitaper: Multitaper, windows: Array) -> tuple[Array, Array, Ar
     shape = (len(windows), len(multitaper.freqs))
     projection, total = np.zeros(shape, complex), np.zeros(shape)
     sums = np.empty(multitaper.tapers.count)
-    for which, orders, tapers, spectra in multitaper.transforms(detrended):
+    for which, orders, tapers, every in multitaper.transforms(detrended):
+        spectra = every[..., multitaper.kept]
         sums[orders] = tapers.sum(axis=1, dtype=float)
         projection[which] += np.einsum("wkf,k->wf", spectra, sums[orders])
         for part in (spectra.real, spectra.imag):

@@ -28,7 +28,9 @@ def test_each_column_is_the_spectrum_around_its_time(fs, window, step, weighting
     assert len(starts) * step * fs > 700 - n + 0.499
     windows = np.stack([data[:, start : start + n] for start in starts.round().astype(int)])
     nfft = 2 ** int(np.ceil(np.log2(n)))
-    expected = multitaper_spectrum(windows, fs, min_nfft=nfft, weighting=weighting)
+    expected = multitaper_spectrum(
+        windows, fs, time_bandwidth=5, min_nfft=nfft, weighting=weighting
+    )
     np.testing.assert_array_equal(result.freqs, expected.freqs)
     np.testing.assert_allclose(result.power, np.moveaxis(expected.power, 0, -1), rtol=1e-9)
 

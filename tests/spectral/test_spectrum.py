@@ -16,7 +16,7 @@ from finn.spectral import _multitaper, band_power, line_test, multitaper_spectru
 @given(n=st.integers(20, 400), detrend=st.sampled_from(["linear", "constant", "off"]))
 def test_equals_the_mean_of_scipys_tapered_periodograms(n, detrend):
     data = np.random.default_rng(n).standard_normal((2, 3, n)) + np.linspace(2, 5, n)
-    spectrum = multitaper_spectrum(data, 128, time_bandwidth=3, detrend=detrend)
+    spectrum = multitaper_spectrum(data, 128, time_bandwidth=3, weighting="unity", detrend=detrend)
     each = [
         signal.periodogram(data, 128, window, detrend=detrend != "off" and detrend)
         for window in signal.windows.dpss(n, 3, 5)
@@ -29,29 +29,73 @@ def test_equals_the_mean_of_scipys_tapered_periodograms(n, detrend):
 def test_parseval(rng, n):
     data = rng.standard_normal(n)
     weighted = (tapers(n, 5).windows ** 2 * data**2).sum(axis=1).mean()
-    assert band_power(data, 100, (0, 50), detrend="off") == pytest.approx(weighted, rel=1e-12)
+    assert band_power(data, 100, (0, 50), weighting="unity", detrend="off") == pytest.approx(
+        weighted, rel=1e-12
+    )
 
 
 @pytest.mark.parametrize("fs", [160, 250, 1000])
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_a_sine_has_half_its_squared_amplitude_in_any_unit(fs, dtype):
     tone = (3e-15 * np.sin(2 * np.pi * 10.3 * np.arange(10 * fs) / fs)).astype(dtype)
-    power = band_power(tone, fs, (8, 13))
+    assert band_power(tone, fs, (8, 13)) == pytest.approx(4.5e-30, rel=0.01, abs=0)
+    power = band_power(tone, fs, (8, 13), weighting="unity")
     assert power.dtype == dtype
     assert power == pytest.approx(4.5e-30, rel=2e-3, abs=0)
 
 
-def test_both_band_edges_count(rng):
-    data = rng.standard_normal(1600)
-    spectrum = multitaper_spectrum(data, 160)
-    assert band_power(data, 160, (8.1, 12.7)) == pytest.approx(spectrum.power[81:128].sum() / 10)
+@pytest.mark.parametrize("seconds", [1, 2.5, 10])
+def test_bands_add_up_and_do_not_depend_on_the_length(rng, seconds):
+    data = rng.standard_normal((round(4000 / seconds), 1, round(seconds * 100)))
+    bands = {"theta": (4, 8), "alpha": (8, 12.7), "beta": (12.7, 30), "all": (4, 30)}
+    *parts, whole = band_power(data, 100, bands).values()
+    np.testing.assert_allclose(sum(parts), whole)
+    np.testing.assert_allclose(parts[1], band_power(data, 100, bands["alpha"]))
+    np.testing.assert_allclose(np.mean(parts, axis=(1, 2)) * 50, [4, 4.7, 17.3], rtol=0.03)
 
 
-def test_gaps_and_flat_signals_affect_their_own_rows(rng):
-    data = rng.standard_normal((3, 1000))
-    data[0, 5], data[1] = np.nan, 0.1
-    power = band_power(data, 100, (8, 13))
-    np.testing.assert_allclose(power, [np.nan, 0, band_power(data[2], 100, (8, 13))], atol=0)
+def test_a_spectrum_integrates_around_what_is_left_out(rng):
+    spectrum = multitaper_spectrum(rng.standard_normal((2, 800)), 200, freq_range=(20, 70))
+    found = spectrum.band_power((30, 65), without=[(58, 70), (49, 51), (48.1, 50), (2, 3)])
+    np.testing.assert_allclose(
+        found, spectrum.band_power((30, 48.1)) + spectrum.band_power((51, 58))
+    )
+    with pytest.raises(ValueError, match="only has 20 to 70 Hz"):
+        spectrum.band_power((10, 30))
+
+
+def sines(freq, seconds, fs):
+    return np.sin(2 * np.pi * (freq * np.arange(seconds * fs) / fs + np.arange(12)[:, None] / 12))
+
+
+@pytest.mark.parametrize("seconds", [1, 2, 10])
+def test_a_rhythm_stays_in_its_band_in_short_epochs(seconds):
+    powers = band_power(sines(10.4, seconds, 256), 256, {"a": (8, 13), "t": (4, 8), "b": (13, 30)})
+    np.testing.assert_allclose([each.mean() for each in powers.values()], [0.5, 0, 0], atol=0.01)
+
+
+@pytest.mark.parametrize("seconds", [1, 2, 4, 10])
+@pytest.mark.parametrize("fs", [250, 2000])
+def test_neither_hum_nor_a_steep_spectrum_leaks(rng, seconds, fs):
+    noise = rng.standard_normal((12, 40 * fs))
+    freqs = np.maximum(np.fft.rfftfreq(40 * fs, 1 / fs), 0.25)
+    steep = np.fft.irfft(np.fft.rfft(noise) * freqs**-1.5).reshape(-1, seconds * fs)
+    true = 2 / fs * (60.0**-2 - 100.0**-2) / 2
+    assert band_power(steep, fs, (60, 100)).mean() == pytest.approx(true, rel=0.08)
+    eeg = noise[:, : seconds * fs] * (fs / 250) ** 0.5
+    with_hum = band_power(eeg + 100 * sines(60.1, seconds, fs), fs, (30, 48)).mean()
+    assert with_hum == pytest.approx(18 / 125, rel=0.15)
+
+
+def test_band_power_skips_gaps(rng):
+    data = 0.1 * rng.standard_normal((5, 6000)) + sines(10, 60, 100)[:5]
+    data[0, rng.integers(0, 6000, 25)], data[1], data[2, ::50] = np.nan, 0.1, np.inf
+    data[3, :3000] *= 2
+    data[3, 3000:5000] = np.nan
+    power = band_power(data, 100, {"alpha": (8, 13), "beta": (13, 30)})
+    np.testing.assert_allclose(power["alpha"], [0.5, 0, np.nan, 1.625, 0.5], rtol=0.02)
+    assert power["beta"][0] == pytest.approx(0.01 * 17 / 50, rel=0.15)
+    assert power["alpha"][4] == pytest.approx(band_power(data[4], 100, (8, 13)))
 
 
 def test_workers_change_nothing(rng):
@@ -69,21 +113,16 @@ def test_half_bandwidth_sets_the_time_bandwidth(rng):
     np.testing.assert_array_equal(spectrum.power, expected.power)
 
 
-def test_smoothing_wider_than_the_band_warns(rng):
-    with pytest.warns(FinnWarning, match="smoothing is 10 Hz wide"):
-        band_power(rng.standard_normal(100), 100, (8, 13))
-
-
 @pytest.mark.parametrize(
     ("band", "options", "message"),
     [
         ((8, 60), {}, "above the Nyquist"),
         ((13, 8), {}, "low <= high"),
         (8, {}, "pair"),
-        ((8.2, 8.4), {}, "No frequency bin"),
+        ((8.2, 8.4), {}, "needs 10 s"),
         ((8, 30), {"time_bandwidth": 2, "half_bandwidth": 2}, "not both"),
         ((8, 30), {"half_bandwidth": 0.1}, "at least 1 Hz"),
-        ((8, 30), {"time_bandwidth": 60}, "at least 121 samples"),
+        ((8, 13), {"time_bandwidth": 5}, "smoothing is 10 Hz wide"),
     ],
 )
 def test_refusals(band, options, message):
@@ -94,7 +133,7 @@ def test_refusals(band, options, message):
 def test_prerau_reference_values(shared_data):
     """A window of the lab's spectrogram; 0 Hz and Nyquist do not depend on its padding."""
     sleep = np.loadtxt(shared_data / "sleep-prerau" / "segment_data.csv")
-    power = multitaper_spectrum(sleep[100_000:100_500], 100).power
+    power = multitaper_spectrum(sleep[100_000:100_500], 100, weighting="unity").power
     np.testing.assert_allclose(power[[0, -1]], [69.1131042167, 0.00128726559829], rtol=1e-9)
 
 
@@ -102,7 +141,9 @@ def test_prerau_reference_values(shared_data):
 @pytest.mark.parametrize(("n", "min_nfft"), [(200, 0), (201, 0), (200, 333), (201, 512)])
 def test_parseval_with_weights_and_padding(rng, n, min_nfft, weighting):
     data, used = rng.standard_normal(n) + 2, tapers(n, 5)
-    spectrum = multitaper_spectrum(data, 50, weighting=weighting, detrend="off", min_nfft=min_nfft)
+    spectrum = multitaper_spectrum(
+        data, 50, time_bandwidth=5, weighting=weighting, detrend="off", min_nfft=min_nfft
+    )
     weights = used.concentrations if weighting == "eigen" else None
     expected = np.average(used.windows**2 @ data**2, weights=weights)
     assert spectrum.power.sum() * spectrum.freqs[1] == pytest.approx(expected, rel=1e-12)
@@ -121,7 +162,7 @@ def test_agrees_with_mne_and_ghostipy(rng, n):
     np.testing.assert_allclose(ours.freqs, freqs)
     np.testing.assert_allclose(ours.power, power, rtol=1e-9)
     power, _ = ghostipy.mtm_spectrum(data, 1.1, fs=250, min_lambda=0.9)
-    ours = multitaper_spectrum(data, 250, detrend="off", **options)
+    ours = multitaper_spectrum(data, 250, weighting="unity", detrend="off", **options)
     np.testing.assert_allclose(ours.power, power, rtol=1e-9)
 
 
@@ -154,7 +195,9 @@ def test_the_interval_is_the_jackknife_of_log_power(rng):
     each = eigenspectra(data, 100)
     logs = np.log([np.delete(each, k, axis=0).mean(axis=0) for k in range(9)])
     factor = np.exp(stats.t.ppf(0.95, 8) * np.sqrt(8 * logs.var(axis=0)))
-    spectrum = multitaper_spectrum(data, 100, detrend="off", confidence=0.9)
+    spectrum = multitaper_spectrum(
+        data, 100, time_bandwidth=5, weighting="unity", detrend="off", confidence=0.9
+    )
     np.testing.assert_allclose(spectrum.upper[1:-1], each.mean(axis=0) * factor, rtol=1e-9)
     np.testing.assert_allclose(spectrum.lower[1:-1], each.mean(axis=0) / factor, rtol=1e-9)
 
@@ -219,16 +262,15 @@ def test_the_p_of_a_strong_line_is_not_zero(rng):
     assert 0 < np.nanmin(line_test(tone, 500, precision="single").p) < 1e-30
 
 
-@pytest.mark.parametrize("estimate", [multitaper_spectrum, line_test, band_power])
+@pytest.mark.parametrize("estimate", [multitaper_spectrum, line_test])
 def test_a_short_gap_that_spoils_everything_warns(rng, estimate):
-    arguments = (100, (8, 13)) if estimate is band_power else (100,)
     data = rng.standard_normal((4, 2, 1000))
     data[:3, :, 500] = np.nan
-    estimate(data, *arguments)
-    estimate(np.full(1000, np.nan), *arguments)
+    estimate(data, 100)
+    estimate(np.full(1000, np.nan), 100)
     for spoilt in (data[0, 0], data[:3]):
-        with pytest.warns(FinnWarning, match=r"lacks only 0\.1%.*multitaper_spectrogram"):
-            estimate(spoilt, *arguments)
+        with pytest.warns(FinnWarning, match=r"lacks only 0\.1% of them"):
+            estimate(spoilt, 100)
 
 
 @pytest.mark.parametrize("detrend", ["linear", "constant", "off"])
