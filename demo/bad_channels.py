@@ -1,16 +1,16 @@
-"""Find, review and restore bad channels: ``bad_channels.py [RECORDING]``.
+"""Find, review and restore bad channels.
 
 The dialog opens where there is a display and PyQt5.
 """
 
-import sys
-
 from matplotlib import pyplot
 
-from finn import artifacts, io, simulate, visualization
+from finn import artifacts, simulate, visualization
+from finn.cli._demos import Demo
 
-if sys.argv[1:]:
-    recording = io.read_recording(sys.argv[1])
+demo = Demo(__doc__)
+if demo.file:
+    recording = demo.read()
     eeg = [kind == "eeg" for kind in recording.types]
     data, fs = recording.data[eeg], recording.fs
     names = [name for name, is_eeg in zip(recording.names, eeg, strict=True) if is_eeg]
@@ -26,10 +26,10 @@ except (ImportError, RuntimeError) as error:
     print(f"No review: {error}")
 for channel, reasons in found.reasons.items():
     print(f"{names[channel]}: {'; '.join(reasons)}")
-restored = artifacts.restore_channels(data, names, found.bad)
+restored = artifacts.restore_channels(data, names, found)
 
 figure, axes = pyplot.subplots(1, 2, figsize=(13, 8), layout="constrained")
 for ax, title, traces in zip(axes, ["As recorded", "Restored"], [data, restored], strict=True):
     visualization.plot_traces(1e6 * traces, fs, names=names, stop=4, unit="µV", ax=ax)
     ax.set_title(title)
-figure.savefig("bad_channels.png")
+demo.save(figure)

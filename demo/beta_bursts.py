@@ -1,6 +1,6 @@
-"""A deep brain lead's beta peak and its bursts: ``beta_bursts.py [BIDS_FOLDER | --simulated]``.
+"""A deep brain lead's beta peak and its bursts.
 
-It takes the folder's first recording. By default that is in ../shared/data/bids-dbs, and where
+Of a BIDS folder it takes the first recording. The default is ../shared/data/bids-dbs, and where
 this is absent the data is simulated.
 """
 
@@ -11,11 +11,13 @@ import numpy as np
 from matplotlib import pyplot
 
 from finn import basic, io, simulate, spectral, visualization
+from finn.cli._demos import Demo
 
 PUBLIC = Path(__file__).resolve().parents[2] / "shared" / "data" / "bids-dbs"
 
-source = sys.argv[1] if sys.argv[1:] else PUBLIC if PUBLIC.is_dir() else "--simulated"
-if source == "--simulated":
+demo = Demo(__doc__, "a recording or a BIDS folder", simulated=(False, "simulate the lead"))
+source = Path(demo.file or PUBLIC)
+if demo.options.simulated or not (demo.file or PUBLIC.is_dir()):
     print("A simulated lead:")
     fs, names, rng = 1000, ["LFP_0", "LFP_1", "LFP_2"], np.random.default_rng(0)
     times, planted = np.arange(20 * fs) / fs, np.arange(1, 20) + rng.uniform(-0.2, 0.2, 19)
@@ -23,10 +25,12 @@ if source == "--simulated":
     contacts = np.array([simulate.pink_noise(len(times), rng=rng) for _ in names])
     contacts += np.outer([0, 3, 1], beta)
 else:
-    file = io.read_bids(source)["file"].iloc[0]
+    is_bids = source.is_dir() and not source.suffix
+    file = io.read_bids(source)["file"].iloc[0] if is_bids else source
     print(f"{Path(file).name}:")
-    recording = io.read_recording(file)
+    recording = demo.read(file)
     depth = [row for row, kind in enumerate(recording.types) if kind in ("dbs", "lfp")]
+    depth = depth or list(range(len(recording.names)))  # many formats call every channel EEG
     contacts, fs, names = recording.data[depth], recording.fs, [recording.names[i] for i in depth]
 
 lead = basic.bipolar(contacts, names)
@@ -51,4 +55,4 @@ print(f"  {name} has {len(own)} bursts, with a median of {1000 * own['duration']
 figure, axes = pyplot.subplots(1, 2, figsize=(13, 3.8), width_ratios=[1, 2], layout="constrained")
 visualization.plot_aperiodic(fit, channel=name, ax=axes[0])
 visualization.plot_bursts(bursts, lead.data, fs, band, channel=name, stop=8, ax=axes[1])
-figure.savefig("beta_bursts.png")
+demo.save(figure)

@@ -1,15 +1,14 @@
-"""Which slow rhythm modulates which fast one: ``comodulogram.py [RECORDING]``."""
-
-import sys
+"""Which slow rhythm modulates which fast one."""
 
 import numpy as np
 from matplotlib import pyplot
 
-from finn import cfc, filters, io, simulate, visualization
+from finn import cfc, filters, simulate, visualization
+from finn.cli._demos import CHANNEL, Demo
 
-if sys.argv[1:]:
-    recording = io.read_recording(sys.argv[1], channels=[0])
-    signal, fs = recording.data[0], recording.fs
+demo = Demo(__doc__, channel=CHANNEL)
+if demo.file:
+    signal, fs, _ = demo.signal()
 else:
     fs = 1000
     signal = simulate.phase_amplitude_coupling(60, fs, 7, 80, preferred_phase=np.pi / 2, rng=0)
@@ -29,4 +28,4 @@ fit = cfc.fit_modulation(low, high)
 figure, (left, right) = pyplot.subplots(1, 2, figsize=(11, 4.2), layout="constrained")
 visualization.plot_comodulogram(found, ax=left)
 visualization.plot_modulation(fit, ax=right)
-figure.savefig("comodulogram.png")
+demo.save(figure)

@@ -3,9 +3,15 @@
 import numpy as np
 
 from finn import io, sfc, simulate, spectral, visualization
+from finn.cli._demos import Demo
 
-fs = 250
-data = simulate.lagged_coupling(600, fs, band=(13, 30), rng=0)
+demo = Demo(__doc__, "a recording, of which the first two channels are used")
+if demo.file:
+    recording = demo.read(channels=[0, 1])
+    data, fs = recording.data, recording.fs
+else:
+    fs = 250
+    data = simulate.lagged_coupling(600, fs, band=(13, 30), rng=0)
 results = {
     "subject": "007",
     "data": data,
@@ -15,9 +21,10 @@ results = {
 io.save(results, "results.finn", overwrite=True)
 
 stored = io.load("results.finn", lazy=True)
-minute = stored["data"][:, 60 * fs : 120 * fs]  # reads no more than it must
-is_same = np.array_equal(minute, data[:, 60 * fs : 120 * fs])
-print(f"Subject {stored['subject']}: the second minute is {'intact' if is_same else 'changed'}.")
+middle = slice(data.shape[1] // 3, data.shape[1] // 2)
+part = stored["data"][:, middle]  # reads no more than it must
+is_same = np.array_equal(part, data[:, middle], equal_nan=True)
+print(f"Subject {stored['subject']}: a part read back is {'intact' if is_same else 'changed'}.")
 
 coupling = io.load("results.finn")["coupling", "wpli"]
-visualization.plot_connectivity_spectrum(coupling).figure.savefig("data_manager.png")
+demo.save(visualization.plot_connectivity_spectrum(coupling).figure)

@@ -1,17 +1,17 @@
-"""Remove drift and mains hum, then pick out alpha: ``filtering.py [RECORDING [MAINS_HZ]]``."""
-
-import sys
+"""Remove drift and mains hum, then pick out alpha."""
 
 import numpy as np
 from matplotlib import pyplot
 
-from finn import filters, io, simulate, spectral, visualization
+from finn import filters, simulate, spectral, visualization
+from finn.cli._demos import CHANNEL, Demo
 
-mains = float(sys.argv[2]) if sys.argv[2:] else 50
-if sys.argv[1:]:
-    recording = io.read_recording(sys.argv[1], channels=[0])
-    raw, fs = 1e6 * recording.data[0], recording.fs
+demo = Demo(__doc__, channel=CHANNEL, mains=(50.0, "its frequency in Hz (default: 50)"))
+mains = demo.options.mains
+if demo.file:
+    raw, fs, unit = demo.signal()
 else:
+    unit = "µV"
     fs = 500
     hum = 8 * np.sin(2 * np.pi * mains * np.arange(60 * fs) / fs)
     background = 20 * simulate.pink_noise(60 * fs, exponent=1.5, rng=0)
@@ -30,6 +30,6 @@ visualization.plot_frequency_response(
     filters.design_fir(fs, 8, 13), fs, freq_range=(0, 30), ax=axes[0]
 )
 spectrum = spectral.multitaper_spectrum(signals[:2], fs, half_bandwidth=0.25)
-visualization.plot_spectrum(spectrum, names=names[:2], freq_range=(0, 70), unit="µV", ax=axes[1])
-visualization.plot_traces(signals, fs, names=names, start=4, stop=7, unit="µV", ax=axes[2])
-figure.savefig("filtering.png")
+visualization.plot_spectrum(spectrum, names=names[:2], freq_range=(0, 70), unit=unit, ax=axes[1])
+visualization.plot_traces(signals, fs, names=names, start=4, stop=7, unit=unit, ax=axes[2])
+demo.save(figure)

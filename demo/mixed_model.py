@@ -1,18 +1,15 @@
-"""Why the effect must vary by subject: ``mixed_model.py [TABLE]``.
-
-TABLE has the columns value, subject and condition, with two conditions and many rows for each.
-"""
-
-import sys
+"""Why the effect must vary by subject."""
 
 import numpy as np
 import pandas as pd
 from matplotlib import pyplot
 
 from finn import io, statistics
+from finn.cli._demos import Demo
 
-if sys.argv[1:]:
-    table = io.read_table(sys.argv[1])
+demo = Demo(__doc__, "a table of value, subject and two conditions, with many rows for each")
+if demo.file:
+    table = io.read_table(demo.file, required=["value", "subject", "condition"])
 else:
     rng = np.random.default_rng(0)
     subject, on = np.repeat(np.arange(12), 40), np.tile([0, 1], 240)
@@ -35,4 +32,4 @@ for label, fitted in {"(1 + condition | subject)": model, "(1 | subject)": too_s
     right.errorbar([label], effect["estimate"], effect["upper"] - effect["estimate"], fmt="o")
 right.axhline(0, color="0.6")
 right.set(ylabel="Effect and its 95% interval", xmargin=0.6)
-figure.savefig("mixed_model.png")
+demo.save(figure)

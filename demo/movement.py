@@ -1,7 +1,7 @@
-"""Mu and beta power fall when a hand moves: ``movement.py [FOLDER | --simulated]``.
+"""Mu and beta power fall when a hand moves.
 
-The folder holds runs of PhysioNet's motor data set, in which the events T1 and T2 cue a fist. By
-default it is ../shared/data/eegmmidb-motor, and where that is absent the data is simulated.
+The default is PhysioNet's motor data set in ../shared/data/eegmmidb-motor, in which the events T1
+and T2 cue a fist. Where that is absent the data is simulated.
 """
 
 import sys
@@ -10,19 +10,24 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib import pyplot
+from scipy import stats
 
-from finn import artifacts, basic, io, simulate, spectral, visualization
+from finn import artifacts, basic, simulate, spectral, visualization
+from finn.cli._demos import Demo
 
 PUBLIC = Path(__file__).resolve().parents[2] / "shared" / "data" / "eegmmidb-motor"
 CHANNELS, BANDS = ["C3", "C4"], {"mu": (8, 13), "beta": (13, 30)}
 
 
 def recorded(file):
-    recording = io.read_recording(file)
-    rows = [[name.strip(".") for name in recording.names].index(name) for name in CHANNELS]
-    cues = recording.events.query("label in ['T1', 'T2']")["onset"]
+    recording, labels = demo.read(file), demo.options.cues.split(",")
+    rows = [recording.names.index(name) for name in demo.read(file, channels=CHANNELS).names]
+    cues = recording.events["onset"][recording.events["label"].isin(labels)]
+    if cues.empty:
+        sys.exit(f"{file} has no event {' or '.join(labels)}. Name its cues with --cues.")
     data = artifacts.mark_dropouts(recording.data, recording.fs)  # the files end in zeros
-    return basic.common_average_reference(data)[rows], recording.fs, cues
+    data = basic.common_average_reference(data, names=recording.names, types=recording.types)
+    return data[rows], recording.fs, cues
 
 
 def simulated(seed):
@@ -33,12 +38,18 @@ def simulated(seed):
     return gain * rhythms + noise, fs, cues
 
 
-source = sys.argv[1] if sys.argv[1:] else PUBLIC if PUBLIC.is_dir() else "--simulated"
-if source == "--simulated":
+demo = Demo(
+    __doc__,
+    "a recording with C3 and C4, or a folder of .edf files",
+    cues=("T1,T2", "the labels of the events that cue a movement (default: T1,T2)"),
+    simulated=(False, "simulate twelve subjects"),
+)
+source = Path(demo.file or PUBLIC)
+if demo.options.simulated or not (demo.file or PUBLIC.is_dir()):
     print("Twelve simulated subjects:")
     subjects = map(simulated, range(12))
 else:
-    files = sorted(Path(source).glob("*.edf")) or sys.exit(f"There is no .edf file in {source}.")
+    files = sorted(source.glob("*.edf")) or [source]
     print(f"The {len(files)} recordings in {source}:")
     subjects = map(recorded, files)
 
@@ -61,12 +72,13 @@ moving = power[..., (times >= 0.5) & (times <= 3.5)].mean(axis=-1)
 changes = np.stack(
     [moving[..., (freqs >= low) & (freqs <= high)].mean(axis=-1) for low, high in BANDS.values()], 1
 )
-t = changes.mean(axis=0) / changes.std(axis=0, ddof=1) * np.sqrt(len(changes))
+t = stats.ttest_1samp(changes, 0).statistic if len(changes) > 1 else None
 for (b, c), change in np.ndenumerate(changes.mean(axis=0)):
-    print(f"{list(BANDS)[b]:>6} at {CHANNELS[c]}: {change:+.1f} dB, t = {t[b, c]:.1f}")
+    test = "" if t is None else f", t = {t[b, c]:.1f}"
+    print(f"{list(BANDS)[b]:>6} at {CHANNELS[c]}: {change:+.1f} dB{test}")
 
 mean = replace(results[0], power=power.mean(axis=0))
 figure, axes = pyplot.subplots(1, 2, figsize=(11, 3.8), layout="constrained")
 for ax, name in zip(axes, CHANNELS, strict=True):
     visualization.plot_event_related_power(mean, channel=name, limits=(-4, 4), ax=ax)
-figure.savefig("movement.png")
+demo.save(figure)

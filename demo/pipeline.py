@@ -1,37 +1,56 @@
 """The whole pipeline, step by step on plain arrays: which channels follow C3 more in the task?
 
-For real files, list them in a table and run ``finn study``.
+``finn study`` does the same in one command, with more checks and a report.
 """
+
+from pathlib import Path
 
 import numpy as np
 
-from finn import artifacts, filters, sfc, simulate, statistics, visualization
+from finn import artifacts, filters, io, sfc, simulate, statistics, visualization
+from finn.cli._demos import Demo
 
-study = simulate.study(n_subjects=10, rng=1)
-fs, names, seed = study.fs, study.names, study.names.index("C3")
-pairs = [(seed, channel) for channel in range(len(names))]
+demo = Demo(
+    __doc__,
+    "a table of recordings with the columns file, subject and condition",
+    seed=("C3", "the channel that leads (default: C3)"),
+    mains=(50.0, "its frequency in Hz (default: 50)"),
+)
+if demo.file:
+    rows = io.read_table(demo.file, required=["file", "subject", "condition"])
+    files = [Path(demo.file).parent / file for file in rows["file"]]
+    first = demo.read(files[0], lazy=True)
+    names = [name for name, kind in zip(first.names, first.types, strict=True) if kind == "eeg"]
+    fs, seed = first.fs, demo.read(files[0], channels=[demo.options.seed]).names[0]
+    signals = (demo.read(file, channels=names).data for file in files)
+    recordings = zip(signals, rows["subject"], rows["condition"], strict=True)
+else:
+    study = simulate.study(n_subjects=10, rng=1)
+    fs, names, seed = study.fs, study.names, demo.options.seed
+    recordings = [(each.data, each.subject, each.condition) for each in study.recordings]
+    print("Planted:", *sorted(study.targets))
+pairs = [(names.index(seed), channel) for channel in range(len(names))]
 
 values, table = [], {"subject": [], "condition": []}
-for recording in study.recordings:
-    found = artifacts.find_bad_channels(recording.data, fs, names=names)
-    if seed in found.bad:
+for data, subject, condition in recordings:
+    found = artifacts.find_bad_channels(data, fs, names=names, analysed=[(13, 30)])
+    if seed in found.bad_names:
         continue
-    data = filters.notch(filters.highpass(recording.data, fs, 1), fs, 50)
-    data = artifacts.restore_channels(data, names, found.bad)
+    data = artifacts.mark_dropouts(data, fs)
+    data = filters.notch(filters.highpass(data, fs, 1), fs, demo.options.mains)
 
-    dac = sfc.directional_absolute_coherency(data, fs, band=(13, 30), pairs=pairs, block=10).values
-    dac[:, list(found.bad)] = np.nan  # a restored channel only repeats its neighbours
-    dac[artifacts.outlier_mask(dac, axis=0)] = np.nan
+    dac = sfc.directional_absolute_coherency(data, fs, band=(13, 30), pairs=pairs, block=10)
+    blocks = np.where(dac.masked, 0, dac.values)  # a masked value means no lagged coupling
+    blocks[:, [*found.bad, names.index(seed)]] = np.nan
 
-    values.append(dac)
-    table["subject"] += [recording.subject] * len(dac)
-    table["condition"] += [recording.condition] * len(dac)
+    values.append(blocks)
+    table["subject"] += [subject] * len(blocks)
+    table["condition"] += [condition] * len(blocks)
 
 formula = "dac ~ condition + (1 + condition | subject)"
 model = statistics.glmm_map(np.concatenate(values), table, formula, test="robust")
-effect = model.effects.index("conditiontask")
+effect = len(model.effects) - 1
 significant = sorted(np.array(names)[model.p_corrected[effect] < 0.05].tolist())
-print("Planted:", *sorted(study.targets))
 print("Found:  ", *significant)
 
 ax = visualization.topoplot(
@@ -39,6 +58,6 @@ ax = visualization.topoplot(
     names,
     p=model.p[effect],
     p_corrected=model.p_corrected[effect],
-    label="DAC from C3, task − rest",
+    label=f"DAC from {seed}: {model.effects[effect]}",
 )
-ax.figure.savefig("pipeline.png")
+demo.save(ax.figure)

@@ -1,15 +1,15 @@
-"""A night of sleep as a multitaper spectrogram: ``sleep.py [RECORDING]``, its first channel."""
-
-import sys
+"""A night of sleep as a multitaper spectrogram."""
 
 import numpy as np
 
-from finn import io, simulate, spectral, visualization
+from finn import simulate, spectral, visualization
+from finn.cli._demos import CHANNEL, Demo
 
-if sys.argv[1:]:
-    recording = io.read_recording(sys.argv[1], channels=[0])
-    eeg, fs = 1e6 * recording.data[0], recording.fs
+demo = Demo(__doc__, channel=CHANNEL)
+if demo.file:
+    eeg, fs, unit = demo.signal()
 else:
+    unit = "µV"
     fs, duration, rng = 100, 8 * 3600, np.random.default_rng(0)
     hours = np.arange(duration * fs) / fs / 3600
     awake = (hours < 0.3) | (hours > 7.8)
@@ -29,5 +29,5 @@ slow_waves = night.power[night.freqs <= 4].mean(axis=0)
 deepest = night.times[np.nanargmax(slow_waves)] / 3600
 print(f"Slow waves are strongest after {deepest:.1f} h.")
 
-ax = visualization.plot_spectrogram(night, unit="µV")
-ax.figure.savefig("sleep.png")
+ax = visualization.plot_spectrogram(night, unit=unit)
+demo.save(ax.figure)

@@ -1,22 +1,21 @@
-"""Sort theta cycles into four kinds by their gamma: ``theta_cycles.py [RECORDING]``.
+"""Sort theta cycles into four kinds by their gamma.
 
 Each cycle becomes a picture of wavelet power, as frequency × 20 phase bins, and k-means groups the
 pictures. It always makes four groups, whether or not the data has them.
 """
-
-import sys
 
 import numpy as np
 from matplotlib import pyplot
 from scipy.cluster.vq import kmeans, vq
 from scipy.stats import zscore
 
-from finn import basic, filters, io, simulate, spectral
+from finn import basic, filters, simulate, spectral
+from finn.cli._demos import CHANNEL, Demo
 
 rng = np.random.default_rng(0)
-if sys.argv[1:]:
-    recording = io.read_recording(sys.argv[1], channels=[0])
-    lfp, fs = recording.data[0], recording.fs
+demo = Demo(__doc__, channel=CHANNEL)
+if demo.file:
+    lfp, fs, _ = demo.signal()
 else:
     fs = 1000
     theta = simulate.drifting_rhythm(120, fs, 8, rng=rng)
@@ -27,7 +26,7 @@ else:
     lfp = theta + 0.5 * gamma + 0.3 * simulate.pink_noise(len(theta), rng=rng)
 
 wavelets = spectral.cwt(
-    lfp, fs, freq_range=(20, 180), wavelet=spectral.Morse(beta=8), output="power"
+    lfp, fs, freq_range=(20, min(180, 0.3 * fs)), wavelet=spectral.Morse(beta=8), output="power"
 )
 phase = basic.phase(filters.bandpass(lfp, fs, 6, 10))
 cycles = basic.cycle_means(zscore(wavelets.values, axis=-1, nan_policy="omit"), phase, n_bins=20)
@@ -45,4 +44,4 @@ for kind, (ax, mean) in enumerate(zip(axes, means, strict=True)):
     ax.set(title=f"{np.sum(kinds == kind)} cycles", xlabel="Theta phase (°)")
 axes[0].set_ylabel("Frequency (Hz)")
 figure.colorbar(mesh, ax=axes, label="Power (z)")
-figure.savefig("theta_cycles.png")
+demo.save(figure)

@@ -1,14 +1,14 @@
-"""Band power over the scalp, on one scale: ``topoplot.py [RECORDING]``."""
-
-import sys
+"""Band power over the scalp, on one scale."""
 
 import numpy as np
 from matplotlib import pyplot
 
-from finn import io, simulate, spectral, visualization
+from finn import simulate, spectral, visualization
+from finn.cli._demos import Demo
 
-if sys.argv[1:]:
-    recording = io.read_recording(sys.argv[1])
+demo = Demo(__doc__)
+if demo.file:
+    recording = demo.read()
     data, fs, names = recording.data, recording.fs, recording.names
 else:
     study = simulate.study(n_subjects=2, duration=60, broken_channels=0, bursts=0, rng=0)
@@ -26,4 +26,4 @@ for ax, (name, values) in zip(axes, relative.items(), strict=True):
     options = {"limits": (-largest, largest), "colorbar": ax is axes[-1], "show_names": True}
     visualization.topoplot(values, names, label="dB from the median channel", ax=ax, **options)
     ax.set_title(name)
-figure.savefig("topoplot.png")
+demo.save(figure)

@@ -33,14 +33,19 @@ def run_command(command):
 
 
 def run_examples(page):
-    """Yield each example and what it printed. Commands run only in tutorials."""
+    """Yield each example that needs no public data, and what it printed.
+
+    Commands run only in tutorials.
+    """
     text, variables = page.read_text("utf-8"), {"__name__": "example"}
     for example in EXAMPLE.finditer(text):
         with redirect_stdout(io.StringIO()) as printed, redirect_stderr(printed):
+            if example["public"]:
+                continue
             if example["language"] == "python":
                 lines_above = "\n" * text.count("\n", 0, example.start("code"))
                 exec(compile(lines_above + example["code"], page, "exec"), variables)
-            elif page in TUTORIALS and not example["public"]:
+            elif page in TUTORIALS:
                 run_command(example["code"])
             else:
                 continue

@@ -1,6 +1,7 @@
 """Each demo runs as a user would run it, and finds what it planted."""
 
 import runpy
+import subprocess
 import sys
 from pathlib import Path
 
@@ -16,14 +17,16 @@ pytestmark = pytest.mark.slow  # each analyses data of a realistic size, and dra
 
 
 @pytest.fixture
-def run(tmp_path, monkeypatch):
+def run(tmp_path, monkeypatch, capsys):
     def run_demo(name, *arguments):
         monkeypatch.setattr(sys, "argv", [f"{name}.py", *map(str, arguments)])
         variables = runpy.run_path(str(DEMOS / f"{name}.py"), run_name="__main__")
         assert pyplot.imread(f"{name}.png").std() > 0.02
+        assert f"The figure is in {tmp_path.resolve() / name}.png" in capsys.readouterr().out
         return type("Demo", (), variables)
 
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "excepthook", sys.excepthook)  # each demo sets its own
     yield run_demo
     pyplot.close("all")
 
@@ -38,6 +41,21 @@ def _no_dialog(monkeypatch):
 
 def test_each_demo_has_a_test():
     assert not {f"test_{path.stem}" for path in DEMOS.glob("*.py")} - set(globals())
+
+
+@pytest.mark.parametrize("name", [path.stem for path in sorted(DEMOS.glob("*.py"))])
+def test_help(run, name, capsys):
+    with pytest.raises(SystemExit, match="0"):
+        run(name, "--help")
+    assert capsys.readouterr().out.startswith(f"usage: {name}.py")
+
+
+def test_a_missing_rate_is_one_line_that_names_the_flag(tmp_path):
+    np.save(tmp_path / "lfp.npy", np.zeros(1000))
+    command = [sys.executable, DEMOS / "sleep.py", "lfp.npy"]
+    ended = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=False)
+    (line,) = ended.stderr.splitlines()
+    assert (ended.returncode, "--fs" in line) == (1, True)
 
 
 @pytest.mark.filterwarnings("ignore::finn.FinnWarning")
@@ -168,9 +186,26 @@ def test_theta_cycles(run):
 
 
 @pytest.mark.filterwarnings("ignore::finn.FinnWarning")
-@pytest.mark.parametrize("name", ["filtering", "bad_channels", "comodulogram", "topoplot", "sleep"])
+@pytest.mark.parametrize(
+    "name", ["filtering", "bad_channels", "comodulogram", "topoplot", "sleep", "out_of_core"]
+)
 def test_a_real_recording(run, shared_data, name):
     assert run(name, shared_data / "eegmmidb" / "S004R02.edf").fs == 160
+
+
+@pytest.mark.filterwarnings("ignore::finn.FinnWarning")
+def test_real_studies(run, shared_data):
+    assert run("pipeline", shared_data / "eegmmidb" / "study.csv", "--mains", 60).seed == "C3"
+    assert run("movement", shared_data / "eegmmidb-motor" / "S001R03.edf").changes.mean() < 0
+
+
+@pytest.mark.filterwarnings("ignore::finn.FinnWarning")
+@pytest.mark.parametrize(
+    "name", ["hippocampus", "streaming", "data_manager", "coupling_metrics", "connectivity_metrics"]
+)
+def test_a_bare_array(run, name):
+    np.save("lfp.npy", simulate.phase_amplitude_coupling(20, 1000, 6, shape=2, rng=0))
+    assert run(name, "lfp.npy", "--fs", 1000).demo.file == "lfp.npy"
 
 
 def test_own_files(run):
@@ -178,4 +213,4 @@ def test_own_files(run):
     io.write_recording(io.Recording(lfp, 1000, ["CA1"]), "lfp.vhdr")
     assert len(run("theta_cycles", "lfp.vhdr").kinds) == pytest.approx(160, abs=15)
     np.ones((120_000, 2), np.int16).tofile("own.dat")
-    assert run("out_of_core", "own.dat", 2).theta.shape == (2, 400)
+    assert run("out_of_core", "own.dat", "--channels", 2).theta.shape == (2, 400)

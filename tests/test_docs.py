@@ -60,6 +60,20 @@ def test_the_commands_for_the_public_recordings_find_what_the_tutorial_says(shar
         assert (folder / "report.html").is_file()
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("_empty_folder")
+@pytest.mark.filterwarnings("ignore:.*channels are bad")
+def test_the_script_from_an_mne_raw_finds_mu_and_beta_falling_over_the_hand_areas(shared_data):
+    (script,) = (e["code"] for e in EXAMPLE.finditer(read(DOCS / "coming-from.md")) if e["public"])
+    Path("eegmmidb-motor").symlink_to(shared_data / "eegmmidb-motor")
+    exec(script, variables := {})
+    for effects in variables["effects"].values():
+        hands = effects.loc[["C3..", "C4.."]]
+        assert hands["estimate"].between(-2.5, -1).all()
+        assert (hands["p_corrected"] < 0.05).all()
+    assert pyplot.imread("movement.png").std() > 0.02
+
+
 def test_the_readme_links_to_each_page_and_to_nothing_missing():
     links = re.findall(r'(?:\]\(|src=")([^)"#]+)', read(README))
     targets = {ROOT / link for link in links}

@@ -12,9 +12,11 @@ from finn.artifacts._survey import WINDOW_SECONDS, Survey, WindowReader
 from finn.artifacts._verdict import BadChannels
 from finn.core import checks
 from finn.core.arrays import time_series
+from finn.core.containers import names_for
 from finn.core.errors import listing, warn
 from finn.core.fft import bins_in_band
 from finn.core.signal import Signal
+from finn.core.stop_bands import in_stop_band
 from finn.core.threads import worker_count
 from finn.core.types import Array, ArrayLike, Band
 from finn.electrodes.kinds import (
@@ -30,6 +32,8 @@ from finn.electrodes.names import channel_indices, checked_names
 _FLAT_RATIO = 1e-10
 _CLIPPED_SHARE = 0.002
 _FEWEST_CLIPPED = 8
+# In Hz. A spectrum that falls sooner is a slow rhythm's, and one that falls later may rise again.
+_LOWEST_LOWPASS, _WIDEST_NOTCH = 10, 3
 _INSIDE_THE_HEAD = ("seeg", "dbs", "lfp", "ecog")
 
 Findings = Iterator[tuple[int, str]]
@@ -129,6 +133,7 @@ def find_bad_channels(
     if len(signal.row_shape) != 1:
         raise ValueError(f"data must have shape (channels, samples), got {signal.array.shape}.")
     fs = checks.positive("fs", fs)
+    names = names_for(data, names)
     labels = None if names is None else checked_names(names, count)
     kinds = checked_types(types, labels, count)
     groups = comparable_groups(kinds, labels)
@@ -293,7 +298,15 @@ def _is_flat(totals: Survey, power: Array, groups: Sequence[Array]) -> Array:
 
 
 def _shown_lowpass(totals: Survey, groups: Sequence[Array]) -> float:
-    return np.inf
+    """Where the lowest of the groups' usual spectra falls into a stop band that never ends."""
+    edges = [np.inf]
+    for group in groups:
+        spectra = totals.spectra[group]
+        if (live := spectra[spectra.sum(axis=1) > 0]).size:
+            passed = totals.freqs[~in_stop_band(totals.freqs, np.median(live, axis=0))]
+            if passed.size and _LOWEST_LOWPASS <= passed[-1] < totals.freqs[-1] - _WIDEST_NOTCH:
+                edges.append(float(np.floor(passed[-1])))
+    return min(edges)
 
 
 def _scores(power: Array, bands: Bands, criteria: Criteria, is_deep: bool) -> tuple[Array, Array]:

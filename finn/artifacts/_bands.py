@@ -61,7 +61,8 @@ class BandChoice:
         self._avoided = [
             ((1 - _MARGIN) * low, (1 + _MARGIN) * high) for low, high in _pairs(analysed)
         ]
-        self.highest = float(np.max([*(given or ()), *_HIGH_BANDS]))
+        self.highest = 1.5 * float(np.max([*(given or ()), *_HIGH_BANDS]))
+        """How far the spectra must reach, to show a low-pass within the bands."""
 
     def below(self, shown_lowpass: float) -> Bands:
         """The bands under the stated low-pass, and under the one that the spectra show."""

@@ -10,6 +10,7 @@ import numpy as np
 from finn.artifacts._comparison import MAD_TO_SD
 from finn.core import checks
 from finn.core.arrays import finite_mean, true_runs
+from finn.core.containers import names_for
 from finn.core.dropouts import dropouts, fewest_held
 from finn.core.fft import quick_length
 from finn.core.memory import require_memory
@@ -42,7 +43,7 @@ _BLINKS_APART = 0.3
 def find_blinks(
     data: ArrayLike,
     fs: float,
-    names: Sequence[str],
+    names: Sequence[str] | None = None,
     *,
     eog: str | Sequence[str] | None = None,
     types: Sequence[str] | None = None,
@@ -86,7 +87,9 @@ def find_blinks(
     import pandas as pd
 
     source, fs = checked_recording(data, fs)
-    sensors = EyeSensors.checked(names, source.n_rows, eog, types, exclude, positions)
+    sensors = EyeSensors.checked(
+        names_for(data, names), source.n_rows, eog, types, exclude, positions
+    )
     threshold = checks.positive("threshold", threshold)
     if (trace := _vertical_trace(source, fs, sensors)) is None:
         return None
@@ -160,7 +163,7 @@ class EyeSensors:
     @classmethod
     def checked(
         cls,
-        names: Sequence[str],
+        names: Sequence[str] | None,
         count: int,
         eog: str | Sequence[str] | None,
         types: Sequence[str] | None,

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from finn.artifacts._blinks import (
     vertical_signal,
 )
 from finn.core.arrays import finite_mean, float_copy, real_array_like
+from finn.core.containers import is_mne_epochs, names_for
 from finn.core.errors import listing
 from finn.core.results import Axes, Labelled
 from finn.core.signal import Signal
@@ -106,7 +108,11 @@ class EyeComponents(Labelled):
             With the channels and the reference of the fit. Gaps stay gaps. Where some channels
             have one, the others are cleaned by what is left.
         """
-        array = real_array_like(block, "block")
+        names_for(block, self.names)  # refuses channels in another order
+        samples: Any = block
+        if is_mne_epochs(block):
+            samples = samples.get_data(copy=False, verbose="error")
+        array = real_array_like(samples, "block")
         if len(array.shape) < 2 or array.shape[-2] != len(self.names):
             raise ValueError(
                 f"block must have shape (channels, samples) with the {len(self.names)} channels "

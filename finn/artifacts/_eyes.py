@@ -13,6 +13,7 @@ from finn.artifacts._blinks import (
 from finn.artifacts._eye_components import EyeComponents, fit_components, subtract_components
 from finn.core import checks
 from finn.core.arrays import compute_dtype
+from finn.core.containers import names_for
 from finn.core.memory import budget
 from finn.core.output import open_output, takes_out
 from finn.core.progress import Progress
@@ -40,7 +41,7 @@ class EyeCleaning(EyeComponents):
 def remove_eye_artifacts(
     data: ArrayLike,
     fs: float,
-    names: Sequence[str],
+    names: Sequence[str] | None = None,
     *,
     eog: str | Sequence[str] | None = None,
     types: Sequence[str] | None = None,
@@ -104,7 +105,9 @@ def remove_eye_artifacts(
     (array([0]), True)
     """
     source, fs = checked_recording(data, fs)
-    sensors = EyeSensors.checked(names, source.n_rows, eog, types, exclude, positions)
+    sensors = EyeSensors.checked(
+        names_for(data, names), source.n_rows, eog, types, exclude, positions
+    )
     threshold, generator = checks.fraction("threshold", threshold), _generator(rng)
     dtype = compute_dtype(source.array.dtype, precision)
     blocks = spans(source.n_samples, budget(max_memory) // (_BYTES_PER_SAMPLE * source.n_rows))
@@ -123,7 +126,7 @@ def remove_eye_artifacts(
 def fit_eye_artifacts(
     data: ArrayLike,
     fs: float,
-    names: Sequence[str],
+    names: Sequence[str] | None = None,
     *,
     eog: str | Sequence[str] | None = None,
     types: Sequence[str] | None = None,
@@ -159,7 +162,9 @@ def fit_eye_artifacts(
     True
     """
     source, fs = checked_recording(data, fs)
-    sensors = EyeSensors.checked(names, source.n_rows, eog, types, exclude, positions)
+    sensors = EyeSensors.checked(
+        names_for(data, names), source.n_rows, eog, types, exclude, positions
+    )
     threshold = checks.fraction("threshold", threshold)
     return fit_components(source, fs, sensors, eog is None, threshold, _generator(rng))[0]
 

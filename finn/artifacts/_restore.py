@@ -7,15 +7,15 @@ import numpy as np
 
 from finn.artifacts._verdict import BadChannels
 from finn.core import checks
-from finn.core.arrays import finite_mean, multichannel
+from finn.core.arrays import finite_mean
 from finn.core.errors import listing
 from finn.core.mixing import mix_channels
 from finn.core.output import takes_out
 from finn.core.types import Array, ArrayLike, Precision
+from finn.electrodes.labelled import unpack_channels
 from finn.electrodes.names import (
     as_list,
     channel_indices,
-    checked_names,
     electrode_key,
     electrode_keys,
 )
@@ -27,7 +27,7 @@ from finn.electrodes.spline import spline_through
 @takes_out
 def restore_channels(
     data: ArrayLike,
-    names: Sequence[str],
+    names: Sequence[str] | None,
     bad: Collection[int | str] | BadChannels,
     *,
     method: Literal["neighbors", "spline"] = "neighbors",
@@ -47,7 +47,8 @@ def restore_channels(
     data : array-like, shape (..., channels, samples)
         Nothing of a bad channel is used. Where a good one has a gap, the others stand in.
     names
-        One for each channel. Names of the 10-05 system are known in any spelling.
+        One for each channel, or None for the labels of `data`. Names of the 10-05 system are known
+        in any spelling.
     bad
         Indices, names, a mask, or the result of `find_bad_channels` for these same channels.
     method
@@ -76,8 +77,8 @@ def restore_channels(
            [2., 3.],
            [3., 5.]])
     """
-    array = multichannel(data)
-    labels = checked_names(names, array.shape[-2])
+    channels = unpack_channels(data, names)
+    array, labels = channels.array, channels.labels
     checks.choice("method", method, ("neighbors", "spline"))
     listed = _judged_bad(bad, labels) if isinstance(bad, BadChannels) else bad
     broken = channel_indices("bad", listed, labels, "The bad channel")

@@ -8,18 +8,17 @@ import numpy as np
 
 from finn.basic._references import SharedReference, one_reference, refuse_bipolar
 from finn.core import checks
-from finn.core.arrays import multichannel
 from finn.core.errors import listing, warn
 from finn.core.mixing import as_index, mix_channels
 from finn.core.output import takes_out
 from finn.core.results import Axes, Labelled
 from finn.core.types import Array, ArrayLike, Precision
 from finn.electrodes.kinds import channel_kinds, checked_types, possible_electrodes
+from finn.electrodes.labelled import unpack_channels
 from finn.electrodes.leads import successive_contacts
 from finn.electrodes.names import (
     as_list,
     channel_indices,
-    checked_names,
     parse_labels,
 )
 from finn.electrodes.positions import Positions, is_placed, resolve_positions, standard_positions
@@ -54,7 +53,7 @@ class Derivation(Labelled):
 @takes_out
 def bipolar(
     data: ArrayLike,
-    names: Sequence[str],
+    names: Sequence[str] | None = None,
     *,
     pairs: Collection[Sequence[str | int]] | None = None,
     types: Sequence[str] | None = None,
@@ -95,8 +94,8 @@ def bipolar(
     array([[3., 4.],
            [1., 2.]])
     """
-    array = multichannel(data)
-    labels = checked_names(names, array.shape[-2])
+    channels = unpack_channels(data, names, types)
+    array, labels, types = channels.array, channels.labels, channels.types
     is_electrode = possible_electrodes(labels, types)
     if pairs is None:
         refuse_bipolar(labels, is_electrode, "paired again")
@@ -129,7 +128,7 @@ def bipolar(
 @takes_out
 def surface_laplacian(
     data: ArrayLike,
-    names: Sequence[str],
+    names: Sequence[str] | None = None,
     *,
     positions: Positions = None,
     exclude: Collection[int | str] = (),
@@ -183,8 +182,8 @@ def surface_laplacian(
     >>> names[surface_laplacian(data, names)[:, 0].argmax()]
     'C3'
     """
-    array = multichannel(data)
-    labels = checked_names(names, array.shape[-2])
+    channels = unpack_channels(data, names, types)
+    array, labels, types = channels.array, channels.labels, channels.types
     radius = checks.positive("head_radius", head_radius)
     places = resolve_positions(labels, positions)
     is_scalp = np.array(channel_kinds(labels, types)) == "eeg"
@@ -192,7 +191,7 @@ def surface_laplacian(
         is_eeg = np.array(checked_types(types, labels, len(labels))) == "eeg"
         is_scalp |= is_eeg & possible_electrodes(labels, types) & is_placed(places)
     places[~is_scalp] = np.nan
-    left_out = channel_indices("exclude", exclude, labels, "The excluded channel")
+    left_out = channels.bad + channel_indices("exclude", exclude, labels, "The excluded channel")
     shared = one_reference(labels, is_scalp, "turned into a Laplacian", left_out)
     wanted = np.setdiff1d(np.flatnonzero(is_scalp), left_out)
     used = _with_a_position(wanted, places, labels)

@@ -6,17 +6,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from finn.core import checks
-from finn.core.arrays import finite_mean, multichannel
+from finn.core.arrays import finite_mean
 from finn.core.errors import listing, warn
 from finn.core.mixing import as_index, mix_channels
 from finn.core.output import takes_out
 from finn.core.types import Array, ArrayLike, Precision
 from finn.electrodes.kinds import POTENTIALS, channel_kinds, checked_types, possible_electrodes
+from finn.electrodes.labelled import unpack_channels
 from finn.electrodes.names import (
     BIPOLAR,
     as_list,
     channel_indices,
-    checked_names,
     electrode_key,
     electrode_keys,
     parse_labels,
@@ -44,6 +44,8 @@ def common_average_reference(
     ----------
     data : array-like, shape (..., channels, samples)
         A channel's gap stays its own: there the other channels stand in for it, at its offset.
+        MNE's Epochs bring their names, types and bad channels, and a DataFrame or DataArray its
+        names.
     exclude
         Channels to leave out of the mean, such as ``BadChannels.bad``: indices, a mask, or with
         `names` their names. They are still re-referenced.
@@ -72,14 +74,13 @@ def common_average_reference(
            [  1.,   2.],
            [100., 100.]])
     """
-    array = multichannel(data)
+    array, labels, types, marked = unpack_channels(data, names, types)
     count = array.shape[-2]
-    if names is None:
-        labels, left_out = None, checks.indices("exclude", exclude, count)
+    if labels is None:
+        left_out = checks.indices("exclude", exclude, count)
         kinds = np.array(checked_types(types, None, count))
     else:
-        labels = checked_names(names, count)
-        left_out = channel_indices("exclude", exclude, labels, "The excluded channel")
+        left_out = marked + channel_indices("exclude", exclude, labels, "The excluded channel")
         kinds = np.array(channel_kinds(labels, types))
     shared = [
         one_reference(labels, kinds == kind, "averaged", left_out)
@@ -104,7 +105,7 @@ def common_average_reference(
 @takes_out
 def rereference(
     data: ArrayLike,
-    names: Sequence[str],
+    names: Sequence[str] | None,
     to: str | int | Collection[str | int],
     *,
     types: Sequence[str] | None = None,
@@ -143,8 +144,8 @@ def rereference(
            [-1., -2.],
            [ 1.,  2.]])
     """
-    array = multichannel(data)
-    labels = checked_names(names, array.shape[-2])
+    channels = unpack_channels(data, names, types)
+    array, labels, types = channels.array, channels.labels, channels.types
     kinds = np.array(channel_kinds(labels, types))
     changed = possible_electrodes(labels, types)
     shared = one_reference(labels, np.isin(kinds, POTENTIALS), "re-referenced")

@@ -10,6 +10,7 @@ from finn.core.types import Array
 from finn.electrodes.leads import numbered_contacts
 from finn.electrodes.names import (
     electrode_key,
+    in_order_of,
     is_auxiliary,
     is_trigger,
     parse_labels,
@@ -48,6 +49,8 @@ def checked_types(
     """Resolve a ``types=`` argument. By default the names tell, and all else is EEG."""
     if types is None:
         types = [type_from_name(name) or "eeg" for name in names] if names else ["eeg"] * count
+    elif names:
+        types = in_order_of(names, types, "types")
     listed = [] if isinstance(types, str) or not np.iterable(types) else list(types)
     if not listed or not all(isinstance(kind, str) for kind in listed):
         raise TypeError(f"types must be a list such as ['eeg', 'emg'], got {types!r}.")

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from finn.core import checks
+from finn.core.containers import labels_of
 from finn.core.errors import listing, suggestion
 
 BIPOLAR = "bipolar"
@@ -137,6 +138,8 @@ def find_channel(name: str, names: Sequence[str], argument: str) -> int:
 
 def channel_indices(argument: str, channels: Any, names: Sequence[str], role: str) -> list[int]:
     """Resolve one channel or several, as names, indices or a mask, to ascending indices."""
+    if np.ndim(getattr(channels, "values", 0)) == 1 and channels.dtype == bool:
+        channels = in_order_of(names, channels, argument, absent=False)
     numbered = [
         find_channel(channel, names, role) if isinstance(channel, str) else channel
         for channel in as_list(channels)
@@ -144,12 +147,39 @@ def channel_indices(argument: str, channels: Any, names: Sequence[str], role: st
     return checks.indices(argument, numbered, len(names))
 
 
+def in_order_of(names: Sequence[str], values: Any, argument: str, absent: Any = np.nan) -> Any:
+    """Put a Series or DataArray that is labelled by channel in the order of `names`.
+
+    Anything else stays as it is, and so does one whose labels are not these channels at all.
+    """
+    if (labels := own_labels(values)) is None or labels == list(names):
+        return values
+    keys, wanted = channel_keys(labels), channel_keys(names)
+    if set(keys).isdisjoint(wanted):
+        return values
+    if repeated := [label for label, count in Counter(labels).items() if count > 1]:
+        raise ValueError(f"{argument} has several values for {listing(repeated)}; pick one each.")
+    given = np.asarray(values).tolist()
+    by_key, by_label = dict(zip(keys, given, strict=True)), dict(zip(labels, given, strict=True))
+    return [by_label.get(n, by_key.get(key, absent)) for n, key in zip(names, wanted, strict=True)]
+
+
+def own_labels(values: Any) -> list[str] | None:
+    """The labels of one value for each channel, without levels that are the same for all."""
+    if hasattr(values, "iloc") and values.index.nlevels > 1:
+        varying = [level for level in zip(*values.index, strict=True) if len(set(level)) > 1]
+        if len(varying) != 1:
+            raise ValueError("The index has several levels; select one value for each channel.")
+        values = values.set_axis(varying[0])
+    return labels_of(values, 0)
+
+
 def as_list(channels: Any) -> list[Any]:
     """The channels of an argument that takes one or several."""
     return list(channels) if np.iterable(channels) and not isinstance(channels, str) else [channels]
 
 
-def checked_names(names: Iterable[str], count: int) -> list[str]:
+def checked_names(names: Iterable[str] | None, count: int) -> list[str]:
     """Check a ``names`` argument against the number of channels."""
     listed = [] if isinstance(names, str) or not isinstance(names, Iterable) else list(names)
     if not listed or not all(isinstance(name, str) for name in listed):

@@ -11,6 +11,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from finn.core.containers import labels_of
 from finn.core.errors import listing, suggestion
 from finn.core.types import Array, ArrayLike, PathLike
 from finn.electrodes.leads import numbered_contacts
@@ -182,6 +183,8 @@ def _by_name(positions: Any) -> Any:
         channels = getattr(positions, "info", positions)["chs"]
         places = {item["ch_name"]: item["loc"][:3] for item in channels if item["loc"][:3].any()}
         return _about_the_centre(places, "positions")
+    if labels := labels_of(positions, 0):
+        return dict(zip(labels, np.asarray(positions), strict=True))
     return positions
 
 

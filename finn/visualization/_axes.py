@@ -54,6 +54,15 @@ def one_of(
     return tuple(i % n for i, n in zip(given, shape, strict=True))
 
 
+def renamed(own: Sequence[str] | None, names: Sequence[str] | None) -> Sequence[str] | None:
+    """A result's `own` names, or others for them. One channel's name on another is refused."""
+    if own is None or names is None:
+        return own if names is None else names
+    if any(new != old and new in own for new, old in zip(names, own, strict=False)):
+        raise ValueError("names has the result's own names in another order. Leave it out.")
+    return names
+
+
 def name_of(which: tuple[int, ...], names: Sequence[str] | None) -> str:
     """The name of what `one_of` picked, for a title; Matplotlib would read $ as a formula."""
     return "" if names is None else names[which[-1] if which else 0].replace("$", r"\$")

@@ -6,6 +6,7 @@ import numpy as np
 
 from finn import basic, filters
 from finn.core import checks
+from finn.core.containers import names_for
 from finn.core.signal import Rows, Signal
 from finn.core.types import Array, ArrayLike, Band
 from finn.visualization._axes import Index, axes_or_new, name_of, one_of, plain_legend
@@ -58,12 +59,15 @@ def plot_bursts(
     >>> plot_bursts(find_bursts(noise, 200, (13, 30)), noise, 200, (13, 30), stop=5).get_xlabel()
     'Time (s)'
     """
+    from finn.visualization._time_axis import use_time_axis
+
     if not {"channel", "onset", "duration"} <= set(getattr(bursts, "columns", ())):
         raise TypeError(f"bursts must be a table from find_bursts, got {type(bursts).__name__}.")
     source, fs = Signal.checked(data), checks.positive("fs", fs)
     low, high = checks.band("band", band, fs)
     first, last = checks.time_range(start, stop, fs, source.n_samples)
     names = _names(bursts, source.row_shape[-1] if source.row_shape else 1)
+    names_for(data, names)  # refuses channels in another order
     index = one_of(source.row_shape, channel, names)
     *epoch, position = index or (0,)
     own = bursts[bursts["channel"] == (position if names is None else names[position])]
@@ -86,7 +90,8 @@ def plot_bursts(
     stretches = list(zip(own["onset"], own["duration"], strict=True))
     full_height = ax.get_xaxis_transform()
     ax.broken_barh(stretches, (0, 1), transform=full_height, color="C1", alpha=0.25, linewidth=0)
-    ax.set(xlim=(first / fs, last / fs), xlabel="Time (s)")
+    ax.set_xlim(first / fs, last / fs)
+    use_time_axis(ax)
     ax.set_ylabel(f"Amplitude ({unit})" if unit else "Amplitude", parse_math=False)
     plain_legend(ax, lines, loc="lower right", ncols=len(lines))
     if names:

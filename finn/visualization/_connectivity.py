@@ -11,7 +11,7 @@ from finn.core.errors import listing
 from finn.core.types import Array, Band
 from finn.electrodes.names import checked_names, find_channel
 from finn.sfc import METRICS, Connectivity
-from finn.visualization._axes import axes_or_new, plain_legend
+from finn.visualization._axes import axes_or_new, plain_legend, renamed
 from finn.visualization._scales import checked_limits
 
 if TYPE_CHECKING:
@@ -282,7 +282,7 @@ class _PairView:
         if not isinstance(result, Connectivity):
             hint = " Pick one metric, as in found['msc']." if isinstance(result, dict) else ""
             raise TypeError(f"result must be a Connectivity, got {type(result).__name__}.{hint}")
-        names = result.names if names is None else names
+        names = renamed(result.names, names)
         n_blocks = 0 if result.times is None else len(result.times)
         if (block is None) != (n_blocks == 0) or not -n_blocks <= (block or 0) < max(1, n_blocks):
             raise ValueError(f"result has {n_blocks} blocks, so block={block} does not pick one.")

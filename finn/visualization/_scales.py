@@ -36,7 +36,7 @@ class ColourScale:
 def colour_scale(
     values: Array, limits: tuple[float, float] | None, cmap: "str | Colormap | None", signed: bool
 ) -> ColourScale:
-    """`signed` centres the scale on zero even if no value is negative."""
+    """`signed` centres the scale on zero even if all values lie on one side of it."""
     from matplotlib import colormaps
     from matplotlib.colors import ListedColormap
 
@@ -54,10 +54,11 @@ def colour_scale(
 
 
 def _own_limits(present: Array, signed: bool) -> tuple[float, float]:
-    if signed or not present.any() or present.min() < 0:
+    if signed or not present.any() or present.min() < 0 < present.max():
         extreme = float(np.abs(present).max(initial=0)) or 1.0
         return -extreme, extreme
-    return float(present.min()) if np.ptp(present) else 0.0, float(present.max())
+    ends = present if np.ptp(present) else np.append(present, 0)
+    return float(ends.min()), float(ends.max())
 
 
 def checked_limits(limits: Sequence[float]) -> tuple[float, float]:

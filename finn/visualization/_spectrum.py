@@ -9,7 +9,7 @@ from finn.core import checks
 from finn.core.fft import bins_in_band
 from finn.core.types import Array, Band
 from finn.spectral import AperiodicFit, Spectrum
-from finn.visualization._axes import Index, axes_or_new, name_of, one_of, plain_legend
+from finn.visualization._axes import Index, axes_or_new, name_of, one_of, plain_legend, renamed
 from finn.visualization._scales import decibels, power_label, use_log_frequency
 from finn.visualization._thinning import COLUMNS
 
@@ -87,6 +87,7 @@ def plot_spectrum(
         lines = np.stack([reduced(spectrum.power, np.fmin), lines], axis=-1).reshape(len(lines), -1)
         positions = centres.repeat(2)
     labels = [names] if isinstance(names, str) else names
+    labels = labels if labels is None else renamed(spectrum.names, labels)
     if labels is None and len(spectrum.names or ()) == len(lines) <= _MOST_NAMED:
         labels = spectrum.names
     if labels is not None and len(labels) != len(lines):

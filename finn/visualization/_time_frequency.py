@@ -37,6 +37,7 @@ def plot_spectrogram(
     stop: float | None = None,
     freq_range: Band | None = None,
     db: bool = True,
+    normalize: bool = False,
     log_freq: bool = False,
     limits: Sequence[float] | None = None,
     cmap: "str | Colormap" = "viridis",
@@ -54,11 +55,13 @@ def plot_spectrogram(
     channel
         Which signal, if there are several: a name, an index, or one for each leading axis.
     start, stop
-        In seconds. The axis is in minutes from ten minutes on, and in hours from one hour on.
+        In seconds, as the axis is. Its ticks read in minutes or hours when the view is long.
     freq_range
         (low, high) in Hz.
     db
         Show ``10 * log10(power)``.
+    normalize
+        Divide each frequency by its median over the time shown, so that weak ones show too.
     log_freq
         Use a logarithmic frequency axis, which leaves out 0 Hz.
     limits
@@ -89,7 +92,7 @@ def plot_spectrogram(
     index = one_of(tuple(spectrogram.power.shape[:-2]), channel, spectrogram.names)
     image = _image(spectrogram, index, start, stop, freq_range, log_freq)
     label = power_label(unit, db, density=True) if colorbar else None
-    ax = _draw(image, db, log_freq, limits, cmap, label, ax)
+    ax = _draw(image, db, normalize, log_freq, limits, cmap, label, ax)
     if spectrogram.names:
         ax.set_title(name_of(index, spectrogram.names))
     return ax
@@ -103,6 +106,7 @@ def plot_scalogram(
     stop: float | None = None,
     freq_range: Band | None = None,
     db: bool = True,
+    normalize: bool = False,
     log_freq: bool = True,
     limits: Sequence[float] | None = None,
     cone: bool = True,
@@ -119,7 +123,7 @@ def plot_scalogram(
         From `finn.spectral.cwt`, `synchrosqueeze` or `conceft`, with any kind of output.
     cone
         Shade the cone of influence at both ends.
-    channel, start, stop, freq_range, db, log_freq, limits, cmap, colorbar, unit, ax
+    channel, start, stop, freq_range, db, normalize, log_freq, limits, cmap, colorbar, unit, ax
         As in `plot_spectrogram`.
 
     Returns
@@ -139,7 +143,7 @@ def plot_scalogram(
     index = one_of(tuple(scalogram.values.shape[:-2]), channel, scalogram.names)
     image = _image(scalogram, index, start, stop, freq_range, log_freq)
     label = power_label(unit, db, density=False) if colorbar else None
-    ax = _draw(image, db, log_freq, limits, cmap, label, ax)
+    ax = _draw(image, db, normalize, log_freq, limits, cmap, label, ax)
     if cone:
         _shade_cone(ax, scalogram, (scalogram.times[0], scalogram.times[-1]), image)
     if scalogram.names:
@@ -216,13 +220,12 @@ def plot_event_related_power(
         image, (scale.low, scale.high), scale.cmap, log_freq, label if colorbar else None, ax
     )
 
-    ax.set_xlabel(f"Time from the event ({_time_unit(image)[0]})")
+    ax.set_xlabel("Time from the event (s)")
     if cone:
         _shade_cone(ax, result, result.extent, image)
     ax.axvline(0, color="black", linestyle="--", linewidth=0.8)
     if result.baseline is not None:
-        first, last = np.divide(result.baseline, _time_unit(image)[1])
-        ax.axvspan(first, last, ymax=0.015, color="black")
+        ax.axvspan(*result.baseline, ymax=0.015, color="black")
     if result.names:
         ax.set_title(name_of(index, result.names))
     return ax
@@ -281,16 +284,26 @@ def _image(
 def _draw(
     image: PowerImage,
     db: bool,
+    normalize: bool,
     log_freq: bool,
     limits: Sequence[float] | None,
     cmap: "str | Colormap",
     label: str | None,
     ax: "Axes | None",
 ) -> "Axes":
-    shown = decibels(image.power) if db else image.power
+    from finn.visualization._time_axis import use_time_axis
+
+    power = image.power
+    if normalize:
+        usual = np.ma.median(np.ma.masked_where(~(power > 0), power), axis=1, keepdims=True)
+        power = power / usual.filled(np.nan)
+        label = label and f"Power against its median{' (dB)' * db}"
+    shown = decibels(power) if db else power
     low, high = _robust_limits(shown, db) if limits is None else checked_limits(limits)
     shown = np.where(shown == -math.inf, low, shown)  # silence is not a gap
-    return _paint(replace(image, power=shown), (low, high), cmap, log_freq, label, ax)
+    ax = _paint(replace(image, power=shown), (low, high), cmap, log_freq, label, ax)
+    use_time_axis(ax)
+    return ax
 
 
 def _paint(
@@ -302,24 +315,17 @@ def _paint(
     ax: "Axes | None",
 ) -> "Axes":
     low, high = limits
-    name, seconds = _time_unit(image)
-    edges = image.time_edges / seconds, image.freq_edges
+    edges = image.time_edges, image.freq_edges
 
     ax = axes_or_new(ax, (9, 3.8))
     mesh = ax.pcolormesh(*edges, image.power, vmin=low, vmax=high, cmap=cmap, rasterized=True)
     ax.set(xlim=edges[0][[0, -1]], ylim=edges[1][[0, -1]])
-    ax.set(xlabel=f"Time ({name})", ylabel="Frequency (Hz)")
+    ax.set_ylabel("Frequency (Hz)")
     if log_freq:
         use_log_frequency(ax, "y")
     if label is not None:
         ax.figure.colorbar(mesh, ax=ax, pad=0.02, extend="both").set_label(label, parse_math=False)
     return ax
-
-
-def _time_unit(image: PowerImage) -> tuple[str, int]:
-    duration = image.time_edges[-1] - image.time_edges[0]
-    # Whole windows leave a little of an hour's recording unshown.
-    return ("h", 3600) if duration > 3500 else ("min", 60) if duration > 590 else ("s", 1)
 
 
 def _robust_limits(shown: Array, db: bool) -> tuple[float, float]:
@@ -336,12 +342,12 @@ def _robust_limits(shown: Array, db: bool) -> tuple[float, float]:
 def _shade_cone(
     ax: "Axes", result: Scalogram | EventRelatedPower, ends: tuple[float, float], image: PowerImage
 ) -> None:
-    seconds, (begin, end) = _time_unit(image)[1], ends
+    begin, end = ends
     freqs = image.freq_edges[image.freq_edges > 0]
     widths = np.minimum(result.cone[0] * result.freqs[0] / freqs, (end - begin) / 2)
     style: dict[str, Any] = {"color": "white", "alpha": 0.5, "linewidth": 0}
     left, right = min(begin, image.time_edges[0]), max(end, image.time_edges[-1])
-    ax.fill_betweenx(freqs, left / seconds, (begin + widths) / seconds, **style)
-    ax.fill_betweenx(freqs, (end - widths) / seconds, right / seconds, **style)
+    ax.fill_betweenx(freqs, left, begin + widths, **style)
+    ax.fill_betweenx(freqs, end - widths, right, **style)
     if isinstance(result, EventRelatedPower):  # a white veil does not show on a scale through white
-        ax.plot(np.transpose([begin + widths, end - widths]) / seconds, freqs, "k:", linewidth=0.8)
+        ax.plot(np.transpose([begin + widths, end - widths]), freqs, "k:", linewidth=0.8)

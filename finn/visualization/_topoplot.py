@@ -9,7 +9,7 @@ from finn.core import checks
 from finn.core.arrays import float_copy, real_array_like
 from finn.core.errors import listing, warn
 from finn.core.types import Array, ArrayLike
-from finn.electrodes.names import checked_names
+from finn.electrodes.names import checked_names, in_order_of, own_labels
 from finn.electrodes.positions import (
     Positions,
     is_placed,
@@ -51,7 +51,7 @@ _MARKS: dict[str, dict[str, Any]] = {
 
 def topoplot(
     values: ArrayLike,
-    names: Sequence[str],
+    names: Sequence[str] | None = None,
     *,
     p: ArrayLike | None = None,
     p_corrected: ArrayLike | None = None,
@@ -71,10 +71,11 @@ def topoplot(
     ----------
     values : array-like, shape (channels,)
         The colours never leave their range. NaN is left out, and where several are side by side
-        the head stays grey.
+        the head stays grey. A Series or DataArray is placed by its labels, as are `p` and
+        `p_corrected`.
     names
         Names of the 10-05 system or of `positions`, in any spelling. Others are left out, with a
-        warning that gives the nearest match.
+        warning that gives the nearest match. By default, the labels of `values`.
     p, p_corrected : array-like, shape (channels,)
         A white dot is under `alpha` after correction, a half-filled one only before it, and a black
         one not at all. A cross marks an untested channel, whose value or p is NaN.
@@ -87,7 +88,7 @@ def topoplot(
     label
         For the colour bar.
     limits
-        The ends of the colour scale. By default, values with a test or with a negative among them
+        The ends of the colour scale. By default, values with a test or with both signs
         get a diverging scale centred on zero, and others their own range. Maps with the same
         limits have the same colours and contour levels.
     cmap
@@ -110,8 +111,12 @@ def topoplot(
     >>> ax.images[0].get_clim()
     (-3.0, 3.0)
     """
+    names = own_labels(values) if names is None else names
+    if names is not None and own_labels(values):
+        values = in_order_of(checked_names(names, np.size(names)), values, "values")
     heights = _per_channel("values", values, None)
     labels = checked_names(names, len(heights))
+    p, p_corrected = in_order_of(labels, p, "p"), in_order_of(labels, p_corrected, "p_corrected")
     marks = _significance_marks(heights, p, p_corrected, checks.fraction("alpha", alpha))
     places = resolve_positions(labels, positions)
     placed = is_placed(places)

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from finn.core import checks
+from finn.core.containers import names_for
 from finn.core.signal import Signal
 from finn.core.types import Array, ArrayLike
 from finn.electrodes.names import checked_names
@@ -36,17 +37,18 @@ def plot_traces(
     ----------
     data : array-like, shape (channels, samples) or (samples,)
         In memory or on disk. A long recording is thinned to its local extremes, so spikes stay
-        visible. Each channel's median is removed, and gaps are left blank.
+        visible. Gaps are left blank. Several channels each lose their median, and a single one
+        gets an axis of amplitude.
     fs
         Sampling rate in Hz.
     names
-        One for each channel; by default their indices.
+        One for each channel; by default the labels of `data`, or else their indices.
     start, stop
         In seconds.
     spacing
         The distance between traces, in the unit of `data`. By default it suits a typical channel.
     unit
-        The unit's name, for the label that gives the spacing.
+        The unit's name, for the label.
     ax
         Where to draw; by default in a new figure.
 
@@ -62,28 +64,37 @@ def plot_traces(
     >>> plot_traces(data, 250, names=["O1", "O2"], spacing=8, unit="µV").get_ylabel()
     '8 µV between traces'
     """
-    signal = Signal.checked(data)
+    from finn.visualization._time_axis import use_time_axis
+
+    signal, names = Signal.checked(data), names_for(data, names)
     if len(signal.row_shape) > 1:
         raise ValueError(f"data must have shape (channels, samples), got {signal.array.shape}.")
     fs, n_rows = checks.positive("fs", fs), signal.n_rows
     labels = list(map(str, range(n_rows))) if names is None else checked_names(names, n_rows)
     first, last = checks.time_range(start, stop, fs, signal.n_samples)
+    spacing = None if spacing is None else checks.positive("spacing", spacing)
 
     positions, traces = _thinned(signal, first, last)
+    ax = axes_or_new(ax, (9, float(np.clip(1.5 + 0.22 * n_rows, 3, 12))))
+    ax.set_xlim(first / fs, last / fs)
+    use_time_axis(ax)
+    if n_rows == 1 and spacing is None:
+        ax.plot(positions / fs, traces[0], color="0.15", linewidth=0.6)
+        title = "Amplitude" if names is None else labels[0]
+        ax.set_ylabel(f"{title} ({unit})" if unit else title, parse_math=False)
+        return ax
+
     heights = []
     for trace in traces:
         if (present := trace[np.isfinite(trace)]).size:
             low, middle, high = np.percentile(present, [1, 50, 99])
             trace -= middle
             heights += [high - low] if high > low else []
-    typical = float(f"{1.2 * np.median(heights):.2g}") if heights else 1.0
-    spacing = typical if spacing is None else checks.positive("spacing", spacing)
-
-    ax = axes_or_new(ax, (9, float(np.clip(1.5 + 0.22 * n_rows, 3, 12))))
+    spacing = spacing or (float(f"{1.2 * np.median(heights):.2g}") if heights else 1.0)
     ax.plot(positions / fs, traces.T / spacing - np.arange(n_rows), color="0.15", linewidth=0.6)
     labelled = np.arange(0, n_rows, -(-n_rows // _MOST_LABELS))
     ax.set_yticks(-labelled, [labels[row] for row in labelled], parse_math=False, fontsize="small")
-    ax.set(xlim=(first / fs, last / fs), ylim=(-n_rows, 1), xlabel="Time (s)")
+    ax.set_ylim(-n_rows, 1)
     ax.set_ylabel(f"{spacing:g} {unit}".strip() + " between traces", parse_math=False)
     return ax
 

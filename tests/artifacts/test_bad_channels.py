@@ -196,3 +196,14 @@ def test_bands_end_at_a_stated_lowpass(make_eeg):
     assert find_bad_channels(data, 250, lowpass=80, bands=[(70, 90), (95, 99)]).bands == ((70, 80),)
     with pytest.raises(ValueError, match="beyond the recording's low-pass at 40 Hz"):
         find_bad_channels(data, 250, lowpass=40, bands=[(70, 90)])
+
+
+@pytest.mark.parametrize(("fs", "cutoff"), [(250, 30), (1000, 45), (500, 100)])
+def test_bands_end_at_a_lowpass_that_only_the_spectra_show(fs, cutoff, make_eeg):
+    from finn.filters import lowpass
+
+    data = lowpass(make_eeg(19, fs), fs, cutoff)
+    data[8] *= 5
+    found = find_bad_channels(data.round(2), fs)
+    assert found.bad.tolist() == [8]
+    assert 0.8 * cutoff < np.max(found.bands) < 1.15 * cutoff

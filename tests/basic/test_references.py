@@ -348,3 +348,35 @@ def test_blocks_of_samples_or_of_epochs_give_the_same(call, name, max_memory, rn
     expected = np.array([[call(epoch) for epoch in block] for block in data])
     stored = call(data, out=tmp_path / name, max_memory=max_memory)
     np.testing.assert_allclose(stored[...], expected, atol=1e-12 * np.nanmax(expected))
+
+
+def test_mne_epochs_bring_their_names_types_and_bad_channels(rng):
+    import mne
+
+    names, types = [*CAP, "X1"], ["eeg"] * len(CAP) + ["eog"]
+    data = rng.standard_normal((3, len(names), 40))
+    epochs = mne.EpochsArray(data.copy(), mne.create_info(names, 100, types), verbose="error")
+    epochs.info["bads"] = ["C3"]
+    given = {"names": names, "types": types}
+    for found, expected in [
+        (common_average_reference(epochs), common_average_reference(data, exclude=["C3"], **given)),
+        (surface_laplacian(epochs), surface_laplacian(data, exclude=["C3"], **given)),
+        (rereference(epochs, None, "Cz"), rereference(data, to="Cz", **given)),
+        (bipolar(epochs, pairs=[("F3", "Fz")]).data, data[:, [1]] - data[:, [3]]),
+        (restore_channels(epochs, None, ["C3"]), restore_channels(data, names, ["C3"])),
+    ]:
+        np.testing.assert_array_equal(found, expected)
+    np.testing.assert_array_equal(epochs.get_data(), data)
+
+
+def test_the_labels_of_frames_and_series_are_used(rng):
+    import pandas as pd
+
+    names = ["Fz", "C3", "Cz", "C4", "X"]
+    frame = pd.DataFrame(data := rng.standard_normal((5, 30)), names)
+    types = pd.Series(["eeg"] * 4 + ["ecg"], names).sort_index()
+    is_bad = pd.Series([True, False, False, False, False], names).sort_index()
+    averaged = common_average_reference(frame, exclude=is_bad, types=types)
+    np.testing.assert_allclose(averaged, [*(data[:4] - data[1:4].mean(axis=0)), data[4]])
+    with pytest.raises(ValueError, match="own labels"):
+        rereference(frame.sort_index(), names, "Cz")

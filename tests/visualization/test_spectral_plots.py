@@ -2,6 +2,7 @@ import dataclasses
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 
 from finn.spectral import (
     Morlet,
@@ -20,6 +21,7 @@ from finn.visualization import (
     plot_scalogram,
     plot_spectrogram,
     plot_spectrum,
+    plot_traces,
 )
 
 TONE = np.sin(2 * np.pi * 23 * np.arange(3000) / 100)
@@ -75,7 +77,7 @@ def test_a_night_on_disk_is_averaged_down_and_shown_in_hours(tmp_path):
     assert shown.shape == (65, 2000)
     np.testing.assert_allclose(shown[7, 3:], np.arange(54, 36_000).reshape(-1, 18).mean(axis=1))
     np.testing.assert_allclose(shown[7, :3].filled(np.nan), [8.5, np.nan, 46.5])
-    assert (ax.get_xlabel(), times[0], times[-1]) == ("Time (h)", 0, 10)
+    assert (ax.get_xlabel(), times[0], times[-1]) == ("Time (h)", 0, 36_000)
 
 
 def test_artifacts_gaps_and_silence_do_not_move_the_colours(rng):
@@ -187,3 +189,33 @@ def test_bursts_are_shaded_where_the_envelope_is_over_the_threshold(rng):
     assert (envelope[onsets - 1] <= threshold).all()
     with pytest.raises(ValueError, match="of 2 channels, but data has 1"):
         plot_bursts(bursts, given[0][0, 0], *given[1:])
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_night_and_its_traces_share_an_axis_of_seconds(order, rng):
+    night = rng.standard_normal(3 * 3600 * 10)
+    spectrogram = multitaper_spectrogram(night, 10, window=30, step=30)
+    top, bottom = Figure().subplots(2, sharex=True)
+    draws = [
+        lambda: plot_traces(night, 10, ax=top),
+        lambda: plot_spectrogram(spectrogram, ax=bottom),
+    ]
+    for draw in draws[::order]:
+        draw()
+    assert bottom.collections[0].get_coordinates()[0, -1, 0] == pytest.approx(3 * 3600, abs=30)
+    for limits, unit, text in [((0, 10_800), "h", "1"), ((3590, 3610), "s", "3600")]:
+        top.set_xlim(limits)
+        assert top.get_xlabel() == bottom.get_xlabel() == f"Time ({unit})"
+        assert {t.get_position()[0]: t.get_text() for t in bottom.get_xticklabels()}[3600] == text
+
+
+def test_a_single_trace_keeps_its_amplitude():
+    ax = plot_traces([40, 50, 45], 10, names=["Cz"], unit="µV")
+    assert (ax.lines[0].get_ydata().tolist(), ax.get_ylabel()) == ([40, 50, 45], "Cz (µV)")
+
+
+def test_each_frequency_can_be_normalized(rng):
+    walk = rng.standard_normal(10_100).cumsum()
+    spectrogram = multitaper_spectrogram(walk, 100, window=1, step=1)
+    shown = plot_spectrogram(spectrogram, normalize=True).collections[0].get_array()
+    np.testing.assert_allclose(np.ma.median(shown, axis=1), 0, atol=1e-9)

@@ -3,7 +3,9 @@ from xml.etree import ElementTree
 
 import mne
 import numpy as np
+import pandas as pd
 import pytest
+import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from matplotlib import pyplot
@@ -168,3 +170,36 @@ def test_a_shared_reference_is_mapped_and_depth_contacts_are_not():
 def test_channels_at_one_place_warn():
     with pytest.warns(FinnWarning, match="overlap: T3, T7"):
         topoplot(range(4), ["T3", "T7", "Cz", "Pz"])
+
+
+LABELLED = pd.Series([3.0, -1, 0, 2, 1], ["Fz", "C3", "Cz", "C4", "Oz"])
+
+
+@pytest.mark.parametrize(
+    ("values", "names"),
+    [
+        (LABELLED.sort_index(), list(LABELLED.index)),
+        (LABELLED.sort_index(), None),
+        (LABELLED.sort_index().rename(str.upper), [f"{name}." for name in LABELLED.index]),
+        (pd.concat({"alpha": LABELLED.sort_index()}), list(LABELLED.index)),
+        (xr.DataArray(LABELLED.sort_index()), list(LABELLED.index)),
+        (LABELLED.reset_index(drop=True), list(LABELLED.index)),
+    ],
+)
+def test_labelled_values_are_placed_by_their_labels(values, names):
+    p = pd.Series([0.5, 0.5, 0.5, 0.01], ["Oz", "C3", "Cz", "Fz"])
+    plain = topoplot(LABELLED.to_numpy(), list(LABELLED.index), p=[0.01, 0.5, 0.5, np.nan, 0.5])
+    ax = topoplot(values, names, p=p)
+    np.testing.assert_allclose(ax.images[0].get_array(), plain.images[0].get_array(), atol=1e-9)
+    for ours, theirs in zip(ax.lines, plain.lines, strict=True):
+        marks = [sorted(line.get_xydata().round(9).tolist()) for line in (ours, theirs)]
+        assert marks[0] == marks[1]
+
+
+def test_a_channel_with_two_values_is_refused():
+    with pytest.raises(ValueError, match="several values for Fz"):
+        topoplot(pd.concat([LABELLED, LABELLED[:1]]), list(LABELLED.index))
+
+
+def test_absolute_decibels_span_the_colours():
+    assert topoplot(LABELLED - 110).images[0].get_clim() == (-111, -107)

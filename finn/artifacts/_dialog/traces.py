@@ -72,6 +72,7 @@ class Traces:
     ) -> None:
         """Draw each channel about its own median, one scale bar below the one before."""
         content, types = self._content, self._content.found.types
+        zoom += len(channels) > _MOST_NAMES / 2  # narrow rows may overlap
         examples = {types[channel]: channel for channel in channels}
         heights = {kind: content.row_height(one, zoom, band) for kind, one in examples.items()}
         for line in self.lines.values():
