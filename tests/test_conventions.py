@@ -159,6 +159,8 @@ def container(kind):
 def test_a_container_is_refused_with_a_call_that_works(case, kind, plain):
     if kind == "Epochs" and case.takes_epochs:
         return  # see the next test
+    if kind == "Epochs" and "unpack_channels" in inspect.getsource(case.function):
+        return  # see tests/basic/test_references.py
     with pytest.raises(
         TypeError, match=rf"must be an array, got .* {kind}\. (Call|Pass) "
     ) as error:

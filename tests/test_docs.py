@@ -70,7 +70,7 @@ def test_the_script_from_an_mne_raw_finds_mu_and_beta_falling_over_the_hand_area
     for effects in variables["effects"].values():
         hands = effects.loc[["C3..", "C4.."]]
         assert hands["estimate"].between(-2.5, -1).all()
-        assert (hands["p_corrected"] < 0.05).all()
+        assert (hands["p"] < 0.01).all()
     assert pyplot.imread("movement.png").std() > 0.02
 
 

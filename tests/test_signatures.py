@@ -13,8 +13,8 @@ downsample(data, fs, target_fs, *, axis=-1, out=None)
 segment(data, fs, duration, *, step=None)
 epochs(data, fs, onsets, start, stop)
 rereference(data, names, to)
-bipolar(data, names, *, pairs=None)
-surface_laplacian(data, names, *, positions=None)
+bipolar(data, names=None, *, pairs=None)
+surface_laplacian(data, names=None, *, positions=None)
 analytic_signal(data)
 envelope(data)
 phase(data)
@@ -64,8 +64,8 @@ connectivity(source, fs=None, *, metrics, band=None, pairs=None, block=None)
 find_bad_channels(data, fs, *, names=None, bands=None, threshold=3.0, robust=True)
 review_bad_channels(found, data, fs)
 restore_channels(data, names, bad, *, method='neighbors', neighbors=None, positions=None)
-outlier_mask(values, *, threshold=2.0, min_samples=5, axis=-1)
-remove_outliers(values, *, threshold=2.0, min_samples=5)
+outlier_mask(values, *, threshold=3.0, min_samples=5, axis=-1)
+remove_outliers(values, *, threshold=3.0, min_samples=5)
 glmm(table, formula, *, family='gaussian', engine='embedded', test=None, factors=None)
 glmm_map(values, table, formula)
 adjust_p(p, *, method='holm')
@@ -89,7 +89,7 @@ def test_promised_names_order_and_defaults(line):
 @pytest.mark.parametrize(("name", "function"), list(public_functions()))
 def test_options_are_keyword_only_with_the_shared_defaults(name, function):
     for each in inspect.signature(function).parameters.values():
-        if each.name == "fs" and each.default is not each.empty:
+        if each.name in ("fs", "names") and each.default is not each.empty:
             assert each.default is None  # Epochs, a Fourier and a Coherency know their own
         elif each.default is not each.empty:
             assert each.kind == each.KEYWORD_ONLY

@@ -8,6 +8,7 @@ import numpy as np
 from finn.artifacts._comparison import MAD_TO_SD
 from finn.core import checks
 from finn.core.arrays import compute_dtype, float_copy, time_series, true_runs
+from finn.core.containers import unpack_epochs
 from finn.core.dropouts import dropouts, fewest_held
 from finn.core.memory import budget
 from finn.core.output import open_output, takes_out
@@ -101,7 +102,7 @@ def find_bad_stretches(
 @takes_out
 def mark_bad_stretches(
     data: ArrayLike,
-    fs: float,
+    fs: float | None = None,
     *,
     threshold: float = 5.0,
     window: float = 0.5,
@@ -125,7 +126,7 @@ def mark_bad_stretches(
         In any unit. Over half of each channel must be clean. Each epoch or recording along the
         leading axes is judged by itself.
     fs
-        Sampling rate in Hz.
+        Sampling rate in Hz. MNE's Epochs bring their own.
     threshold
         A window is bad beyond this many deviations above the median.
     window
@@ -153,6 +154,7 @@ def mark_bad_stretches(
     >>> np.isnan(mark_bad_stretches(data, 100)).sum(axis=1)
     array([  0,   0, 150,   0,   0,   0,   0,   0])
     """
+    data, fs, _, _ = unpack_epochs(data, fs)
     source = Signal.checked(data)
     search = _StretchSearch(source, fs, threshold, window, max_channels, exclude, max_memory)
     dtype = compute_dtype(source.array.dtype, precision)
@@ -163,7 +165,9 @@ def mark_bad_stretches(
     return target.array
 
 
-def mark_dropouts(data: ArrayLike, fs: float, *, precision: Precision = None) -> Array:
+def mark_dropouts(
+    data: ArrayLike, fs: float | None = None, *, precision: Precision = None
+) -> Array:
     """Replace constant stretches by NaN, which the rest of finn treats as a gap.
 
     A dropout is one value held for at least 0.1 s and 16 samples. Mark dropouts before you filter,
@@ -174,7 +178,7 @@ def mark_dropouts(data: ArrayLike, fs: float, *, precision: Precision = None) ->
     data : array-like, shape (..., samples)
         In any unit. It is read into memory; `mark_bad_stretches` marks dropouts too, in blocks.
     fs
-        Sampling rate in Hz.
+        Sampling rate in Hz. MNE's Epochs bring their own.
     precision
         As in `finn.filters.apply_fir`.
 
@@ -192,8 +196,8 @@ def mark_dropouts(data: ArrayLike, fs: float, *, precision: Precision = None) ->
     >>> np.isnan(mark_dropouts(data, 100)).sum(axis=1)
     array([50,  0,  0])
     """
-    array = time_series(data)
-    fewest = fewest_held(checks.positive("fs", fs))
+    data, fs, _, _ = unpack_epochs(data, fs)
+    array, fewest = time_series(data), fewest_held(fs)
     dtype = compute_dtype(array.dtype, precision)
     marked = float_copy(array)  # in its own precision: rounding would make more samples equal
     lost = dropouts(marked, fewest)

@@ -59,7 +59,9 @@ class Levels:
         for row in means.reshape(-1, len(cells)):
             if (known := np.isfinite(row)).any():
                 row[:] = np.interp(cells, cells[known], row[known])
-        return np.where(has_offset.any(axis=1)[:, None, None] | np.isnan(means), means, 0)
+        return np.where(
+            has_offset[..., None].any(axis=1, keepdims=True) | np.isnan(means), means, 0
+        )
 
     def _survey(self) -> tuple[Array, Array]:
         """The mean of each cell, and each channel's usual deviation within a cell."""

@@ -61,9 +61,9 @@ def mix_channels(
                 stop = min(start + length, n_samples)
                 block = buffer[: rows.count * (stop - start)].reshape(rows.count, -1)
                 block[:] = source.read(rows, start, stop)
-                block = block.reshape(-1, n_channels, stop - start)
+                part = block.reshape(-1, n_channels, stop - start)
                 with np.errstate(invalid="ignore"):  # an infinite sample is a gap
-                    mixed = levels.mixed(mix, block, start) if levels else mix(block)
+                    mixed = levels.mixed(mix, part, start) if levels else mix(part)
                     target.write(written, start, mixed)
     return target.array
 

@@ -310,7 +310,7 @@ def _contact_pairs(texts: list[str]) -> dict[str, tuple[str, str]]:
     leads: dict[str, list[re.Match[str]]] = {}
     for found in filter(None, map(_TWO_NUMBERS.fullmatch, texts)):
         leads.setdefault(found[1], []).append(found)
-    pairs = {}
+    pairs: dict[str, tuple[str, str]] = {}
     for lead, labels in leads.items():
         numbers = {(int(found[2]), int(found[3])) for found in labels}
         counts_up = all((a, 1) in numbers and {(a, 0), (a, 2)} & numbers for a, _ in numbers)

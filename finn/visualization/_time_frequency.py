@@ -295,8 +295,8 @@ def _draw(
 
     power = image.power
     if normalize:
-        usual = np.ma.median(np.ma.masked_where(~(power > 0), power), axis=1, keepdims=True)
-        power = power / usual.filled(np.nan)
+        usual = [np.median(row[row > 0]) if (row > 0).any() else np.nan for row in power]
+        power = power / np.array(usual)[:, None]
         label = label and f"Power against its median{' (dB)' * db}"
     shown = decibels(power) if db else power
     low, high = _robust_limits(shown, db) if limits is None else checked_limits(limits)

@@ -54,7 +54,7 @@ class EventMarks:
         free_from = left
         for event in np.flatnonzero(seen):
             if (time := max(events.onsets[event], left)) >= free_from:
-                self.labels.append(self._label(time, event))
+                self.labels.append(self._label(time, int(event)))
                 free_from = time + _ROOM_FOR_A_LABEL * (right - left)
 
     def _label(self, time: float, event: int) -> Any:
