@@ -58,7 +58,7 @@ def run_channels(
         if stretches or any(_is_a_persons(table, channel) for channel in range(len(names))):
             raise ValueError(
                 f"{path} holds the marks of another recording, or of this one before it changed. "
-                f"Choose another --out, such as {own}."
+                "Move it away, or choose another --out."
             )
         table = None
     automatic = find_bad_channels(
