@@ -1,6 +1,6 @@
 """The gauntlet: how often glmm_map finds an effect where there is none, in awkward designs.
 
-Run as ``python -m benchmarks.corrections [STUDIES] [--only NUMBER ...] [--power]``.
+Run as ``python -m benchmarks.corrections [STUDIES] [--only NUMBER ...] [--power | --families]``.
 """
 
 import argparse
@@ -8,9 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import special, stats
 
-from finn.core.errors import collect_warnings
 from finn.statistics import adjust_p, glmm_map
 from finn.statistics._clusters import Neighbors
 from finn.statistics._design import build_design
@@ -104,19 +103,17 @@ DESIGNS = {
     "a covariate with a skewness of 1.8": NullDesign("age", "age", (24,), **ONCE, age_spread=0.5),
     "values with a skewness of 6": NullDesign(is_skewed=True),
     "a main effect, 9 against 5": NullDesign(f"group * {SLOPES}", "group", (9, 5)),
-}
-# Where the robust test is known to miss its level.
-BEYOND = {
     "the same without the interaction": NullDesign(f"group + {SLOPES}", "group", (9, 5)),
+    "2 subjects": NullDesign(groups=(2,)),
+}
+# Where the robust test is known to be too cautious.
+BEYOND = {
     "a covariate with a skewness of 6": NullDesign("age", "age", (24,), **ONCE, age_spread=1),
 }
 
 
 def term_p(design, values, table, test):
-    with collect_warnings():  # of the design without the interaction
-        found = glmm_map(
-            values, table, f"~ {design.formula}", test=test, subject="subject", workers=1
-        )
+    found = glmm_map(values, table, f"~ {design.formula}", test=test, subject="subject", workers=1)
     return found.term_p[found.terms.index(design.term)]
 
 
@@ -164,6 +161,25 @@ def power(design, effect, n_studies, rng):
     return np.mean(rates, axis=0)
 
 
+FAMILIES = {
+    "binomial": lambda rng, predictor: rng.binomial(1, special.expit(predictor)),
+    "poisson": lambda rng, predictor: rng.poisson(np.exp(1 + predictor)),
+    "gamma": lambda rng, predictor: rng.gamma(4, np.exp(predictor)),
+}
+
+
+def family_rates(family, n_tests, rng, tests=("wald", "robust")):
+    """For ten subjects with unequal rows, whose effects vary although the formula has no slope."""
+    table = NullDesign(groups=(10,), rows=(5, 30)).table(rng)
+    levels, slopes = 0.5 * rng.standard_normal((2, 10, n_tests))[:, table["subject"]]
+    predictor = levels + slopes * np.where(table[["condition"]] == "1", 1, -1)
+    values, formula = FAMILIES[family](rng, predictor), "~ condition + (1 | subject)"
+    p = [
+        glmm_map(values, table, formula, family=family, test=test, workers=1).p[1] for test in tests
+    ]
+    return [np.mean(each[np.isfinite(each)] < 0.05) for each in p]
+
+
 POWERED = {
     "10 rows each": (NullDesign(rows=(10, 10)), 0.8),
     "4 to 12 rows": (NullDesign(), 0.8),
@@ -176,7 +192,15 @@ if __name__ == "__main__":
     parser.add_argument("studies", type=int, nargs="?", default=2000)
     parser.add_argument("--only", type=int, nargs="+", help="rows of the table, from 0")
     parser.add_argument("--power", action="store_true", help="compare with the paired t-test")
+    parser.add_argument(
+        "--families", action="store_true", help="of responses that are not Gaussian"
+    )
     options = parser.parse_args()
+    if options.families:
+        for name in FAMILIES:
+            wald, robust = family_rates(name, options.studies, np.random.default_rng(0))
+            print(f"| {name} | {wald:.1%} | {robust:.1%} |", flush=True)
+        raise SystemExit
     columns = ("robust", "paired t") if options.power else COLUMNS
     print(f"| Design | {' | '.join(columns)} |\n{'|---' * (len(columns) + 1)}|")
     for seed, (title, case) in enumerate((POWERED if options.power else DESIGNS | BEYOND).items()):

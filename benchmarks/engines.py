@@ -38,10 +38,13 @@ def simulated(seed, draw, *, n_subjects=20, rows=(4, 20), sd=0.5, effect=0.3):
 
 def both(table, **options):
     """A fit by each engine, or None where it failed or did not converge."""
-    models = []
+    models, trusting = (
+        [],
+        "satterthwaite" if options.get("family", "gaussian") == "gaussian" else "wald",
+    )
     for engine in ENGINES:
         try:
-            model = glmm(table, FORMULA, engine=engine, **options)
+            model = glmm(table, FORMULA, engine=engine, test=trusting, **options)
         except ValueError:
             model = None
         models.append(model if model and model.converged else None)

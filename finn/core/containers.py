@@ -30,6 +30,7 @@ _CONTAINERS = {
     ("mne", "Evoked"): _Container("an MNE Evoked", "evoked"),
     ("finn", "Recording"): _Container("a finn Recording", "recording", "data", "fs", "names"),
 }
+_LABELLED = {("pandas", "Series"), ("pandas", "DataFrame"), ("xarray", "DataArray")}
 _LONGEST_VALUE = 80
 
 
@@ -67,15 +68,18 @@ def is_mne_epochs(value: object) -> bool:
     return _container(value) is _CONTAINERS["mne", "BaseEpochs"]
 
 
+def has_labelled_axes(data: object) -> bool:
+    kinds = ((_package(cls.__module__), cls.__name__) for cls in type(data).__mro__)
+    return any(kind in _LABELLED for kind in kinds)
+
+
 def labels_of(data: Any, axis: int = -2) -> list[str] | None:
     """The text labels along an axis of a Series, DataFrame or DataArray, or an Epochs' channels."""
     labels: Any = ()
     if is_mne_epochs(data):
         labels = data.ch_names
-    elif _package(type(data).__module__) in ("pandas", "xarray"):
-        if -getattr(data, "ndim", 0) <= axis < getattr(data, "ndim", 0):
-            is_pandas = hasattr(data, "iloc")
-            labels = data.axes[axis] if is_pandas else data.indexes.get(data.dims[axis], ())
+    elif has_labelled_axes(data) and -data.ndim <= axis < data.ndim:
+        labels = data.axes[axis] if hasattr(data, "iloc") else data.indexes.get(data.dims[axis], ())
     is_text = len(labels) > 0 and all(isinstance(label, str) for label in labels)
     return [str(label) for label in labels] if is_text else None
 

@@ -29,8 +29,8 @@ def in_stop_band(freqs: Array, power: Array) -> Array:
     """A mask like `power`, (..., freqs): True in a stop band and on its flanks.
 
     Stop bands are those of a low-pass, a high-pass, an anti-alias filter and a notch. `freqs`
-    ascend. Each spectrum is judged by itself, and a noisy one shows only deep stop bands, so average
-    first where you can. One that is not finite, or all 0, has none.
+    ascend. Each spectrum is judged by itself, and a noisy one shows only deep stop bands, so
+    average first where you can. One that is not finite, or all 0, has none.
     """
     freqs, shape = np.asarray(freqs, float), np.shape(power)
     first = int(np.searchsorted(freqs, 0, side="right"))
@@ -53,7 +53,7 @@ def _stopped_bins(freqs: Array, decibels: Array) -> Array:
     centres = freqs[0] * 2 ** (np.arange(cell_of[-1] + 1) / _OCTAVE)
     level = _cell_means(freqs, decibels, centres)
 
-    # How far under the floor chance puts about one bin in 100,000, as fitted to the χ² distributions.
+    # How far under the floor chance puts about one bin in 100,000, as fitted to χ² noise.
     floor = _medians(level, 9, 9)
     scatter = np.median(np.abs(decibels - floor[:, cell_of]), axis=1, keepdims=True)
     chance = 2 + 6 * scatter + 2.3 * scatter**2

@@ -169,7 +169,7 @@ class _Estimator:
         if (gapped := np.flatnonzero(np.isnan(powers[:, 0]))).size:
             for shortest, which in by_shortest.items():
                 found = self._of_stretches(samples[gapped], shortest, tuple(which))
-                powers[np.ix_(gapped, which)] = found
+                powers[gapped[:, None], which] = found
         return powers
 
     def _of_stretches(self, samples: Array, shortest: int, which: tuple[int, ...]) -> Array:
@@ -200,7 +200,7 @@ class _Estimator:
     def _integrals_for(
         self, n: int, which: tuple[int, ...]
     ) -> list[tuple[list[int], Density, Array]]:
-        """For bands that share their smoothing: their columns, the density, and the bins' weights."""
+        """For bands that share their smoothing: their columns, their density and its weights."""
         smoothing, fs = self._smoothing, self._smoothing.fs
         alike = defaultdict(list)
         for column, index in enumerate(which):

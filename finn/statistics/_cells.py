@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from finn.core.arrays import real_array_like
+from finn.core.memory import memory_map_of, release_pages
 from finn.core.progress import Progress
 from finn.core.threads import one_blas_thread, run_tasks, spans
 from finn.core.types import Array, ArrayLike
@@ -28,6 +29,9 @@ _TASK_SECONDS = 0.1
 # A block of cells has at most this many values, and its groups' sums this many.
 _BLOCK_VALUES = 2**21
 _BLOCK_SUMS = 2**18
+# Each row that is touched in a mapped file can bring in megabytes of it.
+_MAPPED_ROWS = 32
+_BLOCKS_READ_AT_ONCE = 8
 # Each holds some 40 MB, and more of them would only wait for the GIL.
 _MOST_THREADS = 6
 
@@ -43,6 +47,8 @@ class Responses:
                 f"values must have one row for each of the table's {len(complete)}, and at "
                 f"least one cell; got shape {shape}."
             )
+        self._is_mapped = memory_map_of(self._array) is not None
+        self.in_memory = isinstance(self._array, np.ndarray) and not self._is_mapped
         self.shape, self.n_cells = shape[1:], math.prod(shape[1:])
 
     def blocks(self, most: int = _BLOCK_VALUES) -> list[slice]:
@@ -52,10 +58,14 @@ class Responses:
     def read(self, cells: slice) -> Array:
         """A new array of float64."""
         n_rows = len(self._complete)
-        boxes = _boxes(self.shape, cells.start, cells.stop)
-        parts = [np.asarray(self._array[(slice(None), *box)]).reshape(n_rows, -1) for box in boxes]
+        boxes = list(_boxes(self.shape, cells.start, cells.stop))
         block = np.empty((n_rows, cells.stop - cells.start))
-        np.concatenate(parts, axis=1, out=block, casting="unsafe")
+        for rows in spans(n_rows, _MAPPED_ROWS if self._is_mapped else n_rows):
+            parts = [
+                np.asarray(self._array[rows, *box]).reshape(len(block[rows]), -1) for box in boxes
+            ]
+            np.concatenate(parts, axis=1, out=block[rows], casting="unsafe")
+            release_pages(self._array)
         return block if self._complete.all() else block[self._complete]
 
 
@@ -127,11 +137,16 @@ def fit_cells(
             _fit_one_by_one(model, responses, found, workers, bar)
             return found
 
-        def work(cells: slice) -> None:
-            found.put(cells, _fit_block(model, responses.read(cells), fitter))
-            bar.advance(cells.stop - cells.start)
+        most = _BLOCK_SUMS // fitter.together.size
 
-        blocks = responses.blocks(_BLOCK_SUMS // fitter.together.size)
+        def work(cells: slice) -> None:
+            values = responses.read(cells)
+            for part in spans(values.shape[1], most):
+                place = slice(cells.start + part.start, cells.start + part.stop)
+                found.put(place, _fit_block(model, values[:, part], fitter))
+                bar.advance(part.stop - part.start)
+
+        blocks = responses.blocks(most * (1 if responses.in_memory else _BLOCKS_READ_AT_ONCE))
         with one_blas_thread():
             run_tasks(work, blocks, min(workers, _MOST_THREADS))
     return found

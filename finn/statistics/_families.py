@@ -18,6 +18,7 @@ _LINKS = {
     "poisson": ("log", "identity", "sqrt"),
     "gamma": ("log", "inverse", "identity"),
 }
+_TINY = 1e-13
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,26 @@ class Family:
     def has_unit(self) -> bool:
         """Whether the response is a measurement, with a spread of its own, and not a count."""
         return self.name in ("gaussian", "gamma")
+
+    def linearised(self, response: Array, predictor: Array) -> tuple[Array, Array]:
+        """Near a linear predictor: the residuals on its scale, and their inverse variances."""
+        mean, slope = _inverse_link(self.link, predictor)
+        if (self.name, self.link) == ("gamma", "log"):
+            # The observed curvature: the expected one is too large if the formula lacks a slope.
+            return 1 - mean / response, response / mean
+        trials: Array | float = 1.0
+        if response.ndim == 2:
+            trials = response.sum(axis=1)
+            response = response[:, 0] / trials
+        variances = {
+            "gaussian": 1,
+            "binomial": mean * (1 - mean),
+            "poisson": mean,
+            "gamma": mean**2,
+        }
+        return (response - mean) / slope, trials * slope**2 / np.maximum(
+            variances[self.name], _TINY
+        )
 
     def check(self, response: Array) -> None:
         """`response` is (rows,), or (rows, 2) of successes and failures."""
@@ -73,6 +94,31 @@ class Family:
         zeros = np.zeros(len(pushed)), np.zeros(len(pinned))
         best = linprog(-pushed.sum(axis=0), -pushed, zeros[0], pinned, zeros[1], bounds=(-1, 1))
         return bool(best.success and best.fun < -1e-6)
+
+
+def _inverse_link(link: str, predictor: Array) -> tuple[Array, Array]:
+    """The mean, and its derivative."""
+    from scipy import special
+
+    x = predictor
+    match link:
+        case "identity":
+            return x, np.ones_like(x)
+        case "inverse":
+            return 1 / x, -1 / x**2
+        case "sqrt":
+            return x**2, 2 * x
+        case "log":
+            return np.exp(x), np.exp(x)
+        case "logit":
+            mean, slope = special.expit(x), special.expit(x) * special.expit(-x)
+        case "probit":
+            mean, slope = special.ndtr(x), np.exp(-(x**2) / 2) / math.sqrt(2 * math.pi)
+        case "cloglog":
+            mean, slope = -np.expm1(-np.exp(x)), np.exp(x - np.exp(x))
+        case _:  # cauchit
+            mean, slope = 0.5 + np.arctan(x) / math.pi, 1 / (math.pi * (1 + x**2))
+    return mean.clip(_TINY, 1 - _TINY), np.maximum(slope, _TINY)
 
 
 def checked_family(name: str, link: str | None) -> Family:

@@ -11,9 +11,10 @@ from finn.statistics._design import RandomEffects
 from finn.statistics._embedded import EmbeddedSolver
 from finn.statistics._families import standardise
 from finn.statistics._model import CheckedModel
-from finn.statistics._problem import Grouping, Problem, Solution, Solver, robust_inference
+from finn.statistics._problem import Grouping, Problem, Solution, Solver
 from finn.statistics._r import RSolver
 from finn.statistics._robust import Inference, RobustTest
+from finn.statistics._working import robust_inference
 
 SINGULAR_NOTE = "Singular fit: a variance is estimated as zero, or a correlation as -1 or 1."
 # Of a standardised response: all that rounding leaves.
@@ -65,10 +66,20 @@ class Fitter:
         self._tested = np.array([term in hypotheses for term in design.terms], bool)
         self._test_df = np.array([len(hypothesis) for hypothesis in weights])
         robust, is_sequential = None, len(design.terms) == len(weights) == 1 and len(weights[0]) > 1
+        self._by_sites: tuple[RobustTest, Array] | None = None
+        """The test between sites, and which coefficients and hypotheses need it."""
         if model.test == "robust":
-            _, first, subjects = np.unique(model.subjects[rows], True, True)
-            is_between = model.between_terms[[*design.fixed.terms[self.kept], *hypotheses]]
-            robust = RobustTest(subjects, model.cohorts[rows[first]], weights, is_between.tolist())
+            terms = [*design.fixed.terms[self.kept], *hypotheses]
+            robust = model.robust_test(model.subjects, rows, terms, weights)
+            if model.sites is not None:
+                contrasts = [*np.eye(len(self.kept))[:, None], *weights]
+                estimator = np.linalg.pinv(self._matrix)
+                needed = [
+                    model.rests_on_sites(term, each @ estimator, rows)
+                    for term, each in zip(terms, contrasts, strict=True)
+                ]
+                by_sites = model.robust_test(model.sites, rows, terms, weights)
+                self._by_sites = by_sites, np.array(needed)
             weights, is_sequential = [], False
         elif is_sequential:
             root = np.linalg.inv(triangular_factor(self._matrix))
@@ -108,13 +119,15 @@ class Fitter:
             raise ValueError("The model fits the response exactly, which leaves nothing to test.")
 
         inference = solution.inference
-        if self._problem.robust:
-            inference = robust_inference(self._problem, solution, standard.response, null)
+        converged = solution.converged and not is_separated
+        if self._problem.robust and (converged or family.is_linear):
+            inference = self._robust(solution, standard.response, standard.offset, null)
+        elif self._problem.robust:
+            inference = inference._replace(tests=np.full((len(self._test_df), 2), np.nan))
         inference = Inference(*(array[..., None] for array in inference))
         coefficients, tests = (a[..., 0] for a in self._tabled(inference, gain, origin[:, None]))
 
         notes = [self._labelled(note) for note in solution.notes]
-        converged = solution.converged and not is_separated
         if not converged:
             coefficients[2] = tests[2] = np.nan
             notes = [_SEPARATED_NOTE] if is_separated else [_UNCONVERGED_NOTE, *notes]
@@ -157,6 +170,19 @@ class Fitter:
     def remarks(self, is_tested: bool, is_singular: bool) -> list[str]:
         untested = _UNTOLD_NOTE if self._problem.robust else _UNTESTED_NOTE
         return self._simplified + [untested] * (not is_tested) + [SINGULAR_NOTE] * is_singular
+
+    def _robust(self, solution: Solution, *arguments: Array) -> Inference:
+        assert self._problem.robust
+        found = robust_inference(self._problem, self._problem.robust, solution, *arguments)
+        if self._by_sites:
+            test, needed = self._by_sites
+            between_sites = robust_inference(self._problem, test, solution, *arguments)
+            of_beta, of_tests = np.split(needed, [len(self.kept)])
+            for own, other, chosen in zip(
+                found, between_sites, (*[of_beta] * 3, of_tests), strict=True
+            ):
+                own[chosen] = other[chosen]
+        return found
 
     def _tabled(self, found: Inference, gain: Array | float, origin: Array) -> tuple[Array, Array]:
         """`coefficients` and `tests` as in `ResponseFit`, with a last axis of cells."""

@@ -110,9 +110,6 @@ def glmm(
 ) -> MixedModel:
     """Fit a generalised linear mixed model (Bates et al. 2015).
 
-    Pass ``test="robust"`` for a Gaussian response. The default test gives too many false positives
-    with few subjects, with unequal groups, and when the formula lacks a random slope.
-
     Parameters
     ----------
     table : DataFrame or dict of arrays
@@ -126,17 +123,17 @@ def glmm(
         Gaussian models are fitted by REML, and the others by the Laplace approximation. A binomial
         response has two values, or is ``cbind(successes, failures)``.
     link
-        The default is the first; those in brackets need R. Gaussian: identity, (log, inverse).
-        Binomial: logit, probit, cloglog, (cauchit). Poisson: log, (identity, sqrt). Gamma: log,
-        inverse, (identity); R's own default for Gamma is the inverse.
+        The default is the first; those in brackets need R. Gaussian: identity, (log, inverse;
+        without random effects). Binomial: logit, probit, cloglog, (cauchit). Poisson: log,
+        (identity, sqrt). Gamma: log, inverse, (identity); R's own default for Gamma is the inverse.
     engine
         ``"embedded"`` needs no R. ``"r"`` is lme4, lmerTest and car; it alone fits
         ``(x || g)``, ``(0 + x | g)`` and slopes that are not fixed effects too.
     test
-        ``"robust"`` takes the standard errors from the differences between subjects (Pustejovsky
-        and Tipton 2018). ``"satterthwaite"`` trusts the model, and ``"wald"`` gives χ² tests of
-        terms. The default is Satterthwaite's for Gaussian models, with a warning if an effect
-        gets more degrees of freedom than there are subjects, and Wald's for the others.
+        ``"robust"``, the default in every family, takes the standard errors from the differences
+        between subjects (Pustejovsky and Tipton 2018). ``"satterthwaite"`` trusts a Gaussian model,
+        and ``"wald"`` any, with χ² tests of terms. Both give too many false positives when the
+        formula lacks a random slope. Crossed groups get one of those, with a warning.
     factors
         Numeric columns to treat as factors.
     reference
@@ -148,7 +145,8 @@ def glmm(
         all factors, or a dict by factor. Neither this nor `reference` changes the tests of terms.
     subject
         The column whose levels are independent of each other, for the robust test. By default it
-        is the outermost group of the formula, and without groups each row is a subject.
+        is the outermost group of the formula, and without groups each row is a subject. With
+        sites that hold several subjects, name it, or else the sites count as the subjects.
 
     Returns
     -------
@@ -159,7 +157,7 @@ def glmm(
     ValueError
         If the fit fails. One that does not converge gives a warning, and NaN for every p.
     RobustTestError
-        If the robust test was asked for and cannot apply.
+        If the robust test was asked for with crossed groups, or there is only one subject.
 
     Examples
     --------
@@ -190,8 +188,8 @@ def glmm(
     fitter = Fitter(model, rows)
     fit = fitter.fit(response[rows])
     doubts = [*fit.notes, *_redundancies(fit, fitter, design)]
-    if doubt := model.doubt(fit.coefficients[2, :, None], model.subjects.max(keepdims=True) + 1):
-        doubts.append(doubt)
+    if model.fallback:
+        doubts.append(model.fallback)
     for note in doubts:
         if note != SINGULAR_NOTE:
             warn(note)

@@ -26,7 +26,7 @@ from finn.statistics._algebra import (
     triangular_factor,
 )
 from finn.statistics._problem import Grouping, Problem
-from finn.statistics._robust import Inference
+from finn.statistics._robust import Inference, uncorrelated
 
 # Sums of squares lose their digits below this share of what they were subtracted from.
 _RESOLVED = 1e-9
@@ -248,8 +248,13 @@ class LinearModel:
             sums, products = sums.of(cells), products.take(cells, -1)
             point = _Point(sums, factor)
             if robust := self._problem.robust:
+                working = (
+                    _Point(sums, uncorrelated(factor))
+                    if robust.parts_levels and len(factor) > 1
+                    else point
+                )
                 parts = products - inner(sums.spanned[:, :-1], sums.spanned)
-                parts += inner(point.whitened[:, :-1], point.whitened)
+                parts += inner(working.whitened[:, :-1], working.whitened)
                 has_rows = self._has_rows(present, cells)
                 inference = robust(parts, has_rows, point.dispersion, self._to_beta, null[:, cells])
             else:

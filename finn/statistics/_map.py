@@ -1,22 +1,25 @@
 """One design fitted to every channel, frequency or pair."""
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from finn.core import checks
-from finn.core.errors import warn
+from finn.core.containers import has_labelled_axes, names_for
+from finn.core.errors import listing, warn
 from finn.core.results import Axes, Labelled
 from finn.core.threads import run_tasks, spans, worker_count
 from finn.core.types import Array, ArrayLike, Seed
+from finn.electrodes.names import checked_names
+from finn.electrodes.positions import is_placed, resolve_positions
 from finn.statistics._adjust import adjust_rows
 from finn.statistics._cells import CellFits, Responses, fit_cells
 from finn.statistics._clusters import Neighbors
 from finn.statistics._design import Contrasts, build_design, describe_effects, group_members
 from finn.statistics._families import FamilyName, checked_family
-from finn.statistics._fit import coefficient_p, interval, term_p
+from finn.statistics._fit import SINGULAR_NOTE, coefficient_p, interval, term_p
 from finn.statistics._formula import parse_formula
 from finn.statistics._grammar import normalised
 from finn.statistics._model import CheckedModel, Engine, Test
@@ -29,6 +32,7 @@ from finn.statistics._permutation import (
     UNPERMUTED_NOTE,
     MapCorrection,
     PermutationTest,
+    Permuted,
 )
 from finn.statistics._subjects import Comparison, comparison
 from finn.statistics._table import Table
@@ -72,6 +76,18 @@ class MixedModelMap(Labelled):
         For each effect, the numeric predictors that it is a slope of.
     effect_terms : dict
         For each effect, the label of its term.
+    names
+        The channels along the first axis of the cells, or None.
+    coords : dict
+        From a DataArray or DataFrame: the name of each axis of the cells, with its labels.
+    welch : dict
+        For the label of each effect and term, whether its df were limited to Welch's.
+    family_size : dict
+        Likewise, the number of cells that it was corrected over.
+    rearranged, n_permutations, smallest_p : dict
+        Likewise, where there was a permutation test: whether subjects were ``"flipped"``,
+        ``"shuffled"``, or ``"shuffled and flipped"`` with the larger p kept; how many arrangements
+        were used in all; and the least p that they can give.
     """
 
     effects: tuple[str, ...]
@@ -98,14 +114,50 @@ class MixedModelMap(Labelled):
     titles: dict[str, str] = field(default_factory=dict)
     slopes: dict[str, tuple[str, ...]] = field(default_factory=dict)
     effect_terms: dict[str, str] = field(default_factory=dict)
+    names: list[str] | None = None
+    coords: dict[str, Array] = field(default_factory=dict)
+    welch: dict[str, bool] = field(default_factory=dict)
+    family_size: dict[str, int] = field(default_factory=dict)
+    rearranged: dict[str, str] = field(default_factory=dict)
+    n_permutations: dict[str, int] = field(default_factory=dict)
+    smallest_p: dict[str, float] = field(default_factory=dict)
 
     def _axes(self) -> Axes:
-        fields = {
-            "estimate se df p p_corrected lower upper clusters": "effect ...",
-            "term_statistic term_df term_p term_p_corrected": "term ...",
-            "n n_subjects converged singular": "...",
+        labels: dict[str, Any] = dict(self.coords) or {
+            f"axis_{k}": None for k in range(self.n.ndim)
         }
-        return Axes(fields, effect=self.effects, term=self.terms)
+        if self.names:
+            labels = {"channel": self.names} | dict(list(labels.items())[1:])
+        cells = " ".join(labels)
+        fields = {
+            "estimate se df p p_corrected lower upper clusters": f"effect {cells}",
+            "term_statistic term_df term_p term_p_corrected": f"term {cells}",
+            "n n_subjects converged singular": cells,
+        }
+        return Axes(fields, effect=self.effects, term=self.terms, **labels)
+
+    def why_untested(self, label: str) -> Array:
+        """For each cell, why it has no corrected p, in words; "" where it has one.
+
+        Parameters
+        ----------
+        label
+            One of `effects`, or else of `terms`.
+        """
+        if label in self.effects:
+            p = self.p_corrected[self.effects.index(label)]
+        elif label in self.terms and self.term_p_corrected is not None:
+            p = self.term_p_corrected[self.terms.index(label)]
+        else:
+            known = listing(dict.fromkeys(self.effects + self.terms))
+            raise ValueError(f"label must be one of {known}; got {label!r}.")
+        reasons, untested = np.full(self.n.shape, "", object), np.isnan(p)
+        reasons[untested] = [
+            " ".join(note for note in notes if note != SINGULAR_NOTE)
+            or f"Too few subjects tell {label}."
+            for notes in self.notes[untested]
+        ]
+        return reasons
 
 
 def glmm_map(
@@ -122,6 +174,7 @@ def glmm_map(
     contrasts: Contrasts = "treatment",
     correction: MapCorrection = "holm",
     subject: str | None = None,
+    names: Sequence[str] | None = None,
     adjacency: ArrayLike | None = None,
     signed: bool = True,
     cluster_alpha: float = CLUSTER_ALPHA,
@@ -149,15 +202,19 @@ def glmm_map(
         ``"max"`` statistic (Nichols and Holmes 2002) or by ``"cluster"`` (Maris and Oostenveld
         2007). These reduce each subject to its own estimate of the effect, then flip the signs of
         whole subjects for an effect within them, and shuffle whole subjects for one between them.
-        They need a Gaussian response, or a Gamma one with the log link.
+        Unequal groups get both, and the larger p. They need a Gaussian response, or a Gamma one
+        with the log link.
     subject
         The column whose levels are independent, for the robust test and for permutations. By
         default it is the outermost group of the formula, and without groups each row is a subject.
+    names
+        The channels along the first axis of the cells, which `to_frame` then has as `channel`. By
+        default the labels of a DataFrame's columns, or of that axis of a DataArray.
     adjacency
         For clusters: standard channel names for the first axis of the cells, or a square matrix,
         dense or sparse, over their leading axes. Along all other axes, and along all without it,
         each cell is next to the following one, as frequencies and times are. See `scalp_adjacency`
-        and `pair_adjacency`.
+        and `pair_adjacency`. By default `names`, if they are standard ones.
     signed
         Whether a cluster's cells must agree in sign. Pass False where the sign is arbitrary, as
         when it depends on the order of a pair's channels.
@@ -182,7 +239,7 @@ def glmm_map(
     Raises
     ------
     RobustTestError
-        If the robust test was asked for and cannot apply.
+        If the robust test was asked for with crossed groups, or there is only one subject.
 
     Examples
     --------
@@ -192,7 +249,7 @@ def glmm_map(
     >>> values = np.random.default_rng(0).standard_normal((16, 3))
     >>> values[1::2, 2] += 5
     >>> formula = "power ~ task + (1 | subject)"
-    >>> found = glmm_map(values, table, formula, test="robust", correction="max")
+    >>> found = glmm_map(values, table, formula, correction="max")
     >>> found.effects, found.p_corrected[1] < 0.05
     (('(Intercept)', 'taskon'), array([False, False,  True]))
     """
@@ -206,6 +263,12 @@ def glmm_map(
     named = () if subject is None else (normalised(subject),)
     data = Table(table, [*parsed.predictors, *named], factors)
     responses = Responses(values, data.complete)
+    labels = names_for(values, names, axis=1)
+    labels = None if labels is None else checked_names(labels, (*responses.shape, 0)[0])
+    if adjacency is not None and correction != "cluster":
+        warn(f"adjacency is for correction='cluster', and {correction!r} does not use it.")
+    if correction == "cluster" and labels:
+        adjacency = _adjacency_by_name(adjacency, labels)
     design = build_design(data, parsed, reference, contrasts)
     model = CheckedModel(
         design, distribution, engine, test, group_members(data, named) if named else None
@@ -230,15 +293,16 @@ def glmm_map(
                 f"{n_permutations:,} permutations of {responses.n_cells:,} cells can take hours. "
                 "A few thousand are enough for a test at the 5% level."
             )
-    if adjacency is not None and correction != "cluster":
-        warn(f"adjacency is for correction='cluster', and {correction!r} does not use it.")
+    if model.fallback:
+        warn(model.fallback)
 
     fits = fit_cells(model, responses, n_workers, progress)
     arrays = _tests(model, fits, n_workers)
+    permuted: dict[str, Permuted] = {}
     if permutations is None:
         arrays |= {f"{p}_corrected": adjust_rows(arrays[p], correction) for p in ("p", "term_p")}
     else:
-        arrays |= _permuted(permutations, model, responses, arrays)
+        permuted = _add_permuted(permutations, model, responses, arrays)
     shaped: dict[str, Any] = {
         name: array.reshape(array.shape[:-1] + responses.shape) for name, array in arrays.items()
     }
@@ -248,8 +312,52 @@ def glmm_map(
         terms=tuple(design.terms.values()),
         correction=correction,
         test=model.test,
+        names=labels,
+        coords=_coordinates(values),
+        **_methods(model, arrays, permuted),
         **shaped,
     )
+
+
+def _adjacency_by_name(adjacency: Any, names: list[str]) -> Any:
+    """Names in another order than the cells' own would join the wrong channels."""
+    if adjacency is None:
+        return names if is_placed(resolve_positions(names, None)).any() else None
+    return names if np.ndim(adjacency) == 1 and set(adjacency) == set(names) else adjacency
+
+
+def _coordinates(values: Any) -> dict[str, Array]:
+    """The labelled axes after the first."""
+    if not has_labelled_axes(values) or values.ndim < 2:
+        return {}
+    if hasattr(values, "iloc"):
+        axes = {values.columns.name or "axis_0": values.columns.to_flat_index()}
+    else:
+        axes = {dim: values[dim] for dim in values.dims[1:]}
+    return {
+        "_".join(str(name).split()): labels
+        if labels.dtype != object
+        else np.array([*map(str, labels)])
+        for name, labels in ((name, np.asarray(each)) for name, each in axes.items())
+    }
+
+
+def _methods(
+    model: CheckedModel, arrays: dict[str, Array], permuted: dict[str, Permuted]
+) -> dict[str, Any]:
+    """What was done for each term and effect. An effect stands for a term of the same label."""
+    design = model.design
+    labels = [*design.terms.values(), *design.fixed.labels]
+    terms = [*design.terms, *design.fixed.terms]
+    sizes = np.isfinite(np.vstack([arrays["term_p_corrected"], arrays["p_corrected"]])).sum(axis=1)
+    found: dict[str, Any] = {
+        "welch": dict(zip(labels, map(model.uses_welch, terms), strict=True)),
+        "family_size": dict(zip(labels, sizes.tolist(), strict=True)),
+    }
+    done = {label: each for label, each in permuted.items() if each.n_permutations}
+    for name in ("rearranged", "n_permutations", "smallest_p"):
+        found[name] = {label: getattr(each, name) for label, each in done.items()}
+    return found
 
 
 def _tests(model: CheckedModel, fits: CellFits, workers: int) -> dict[str, Array]:
@@ -268,17 +376,16 @@ def _tests(model: CheckedModel, fits: CellFits, workers: int) -> dict[str, Array
     arrays |= {"term_statistic": fits.tests[0], "term_df": fits.tests[1]}
     if np.isnan(arrays["p"]).all():
         warn(f"No cell could be tested. In the fullest: {' '.join(fits.notes[fits.n.argmax()])}")
-    elif doubt := model.doubt(arrays["df"], fits.n_subjects):
-        warn(doubt)
     by_cell = ("n", "n_subjects", "converged", "singular", "notes")
     return arrays | {name: getattr(fits, name) for name in by_cell}
 
 
-def _permuted(
+def _add_permuted(
     test: PermutationTest, model: CheckedModel, responses: Responses, arrays: dict[str, Array]
-) -> dict[str, Array]:
-    """The corrected p of each effect and term, and the clusters. It adds to the notes."""
+) -> dict[str, Permuted]:
+    """Add the corrected p, the clusters and notes to `arrays`, and return each label's test."""
     design, notes = model.design, arrays["notes"]
+    done: dict[str, Permuted] = {}
 
     def blocks() -> Iterator[tuple[slice, Array]]:
         for cells in responses.blocks(BLOCK_CELLS):
@@ -287,28 +394,33 @@ def _permuted(
                 values = np.log(np.where(values > 0, values, np.nan))
             yield cells, values - design.offset[:, None]
 
-    def correct(p: Array, compared: Comparison, label: str) -> tuple[Array, Array]:
-        corrected, clusters = test(blocks(), np.isfinite(p), compared, label)
-        if (lacking := np.flatnonzero(np.isfinite(p) & np.isnan(corrected))).size:
+    def correct(p: Array, compared: Comparison, label: str) -> Permuted:
+        found = test(blocks(), np.isfinite(p), compared, label)
+        if (lacking := np.flatnonzero(np.isfinite(p) & np.isnan(found.corrected))).size:
             note = UNPERMUTED_NOTE.format(label)
             warn(f"{note} Its corrected p is NaN in {len(lacking)} of {len(p)} cells.")
             for cell in lacking:
                 notes[cell] += (note,)
-        return corrected, clusters
+        return found
 
     of_effects, clusters = np.empty_like(arrays["p"]), np.empty(arrays["p"].shape, np.int32)
     for column, label in enumerate(design.fixed.labels):
         compared = comparison(design, model.subjects, [column])
-        of_effects[column], clusters[column] = correct(arrays["p"][column], compared, label)
+        done[label] = correct(arrays["p"][column], compared, label)
+        of_effects[column], clusters[column] = done[label][:2]
 
     of_terms, sole = np.empty_like(arrays["term_p"]), model.sole_coefficients()
     for index, (term, label) in enumerate(design.terms.items()):
         p = arrays["term_p"][index]
         if term in sole:
             of_terms[index] = np.where(np.isnan(p), np.nan, of_effects[sole[term]])
+            done.setdefault(label, done[design.fixed.labels[sole[term]]])
         else:
             columns = np.flatnonzero(design.fixed.terms == term).tolist()
             compared = comparison(design.centred or design, model.subjects, columns)
-            of_terms[index] = correct(p, compared, f"the term {label}")[0]
-    found = {"p_corrected": of_effects, "term_p_corrected": of_terms}
-    return found | ({"clusters": clusters} if test.neighbors else {})
+            found = correct(p, compared, f"the term {label}")
+            of_terms[index] = found.corrected
+            done.setdefault(label, found)
+    arrays |= {"p_corrected": of_effects, "term_p_corrected": of_terms}
+    arrays |= {"clusters": clusters} if test.neighbors else {}
+    return done

@@ -9,15 +9,14 @@ import numpy as np
 from finn.core import checks
 from finn.core.errors import listing
 from finn.core.types import Array
-from finn.statistics._algebra import TOLERANCE, combination, independent_columns
+from finn.statistics._algebra import TOLERANCE, combination, group_sums, independent_columns
 from finn.statistics._coding import Factor
 from finn.statistics._design import Design, is_constant
 from finn.statistics._embedded import check_embedded
 from finn.statistics._families import Family
-from finn.statistics._formula import INTERCEPT, term_label
 from finn.statistics._grammar import Node
 from finn.statistics._r import check_r
-from finn.statistics._robust import FEWEST_SUBJECTS, RobustTestError
+from finn.statistics._robust import FEWEST_SUBJECTS, RobustTest, RobustTestError
 
 Engine: TypeAlias = Literal["embedded", "r"]
 ENGINES = ("embedded", "r")
@@ -25,6 +24,8 @@ Test: TypeAlias = Literal["satterthwaite", "wald", "robust"] | None
 # Weights below this are zeros, which lets an engine see that a term is a single coefficient.
 _ROUNDING = 1e-10
 _MANY_SUBJECTS = 60
+# How much more an estimate may vary with the sites' effects than the subjects' residuals show.
+_MOST_HIDDEN = 1.25
 
 
 class CheckedModel:
@@ -36,15 +37,43 @@ class CheckedModel:
         checks.choice("test", test, (None, "satterthwaite", "wald", "robust"))
         if test == "satterthwaite" and not family.is_linear:
             raise ValueError("test='satterthwaite' needs a Gaussian model with the identity link.")
+        if family.name == "gaussian" and not family.is_linear and design.random:
+            raise ValueError(
+                f"A Gaussian response with the {family.link} link cannot have random effects, as "
+                "lme4 misjudges such models. Transform the response, or use family='gamma'."
+            )
         self.design, self.family, self.engine = design, family, engine
-        self.test: str = test or ("satterthwaite" if family.is_linear else "wald")
-        self._is_default, self._is_named = test is None, subjects is not None
+        self._is_named = subjects is not None
         self.subjects = _outermost(design) if subjects is None else subjects
         self._across = [
-            item.group for item in design.random if not is_constant(self.subjects, item.members)
+            item for item in design.random if not is_constant(self.subjects, item.members)
         ]
-        if test == "robust" and (obstacle := self._obstacle()):
-            raise RobustTestError(f"The robust test {obstacle}")
+        self.sites: Array | None = None
+        """For each row, its outermost group, if that holds several whole subjects."""
+        if self._across and _holds_all(outermost := _outermost(design), design, self.subjects):
+            self.sites = outermost
+        is_crossed = bool(self._across) and self.sites is None
+        trusting = "satterthwaite" if family.is_linear else "wald"
+        self.test: str = test or (trusting if is_crossed else "robust")
+        self.fallback = None
+        """A warning, if the default test cannot apply."""
+        crossed = f"the groups of {listing(dict.fromkeys(item.group for item in self._across))} are crossed with the subjects"
+        if is_crossed and test is None:
+            self.fallback = (
+                f"The robust test cannot apply, as {crossed}. {trusting.capitalize()}'s test was "
+                "used, which holds only if the formula has every random slope that the data has. "
+                f"Pass test={trusting!r} to choose it."
+            )
+        elif is_crossed and test == "robust":
+            raise RobustTestError(
+                f"The robust test needs independent subjects, but {crossed}. Use "
+                f"test={trusting!r}, or make that a fixed effect."
+            )
+        if self.test == "robust" and self.subjects.max() + 1 < FEWEST_SUBJECTS:
+            raise RobustTestError(
+                f"The robust test needs at least {FEWEST_SUBJECTS} subjects, got 1. Use "
+                f"test={trusting!r}, whose result then holds for this subject only."
+            )
         if engine == "r":
             check_r()
         else:
@@ -65,43 +94,54 @@ class CheckedModel:
                 f"The groups {groups} are crossed; name the one to permute with subject=."
             )
 
-    def doubt(self, df: Array, n_subjects: Array) -> str | None:
-        """A warning, if the test is known to be too bold here. `df` is (effects, cells)."""
-        if self.test == "robust":
-            return self._uncrossed_group()
-        return (
-            self._excess_df(df, n_subjects) if self._is_default and not self._obstacle() else None
-        )
+    def robust_test(
+        self, units: Array, rows: Array, terms: list[int], hypotheses: list[Array]
+    ) -> RobustTest:
+        """The test on some rows. `units` has each row's subject, or site.
 
-    def _uncrossed_group(self) -> str | None:
-        """The fit adjusts such a group's effect for the subjects' slopes, by a weight that it
-        estimates from the same subjects. The sandwich takes that weight for known.
+        `terms` has the term of each coefficient, and then of each hypothesis.
+        """
+        _, first, members = np.unique(units[rows], True, True)
+        cohorts = self.cohorts if is_constant(self.cohorts, units) else np.zeros_like(units)
+        is_between = self.between_terms[terms].tolist()
+        return RobustTest(members, cohorts[rows[first]], hypotheses, is_between, self._parts_levels)
+
+    def rests_on_sites(self, term: int, weights: Array, rows: Array) -> bool:
+        """Whether the sites' random effects add up in estimates with these (estimates, rows).
+
+        Where they cancel, or add up no more than if each subject had its own, the subjects tell
+        the standard error.
+        """
+        is_within = not set(self.design.formula.fixed[term]) <= self._between
+        for item in self._across:
+            for column in item.matrix.values[rows].T:
+                if is_within and np.ptp(column) == 0:
+                    continue  # a site's level goes with its subjects' levels
+                in_sites, in_subjects = (
+                    (group_sums(members[rows], column[:, None]) @ weights.T) ** 2
+                    for members in (item.members, self.subjects)
+                )
+                allowed = _MOST_HIDDEN * in_subjects.sum(axis=0) + _ROUNDING * (weights**2).sum(1)
+                if (in_sites.sum(axis=0) > allowed).any():
+                    return True
+        return False
+
+    def uses_welch(self, term: int) -> bool:
+        """Whether Welch's df limit the robust test of a term."""
+        return self.test == "robust" and bool(self.between_terms[term] and self.cohorts.any())
+
+    @functools.cached_property
+    def _parts_levels(self) -> bool:
+        """Whether an effect between few subjects does not interact with some random slope.
+
+        The fit adjusts such an effect for the subjects' slopes, by a correlation that it estimates
+        from the same subjects, and which the sandwich would take for known.
         """
         fixed = [set(term) for term in self.design.formula.fixed]
         slopes = [term for random in self.design.formula.random for term in random.terms if term]
-        for group, slope in itertools.product(self._between_factors, slopes):
-            is_uncrossed = {group} in fixed and not any({group, *slope} <= term for term in fixed)
-            if is_uncrossed and self.subjects.max() + 1 < _MANY_SUBJECTS:
-                return (
-                    f"The effect of {term_label(slope)} varies by subject but not by {group}, "
-                    f"which makes the p-value of {group} too small with few subjects. Write "
-                    f"{term_label(slope)} * {group}, with contrasts='simple' for the mean effects."
-                )
-        return None
-
-    def _excess_df(self, df: Array, n_subjects: Array) -> str | None:
-        labels = self.design.fixed.labels
-        is_excess = df > n_subjects + 1e-6
-        if self.design.terms and labels[0] == INTERCEPT:
-            is_excess[0] = False
-        if not is_excess.any():
-            return None
-        effect, cell = np.unravel_index(np.where(is_excess, df, 0).argmax(), df.shape)
-        cells = f" in {is_excess.any(axis=0).sum()} of {df.shape[1]} cells" * (df.shape[1] > 1)
-        return (
-            f"The degrees of freedom exceed what the subjects can support{cells}: {labels[effect]} "
-            f"has {df[effect, cell]:.1f} from {n_subjects[cell]} subjects, so its p-value can be "
-            "far too small. Use test='robust', or test='satterthwaite' to keep this test."
+        return self.subjects.max() + 1 < _MANY_SUBJECTS and any(
+            {node} in fixed and not any({node, *slope} <= term for term in fixed)
+            for node, slope in itertools.product(self._between, slopes)
         )
 
     def sole_coefficients(self) -> dict[int, int]:
@@ -142,26 +182,6 @@ class CheckedModel:
             if node in self._between and (isinstance(item, Factor) or len(set(item.values)) == 2)
         ]
 
-    def _obstacle(self) -> str | None:
-        """Why the robust test cannot apply."""
-        if not self.family.is_linear:
-            return (
-                f"needs a Gaussian response with the identity link, got {self.family.name} with "
-                f"{self.family.link}. Use test='wald', or transform the response."
-            )
-        if self._across:
-            groups = listing(dict.fromkeys(self._across))
-            return (
-                f"needs independent subjects, but the groups of {groups} are crossed with them or "
-                "hold several. Use test='satterthwaite', or make that a fixed effect."
-            )
-        if (count := self.subjects.max() + 1) < FEWEST_SUBJECTS:
-            return (
-                f"needs at least {FEWEST_SUBJECTS} subjects, got {count}. Use "
-                "test='satterthwaite', whose result then holds for these subjects only."
-            )
-        return None
-
     def describe(self, rows: Array, kept: Array) -> tuple[dict[int, Array], Array | None]:
         """The terms' hypotheses, and the coefficients that give the constant 1, if any do."""
         is_whole = len(kept) == len(self.design.fixed.labels)
@@ -187,9 +207,15 @@ def _outermost(design: Design) -> Array:
     if not design.random:
         return np.arange(len(design.offset))
     for item in design.random:
-        if all(is_constant(item.members, other.members) for other in design.random):
+        if _holds_all(item.members, design):
             return item.members
     return design.random[0].members
+
+
+def _holds_all(outer: Array, design: Design, *others: Array) -> bool:
+    """Whether each group of each random term, and of `others`, lies within one of `outer`."""
+    inner = [*(item.members for item in design.random), *others]
+    return all(is_constant(outer, members) for members in inner)
 
 
 def _type_three(design: Design, rows: Array, kept: Array) -> dict[int, Array]:

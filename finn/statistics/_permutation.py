@@ -3,11 +3,12 @@
 Nuisance effects are handled as by Freedman and Lane; see Winkler et al. (2014).
 """
 
+import copy
 import itertools
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Literal, TypeAlias
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -37,6 +38,16 @@ BLOCK_CELLS = 4096
 _BLOCK_SCORES, _MAP_SCORES = 2**17, 2**22
 # Each holds a map's scores.
 _MOST_THREADS = 6
+_LARGE_GROUP = 30
+
+
+class Permuted(NamedTuple):
+    corrected: Array
+    clusters: Array
+    """For each cell, its corrected p and its cluster."""
+    rearranged: str = ""
+    n_permutations: int = 0
+    smallest_p: float = math.nan
 
 
 @dataclass(frozen=True)
@@ -65,18 +76,15 @@ class PermutationTest:
 
     def __call__(
         self, blocks: Iterable[tuple[slice, Array]], tested: Array, compared: Comparison, label: str
-    ) -> tuple[Array, Array]:
-        """Each cell's corrected p and its cluster. `blocks` are the cells, with their rows' values.
-
-        The `tested` cells are the family.
-        """
+    ) -> Permuted:
+        """`blocks` are the cells, with their rows' values. The `tested` cells are the family."""
         summaries, is_measured = [], np.zeros(len(self.cohorts), bool)
         for cells, values in blocks:
             summaries.append((cells, np.where(tested[cells], compared.fits(values), np.nan)))
             is_measured |= np.isfinite(summaries[-1][1][0]).any(axis=1)
         corrected, clusters = np.full(len(tested), np.nan), np.zeros(len(tested), np.int32)
         if not is_measured.any():
-            return corrected, clusters
+            return Permuted(corrected, clusters)
 
         moves = _Arrangements(
             compared.between[is_measured], compared.n_tested, self.cohorts[is_measured]
@@ -89,10 +97,17 @@ class PermutationTest:
             parts.append((cells, kind(values[:, is_measured], moves)))
         usable = np.concatenate([part.usable for _, part in parts])
         if not usable.any():
-            return corrected, clusters
-        moves.draw(int(self.n_permutations), self.rng, label)
-        observed, clusters, maxima = self._permute(parts, moves)
-        return np.where(usable, surrogate_p(observed, maxima[1:]), np.nan), clusters
+            return Permuted(corrected, clusters)
+        corrected, smallest = np.zeros(len(tested)), 0.0
+        kinds = [moves, moves.as_flips()] if self.studentize and moves.is_lopsided else [moves]
+        for each in kinds:
+            possible = each.draw(int(self.n_permutations), self.rng, label)
+            observed, clusters, maxima = self._permute(parts, each)
+            corrected = np.maximum(corrected, surrogate_p(observed, maxima[1:]))
+            smallest = max(smallest, 1 / min(possible, len(each)))
+        rearranged = " and ".join("shuffled" if each.shuffles else "flipped" for each in kinds)
+        corrected[~usable] = np.nan
+        return Permuted(corrected, clusters, rearranged, sum(map(len, kinds)), smallest)
 
     def _permute(
         self, parts: "list[tuple[slice, _Pooled | _Studentised]]", moves: "_Arrangements"
@@ -138,6 +153,15 @@ class _Arrangements:
         self._cohorts = np.unique(cohorts, return_inverse=True)[1]
         observed = np.arange(len(between)) if self.shuffles else np.ones(len(between))
         self._moves = observed[None].astype(np.int32)
+        sizes = np.bincount(self._cohorts)
+        self.is_lopsided = self.shuffles and sizes.min() < min(sizes.max(), _LARGE_GROUP)
+        """Whether shuffling is too bold if the smaller group is the more variable."""
+
+    def as_flips(self) -> "_Arrangements":
+        """The same subjects, with residuals that change sign, and so keep their own variance."""
+        flips = copy.copy(self)
+        flips.shuffles, flips._moves = False, np.ones_like(self._moves)
+        return flips
 
     def __len__(self) -> int:
         return len(self._moves)
@@ -150,8 +174,8 @@ class _Arrangements:
         designs = np.ascontiguousarray(moves[:, None] * self.between.T)
         return designs, np.tile(self._cohorts, (len(moves), 1))
 
-    def draw(self, most: int, rng: np.random.Generator, label: str) -> None:
-        """All that there are, or `most`. The first is as observed."""
+    def draw(self, most: int, rng: np.random.Generator, label: str) -> int:
+        """All that there are, or `most`. The first is as observed. Returns how many differ."""
         count = len(self.between)
         if not self.shuffles and (half := 2 ** (count - 1)) <= most:
             # The other half are their mirror images.
@@ -170,6 +194,8 @@ class _Arrangements:
         if self.shuffles:
             alike = np.unique(self.between, axis=0, return_counts=True)[1]
             possible = math.factorial(count) // math.prod(map(math.factorial, alike))
+            # Two equal groups that change places give the same statistic.
+            possible //= 2 if len(alike) == 2 and alike[0] == alike[1] else 1
         else:  # an effect in one group rests on that group's subjects
             tested = self.between[:, -self.n_tested :]
             own = tested - self.nuisance @ np.linalg.lstsq(self.nuisance, tested)[0]
@@ -180,6 +206,7 @@ class _Arrangements:
                 f"The {count} subjects behind {label} can be rearranged in only {possible} ways, "
                 "too few for a permutation test at the 5% level. Use another correction."
             )
+        return possible
 
 
 class _Residuals:

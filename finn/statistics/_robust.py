@@ -12,7 +12,7 @@ import numpy as np
 from finn.core.types import Array
 from finn.statistics._algebra import diagonal, eigen, eliminate, identity, inner, product
 
-FEWEST_SUBJECTS = 3
+FEWEST_SUBJECTS = 2
 # A subject with this leverage is fitted exactly, so its residuals say nothing.
 _FULL_LEVERAGE = 1 - 1e-8
 # The share of an estimate's variance that may come from such subjects, and so go unseen.
@@ -22,17 +22,16 @@ _NO_VARIANCE = 1e-18
 
 
 class RobustTestError(ValueError):
-    """``test="robust"`` cannot apply to this model. It is raised before anything is fitted.
+    """The robust test cannot apply to this model. It is raised before anything is fitted.
 
-    The robust test needs a Gaussian response with the identity link, at least three subjects, and
-    random terms whose groups each lie within one subject.
+    The robust test needs at least two subjects, and no groups that are crossed with them.
 
     Examples
     --------
     >>> from finn.statistics import RobustTestError, glmm
-    >>> table = {"subject": [1, 1, 2, 2], "y": [3.0, 4.0, 6.0, 8.0]}
+    >>> table = {"subject": [1, 1, 1], "y": [3.0, 4.0, 6.0]}
     >>> try:
-    ...     glmm(table, "y ~ 1 + (1 | subject)", test="robust")
+    ...     glmm(table, "y ~ 1", subject="subject")
     ... except RobustTestError:
     ...     print("Too few subjects")
     Too few subjects
@@ -62,6 +61,8 @@ class RobustTest:
     hypotheses: list[Array]
     is_between: list[bool]
     """For each coefficient and then each hypothesis, whether it weighs cohorts against another."""
+    parts_levels: bool
+    """Whether the rows are weighed as if a subject's level did not correlate with its slopes."""
 
     def __call__(
         self, parts: Array, has_rows: Array, dispersion: Array, to_beta: Array, null: Array
@@ -84,6 +85,13 @@ class RobustTest:
                 den_df > 0, (chi_square * den_df / eta / len(weights), den_df), np.nan
             )
         return Inference(beta, se, df, tests)
+
+
+def uncorrelated(factor: Array) -> Array:
+    """From a factor of a covariance, one without the first effect's correlations."""
+    first = np.zeros_like(factor)
+    first[0] = factor[0]
+    return np.concatenate([first, factor - first], axis=1)
 
 
 class _Sandwich:

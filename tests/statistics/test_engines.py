@@ -9,13 +9,13 @@ from scipy import optimize, special
 
 from finn.statistics import glmm
 
-# The default test is meant here, on designs that it should warn of; test_robust.py tests that.
-pytestmark = [pytest.mark.filterwarnings("ignore:The degrees of freedom exceed"), pytest.mark.slow]
+pytestmark = pytest.mark.slow
 CBPP = "cbind(incidence, size - incidence) ~ period + (1 | herd)"
 
 
 def assert_alike(table, formula, tolerance, **options):
     """Estimates within `tolerance` standard errors, and the rest within that share."""
+    options["test"] = "satterthwaite" if options.get("family", "gaussian") == "gaussian" else "wald"
     ours, theirs = (glmm(table, formula, engine=name, **options) for name in ("embedded", "r"))
     assert (ours.converged, theirs.converged, ours.singular) == (True, True, theirs.singular)
     assert list(ours.coefficients.index) == list(theirs.coefficients.index)
@@ -46,7 +46,7 @@ def test_sleepstudy_gives_the_published_values(r, engine):
 
 def test_cbpp_differs_only_by_lme4s_inner_tolerance(r):
     table = r("lme4::cbpp")
-    model = glmm(table, CBPP, family="binomial", engine="r")
+    model = glmm(table, CBPP, family="binomial", engine="r", test="wald")
     expected = [[-1.3983, -0.9919, -1.1282, -1.5797], [0.231, 0.303, 0.323, 0.422]]
     np.testing.assert_allclose(model.coefficients[["estimate", "se"]].T, expected, atol=5e-4)
     np.testing.assert_allclose(model.terms.iloc[0, :2], [25.49, 3], atol=5e-3)
@@ -54,7 +54,7 @@ def test_cbpp_differs_only_by_lme4s_inner_tolerance(r):
         f"m <- lme4::glmer({CBPP}, lme4::cbpp, binomial, lme4::glmerControl(tolPwrss = 1e-13));"
         "car::Anova(m)$Chisq"
     )
-    embedded = glmm(table, CBPP, family="binomial").terms["statistic"]
+    embedded = glmm(table, CBPP, family="binomial", test="wald").terms["statistic"]
     np.testing.assert_allclose(embedded, precise, rtol=1e-3)
 
 
@@ -144,7 +144,7 @@ def test_where_lme4_differs_the_embedded_fit_is_the_laplace_optimum(unbalanced, 
 @pytest.mark.parametrize("fixed", ["a", "a * b + x", "a * x"])
 def test_terms_are_lmertests_and_cars(r, unbalanced, engine, fixed):
     formula = f"y ~ {fixed} + (1 + a | subject)"
-    model = glmm(unbalanced, formula, engine=engine)
+    model = glmm(unbalanced, formula, engine=engine, test="satterthwaite")
     expected = r(f"m <- lmerTest::lmer({formula}, d); as.data.frame(anova(m))", unbalanced)
     assert list(model.terms.index) == list(expected.index)
     columns = ["F value", "NumDF", "DenDF"]

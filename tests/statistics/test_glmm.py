@@ -50,7 +50,7 @@ def test_binomial_counts_equal_their_single_trials(design):
     single = glmm(trials, "hit ~ condition + (1 | subject)", family="binomial")
     pooled = glmm(counts, "cbind(sum, size - sum) ~ condition + (1 | subject)", family="binomial")
     np.testing.assert_allclose(pooled.coefficients, single.coefficients, rtol=1e-3)
-    assert np.isinf(pooled.coefficients["df"]).all()
+    assert (pooled.coefficients["df"] <= 7).all()
 
 
 def test_poisson_gives_the_log_rate_ratio(design, rng):
@@ -134,7 +134,9 @@ def test_a_slope_on_a_year_is_the_slope_on_its_departure(unbalanced, engine):
 
 def test_cell_means_with_a_large_offset(design, engine):
     table = design().eval("y = y + 1e6")
-    model = glmm(table, "y ~ 0 + condition + (0 + condition | subject)", engine=engine)
+    model = glmm(
+        table, "y ~ 0 + condition + (0 + condition | subject)", engine=engine, test="satterthwaite"
+    )
     means = table.pivot_table("y", "subject", "condition")
     np.testing.assert_allclose(model.coefficients["estimate"], means.mean(), rtol=1e-10)
     np.testing.assert_allclose(model.coefficients["se"], means.sem(), rtol=1e-3)
@@ -145,7 +147,7 @@ def test_cell_means_with_a_large_offset(design, engine):
 def test_an_empty_cell_leaves_only_what_can_be_tested(unbalanced):
     table = unbalanced.query("not (a == 'a3' and b == 'yes')")
     with pytest.warns(FinnWarning):
-        model = glmm(table, "y ~ a * b")
+        model = glmm(table, "y ~ a * b", test="satterthwaite")
     np.testing.assert_array_equal(model.terms["df"], [1, np.nan, 1])
     cells = table.groupby(["a", "b"])["y"]
     weights = np.array([1, 1, -1, -1, 0])
@@ -186,8 +188,9 @@ def test_an_unconverged_fit_gets_no_p_value(design, monkeypatch):
         ("condition ~ y", {}, "must hold numbers"),
         ("y ~ y + condition", {}, "among its own predictors"),
         ("log(y) ~ condition", {}, "infinite or undefined in"),
-        ("y ~ condition + (1 | site)", {}, "'site' needs at least two levels"),
-        ("y ~ condition + (1 | row)", {}, "as many as the 160 rows"),
+        ("y ~ condition + (1 | site)", {}, "at least 2 subjects"),
+        ("y ~ condition + (1 | site)", {"test": "wald"}, "'site' needs at least two levels"),
+        ("y ~ condition + (1 | row)", {"test": "satterthwaite"}, "as many as the 160 rows"),
         ("one ~ condition + (1 | subject)", {}, "same value in every row"),
         ("I(2 * row) ~ row", {}, "fits the response exactly"),
         ("y ~ row + (row || subject)", {}, "use engine='r'"),
@@ -195,7 +198,9 @@ def test_an_unconverged_fit_gets_no_p_value(design, monkeypatch):
         (SLOPES, {"family": "binomial"}, "must be 0 or 1"),
         (SLOPES, {"family": "gamma"}, "must be above 0"),
         (SLOPES, {"link": "logit"}, "gaussian link must be one of"),
-        (SLOPES, {"link": "log"}, "needs engine='r'"),
+        ("y ~ condition", {"link": "log"}, "needs engine='r'"),
+        (SLOPES, {"link": "log", "engine": "r"}, "cannot have random effects"),
+        (SLOPES, {"link": "inverse", "engine": "r"}, "cannot have random effects"),
         (SLOPES, {"reference": {"condition": "c"}}, "not a level of 'condition'"),
         (SLOPES, {"contrasts": {"row": "sum"}}, "factors are: condition"),
     ],

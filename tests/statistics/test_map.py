@@ -37,11 +37,13 @@ def test_a_cell_that_lost_a_level_never_changes_its_baseline(design):
     assert found.estimate[2, 1] == pytest.approx(means["c"] - means["a"])
 
 
-def test_random_slopes_hold_the_error_rate_where_intercepts_do_not(design, rng):
+def test_the_default_holds_the_error_rate_without_the_slope_too(design, rng):
     table = design(repeats=20)
     values = rng.standard_normal((320, 400)) + 0.5 * rng.standard_normal((16, 400)).repeat(20, 0)
     assert 0.025 < (glmm_map(values, table, SLOPES).p[1] < 0.05).mean() < 0.075
-    assert (glmm_map(values, table, "~ condition + (1 | subject)").p[1] < 0.05).mean() > 0.3
+    formula = "~ condition + (1 | subject)"
+    assert 0.025 < (glmm_map(values, table, formula).p[1] < 0.05).mean() < 0.075
+    assert (glmm_map(values, table, formula, test="satterthwaite").p[1] < 0.05).mean() > 0.3
 
 
 @pytest.mark.parametrize("method", ["holm", "bonferroni", "fdr"])
@@ -154,3 +156,43 @@ def test_a_map_without_any_fit_warns(design):
 def test_refusals(design, shape, options, message):
     with pytest.raises(ValueError, match=message):
         glmm_map(np.ones(shape), design(), SLOPES, **options)
+
+
+def test_labels_of_the_values_name_the_cells(design, rng):
+    import xarray
+
+    table, names = design(), ["Fz", "Oz", "Cz"]
+    values = rng.standard_normal((160, 3, 2))
+    array = xarray.DataArray(values, {"site": names, "freq": [8.0, 9.0]}, ("row", "site", "freq"))
+    expected = glmm_map(values, table, SLOPES, names=names).to_frame()
+    assert list(expected.columns[:3]) == ["effect", "channel", "axis_1"]
+    found = glmm_map(array, table, SLOPES).to_frame()
+    assert found[["channel", "p"]].equals(expected[["channel", "p"]])
+    assert found["freq"][:2].tolist() == [8, 9]
+    assert glmm_map(array[..., 0].to_pandas(), table, SLOPES).names == names
+    with pytest.raises(ValueError, match="own labels have 'Fz'"):
+        glmm_map(array, table, SLOPES, names=names[::-1])
+
+
+@pytest.mark.slow
+def test_names_give_the_neighbours_of_clusters(design, rng):
+    table = design()
+    values = rng.standard_normal((160, 3)) + np.outer(table["condition"] == "b", [3, 0, 3])
+    found = glmm_map(values, table, SLOPES, names=["Fz", "Oz", "Cz"], correction="cluster")
+    assert found.clusters[1, [0, 2]].tolist() == [1, 1]
+
+
+@pytest.mark.slow
+def test_the_result_tells_what_was_done(design, rng):
+    table = design().eval("patient = subject < 3")
+    values = rng.standard_normal((160, 4))
+    values[table["subject"] > 0, 1] = values[:, 2] = np.nan
+    options = {"correction": "max", "n_permutations": 500}
+    found = glmm_map(values, table, SLOPES + " + patient", contrasts="simple", **options)
+    assert found.test == "robust"
+    facts = (found.welch, found.rearranged, found.n_permutations, found.smallest_p)
+    assert [fact["condition"] for fact in facts] == [False, "flipped", 128, 1 / 128]
+    assert [fact["patient"] for fact in facts] == [True, "shuffled and flipped", 628, 1 / 56]
+    assert found.family_size["conditionb"] == 2
+    reasons = ["", "Fewer than 2 subjects have values.", "No row has a value.", ""]
+    assert found.why_untested("conditionb").tolist() == reasons

@@ -248,4 +248,5 @@ def test_crossed_groups_need_a_subject(unbalanced):
     arguments = (unbalanced[["y"]], unbalanced, "~ x + (1 | subject) + (1 | item)")
     with pytest.raises(ValueError, match="name the one to permute"):
         glmm_map(*arguments, correction="max")
-    assert np.isfinite(glmm_map(*arguments, correction="max", subject="subject").p_corrected).all()
+    found = glmm_map(*arguments, correction="max", subject="subject", test="satterthwaite")
+    assert np.isfinite(found.p_corrected).all()

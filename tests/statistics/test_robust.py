@@ -1,11 +1,9 @@
 import numpy as np
-import pandas as pd
 import pytest
-from scipy import linalg, stats
+from scipy import linalg, special, stats
 
 from benchmarks import corrections
 from finn import FinnWarning
-from finn.core.errors import collect_warnings
 from finn.statistics import RobustTestError, glmm, glmm_map
 
 SLOPES = "y ~ condition + (1 + condition | subject)"
@@ -118,7 +116,7 @@ def test_a_map_with_gaps_equals_its_single_fits(unbalanced, rng, random):
     values = unbalanced[["y"]].to_numpy() + rng.standard_normal((500, 5))
     values[rng.random(values.shape) < 0.3] = np.nan
     values[unbalanced["subject"] < 4, 1] = values[unbalanced["a"] == "a3", 2] = np.nan
-    values[unbalanced["site"] > "w", 3] = values[:, 4] = np.nan
+    values[unbalanced["site"] > "v", 3] = values[:, 4] = np.nan
     formula, by_site = f"y ~ a + b + {random}", "b |" not in random
     options = {"test": "robust", "subject": "site" if by_site else "subject"}
     found = glmm_map(values, unbalanced, formula, **options)
@@ -128,8 +126,8 @@ def test_a_map_with_gaps_equals_its_single_fits(unbalanced, rng, random):
         for name, column in single.coefficients.items():
             np.testing.assert_allclose(getattr(found, name)[told, cell], column, rtol=1e-6)
         np.testing.assert_allclose(found.term_p[1, cell], single.terms["p"]["b"], rtol=1e-6)
-    assert found.n_subjects.tolist() == ([5, 4, 5, 2, 0] if by_site else [15, 11, 15, 6, 0])
-    assert (found.notes[3] == ("Fewer than 3 subjects have values.",)) == by_site
+    assert found.n_subjects.tolist() == ([5, 4, 5, 1, 0] if by_site else [15, 11, 15, 3, 0])
+    assert (found.notes[3] == ("Fewer than 2 subjects have values.",)) == by_site
 
 
 def test_a_cell_that_cannot_tell_the_slope_still_gets_its_test(design, engine):
@@ -161,9 +159,7 @@ def test_rounding_does_not_pass_for_an_effect(design, rng):
     ("formula", "options", "message"),
     [
         ("y ~ x + (1 | subject) + (1 | item)", {}, "groups of item are crossed.*satterthwaite"),
-        ("y ~ x + (1 | site) + (1 | subject)", {"subject": "subject"}, "site .* hold several"),
-        ("y ~ x + (1 | b)", {}, "at least 3 subjects, got 2"),
-        ("y ~ x + (1 | subject)", {"family": "poisson"}, "Gaussian response.*test='wald'"),
+        ("y ~ x + (1 | subject) + (1 | item)", {"family": "poisson"}, "test='wald'"),
     ],
 )
 def test_where_it_cannot_apply_it_says_what_to_use(unbalanced, formula, options, message):
@@ -179,50 +175,81 @@ def test_subjects_are_the_outermost_groups_as_the_data_shows_them(unbalanced):
     assert (found.df <= 4).all()
 
 
-def test_the_default_warns_when_it_takes_rows_for_subjects(design):
-    table, formula = design(), "y ~ condition + (1 | subject)"
-    with pytest.warns(FinnWarning, match="conditionb has 151.0 from 8 subjects.*test='robust'"):
-        default = glmm(table, formula)
-    with pytest.warns(FinnWarning, match="in 2 of 2 cells.*test='robust'"):
-        glmm_map(table[["y", "y"]], table, formula)
-    chosen = glmm(table, formula, test="satterthwaite")
-    pd.testing.assert_frame_equal(chosen.coefficients, default.coefficients)
-    assert not glmm(table, SLOPES).notes
-    assert glmm(design(repeats=1), formula).test == "satterthwaite"
+def test_only_crossed_groups_get_another_test_and_never_silently(unbalanced):
+    assert glmm(unbalanced, "y ~ x + (1 | subject)").test == "robust"
+    formula = "y ~ x + (1 | subject) + (1 | item)"
+    with pytest.warns(FinnWarning, match="Satterthwaite's test was used"):
+        assert glmm(unbalanced, formula).test == "satterthwaite"
+    with pytest.warns(FinnWarning, match="Satterthwaite's test was used"):
+        assert glmm_map(unbalanced["y"], unbalanced, formula).test == "satterthwaite"
 
 
-def test_a_group_that_does_not_share_a_random_slope_warns(design):
-    table = design().eval("group = subject < 4")
-    with pytest.warns(FinnWarning, match=r"Write condition \* group"):
-        glmm_map(table["y"], table, f"{SLOPES} + group", test="robust")
-    with collect_warnings() as messages:
-        glmm(table, f"{SLOPES} + condition * group", test="robust")
-    assert not messages
+def test_two_subjects_get_the_paired_t_test_on_one_df(design):
+    table = design(n_subjects=2)
+    means = table.pivot_table("y", "subject", "condition")
+    expected = as_row(stats.ttest_rel(means["b"], means["a"]))
+    np.testing.assert_allclose(glmm(table, SLOPES).coefficients.iloc[1][TESTED], expected, 1e-6)
+
+
+def test_sites_count_only_for_the_effects_that_rest_on_them(design, rng):
+    table = design(n_subjects=24).eval(
+        "site = subject // 4\npatient = subject % 2\nnorth = site < 3"
+    )
+    table["y"] += 2 * rng.standard_normal(6)[table["site"]]
+    formula = "y ~ condition + patient + north + (1 | subject) + (1 | site)"
+    found = glmm(table, formula, subject="subject").coefficients
+    means, sites = table.pivot_table("y", "subject", "condition"), table.groupby("site")["y"].mean()
+    assert found["p"]["conditionb"] == pytest.approx(stats.ttest_rel(means["a"], means["b"])[1])
+    assert found["df"]["patient"] > 6
+    assert found["se"]["northTrue"] == pytest.approx(np.hypot(sites[:3].sem(), sites[3:].sem()))
+    assert found["df"]["northTrue"] < 4.001
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("family", "link"), [("binomial", "logit"), ("binomial", "cloglog"), ("poisson", "log")]
+)
+def test_without_groups_it_is_the_sandwich_of_a_glm(r, unbalanced, rng, family, link):
+    table = unbalanced.assign(y=rng.binomial(1, special.expit(unbalanced["eta"])))
+    model = glmm(table, "y ~ b + x", family=family, link=link, subject="subject")
+    theirs = r(
+        f"""library(clubSandwich); m <- glm(y ~ b + x, {family}("{link}"), d)
+        each <- coef_test(m, "CR2", cluster = factor(d$subject)); c(each$beta, each$SE, each$df_Satt)""",
+        table,
+    )
+    np.testing.assert_allclose(model.coefficients.iloc[:, :3].T.to_numpy().ravel(), theirs, 0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family", corrections.FAMILIES)
+def test_every_family_holds_its_rate_without_the_slope_that_the_data_has(rng, family):
+    assert 0.025 < corrections.family_rates(family, 800, rng, ["robust"])[0] < 0.07
 
 
 def is_within(rate, count, low, high):
-    """Whether the rate's 99.9% interval, fit for so many checks, reaches into the limits."""
-    interval = stats.binomtest(round(rate * count), count).proportion_ci(0.999)
+    """Whether the rate's 95% interval reaches into the limits."""
+    interval = stats.binomtest(round(rate * count), count).proportion_ci(0.95)
     return interval.high >= low and interval.low <= high
 
 
 @pytest.mark.parametrize("title", corrections.DESIGNS)
 @pytest.mark.slow
 def test_the_gauntlet_of_null_designs(rng, title):
-    rates = corrections.error_rates(corrections.DESIGNS[title], 300, rng, permute=False)
-    assert is_within(rates["robust"], 300 * corrections.CELLS, 0.035, 0.06)
-    limit = 0.08 if len(corrections.DESIGNS[title].groups) > 1 else 0.065
-    assert all(is_within(rates[name], 300, 0, limit) for name in ("holm", "fdr"))
+    design = corrections.DESIGNS[title]
+    rates = corrections.error_rates(design, 2000, rng, permute=False)
+    assert (0.03 if design.age_spread else 0.038) <= rates["robust"] <= 0.058
+    # Far in its tail, Welch's test is a little too bold.
+    assert is_within(rates["holm"], 2000, 0.02, 0.065 if len(design.groups) > 1 else 0.055)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "title",
-    ["a third of the rows missing", "19 against 8, one row each", "an interaction, 14 against 10"],
+    ["a third of the rows missing", "19 against 8, one row each", "a main effect, 9 against 5"],
 )
 def test_permutation_tests_hold_their_rate(rng, title):
-    rates = corrections.error_rates(corrections.DESIGNS[title], 300, rng)
-    assert all(0.015 <= rates[name] <= 0.1 for name in ("max", "cluster"))
+    rates = corrections.error_rates(corrections.DESIGNS[title], 1000, rng)
+    assert all(is_within(rates[name], 1000, 0.04, 0.055) for name in ("max", "cluster"))
 
 
 def test_it_has_more_power_than_the_paired_t_test_on_unequal_counts(rng):
