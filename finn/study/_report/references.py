@@ -10,6 +10,8 @@ REFERENCES = {
     "Benjamini and Hochberg 1995": "Benjamini Y, Hochberg Y (1995). Controlling the false "
     "discovery rate: a practical and powerful approach to multiple testing. Journal of the Royal "
     "Statistical Society B 57, 289–300.",
+    "Breslow and Clayton 1993": "Breslow NE, Clayton DG (1993). Approximate inference in "
+    "generalized linear mixed models. Journal of the American Statistical Association 88, 9–25.",
     "Bruña et al. 2018": "Bruña R, et al. (2018). Phase locking value revisited: teaching new "
     "tricks to an old dog. Journal of Neural Engineering 15, 056011.",
     "Burrus et al. 1992": "Burrus CS, et al. (1992). Least squared error FIR filter design with "
@@ -122,6 +124,9 @@ REFERENCES = {
     "coupling. NeuroImage 64, 416–424.",
     "Wallace 1959": "Wallace DL (1959). Bounds on normal approximations to Student's and the "
     "chi-square distributions. Annals of Mathematical Statistics 30, 1121–1130.",
+    "Welch 1967": "Welch PD (1967). The use of fast Fourier transform for the estimation of power "
+    "spectra: a method based on time averaging over short, modified periodograms. IEEE "
+    "Transactions on Audio and Electroacoustics 15, 70–73.",
     "Wilson 1972": "Wilson GT (1972). The factorization of matricial spectral densities. SIAM "
     "Journal on Applied Mathematics 23, 420–426.",
     "Winkler et al. 2014": "Winkler AM, et al. (2014). Permutation inference for the general "
