@@ -2,27 +2,25 @@
 
 import codecs
 import re
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
+from finn.core.decoding import LARGEST_HEADER, limited_bytes, text_encoding
 from finn.core.errors import listing
-from finn.core.text import spreadsheet_text
+from finn.core.tables.delimited import find_delimiter
+from finn.core.tables.grid import most_headers, trimmed
+from finn.core.text import spelling_key, spreadsheet_text
 from finn.electrodes.names import channel_keys
 
 MISSING = "n/a"
 
-# UTF-32's little-endian mark begins with UTF-16's.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32-le",
-    codecs.BOM_UTF32_BE: "utf-32-be",
-    codecs.BOM_UTF16_LE: "utf-16-le",
-    codecs.BOM_UTF16_BE: "utf-16-be",
-}
-_CELL = re.compile(r'("(?:[^"]|"")*"(?=[\t\r\n]|\Z)|[^\t\r\n]*)(\t|\r\n|\r|\n|\Z)')
+_KNOWN = ("name", "type", "units", "status")
+_CELL = r'( *"(?:[^"]|"")*" *(?=[{0}\r\n]|\Z)|[^{0}\r\n]*)([{0}]|\r\n|\r|\n|\Z)'
 
 
 class ChannelsTable:
-    """Cells are kept as they are spelled, with the file's encoding and line ends.
+    """Cells are kept as they are spelled, with the file's encoding, delimiter and line ends.
 
     A CSV library would change the quotes and numbers of cells that it has no business with.
     """
@@ -30,23 +28,29 @@ class ChannelsTable:
     def __init__(self, content: bytes, names: Sequence[str]) -> None:
         """`names` are the recording's. A ValueError gives the cause, as a clause."""
         self._names = names
-        self._encoding = next((e for m, e in _MARKS.items() if content.startswith(m)), "utf-8")
-        # Bytes of another code page pass through unread.
-        self._errors = "surrogateescape" if self._encoding == "utf-8" else "strict"
-        text = content.decode(self._encoding, self._errors)
-        self._start = text[: len(text) - len(text.lstrip("\ufeff\r\n"))]
+        if not (encoding := text_encoding(content)):
+            raise ValueError("it is not text")
+        # These codecs would write a mark of their own byte order. The file's stays in the text.
+        if encoding in ("utf-16", "utf-32"):
+            encoding += "-le" if content.startswith(codecs.BOM_UTF16_LE) else "-be"
+        self._encoding = encoding.removesuffix("-sig")
+        text = content.decode(self._encoding, "surrogateescape")
+        self._delimiter = find_delimiter(text.splitlines(), _KNOWN, of_numbers=False)
         self._lines: list[list[str]] = [[]]
         self._ends: list[str] = []
-        for cell, end in _CELL.findall(text[len(self._start) :]):
+        self._start = text[: len(text) - len(text.lstrip("\ufeff"))]
+        for cell, end in re.findall(_CELL.format(self._delimiter), text[len(self._start) :]):
             self._lines[-1].append(cell)
-            if end != "\t":
+            if end != self._delimiter:
                 self._ends.append(end)
                 if not end:
                     break
                 self._lines.append([])
+        while not most_headers([(0, list(map(_value, self._lines[0])))], ["name"]):
+            self._start += self._delimiter.join(self._lines.pop(0)) + self._ends.pop(0)  # a title
+            if not self._lines:
+                raise ValueError("it has no column 'name'")
         self._line_end = self._ends[0] or "\n"
-        if "name" not in self.columns:
-            raise ValueError("its first line has no column 'name' between tabs")
         self._line_of = self._match()
 
     @classmethod
@@ -55,7 +59,7 @@ class ChannelsTable:
 
     @property
     def columns(self) -> list[str]:
-        return [_value(cell).lower() for cell in self._lines[0]]
+        return [_heading(cell) for cell in self._lines[0]]
 
     def get(self, channel: int, column: str) -> str:
         """The text of a cell; empty for one that is absent or n/a."""
@@ -71,11 +75,15 @@ class ChannelsTable:
             if column not in self.columns:
                 self._add_column(column)
             line += [MISSING] * (len(self.columns) - len(line))
-            line[self.columns.index(column)] = _cell(text)
+            line[self.columns.index(column)] = _cell(text, self._delimiter)
 
     def to_bytes(self) -> bytes:
-        lines = ("\t".join(line) + end for line, end in zip(self._lines, self._ends, strict=True))
-        return (self._start + "".join(lines)).encode(self._encoding, self._errors)
+        pairs = zip(self._lines, self._ends, strict=True)
+        text = self._start + "".join(self._delimiter.join(line) + end for line, end in pairs)
+        try:
+            return text.encode(self._encoding, "surrogateescape")
+        except UnicodeEncodeError:  # a new name has a letter that the file's code page lacks
+            return text.encode(errors="replace")
 
     def _text(self, line: int, column: str) -> str:
         cells = dict(zip(self.columns, self._lines[line], strict=False))
@@ -84,9 +92,10 @@ class ChannelsTable:
 
     def _match(self) -> dict[int, int]:
         """The line of each channel that is listed, under its own name or another spelling."""
-        lines = [line for line in range(1, len(self._lines)) if self._text(line, "name")]
+        rows = (line for line, cells in enumerate(self._lines) if cells != self._lines[0])
+        lines = [line for line in rows if self._text(line, "name")]
         listed = [self._text(line, "name") for line in lines]
-        if twice := sorted({name for name in listed if listed.count(name) > 1}):
+        if twice := sorted(name for name, count in Counter(listed).items() if count > 1):
             raise ValueError(f"it lists {listing(twice)} twice")
         own = {spreadsheet_text(name): name for name in self._names}
         listed = [own.get(name, name) for name in listed]
@@ -119,7 +128,7 @@ class ChannelsTable:
 
 def read_table(path: Path, names: Sequence[str]) -> ChannelsTable | None:
     """None if there is nothing to keep."""
-    content = path.read_bytes() if path.exists() else b""
+    content = limited_bytes(path, LARGEST_HEADER) if path.exists() else b""
     try:
         return ChannelsTable(content, names) if content.strip() else None
     except ValueError as error:
@@ -129,12 +138,15 @@ def read_table(path: Path, names: Sequence[str]) -> ChannelsTable | None:
 
 
 def _value(cell: str) -> str:
-    if len(cell) > 1 and cell[0] == cell[-1] == '"':
+    if len(cell := trimmed(cell)) > 1 and cell[0] == cell[-1] == '"':
         cell = cell[1:-1].replace('""', '"')
-    if re.search("[\udc80-\udcff]", cell):
-        cell = cell.encode(errors="surrogateescape").decode("cp1252", "replace")
     return cell.strip()
 
 
-def _cell(text: str) -> str:
-    return '"' + text.replace('"', '""') + '"' if re.search('[\t\r\n"]', text) else text or MISSING
+def _heading(cell: str) -> str:
+    return "_".join(map(spelling_key, _value(cell).split()))
+
+
+def _cell(text: str, delimiter: str) -> str:
+    needs_quotes = delimiter in text or re.search('[\r\n"]', text)
+    return '"' + text.replace('"', '""') + '"' if needs_quotes else text or MISSING

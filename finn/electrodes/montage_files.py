@@ -1,6 +1,5 @@
 """Reading electrode positions from files, into the head's frame: x right, y nose, z up."""
 
-import csv
 import importlib.util
 import json
 import re
@@ -10,25 +9,32 @@ from typing import Any
 
 import numpy as np
 
+from finn.core.decoding import LARGEST_HEADER, decoded, limited_bytes, refuse_large
 from finn.core.errors import MissingFileError
+from finn.core.tables.numbers import number
+from finn.core.tables.read import open_table
 from finn.core.types import Array
 
-_TABLES = (".csv", ".tsv", ".txt", "")
+_TABLES = (".csv", ".tsv", ".txt", ".xlsx", "")
 _NAME_COLUMNS = ("name", "label", "labels", "channel", "electrode", "ch_name", "site")
 _AXIS = re.compile(r"(?<![a-z])[xyz](?![a-z])")  # as in "X", "x (mm)" and "pos_x"
-_NO_VALUE = ("", "n/a", "na", "nan")
 _LANDMARKS = {"nasion": ("nas", "nasion", "nz"), "lpa": ("lpa",), "rpa": ("rpa",)}
 # The coordinate systems of BIDS in which x points to the nose, and y to the left.
-NOSE_FIRST = ("ctf", "4dbti", "kityokogawa", "eeglab", "eeglab-hj")
+_NOSE_FIRST = ("ctf", "4dbti", "kityokogawa", "eeglab", "eeglab-hj")
+_ANATOMY = "anatomicallandmark"
+METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3}
 
 
 def read_positions(path: Path) -> dict[str, Array]:
     """Coordinates by name, in the file's unit. They are NaN where it gives none."""
     if not path.is_file():
         raise MissingFileError(f"There is no file of positions {path}.")
+    refuse_large(path, path.stat().st_size, LARGEST_HEADER)
     try:
         if path.suffix.lower() in _TABLES and (places := _read_table(path)) is not None:
-            return _turned_as_described(places, path)
+            sidecar = path.with_name(path.name.removesuffix("electrodes.tsv") + "coordsystem.json")
+            text = decoded(limited_bytes(sidecar, LARGEST_HEADER)) if sidecar.is_file() else ""
+            return turned_as_described(places, json.loads(text or "{}"))
         from mne.channels import read_custom_montage
 
         return in_the_heads_frame(read_custom_montage(path).get_positions())
@@ -43,7 +49,7 @@ def ten_five_system() -> dict[str, Array]:
     """MNE's positions on a sphere. Reading its file saves each process the import of MNE."""
     package = importlib.util.find_spec("mne")
     folder = Path((package and package.origin) or "").parent / "channels" / "data" / "montages"
-    if (path := folder / "spherical_1005.tsv").is_file() and (places := _read_table(path)):
+    if (path := folder / "spherical_1005.tsv").is_file() and (places := _read_table(path, "utf-8")):
         return {name: places[name] for name in places if name not in ("Nz", "NAS", "LPA", "RPA")}
     from mne.channels import make_standard_montage
 
@@ -52,7 +58,7 @@ def ten_five_system() -> dict[str, Array]:
 
 def in_the_heads_frame(montage: Mapping[str, Any]) -> dict[str, Array]:
     """A digitiser's axes may point anywhere; the nasion and the ears tell where."""
-    if any(montage.get(name) is None for name in _LANDMARKS):
+    if not _span_a_plane(montage):
         return dict(montage["ch_pos"])
     from mne.transforms import apply_trans, get_ras_to_neuromag_trans
 
@@ -60,17 +66,17 @@ def in_the_heads_frame(montage: Mapping[str, Any]) -> dict[str, Array]:
     return {name: apply_trans(to_head, place) for name, place in montage["ch_pos"].items()}
 
 
-def _read_table(path: Path) -> dict[str, Array] | None:
+def _read_table(path: Path, encoding: str | None = None) -> dict[str, Array] | None:
     """None for a table of angles, which is MNE's to read."""
-    rows = _rows(path)
-    header = [cell.casefold() for cell in rows[0]]
+    rows = _rows(path, encoding)
+    header, spelled = [cell.casefold() for cell in rows[0]], None
     axes = {m[0]: c for c, cell in reversed(list(enumerate(header))) if (m := _AXIS.search(cell))}
     if "x" in axes and "y" in axes:
         named = next((header.index(word) for word in _NAME_COLUMNS if word in header), 0)
         if named in axes.values():
             raise ValueError("it has no column of names")
-        columns, rows = [named, *(axes[axis] for axis in "xyz" if axis in axes)], rows[1:]
-    elif len(header) == 4 and not any(cell[:1].isalpha() for cell in header[1:]):
+        columns, spelled = [named, *(axes[axis] for axis in "xyz" if axis in axes)], rows[0]
+    elif _is_a_position(header):
         columns = [0, 1, 2, 3]
     elif path.suffix.lower() == ".txt":
         return None
@@ -79,13 +85,15 @@ def _read_table(path: Path) -> dict[str, Array] | None:
 
     places: dict[str, Array] = {}
     for row in rows:
+        if row == spelled:  # tables that were joined repeat their header
+            continue
         if len(row) <= max(columns):
             raise ValueError(f"the row of {row[0]!r} is too short")
         name, *cells = (row[column] for column in columns)
         if name in places:
             raise ValueError(f"it lists {name!r} twice")
         try:
-            place = [_coordinate(cell) for cell in cells]
+            place = [number(cell) for cell in cells]
         except ValueError:
             raise ValueError(f"{name!r} has the coordinates {', '.join(cells)}") from None
         # Exporters write zeros for a channel without a position.
@@ -96,42 +104,51 @@ def _read_table(path: Path) -> dict[str, Array] | None:
     return places
 
 
-def _coordinate(cell: str) -> float:
-    number = cell.replace(",", ".").replace("\N{MINUS SIGN}", "-")
-    return np.nan if cell.casefold() in _NO_VALUE else float(number)
+def _is_a_position(row: list[str]) -> bool:
+    return len(row) >= 4 and not any(row[4:]) and all(c and not c[0].isalpha() for c in row[1:4])
 
 
-def _rows(path: Path) -> list[list[str]]:
-    """From the header on, if there is one below a title."""
-    content = path.read_bytes()
-    is_wide = content[:2] in (b"\xff\xfe", b"\xfe\xff")
-    try:
-        text = content.decode("utf-16" if is_wide else "utf-8-sig")
-    except UnicodeDecodeError:
-        text = content.decode("latin-1")
-    lines = [line for line in text.splitlines() if line.strip(" \t,;") and line[0] != "#"]
-    if not lines:
+def _rows(path: Path, encoding: str | None) -> list[list[str]]:
+    """From the header on, or else from the first position, if there is a title above."""
+    table = open_table(path, (*_NAME_COLUMNS, *"xyz"), encoding=encoding, of_numbers=True)
+    rows = [cells for _, cells in table.rows() if not cells[0].startswith("#")]
+    if not rows:
         raise ValueError("it is empty")
-    headers = (n for n, line in enumerate(lines) if {"x", "y"} <= {*_AXIS.findall(line.casefold())})
-    lines = lines[next(headers, 0) :]
-    delimiter = next((mark for mark in "\t;," if mark in lines[0]), " ")
-    rows = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-    return [[cell.strip() for cell in row] for row in rows]
+    indent = min(next(at for at, cell in enumerate(row) if cell) for row in rows)
+    rows = [row[indent:] for row in rows]
+    axes = ({m[0] for cell in row if (m := _AXIS.search(cell.casefold()))} for row in rows)
+    headers = (index for index, found in enumerate(axes) if {"x", "y"} <= found)
+    positions = (index for index, row in enumerate(rows) if _is_a_position(row))
+    return rows[next(headers, next(positions, 0) if path.suffix.lower() != ".txt" else 0) :]
 
 
-def _turned_as_described(places: dict[str, Array], path: Path) -> dict[str, Array]:
-    """Follow the landmarks among the rows, or the ``coordsystem.json`` beside a BIDS table."""
-    sidecar = path.with_name(path.name.removesuffix("electrodes.tsv") + "coordsystem.json")
-    described = json.loads(sidecar.read_bytes()) if sidecar.is_file() else {}
-    system = described.get("EEGCoordinateSystem", "")
-    points = dict(places)
-    if described.get("AnatomicalLandmarkCoordinateSystem", system) == system:
-        points |= described.get("AnatomicalLandmarkCoordinates", {})
+def turned_as_described(places: dict[str, Array], described: Mapping[str, Any]) -> dict[str, Array]:
+    """Follow the landmarks among `places`, or the fields of BIDS's ``coordsystem.json``."""
+    fields = {key.casefold(): value for key, value in described.items()}
+
+    def told(key: str, *owners: str) -> str:
+        values = (fields.get(f"{owner}coordinate{key}") for owner in owners)
+        return str(next(filter(None, values), "")).strip().casefold()
+
+    system, points = told("system", "eeg", "ieeg", "meg", "emg"), dict(places)
+    for owner, key in ("fiducials", "fiducialscoordinates"), (_ANATOMY, f"{_ANATOMY}coordinates"):
+        if told("system", owner) in ("", system) and isinstance(fields.get(key), dict):
+            own, unit = (METRES.get(told("units", each)) for each in (owner, "eeg"))
+            scale = own / unit if own and unit else 1
+            points |= {n: scale * np.array(p, float) for n, p in fields[key].items() if np.ndim(p)}
     known = {name.casefold(): point for name, point in points.items() if np.isfinite(point).all()}
     landmarks = {
         landmark: next((known[word] for word in words if word in known), None)
         for landmark, words in _LANDMARKS.items()
     }
-    if system.casefold() in NOSE_FIRST and any(point is None for point in landmarks.values()):
+    if system in _NOSE_FIRST and not _span_a_plane(landmarks):
         return {name: np.array([-y, x, z]) for name, (x, y, z) in places.items()}
     return in_the_heads_frame({"ch_pos": places, **landmarks})
+
+
+def _span_a_plane(landmarks: Mapping[str, Any]) -> bool:
+    """Templates of sidecars come with zeros in their place."""
+    if any(landmarks.get(name) is None for name in _LANDMARKS):
+        return False
+    nasion, left, right = (np.asarray(landmarks[name], float) for name in _LANDMARKS)
+    return bool(np.cross(right - left, nasion - left).any())

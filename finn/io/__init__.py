@@ -4,7 +4,7 @@ from finn.io._bids import read_bids
 from finn.io._read import fingerprint, read_recording
 from finn.io._recording import Recording
 from finn.io._store.api import load, save
-from finn.io._tables.read import read_table
+from finn.io._table import read_table
 from finn.io._write import write_recording
 
 __all__ = [

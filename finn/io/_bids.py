@@ -1,18 +1,21 @@
 """BIDS folders: the recordings that they hold, and which sidecar files belong to each."""
 
-import functools
 import math
 import re
+import unicodedata
 from collections import defaultdict
 from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import numpy as np
+
 from finn.core.errors import MissingFileError, listing, warn
 from finn.core.files import as_path, in_any_case
+from finn.core.tables.delimited import Delimited
+from finn.core.tables.read import as_frame, open_table
 from finn.core.text import spelling_key
 from finn.core.types import PathLike
-from finn.io._tables.read import read_table
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -32,6 +35,8 @@ _COLUMNS = {
     "proc": "processing",
     "desc": "description",
 }
+# BIDS puts onset and duration first.
+_COMMA_IN_TIMES = re.compile(r"[\r\n](?:[^\t\r\n]*\t)?[-\d]*,\d")
 _ALWAYS = ("file", "subject", "session", "task", "run")
 
 
@@ -162,22 +167,29 @@ def _label_key(label: str) -> str:
 def sidecar_table(file: Path, key: str, text: Collection[str]) -> "pd.DataFrame":
     """The columns `key`, which must be there, and `text` are found however people spell them.
 
-    A cell that says "n/a" is missing.
+    A cell that says "n/a" is missing. In a table of events, whose key is "onset", a row is one
+    line, and "3,10" is a list unless the times have decimal commas.
     """
-    spellings = {name.replace("_", ""): name for name in text}
-    read = functools.partial(read_table, file, text=[*text, *spellings], warn_of_slips=False)
+    spellings = {name.replace("_", ""): name for name in (key, *text)}
+    known, as_text = [key, key.replace("_", ""), *text], [*text, *spellings.keys() - {"onset"}]
+    opened, has_lists = open_table(file, [*known, "duration"]), False
+    if key == "onset" and isinstance(opened, Delimited) and opened.delimiter == "\t":
+        opened = opened.with_plain_quotes()
+        has_lists = "," in opened.text and not _COMMA_IN_TIMES.search(opened.text)
     try:
-        table = read(required=[key])
+        table = as_frame(opened, known, [key], as_text, commas_are_text=has_lists)
     except ValueError as error:
         try:
-            table = read(required=[key.replace("_", "")])  # as in "Participant ID"
+            table = as_frame(opened, known, [key.replace("_", "")], as_text)  # "Participant ID"
         except ValueError:
             raise error from None
     table = table.rename(columns=lambda n: spellings.get(spelling_key(n).replace("_", ""), n))
     table = table.loc[:, ~table.columns.duplicated()]
     for name in table.select_dtypes(exclude="number"):
-        column = table[name].mask(table[name].astype("str").str.lower() == "n/a")
-        table[name] = column.astype(float) if column.isna().all() else column.str.normalize("NFC")
+        codes, words = table[name].factorize()
+        tidy = [math.nan if w.lower() == "n/a" else unicodedata.normalize("NFC", w) for w in words]
+        table[name] = np.array([*tidy, math.nan], object)[codes]
+        table[name] = table[name].astype(float if table[name].isna().all() else "str")
     return table
 
 

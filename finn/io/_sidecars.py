@@ -11,11 +11,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from finn.core.decoding import LARGEST_HEADER, decoded, limited_bytes
 from finn.core.errors import listing
+from finn.core.tables.numbers import number
 from finn.core.text import spreadsheet_text
 from finn.core.types import Array
 from finn.core.units import CHANNEL_TYPES, VOLTAGE_TYPES, converted_unit, parse_unit
-from finn.electrodes.montage_files import NOSE_FIRST
+from finn.electrodes.montage_files import METRES, turned_as_described
 from finn.electrodes.names import channel_keys, electrode_key
 from finn.io._amplitudes import in_unit, is_impossible, oddness, typical_size
 from finn.io._bids import DATATYPES, BidsName, Inheritance, sidecar_table
@@ -31,7 +33,6 @@ from finn.io._formats.source import (
     is_bad_mark,
 )
 from finn.io._pauses import is_pause_mark
-from finn.io._text import unicode_text, western_text
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -44,7 +45,6 @@ _TYPES = {
     "trig": "stim",
     "ekg": "ecg",
 }
-_METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3}
 _SCALP_SITE = re.compile(r"(a|af|fp|f|fc|ft|c|t|cp|tp|p|po|o|i|m|n|exg)(z|\d\d?)|e\d{1,3}")
 _OWN_COLUMNS = ("label", "epoch")
 _LABEL_COLUMNS = ("trial_type", "value", "event_type", "stim_type")
@@ -107,11 +107,9 @@ def _merged(files: list[Path]) -> dict[str, Any]:
     """The keys, in lower case, of JSON files. A later file overrides an earlier one."""
     merged: dict[str, Any] = {}
     for file in files:
-        content = file.read_bytes()
+        text = decoded(limited_bytes(file, LARGEST_HEADER))
         try:
-            fields = json.loads(
-                unicode_text(content) or western_text(content) or "{}", strict=False
-            )
+            fields = json.loads(text or "{}", strict=False)
         except (ValueError, RecursionError) as error:
             raise ValueError(f"{file.name} is not valid JSON ({error})") from None
         if not isinstance(fields, dict):
@@ -251,10 +249,11 @@ def _with_events(source: FileContents, file: Path, notes: list[str]) -> FileCont
 
 def _numbers(table: "pd.DataFrame", column: str, file: Path) -> Array:
     """A column that has to hold numbers, so that 0,5 and 01.5 are not in doubt."""
-    values = []
-    for cell in table.get(column, [math.nan] * len(table)):
+    cells = table[column].to_numpy() if column in table else np.full(len(table), np.nan)
+    values = cells.astype(float) if cells.dtype.kind in "if" else np.full(len(cells), np.nan)
+    for row, cell in enumerate(cells if cells.dtype == object else ()):
         try:
-            values.append(float(cell.replace(",", ".") if isinstance(cell, str) else cell))
+            values[row] = number(cell) if isinstance(cell, str) else cell
         except ValueError:
             raise ValueError(f"the {column} {cell!r} in {file.name} is not a number") from None
     return np.where(np.isfinite(values), values, np.nan)
@@ -352,25 +351,25 @@ def _with_positions(source: FileContents, inherited: Inheritance, notes: list[st
         if own.entities.get("space") in (None, name.entities.get("space"))
     ]
     fields = _merged(systems)
-    system, unit = (
-        next(
-            filter(None, (_text(fields.get(f"{k}coordinate{key}")) for k in DATATYPES)), ""
-        ).lower()
-        for key in ("system", "units")
-    )
+    units = (_text(fields.get(f"{kind}coordinateunits")).lower() for kind in DATATYPES)
+    unit = next(filter(None, units), "")
     source = _read_also(source, file, *systems)
     table = sidecar_table(file, "name", ["name"]).rename(columns=str.lower)
     places = np.column_stack([_numbers(table, axis, file) for axis in "xyz"])
     if unit == "pixels":
         return source
-    if system in NOSE_FIRST:
-        places = places[:, [1, 0, 2]] * [-1, 1, 1]
-    stated = places * _METRES.get(unit, np.nan)
+    names = [_text(name) or f"row {row}" for row, name in enumerate(table["name"])]
+    # Depth electrodes stay in the frame of the scan that they were found in.
+    system = {key: value for key, value in fields.items() if key.endswith("coordinatesystem")}
+    by_name = dict(zip(names, places, strict=True))
+    by_name = turned_as_described(by_name, system if "ieegcoordinatesystem" in fields else fields)
+    places = np.array([by_name[name] for name in names]).reshape(-1, 3)
+    stated = places * METRES.get(unit, np.nan)
     if (np.abs(stated) > 0.5).any():
         notes.append(
             f"The positions in {file.name} cannot be in {unit}, and were scaled to a head."
         )
-    places = stated if unit in _METRES and not (np.abs(stated) > 0.5).any() else in_metres(places)
+    places = stated if unit in METRES and not (np.abs(stated) > 0.5).any() else in_metres(places)
     entries = _by_channel(source, table[["name"]].assign(place=list(places)))[0]
     channels = [
         replace(channel, position=entries[row]["place"])

@@ -103,7 +103,7 @@ def test_a_jump_in_the_times_is_a_pause(tmp_path):
         read_recording(path)
     with pytest.warns(FinnWarning, match="pauses for 1 s at 1 s"):
         assert read_recording(path, fs=100).data.shape == (2, 400)
-    with pytest.warns(FinnWarning, match="does not fit fs=256"):
+    with pytest.raises(ValueError, match="rate of 100 Hz and does not fit fs=256"):
         read_recording(path, fs=256)
 
 

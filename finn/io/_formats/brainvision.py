@@ -16,6 +16,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from finn.core.decoding import (
+    LARGEST_HEADER,
+    WESTERN,
+    decoded,
+    field_text,
+    limited_bytes,
+    text_encoding,
+)
+from finn.core.tables.read import LARGEST_TABLE
 from finn.core.types import Array
 from finn.core.units import CHANNEL_TYPES
 from finn.io._formats.filters import Filters, from_time_constant, narrowest, stated
@@ -34,7 +43,6 @@ from finn.io._formats.source import (
     events_on,
     missing,
 )
-from finn.io._text import field_text, unicode_text
 
 COMMA = r"\1"
 NEW_SEGMENT = "New Segment"
@@ -112,10 +120,12 @@ def open_brainvision(header: Path, notes: list[str]) -> FileContents:
     )
 
 
-def _text(file: Path) -> str:
-    """The declared code page is often wrong, whereas text is never valid UTF-8 by chance."""
-    content = file.read_bytes()
-    return unicode_text(content) or "\n".join(map(field_text, content.splitlines()))
+def _text(file: Path, largest: int = LARGEST_HEADER) -> str:
+    """The declared code page is often wrong, and notes in a UTF-8 header may be in another."""
+    content = limited_bytes(file, largest)
+    if (encoding := text_encoding(content)) in (WESTERN, None):
+        return "\n".join(map(field_text, content.splitlines()))
+    return decoded(content, encoding)
 
 
 def _sections(text: str) -> _Sections:
@@ -304,7 +314,7 @@ class _Lines:
 
 
 def _markers(file: Path, channels: list[Channel], notes: list[str]) -> list[_Marker]:
-    sections = _sections(_text(file))
+    sections = _sections(_text(file, LARGEST_TABLE))
     if "markerinfos" not in sections:
         notes.append(f"{file.name} is empty or no marker file: events and pauses are unknown.")
     names = {str(number): [channel.name] for number, channel in enumerate(channels, 1)}

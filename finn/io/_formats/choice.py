@@ -8,7 +8,7 @@ from typing import Any
 
 from finn.core import checks
 from finn.core.files import in_any_case
-from finn.io._formats.arrays import is_text, open_array
+from finn.io._formats.arrays import open_array
 from finn.io._formats.brainvision import open_brainvision
 from finn.io._formats.edf import open_edf
 from finn.io._formats.eeglab import open_eeglab
@@ -17,6 +17,7 @@ from finn.io._formats.neuralynx import open_neuralynx
 from finn.io._formats.nwb import open_nwb
 from finn.io._formats.open_ephys import open_open_ephys, structure_files
 from finn.io._formats.source import FileContents
+from finn.io._formats.text_samples import is_text
 from finn.io._formats.through_mne import open_with_mne
 from finn.io._formats.xdf import open_xdf
 

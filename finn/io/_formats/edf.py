@@ -14,6 +14,7 @@ from pathlib import Path
 
 import numpy as np
 
+from finn.core.decoding import field_text
 from finn.core.memory import release_pages
 from finn.core.types import Array
 from finn.core.units import CHANNEL_TYPES
@@ -29,7 +30,6 @@ from finn.io._formats.source import (
     channel_in_unit,
     is_bad_mark,
 )
-from finn.io._text import field_text
 
 # The width of each field, for the file and then for every signal.
 FILE_FIELDS = {

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from finn.core.decoding import field_text
 from finn.core.memory import release_pages
 from finn.core.types import Array
 from finn.io._formats.flat import interleaved
@@ -23,7 +24,6 @@ from finn.io._formats.source import (
     chosen_series,
     counting_pauses,
 )
-from finn.io._text import field_text
 
 _STRUCTURE = "structure.oebin"
 _NUMBERS_AT_ONCE = 2**20

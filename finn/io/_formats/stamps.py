@@ -9,9 +9,46 @@ from finn.io._formats.source import Pause
 
 # A delay must last for this many seconds to be a loss of samples, and not a late packet.
 _LASTING = 2.0
+# Fewer than these are a clock that was set, and no jitter.
+_FEWEST_JUMPS_BACK = 5
 
 
 def pauses_in(stamps: Array, fs: float) -> list[Pause]:
+    """Where samples were lost: the jumps in times, in seconds, after which the delay stays.
+
+    Samples come in packets, whose stamps jump back as often as forth. A loss only jumps forth, so
+    the jumps back show how large the jitter is.
+    """
+    pauses = jumps_in(stamps, fs)
+    late = (stamps - stamps[0]) * fs - np.arange(len(stamps))
+    backwards = (steps := np.diff(late))[steps < -0.25]
+    if not pauses or len(backwards) < max(_FEWEST_JUMPS_BACK, 0.05 * len(stamps) / fs):
+        return pauses
+    least = 0.5 + 3 * float(np.median(-backwards))
+    window, block = max(1, round(_LASTING * fs)), max(1, round(fs / 2))
+    if len(late) > 4 * block:  # the two clocks drift apart
+        levels = late[: len(late) // block * block].reshape(-1, block).mean(axis=1)
+        late -= np.median(np.diff(levels)) / block * np.arange(len(late))
+    places = [pause.before for pause in pauses]
+    while True:
+        ends = [0, *places, len(late)]
+        shifts = {
+            at: _level(late[at : min(after, at + window)])
+            - _level(late[max(before, at - window) : at])
+            for before, at, after in zip(ends, places, ends[2:], strict=False)
+        }
+        lasting = [at for at in places if abs(shifts[at]) > least]
+        if lasting == places:
+            return [Pause(at, round(shift) if shift > 0 else None) for at, shift in shifts.items()]
+        places = lasting
+
+
+def _level(delays: Array) -> float:
+    """Their mean, without the weight of a few late packets."""
+    return float(np.clip(delays, *np.quantile(delays, (0.1, 0.9))).mean())
+
+
+def jumps_in(stamps: Array, fs: float) -> list[Pause]:
     """The jumps in times, in seconds, that stand out from their jitter and are not made up for."""
     excess = np.diff(stamps) * fs - 1
     if not len(excess):

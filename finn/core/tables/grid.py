@@ -3,7 +3,6 @@
 import re
 from collections import Counter
 from collections.abc import Collection, Iterable
-from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
 
@@ -16,14 +15,6 @@ _ABOVE_HEADER = 100
 _NUMBER = re.compile(r"[-+]?[.,]?\d[\d.,]*")
 # What copying from a page brings along: no-break spaces, and characters without any width.
 _INVISIBLE = str.maketrans("\xa0\u202f", "  ", "\ufeff\u200b\u200e\u200f\u2060")
-
-
-@dataclass(frozen=True)
-class TextRows:
-    rows: list[Row]
-    """Those that hold anything."""
-    decimal_mark: str | None = None
-    """If the kind of file tells it."""
 
 
 def refuse_long(file: Path, rows: Iterable[object], max_rows: int | None) -> None:
@@ -56,8 +47,10 @@ def _header_counts(rows: list[Row], known: Collection[str]) -> list[int]:
 
 def split_header(
     file: Path, rows: list[Row], known: Collection[str], required: Collection[str]
-) -> tuple[list[str], list[Row]]:
-    """The header, with the `known` columns in their spelling, and the rows under it."""
+) -> tuple[Row, list[str], list[Row]]:
+    """The header's row, its names with the `known` ones in their spelling, and the rows below."""
+    if not rows:
+        raise ValueError(f"The table {file} is empty.")
     first = _header_index(rows, known, required)
     spellings = {spelling_key(name): name for name in known}
     header = [spellings.get(spelling_key(name), " ".join(name.split())) for name in rows[first][1]]
@@ -75,7 +68,8 @@ def split_header(
                 "Put values that hold the delimiter in double quotes."
             )
     # Tables that were joined, or printed in pages, repeat their header.
-    return header, [row for row in rows[first + 1 :] if row[1] != rows[first][1] or len(header) < 2]
+    body = [row for row in rows[first + 1 :] if row[1] != rows[first][1] or len(header) < 2]
+    return rows[first], header, body
 
 
 def _header_index(rows: list[Row], known: Collection[str], required: Collection[str]) -> int:
@@ -84,7 +78,7 @@ def _header_index(rows: list[Row], known: Collection[str], required: Collection[
         # One known word alone may be a value, or a title such as "Subject".
         counts = [count * (count > 1) for count in _header_counts(rows, known)]
     # The header reaches as far as most rows do. Among equally common widths, the widest counts.
-    widths = Counter(map(_extent, rows))
+    widths = Counter(map(_extent, rows[: 10 * _ABOVE_HEADER]))
     width = max(widths, key=lambda each: (widths[each], each))
 
     def likeness(index: int) -> tuple[int, bool]:

@@ -1,25 +1,25 @@
-"""From a file to a DataFrame."""
+"""Reading a table that a user gives, such as the one that lists a study's files."""
 
+import re
 from collections import Counter
 from collections.abc import Collection, Iterator
-from pathlib import Path
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from finn.core import checks
+from finn.core.decoding import WESTERN
 from finn.core.errors import warn
 from finn.core.files import existing_file
-from finn.core.text import near_twins, spelling_key
+from finn.core.tables.delimited import Delimited
+from finn.core.tables.read import as_frame, open_table
+from finn.core.text import near_twins
 from finn.core.types import PathLike
-from finn.io._tables.delimited import delimited_grid
-from finn.io._tables.grid import Row, TextRows, split_header, too_long
-from finn.io._tables.numbers import as_numbers, decimal_marks
-from finn.io._tables.workbook import workbook_grid
 
 if TYPE_CHECKING:
     import pandas as pd
 
 STUDY_COLUMNS = ("file", "subject", "condition")
-_ZIP, _OLD_OFFICE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 
 
 def read_table(
@@ -56,7 +56,7 @@ def read_table(
     sheet
         The name of a workbook's sheet. By default it is the first with the columns looked for.
     max_rows
-        Refuse a table with more rows than this, at once. By default there is no limit.
+        Refuse a table with more rows than this, at once. Without it, the limit is 256 MiB.
     warn_of_slips
         False leaves out the warnings about a study's columns, for a caller that checks them itself.
 
@@ -78,76 +78,47 @@ def read_table(
     required, text = ([names] if isinstance(names, str) else names for names in (required, text))
     max_rows = None if max_rows is None else checks.integer("max_rows", max_rows)
     known = (*STUDY_COLUMNS, *required)
-    grid = _grid(file, known, encoding, sheet, max_rows)
-    if not grid.rows:
-        raise ValueError(f"The table {file} is empty.")
-    header, rows = split_header(file, grid.rows, known, required)
-    if max_rows is not None and len(rows) > max_rows:
-        raise too_long(file, max_rows)
-    table = _typed_table(header, rows, text, grid.decimal_mark)
+    opened = open_table(file, known, encoding=encoding, sheet=sheet, max_rows=max_rows)
+    if not encoding and isinstance(opened, Delimited) and opened.encoding == WESTERN:
+        _warn_of_letters(opened)
+    table = as_frame(opened, known, required, (*STUDY_COLUMNS, *text), max_rows=max_rows)
+    if "file" in table and "\\" in "".join(_present(table["file"])):
+        table["file"] = table["file"].str.replace("\\", "/")
     for slip in _slips(table) if warn_of_slips else ():
         warn(f"{file.name} {slip}")
     return table
 
 
+def _warn_of_letters(table: Delimited) -> None:
+    """Signs such as µ and ° show that a code page is Western, but letters may be another's."""
+    if letter := re.search(r"[À-ÖØ-öø-ž]", table.text):
+        around = re.split(r"[\s,;]", table.text[max(0, letter.start() - 40) : letter.end() + 40])
+        example = next(word for word in around if letter[0] in word)
+        warn(
+            f"{table.file.name} is not UTF-8, and was read as Windows-1252. If {example!r} is "
+            "spelled wrong, save it as CSV UTF-8, or give read_table its encoding=."
+        )
+
+
 def _slips(table: "pd.DataFrame") -> Iterator[str]:
     """What looks like a mistake in a study's columns."""
-    columns = {name: table[name].dropna().tolist() for name in STUDY_COLUMNS if name in table}
+    columns = {name: _present(table[name]) for name in STUDY_COLUMNS if name in table}
     if twins := near_twins(dict.fromkeys(columns.get("condition", ()))):
         yield (
             f"has the conditions {twins[0]!r} and {twins[1]!r}, which differ only in case or "
             "spacing. They were kept apart."
         )
     # In a long table of values, every file comes many times.
-    counts = Counter(columns.get("file", ()))
+    files = columns.get("file", [])
+    counts = Counter(files if len(files) / 2 < len(set(files)) < len(files) else ())
     if 1 in counts.values() and max(counts.values()) == 2:
         yield f"lists the file {counts.most_common(1)[0][0]} twice."
-    if "subject" in table and table["subject"].isna().any():
+    if "subject" in table and len(columns["subject"]) < len(table):
         entry = table["subject"].isna().argmax() + 1
         yield f"has no subject in entry {entry}. It was kept; remove it if it is a total or a note."
 
 
-def _typed_table(
-    header: list[str], rows: list[Row], text: Collection[str], usual_mark: str | None
-) -> "pd.DataFrame":
-    import pandas as pd
-
-    columns = {}
-    for position, name in enumerate(header):
-        cells = [row[position] if position < len(row) else "" for _, row in rows]
-        if name == "file":
-            cells = [cell.replace("\\", "/") for cell in cells]
-        if name or any(cells):
-            columns[name or f"column {position + 1}"] = cells
-    as_text = set(map(spelling_key, (*STUDY_COLUMNS, *text)))
-    others = {name: cells for name, cells in columns.items() if spelling_key(name) not in as_text}
-    # A column such as 31,5 settles what 1,234 means in another.
-    shown = {marks.pop() for cells in others.values() if len(marks := decimal_marks(cells)) == 1}
-    mark = shown.pop() if len(shown) == 1 else usual_mark
-    numbers = {name: as_numbers(name, cells, mark) for name, cells in others.items()}
-    return pd.DataFrame(
-        {
-            name: [cell or None for cell in cells] if numbers.get(name) is None else numbers[name]
-            for name, cells in columns.items()
-        }
-    )
-
-
-def _grid(
-    file: Path,
-    known: Collection[str],
-    encoding: str | None,
-    sheet: str | None,
-    max_rows: int | None,
-) -> TextRows:
-    with file.open("rb") as stream:
-        signature = stream.read(len(_ZIP))
-    if signature == _OLD_OFFICE:
-        raise ValueError(
-            f"{file} is an old .xls workbook, or has a password. Save it as xlsx or CSV, with none."
-        )
-    if signature == _ZIP:
-        return workbook_grid(file, known, sheet, max_rows)
-    if sheet is not None:
-        raise ValueError(f"sheet={sheet!r} is for xlsx workbooks, but {file} is text.")
-    return delimited_grid(file, known, encoding, max_rows)
+def _present(column: "pd.Series") -> list[str]:
+    """Quicker than `dropna`, where no cell is missing."""
+    cells = np.asarray(column.array).tolist()
+    return cells if set(map(type, cells)) == {str} else column.dropna().tolist()

@@ -7,21 +7,40 @@ import zipfile
 import zlib
 from collections.abc import Collection, Iterator
 from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from finn.core.decoding import refuse_large
 from finn.core.errors import collect_warnings, listing, warn
-from finn.io._tables.grid import Row, TextRows, most_headers, refuse_long, trimmed
+from finn.core.memory import require_memory
+from finn.core.tables.grid import Row, most_headers, refuse_long, trimmed
 
 # A format such as 000 or "S"00 shows the number 7 as a code.
 _CODE_FORMAT = re.compile(r'(?:"([^"]*)"|\\(.))?(0+)')
+# In bytes, unpacked: about a million cells, for which openpyxl takes half a gigabyte.
+_LARGEST_WORKBOOK = 2**26
 
 
-def workbook_grid(
-    file: Path, known: Collection[str], sheet: str | None, max_rows: int | None
-) -> TextRows:
+@dataclass(frozen=True)
+class Sheet:
+    file: Path
+    filled: list[Row]
+    usual_mark = "."
+
+    def rows(self) -> list[Row]:
+        return self.filled
+
+
+def read_sheet(
+    file: Path, content: bytes, known: Collection[str], sheet: str | None, max_rows: int | None
+) -> Sheet:
+    """The sheet that is named, or else the visible one with the most `known` headers."""
     refuse_long(file, _filled_rows(file), max_rows)
-    values, formulas = (_workbook(file, data_only) for data_only in (True, False))
+    with suppress(zipfile.BadZipFile), zipfile.ZipFile(file) as archive:
+        parts = (part for part in archive.infolist() if part.filename.endswith(".xml"))
+        refuse_large(file, sum(part.file_size for part in parts), _LARGEST_WORKBOOK)
+    values = _workbook(file, content, data_only=True)
     names = [each.title for each in values.worksheets]
     if sheet is not None and sheet not in names:
         raise ValueError(f"sheet must be one of {listing(map(repr, names))}; got {sheet!r}.")
@@ -29,21 +48,22 @@ def workbook_grid(
     sheets = {name: _rows(values[name]) for name in ([sheet] if sheet else shown)}
     scores = {name: most_headers(rows, known) for name, rows in sheets.items() if rows}
     if not scores:
-        return TextRows([])
+        return Sheet(file, [])
     best, *rivals = (name for name, score in scores.items() if score == max(scores.values()))
     if rivals:
         warn(
             f"{file.name} has several sheets, and {best!r} was read rather than "
             f"{listing(map(repr, rivals))}. Put the right one first, or give read_table its sheet=."
         )
-    for cell in (cell for row in formulas[best].iter_rows() for cell in row):
-        result = values[best][cell.coordinate]
-        if cell.data_type == "f" and result.value is None and result.data_type == "n":
+    empty = [at for at, c in values[best]._cells.items() if (c.value, c.data_type) == (None, "n")]
+    formulas = _workbook(file, content, data_only=False)[best]._cells if empty else {}
+    for cell in filter(None, map(formulas.get, empty)):
+        if cell.data_type == "f":
             raise ValueError(
                 f"The formula in cell {cell.coordinate} of {file} was never calculated. Open the "
                 "file in a spreadsheet program and save it."
             )
-    return TextRows(sheets[best], ".")
+    return Sheet(file, sheets[best])
 
 
 def _filled_rows(file: Path) -> Iterator[bytes]:
@@ -55,13 +75,13 @@ def _filled_rows(file: Path) -> Iterator[bytes]:
                     yield from filter(re.compile(rb"</(v|is)>").search, piece.split(b"</row>"))
 
 
-def _workbook(file: Path, data_only: bool) -> Any:
+def _workbook(file: Path, content: bytes, data_only: bool) -> Any:
     import openpyxl
 
-    content = io.BytesIO(file.read_bytes())  # given a path, openpyxl would judge by its extension
+    stream = io.BytesIO(content)  # given a path, openpyxl would judge by its extension
     try:
         with collect_warnings():  # about styles and extensions, which are not read
-            return openpyxl.load_workbook(content, data_only=data_only, keep_links=False)
+            return openpyxl.load_workbook(stream, data_only=data_only, keep_links=False)
     except Exception as error:
         raise ValueError(
             f"{file} is not a text table or a whole xlsx workbook. Save it as CSV, TSV or xlsx."
@@ -69,13 +89,22 @@ def _workbook(file: Path, data_only: bool) -> Any:
 
 
 def _rows(sheet: Any) -> list[Row]:
-    rows = [[_shown(cell) for cell in row] for row in sheet.iter_rows(min_row=1, min_col=1)]
+    """From the stored cells alone. `iter_rows` would make every cell up to the last styled one."""
+    rows: dict[int, list[str]] = {}
+    for (line, column), cell in sorted(sheet._cells.items()):
+        if text := _shown(cell):
+            row = rows.setdefault(line, [])
+            row += [*[""] * (column - 1 - len(row)), text]
+    width = max(map(len, rows.values()), default=0)
+    require_memory(8 * width * len(rows), "Delete the stray cells far to the right of the table.")
+    for row in rows.values():
+        row += [""] * (width - len(row))
     # A cell that is merged down a column, as a subject is over its conditions, holds for each row.
     for merged in sheet.merged_cells.ranges:
-        top, *others = rows[merged.min_row - 1 : merged.max_row]
-        for row in filter(any, others):
-            row[merged.min_col - 1] = top[merged.min_col - 1]
-    return [(line, cells) for line, cells in enumerate(rows, 1) if any(cells)]
+        if (top := rows.get(merged.min_row)) and merged.min_col <= width:
+            for row in filter(None, map(rows.get, range(merged.min_row, merged.max_row + 1))):
+                row[merged.min_col - 1] = top[merged.min_col - 1]
+    return list(rows.items())
 
 
 def _shown(cell: Any) -> str:

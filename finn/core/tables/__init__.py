@@ -1,0 +1,1 @@
+"""The one reader of tables, as people and spreadsheets save them."""

@@ -1,1 +1,0 @@
-"""Reading tables as people and spreadsheets save them."""
