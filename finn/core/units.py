@@ -3,12 +3,12 @@
 import re
 
 VOLTAGE_TYPES = ("eeg", "emg", "eog", "ecg", "lfp", "ecog", "seeg", "dbs")
-CHANNEL_TYPES = (*VOLTAGE_TYPES, "mag", "grad", "resp", "stim", "misc")
+CHANNEL_TYPES = (*VOLTAGE_TYPES, "mag", "grad", "ref_meg", "resp", "stim", "misc")
 
 # The units in which each type is written and reported, the usual one first.
 _USUAL = {
     **dict.fromkeys(VOLTAGE_TYPES, ("µV", "mV", "V")),
-    "mag": ("fT", "nT", "T"),
+    **dict.fromkeys(("mag", "ref_meg"), ("fT", "nT", "T")),
     "grad": ("fT/cm", "T/m"),
 }
 

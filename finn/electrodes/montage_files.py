@@ -21,6 +21,8 @@ _AXIS = re.compile(r"(?<![a-z])[xyz](?![a-z])")  # as in "X", "x (mm)" and "pos_
 _LANDMARKS = {"nasion": ("nas", "nasion", "nz"), "lpa": ("lpa",), "rpa": ("rpa",)}
 # The coordinate systems of BIDS in which x points to the nose, and y to the left.
 _NOSE_FIRST = ("ctf", "4dbti", "kityokogawa", "eeglab", "eeglab-hj")
+# Digitised caps are tilted by less than these degrees from the 10-05 system, and correlate better.
+_MOST_TILT, _LEAST_FIT, _FEWEST_TO_TURN = 35, 0.9, 6
 _ANATOMY = "anatomicallandmark"
 METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3}
 
@@ -144,6 +146,31 @@ def turned_as_described(places: dict[str, Array], described: Mapping[str, Any]) 
     if system in _NOSE_FIRST and not _span_a_plane(landmarks):
         return {name: np.array([-y, x, z]) for name, (x, y, z) in places.items()}
     return in_the_heads_frame({"ch_pos": places, **landmarks})
+
+
+def upright(points: Array, standard: Array) -> Array:
+    """The points with x to the right, y to the nose and z up, if their names show other axes.
+
+    `standard` has the 10-05 position of each, or NaN. Points that fit no turn stay as they are.
+    """
+    known = np.isfinite(points + standard).all(axis=1)
+    if known.sum() < max(_FEWEST_TO_TURN, np.isfinite(points).all(axis=1).sum() / 2):
+        return points
+    ours, theirs = (each[known] - each[known].mean(axis=0) for each in (points, standard))
+    if not ours.any():
+        return points
+    left, fits, right = np.linalg.svd(
+        ours.T @ theirs / np.linalg.norm(ours) / np.linalg.norm(theirs)
+    )
+    turn = left @ right
+    is_turned = np.diag(turn).min() < np.cos(np.radians(_MOST_TILT))
+    # Points in one plane, such as a ring of electrodes, fit their mirror image equally well.
+    if not is_turned or fits.sum() < _LEAST_FIT or fits[2] < 0.02:
+        return points
+    # Exchanged axes are undone exactly, which keeps the cap's own tilt.
+    exchange = np.round(turn)
+    is_exchange = np.abs(turn[exchange != 0]).min() > np.cos(np.radians(_MOST_TILT / 1.5))
+    return np.asarray(points @ (exchange if is_exchange else turn))
 
 
 def _span_a_plane(landmarks: Mapping[str, Any]) -> bool:

@@ -5,7 +5,7 @@ import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Collection, Iterator
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -24,7 +24,7 @@ DATATYPES = ("eeg", "ieeg", "meg", "emg")
 # Where one recording is there in several formats, the first of these is listed.
 _EXTENSIONS = (
     *(".vhdr", ".fif", ".fif.gz", ".bdf", ".edf", ".set", ".nwb"),
-    *(".ds", ".con", ".sqd", ".kdf", ".mff", ".mefd", ""),
+    *(".ds", ".con", ".sqd", ".kdf", ".raw", ".mff", ".mefd", ""),
 )
 _COLUMNS = {
     "sub": "subject",
@@ -76,7 +76,7 @@ def read_bids(folder: PathLike) -> "pd.DataFrame":
         One row for each recording. `file` is a path for `read_recording`, which applies the
         sidecars. `subject`, `session`, `task`, `run` and any other entities are text without their
         prefix, such as ``"01"``. Then follow `datatype`, and the columns of ``participants.tsv``
-        and of each ``sessions.tsv``, in which "n/a" is missing.
+        and of each ``sessions.tsv`` and ``scans.tsv``, in which "n/a" is missing.
 
     Examples
     --------
@@ -105,8 +105,7 @@ def read_bids(folder: PathLike) -> "pd.DataFrame":
             "sub-01/eeg/sub-01_task-rest_eeg.vhdr. Name the folder that holds the sub-... folders."
         )
     rows = [
-        {"file": str(path)}
-        | {_COLUMNS.get(key, key): value for key, value in name.entities.items() if key != "split"}
+        {"file": str(path)} | {_COLUMNS.get(key, key): value for key, value in _entities(name)}
         for path, name in found
     ]
     columns = dict.fromkeys([*_ALWAYS, *(column for row in rows for column in row)])
@@ -115,7 +114,8 @@ def read_bids(folder: PathLike) -> "pd.DataFrame":
     if participants := in_any_case(root, "participants.tsv"):
         about = _rows_about(participants, "participant", table["subject"].tolist())
         table = _joined(table, pd.DataFrame(about), "participant")
-    return _joined(table, pd.DataFrame(_sessions(root, found)), "session")
+    table = _joined(table, pd.DataFrame(_sessions(root, found)), "session")
+    return _joined(table, pd.DataFrame(_scans([path for path, _ in found])), "scan")
 
 
 def _recordings(root: Path) -> list[tuple[Path, BidsName]]:
@@ -125,8 +125,7 @@ def _recordings(root: Path) -> list[tuple[Path, BidsName]]:
             folders = (each for each in _folders(session, "") if each.name.lower() in DATATYPES)
             for path in (path for folder in folders for path in folder.iterdir()):
                 if (name := BidsName.of(path)) and _is_recording(name):
-                    entities = [pair for pair in name.entities.items() if pair[0] != "split"]
-                    versions[path.parent, name.suffix, *entities].append((path, name))
+                    versions[path.parent, name.suffix, *_entities(name)].append((path, name))
     for files in versions.values():
         files.sort(key=lambda file: (_EXTENSIONS.index(file[1].extension), _natural(file[0])))
     if twice := [
@@ -134,6 +133,12 @@ def _recordings(root: Path) -> list[tuple[Path, BidsName]]:
     ]:
         warn(f"Recordings that are there in several formats are listed once: {listing(twice, 3)}.")
     return sorted((files[0] for files in versions.values()), key=lambda file: _natural(file[0]))
+
+
+def _entities(name: BidsName) -> list[tuple[str, str]]:
+    """A FIF file leads on to its later parts. Each part of another format is a recording."""
+    is_fif = name.extension.startswith(".fif")
+    return [pair for pair in name.entities.items() if not (is_fif and pair[0] == "split")]
 
 
 def _folders(parent: Path, prefix: str) -> list[Path]:
@@ -233,6 +238,23 @@ def _sessions(root: Path, found: list[tuple[Path, BidsName]]) -> list[dict[str, 
         if file := in_any_case(root / subject, f"{subject}_sessions.tsv"):
             rows |= zip(labels, _rows_about(file, "session", list(labels.values())), strict=True)
     return [rows.get(index, {}) for index in range(len(found))]
+
+
+def _scans(paths: list[Path]) -> list[dict[str, Any]]:
+    """For each recording, its row of the ``scans.tsv`` above its folder, if there is one."""
+    rows = {}
+    for folder in dict.fromkeys(path.parent.parent for path in paths):
+        for file, name in _named_files(folder):
+            if (name.suffix, name.extension) == ("scans", ".tsv"):
+                table = sidecar_table(file, "filename", ["filename"]).dropna(subset="filename")
+                for row in table.to_dict("records"):
+                    rows[folder, _scan_key(row.pop("filename"))] = row
+    return [rows.get((path.parent.parent, _scan_key(path.name)), {}) for path in paths]
+
+
+def _scan_key(name: str) -> str:
+    """Without its extension, as the table may list another file of the same set."""
+    return PureWindowsPath(name).name.partition(".")[0].casefold()
 
 
 def _joined(table: "pd.DataFrame", more: "pd.DataFrame", owner: str) -> "pd.DataFrame":

@@ -13,7 +13,8 @@ import numpy as np
 
 from finn.core.errors import listing
 from finn.core.types import Array
-from finn.io._formats.source import SKIP_LABEL, Event, FileContents, Pause, counting_pauses
+from finn.io._formats.events import SKIP_LABEL, Events
+from finn.io._formats.source import FileContents, Pause, counting_pauses
 from finn.io._timeline import RecordedData, extent
 
 # BrainVision's, EEGLAB's and MNE's marks. A BrainVision export makes a comment of each.
@@ -33,18 +34,19 @@ def with_all_pauses(
     if source.epoch_length:
         return source
     source = _with_skips(_shortened(source, notes), _sample_at)
-    marks: dict[int, int | None] = {}
-    events = list(source.events)
-    for index, event in enumerate(events):
-        if _PAUSE_LABEL.fullmatch(event.label.strip()):
-            at, length = _sample_at(event.onset), None
-            if event.label.lower() == "boundary":  # its duration is what EEGLAB cut out there
-                events[index] = event._replace(onset=at, duration=0)
-                length = round(event.duration) or None
-            marks[at] = marks.get(at) or length
-    resumed = counting_pauses([Event(at, 0, "") for at in restarts], source.pauses)
-    marks = {int(event.onset): None for event in resumed} | marks
+    events, marks = source.events, dict[int, int | None]()
+    onsets, durations = events.onset.copy(), events.duration.copy()
+    for row in np.flatnonzero(events.labelled(lambda label: _PAUSE_LABEL.fullmatch(label.strip()))):
+        at, length = _sample_at(onsets[row]), None
+        if events.label[row].lower() == "boundary":  # its duration is what EEGLAB cut out there
+            length, onsets[row], durations[row] = round(durations[row]) or None, at, 0
+        marks[at] = marks.get(at) or length
+    breaks = [*(Pause(at, None) for at in restarts), *source.breaks]
+    resumed = Events.at([pause.before for pause in breaks], 0, [""] * len(breaks))
+    for onset, pause in zip(counting_pauses(resumed, source.pauses).onset, breaks, strict=True):
+        marks[int(onset)] = marks.get(int(onset)) or pause.length
     added = [Pause(at, marks[at]) for at in _without_a_gap(source, sorted(marks))]
+    events = replace(events, onset=onsets, duration=durations)
     return _shortened(_inserted(replace(source, events=events), added), notes)
 
 
@@ -53,7 +55,7 @@ def with_own_pauses(source: FileContents) -> FileContents:
     if SKIP_LABEL in source.own_marks:
         source = _with_skips(source, round)
     labels = set(source.own_marks) - {SKIP_LABEL}
-    marks = {round(event.onset) for event in source.events if event.label in labels}
+    marks = set(map(round, source.events.onset[source.events.labelled(labels.__contains__)]))
     inside = (at for at in sorted(marks) if 0 < at < extent(source)[1])
     return _inserted(source, [Pause(at, None) for at in inside])
 
@@ -65,8 +67,8 @@ def _sample_at(onset: float) -> int:
 
 def _with_skips(source: FileContents, nearest: Callable[[float], int]) -> FileContents:
     """Where the acquisition was paused, MNE fills in zeros."""
-    marks = [event for event in source.events if event.label == SKIP_LABEL]
-    ends = [(nearest(mark.onset), nearest(mark.onset + mark.duration)) for mark in marks]
+    marks = source.events[source.events.label == SKIP_LABEL]
+    ends = list(map(nearest, np.column_stack([marks.onset, marks.onset + marks.duration]).ravel()))
     stored = _stored(np.array(ends, int).reshape(-1, 2), source.pauses)
     return replace(source, skips=[(first, last) for first, last in stored.tolist()])
 
@@ -121,16 +123,14 @@ def _shortened(source: FileContents, notes: list[str]) -> FileContents:
         if old != new
     ]
     notes.append(f"Pauses of over a day are taken as of unknown length: {listing(days, 3)}.")
-    before, after = _gap_ends(source.pauses), _gap_ends(pauses)
-    events = []
-    for event in source.events:
-        ends = np.array([event.onset, event.onset + event.duration])
-        onset, end = (ends - np.interp(ends, before, before - after)).tolist()
-        events.append(event._replace(onset=onset, duration=max(0, end - onset)))
+    before, after = gaps_in_time(source.pauses), gaps_in_time(pauses)
+    ends = np.array([source.events.onset, source.events.onset + source.events.duration])
+    onsets, stops = ends - np.interp(ends, before, before - after)
+    events = replace(source.events, onset=onsets, duration=np.maximum(0, stops - onsets))
     return replace(source, events=events, pauses=pauses)
 
 
-def _gap_ends(pauses: Sequence[Pause]) -> Array:
+def gaps_in_time(pauses: Sequence[Pause]) -> Array:
     """The times at which each gap begins and ends, in turn."""
     gaps = np.array([pause.gap for pause in pauses])
     ends = np.array([pause.before for pause in pauses]) + np.cumsum(gaps)

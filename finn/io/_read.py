@@ -4,6 +4,7 @@ import hashlib
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,10 +16,12 @@ from finn.core.files import as_path, existing_file
 from finn.core.memory import require_memory
 from finn.core.text import spelling_key
 from finn.core.types import PathLike
+from finn.core.units import VOLTAGE_TYPES
 from finn.electrodes.names import find_channel, fingerprint_order
 from finn.io._amplitudes import amplitude_notes, impossible_amplitudes, with_stated_units
 from finn.io._formats.choice import Reader, choose_reader
-from finn.io._formats.source import HIGHEST_RATE, FileContents, as_label, events_on, is_bad_mark
+from finn.io._formats.events import as_labels, is_bad_mark
+from finn.io._formats.source import HIGHEST_RATE, FileContents
 from finn.io._pauses import is_pause_mark, pause_notes, with_own_pauses
 from finn.io._projectors import with_projectors
 from finn.io._recording import Recording, as_recording, on_the_clock, with_data
@@ -75,7 +78,7 @@ def read_recording(
     n_channels, dtype
         For a flat binary file of interleaved channels: their number, and the type of number, such
         as ``"int16"`` or ``">f4"``. Of an array, the shorter axis holds the channels unless
-        `n_channels` says otherwise.
+        `n_channels` says otherwise. A Neuroscan ``.cnt`` file takes `dtype` alone.
     header_bytes
         For a flat file: the bytes to skip before the first sample.
     unit
@@ -125,7 +128,7 @@ def read_recording(
     with reading(file):
         source = _opened(file, reader, fs, notes)
         if sidecars:
-            source = with_sidecars(source, file, notes)
+            source = with_sidecars(source, file, notes, partial(fingerprint, file, fs))
         source = on_the_clock(source, triggers, mask, notes)
         if projectors:
             source = with_projectors(source)
@@ -207,7 +210,7 @@ def _opened(file: Path, reader: Reader, fs: float | None, notes: list[str]) -> F
 
 def _labelled_by(source: FileContents, wanted: str, file: Path) -> FileContents:
     """Marks of bad stretches and of pauses keep their labels."""
-    names = dict.fromkeys(name for event in source.events for name in event.details or ())
+    events, names = source.events, list(source.events.details)
     known = {spelling_key(name): name for name in names}
     key = spelling_key(str(wanted))
     if not (column := known.get(key) or known.get(f"events_{key}")):
@@ -217,13 +220,10 @@ def _labelled_by(source: FileContents, wanted: str, file: Path) -> FileContents:
             f"The events of {file.name} have no column {wanted!r}. They have "
             f"{listing(['label', *names], 20)}."
         )
-    events = [
-        event
-        if is_bad_mark(event.label) or is_pause_mark(event.label)
-        else event._replace(label=as_label((event.details or {}).get(column)) or "n/a")
-        for event in source.events
-    ]
-    return replace(source, events=events, label_column=None)
+    labels = as_labels(events.details[column])
+    is_mark = events.labelled(lambda label: is_bad_mark(label) or is_pause_mark(label))
+    labels = np.where(is_mark, events.label, np.where(labels == "", "n/a", labels))
+    return replace(source, events=replace(events, label=labels), label_column=None)
 
 
 def _with_distinct_names(source: FileContents, notes: list[str]) -> FileContents:
@@ -239,12 +239,10 @@ def _with_distinct_names(source: FileContents, notes: list[str]) -> FileContents
             f"Repeated labels were numbered, as in '{repeated[0]}-0': {listing(repeated)}."
         )
     renamed = list(zip(source.channels, names, strict=True))
-    events = []
-    for event in source.events:
-        is_renamed = event.channel in repeated
-        events += events_on(
-            event, [new for c, new in renamed if c.name == event.channel] if is_renamed else []
-        )
+    copies = {old: [new for c, new in renamed if c.name == old] for old in repeated}
+    events = source.events
+    if copies:
+        events = events.on_channels(lambda row: copies.get(source.events.channel[row], ()))
     return replace(source, channels=[replace(c, name=new) for c, new in renamed], events=events)
 
 
@@ -268,13 +266,12 @@ def _picks(channels: Sequence[str | int] | None, names: list[str]) -> list[int]:
 def _repairs(source: FileContents, picks: list[int], n_outside: int) -> Iterator[str]:
     """What reading does to a file of any format that its user should know."""
     picked = [source.channels[pick] for pick in picks]
-    if slow := [f"{c.name} ({c.own_rate:g} Hz)" for c in picked if c.own_rate]:
-        yield f"Channels at another rate were resampled to {source.fs:g} Hz: {listing(slow)}."
+    slow = [c for c in picked if c.own_rate and c.kind in VOLTAGE_TYPES and c.unknown_unit is None]
+    if rates := [f"{channel.name} ({channel.own_rate:g} Hz)" for channel in slow]:
+        yield f"Channels at a lower rate were resampled to {source.fs:g} Hz: {listing(rates)}."
     yield from pause_notes(source)
     n_epochs, length = extent(source)
     if n_epochs and source.samples.n_samples % length:
         yield "Its last epoch is truncated, and was left out."
     if n_outside:
-        yield (
-            f"Events outside the recording were left out: {n_outside}. It may have been truncated."
-        )
+        yield f"Events after the end of the recording were left out: {n_outside}."

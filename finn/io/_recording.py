@@ -1,7 +1,7 @@
 """A recording with what is known about it."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from pathlib import Path
@@ -10,18 +10,20 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from finn.core import checks
-from finn.core.arrays import float_copy, time_series
+from finn.core.arrays import time_series
 from finn.core.errors import warn
 from finn.core.results import Axes, Labelled
 from finn.core.types import Array
 from finn.core.units import units_for
 from finn.electrodes.kinds import BRAIN_KINDS, channel_kinds
-from finn.electrodes.names import checked_names, find_channel, type_from_name
-from finn.electrodes.positions import is_placed
+from finn.electrodes.names import checked_names, electrode_key, find_channel, type_from_name
+from finn.electrodes.positions import is_placed, standard_keys
+from finn.io._formats.events import is_bad_mark
 from finn.io._formats.filters import narrowest
-from finn.io._formats.source import SKIP_LABEL, Channel, FileContents, is_bad_mark
-from finn.io._formats.through_mne import raw_source
-from finn.io._pauses import pause_notes, with_all_pauses
+from finn.io._formats.source import Channel, FileContents
+from finn.io._formats.through_mne import epochs_source, raw_source
+from finn.io._mne import as_epochs, as_raw
+from finn.io._pauses import gaps_in_time, pause_notes, with_all_pauses
 from finn.io._timeline import RecordedData, events_in, extent
 from finn.io._triggers import TriggerLines, with_trigger_events
 
@@ -29,10 +31,6 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _EVENT_COLUMNS = {"onset": float, "duration": float, "label": str}
-_MNE_ELECTRODES = ("eeg", "seeg", "ecog", "dbs")
-_CHANNEL_GAP_LABEL = "BAD_gap"
-# Onset, duration, label, and the channels that it is about.
-_Annotation = tuple[float, float, str, list[str]]
 
 
 def _event_table(events: Any = None) -> "pd.DataFrame":
@@ -65,13 +63,30 @@ class _EventsField:
         if recording is None:
             return None  # the field's default
         if isinstance(events := vars(recording)["events"], _ReadEvents):
-            events = vars(recording)["events"] = _event_table(events.columns or None)
+            events = vars(recording)["events"] = _event_table(
+                events.columns or None
+            ).infer_objects()
         return events
 
     def __set__(self, recording: Any, events: Any) -> None:
         events = _ReadEvents({}) if events is None else events
         is_read = isinstance(events, _ReadEvents)
         vars(recording)["events"] = events if is_read else _event_table(events)
+
+
+class _OriginField:
+    """MNE's info is turned into plain values on first use, as that takes longer than opening."""
+
+    def __get__(self, recording: Any, owner: type | None = None) -> dict[str, Any]:
+        if recording is None:
+            return None  # type: ignore[return-value]  # the field's default
+        origin = vars(recording)["mne_origin"]
+        if hasattr(origin.get("info"), "to_json_dict"):
+            origin["info"] = origin["info"].to_json_dict()
+        return dict(origin)
+
+    def __set__(self, recording: Any, origin: dict[str, Any] | None) -> None:
+        vars(recording)["mne_origin"] = dict(origin or {})
 
 
 def _positions(channels: Sequence[Channel]) -> Array | None:
@@ -129,6 +144,11 @@ class Recording(Labelled):
     impossible_amplitudes
         For each type of channel whose size no real recording has, so that the file's unit must be
         wrong: the standard deviation of its median channel.
+    epoch_start
+        With epochs, the time of their first sample from their event in seconds, if it is known.
+    mne_origin
+        What `to_mne` gives back of the MNE object or FIF file that this came from, such as its
+        info and the number of its first sample.
 
     Examples
     --------
@@ -157,6 +177,8 @@ class Recording(Labelled):
     start_time: datetime | None = None
     units: dict[str, str] = field(default_factory=dict)
     impossible_amplitudes: dict[str, float] = field(default_factory=dict)
+    epoch_start: float | None = None
+    mne_origin: _OriginField = _OriginField()
 
     def __post_init__(self) -> None:
         data = time_series(self.data, axis=0)
@@ -235,7 +257,10 @@ class Recording(Labelled):
 
     @classmethod
     def from_mne(cls, raw: Any, *, lazy: bool = False, triggers: bool | None = None) -> "Recording":
-        """Convert an MNE ``Raw``, with its annotations as events, its bad channels and its mains.
+        """Convert an MNE ``Raw`` or ``Epochs``, so that `to_mne` gives it back.
+
+        Annotations become events. The samples are those of ``get_data``, so projectors that are
+        waiting stay so.
 
         Parameters
         ----------
@@ -257,23 +282,32 @@ class Recording(Labelled):
         """
         import mne
 
-        if not isinstance(raw, mne.io.BaseRaw):
-            raise TypeError(f"raw must be an MNE Raw, got {type(raw).__name__}.")
+        if isinstance(raw, mne.BaseEpochs):
+            source = epochs_source(raw)
+        elif isinstance(raw, mne.io.BaseRaw):
+            source = raw_source(raw)
+        else:
+            raise TypeError(f"raw must be an MNE Raw or Epochs, got {type(raw).__name__}.")
         notes: list[str] = []
-        source = on_the_clock(raw_source(raw), triggers, None, notes)
+        source = on_the_clock(source, triggers, None, notes)
+        # The info is copied, since its owner may go on to change it.
+        source.mne_origin.update(info=raw.info.copy(), added=gaps_in_time(source.pauses).tolist())
         for note in (*notes, *pause_notes(source)):
             warn(note)
         rows = list(range(len(source.channels)))
         recording = as_recording(source, rows, range(extent(source)[1]), None)[0]
         data = recording.data if lazy else recording.data[...]
+        if source.epoch_length and len(data.shape) == 2:  # a single epoch is one still
+            data = data[...][None]
         return with_data(recording, data, types=raw.get_channel_types())
 
     def to_mne(self) -> Any:
-        """Copy a continuous recording into an MNE ``Raw``, with the events as annotations.
+        """Copy the recording into an MNE ``Raw`` with the events as annotations, or ``Epochs``.
 
         Gaps are annotated as ``BAD_ACQ_SKIP``, which MNE's filters and epochs skip, or as
         ``BAD_gap`` where only some channels have one. MNE has no type for LFP, so such channels
-        become ``"seeg"``.
+        become ``"seeg"``. What came from MNE or from a FIF file has its first sample's number, its
+        projectors and the rest of its info again.
 
         Examples
         --------
@@ -282,65 +316,7 @@ class Recording(Labelled):
         >>> Recording(np.zeros((2, 100)), 100, ["Cz", "EMG"]).to_mne().get_channel_types()
         ['eeg', 'emg']
         """
-        import mne
-
-        if len(self.data.shape) != 2:
-            raise ValueError("A Raw is continuous, but this holds epochs; use mne.EpochsArray.")
-        known = mne.io.get_channel_type_constants(include_defaults=True)
-        types = ["seeg" if t == "lfp" else t if t in known else "misc" for t in self.types]
-        info = mne.create_info(self.names, self.fs, types)
-        info["bads"], info["line_freq"] = list(self.bad), self.mains
-        data = float_copy(self.data, "double")
-        raw = mne.io.RawArray(data, info, verbose="error")
-        if self.positions is not None:
-            electrodes = {
-                name: place
-                for name, kind, place in zip(raw.ch_names, types, self.positions[:], strict=True)
-                if kind in _MNE_ELECTRODES and np.isfinite(place).all()
-            }
-            montage = mne.channels.make_dig_montage(electrodes, coord_frame="head")
-            raw.set_montage(montage if electrodes else None, on_missing="ignore", verbose="error")
-            for channel, place in zip(raw.info["chs"], self.positions[:], strict=True):
-                channel["loc"][:3] = place
-        marks = [
-            (event["onset"], event["duration"], event["label"], [channel] if channel else [])
-            for event, channel in events_with_channels(self)
-        ]
-        marks += list(self._gap_annotations(data, marks))
-        onset, duration, label, channels = zip(*marks, strict=True) if marks else [()] * 4
-        return raw.set_annotations(mne.Annotations(onset, duration, label, ch_names=channels))
-
-    def _gap_annotations(self, data: Array, told: list[_Annotation]) -> Iterator[_Annotation]:
-        """For the gaps that no event tells of yet. A channel that is absent throughout has none."""
-        signals = [row for row, kind in enumerate(self.types) if kind != "stim"] or [0]
-        everywhere = np.ones(data.shape[1], bool)
-        for row in signals:
-            everywhere &= np.isnan(data[row])
-        yield from self._untold(everywhere.copy(), SKIP_LABEL, [], told)
-        for row in signals:
-            if not (own := np.isnan(data[row])).all():
-                yield from self._untold(
-                    own & ~everywhere, _CHANNEL_GAP_LABEL, [self.names[row]], told
-                )
-
-    def _untold(
-        self, missing: Array, label: str, names: list[str], told: list[_Annotation]
-    ) -> Iterator[_Annotation]:
-        for onset, duration, *_ in (mark for mark in told if mark[2:] == (label, names)):
-            missing[round(onset * self.fs) : round((onset + duration) * self.fs) + 1] = False
-        ends = np.flatnonzero(np.diff(missing, prepend=False, append=False)).reshape(-1, 2)
-        for first, last in ends.tolist():
-            yield first / self.fs, (last - first) / self.fs, label, names
-
-
-def events_with_channels(recording: Recording) -> Iterator[tuple[dict[str, Any], str | None]]:
-    """Each event, and the one channel that it marks as bad. Absent channels lose theirs."""
-    for event in recording.events.to_dict("records"):
-        channel = event.get("channel") if is_bad_mark(event["label"]) else None
-        if not isinstance(channel, str):
-            yield event, None
-        elif channel in recording.names:
-            yield event, channel
+        return as_raw(self) if len(self.data.shape) == 2 else as_epochs(self)
 
 
 def on_the_clock(
@@ -359,6 +335,9 @@ def as_recording(
     picked = [source.channels[pick] for pick in picks]
     events, n_outside = events_in(source, span)
     files, start = (file, source.data_file, *source.other_files), source.start_time
+    first, origin = source.epoch_start, dict(source.mne_origin)
+    if "first_sample" in origin:
+        origin["first_sample"] += span.start
     projectors = [each.name for each in source.projectors if each.is_applied]
     is_averaged = any(re.match("Average .* reference", name) for name in projectors)
     recording = Recording(
@@ -377,6 +356,8 @@ def as_recording(
         compensation=source.compensation,
         projectors=projectors,
         start_time=start and start + timedelta(seconds=span.start / source.fs),
+        epoch_start=None if first is None else first + span.start / source.fs,
+        mne_origin=origin,
         units={c.name: unit for c in picked if (unit := _other_unit(c)) is not None},
     )
     return recording, n_outside
@@ -387,7 +368,7 @@ def _filters(channels: Sequence[Channel], fs: float) -> dict[str, Any]:
     if len(distinct := {(c.filters, c.own_rate) for c in channels}) > 1:
         kinds = channel_kinds([c.name for c in channels], [c.kind for c in channels])
         ranks = [
-            (kind != "stim", kind in BRAIN_KINDS, c.unknown_unit is None, not c.is_bad)
+            (kind != "stim", kind in BRAIN_KINDS, kind != "eeg" or _is_on_scalp(c), not c.is_bad)
             for kind, c in zip(kinds, channels, strict=True)
         ]
         best = max(ranks)
@@ -402,6 +383,13 @@ def _filters(channels: Sequence[Channel], fs: float) -> dict[str, Any]:
         "lowpass": lowpass if lowpass < fs / 2 * (1 - 1e-6) else None,
         "notches": [hz for hz in notches if hz < fs / 2],
     }
+
+
+def _is_on_scalp(channel: Channel) -> bool:
+    """A sleep file's "Chin" or "Position" is EEG only for want of a type."""
+    return any(
+        word in standard_keys() for word in map(electrode_key, re.split(r"\W", channel.name))
+    )
 
 
 def _other_unit(channel: Channel) -> str | None:

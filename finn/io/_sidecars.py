@@ -4,7 +4,7 @@ import json
 import math
 import re
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -14,24 +14,18 @@ import numpy as np
 from finn.core.decoding import LARGEST_HEADER, decoded, limited_bytes
 from finn.core.errors import listing
 from finn.core.tables.numbers import number
+from finn.core.tables.read import LARGEST_TABLE
 from finn.core.text import spreadsheet_text
 from finn.core.types import Array
 from finn.core.units import CHANNEL_TYPES, VOLTAGE_TYPES, converted_unit, parse_unit
-from finn.electrodes.montage_files import METRES, turned_as_described
+from finn.electrodes.montage_files import METRES, turned_as_described, upright
 from finn.electrodes.names import channel_keys, electrode_key
+from finn.electrodes.positions import standard_positions
 from finn.io._amplitudes import in_unit, is_impossible, oddness, typical_size
 from finn.io._bids import DATATYPES, BidsName, Inheritance, sidecar_table
+from finn.io._formats.events import Events, as_labels, is_bad_mark
 from finn.io._formats.filters import Filters, filters_described, filters_in, narrowest, stated
-from finn.io._formats.source import (
-    Channel,
-    Event,
-    FileContents,
-    as_label,
-    counting_pauses,
-    events_on,
-    in_metres,
-    is_bad_mark,
-)
+from finn.io._formats.source import Channel, FileContents, Pause, counting_pauses, in_metres
 from finn.io._pauses import is_pause_mark
 
 if TYPE_CHECKING:
@@ -45,6 +39,11 @@ _TYPES = {
     "trig": "stim",
     "ekg": "ecg",
 }
+# The types of BIDS that finn does not tell apart.
+_OTHER_TYPES = (
+    *("misc", "other", "audio", "eyegaze", "pupil", "gsr", "ppg", "temp", "sysclock"),
+    *("adc", "dac", "pd", "hlu", "fiterr"),
+)
 _SCALP_SITE = re.compile(r"(a|af|fp|f|fc|ft|c|t|cp|tp|p|po|o|i|m|n|exg)(z|\d\d?)|e\d{1,3}")
 _OWN_COLUMNS = ("label", "epoch")
 _LABEL_COLUMNS = ("trial_type", "value", "event_type", "stim_type")
@@ -63,13 +62,23 @@ def _bids_name(file: Path) -> BidsName | None:
     return name if name and "sub" in name.entities and name.suffix in DATATYPES else None
 
 
-def with_sidecars(source: FileContents, file: Path, notes: list[str]) -> FileContents:
+def with_sidecars(
+    source: FileContents, file: Path, notes: list[str], fingerprint: Callable[[], str]
+) -> FileContents:
     """Outside BIDS, the only sidecar is the table of bad channels that ``finn channels`` writes."""
     if not (name := _bids_name(file)):
-        if not (path := own_channels_table(file)).is_file():
+        path = own_channels_table(file)
+        if (
+            not path.is_file()
+            or "status" not in decoded(limited_bytes(path, LARGEST_TABLE)).lower()
+        ):
             return source
-        entries = _by_channel(source, sidecar_table(path, "name", ["name", "status"]))[0]
-        return _read_also(_with_status(source, entries, path, notes), path)
+        table = sidecar_table(path, "name", ["name", "status", "recording"])
+        owners = set(table["recording"].dropna()) if "recording" in table else set()
+        if owners and fingerprint() not in owners:
+            notes.append(f"{path.name} was made for another recording, and was not applied.")
+            return source
+        return _read_also(_with_status(source, _by_channel(source, table)[0], path, notes), path)
     inherited = Inheritance(file, name)
     try:
         for path, _ in inherited.files("channels", ".tsv")[-1:]:
@@ -90,13 +99,14 @@ def with_reviewed_stretches(source: FileContents, file: Path) -> FileContents:
     Their times count the pauses, so they are added last. They are never inherited.
     """
     path = (own := own_channels_table(file)).with_name(f"{own.stem}_stretches.tsv")
-    if source.epoch_length or not path.is_file():
+    is_anothers = own.is_file() and own not in source.other_files and not _bids_name(file)
+    if source.epoch_length or not path.is_file() or is_anothers:
         return source
     table = sidecar_table(path, "onset", ["trial_type"])
     for column in ("onset", "duration"):
         table[column] = _numbers(table, column, path)
-    marks = [mark._replace(details=None) for mark in _events(table.dropna(subset="onset"), source)]
-    return _read_also(replace(source, events=[*source.events, *marks]), path)
+    marks = replace(_events(table.dropna(subset="onset"), source), details={})
+    return _read_also(replace(source, events=source.events + marks), path)
 
 
 def _read_also(source: FileContents, *files: Path) -> FileContents:
@@ -178,11 +188,16 @@ def _filters(entry: dict[str, Any]) -> Filters:
 
 
 def _kind(told: str, own: str) -> str:
-    """BIDS has many types that finn does not tell apart, and MNE some that are finer."""
-    if told in ("", "ref"):
+    """Where the table's type is unknown, or vaguer than the file's own, that one stays."""
+    if told.startswith("megref"):
+        return "ref_meg"
+    if told in _TYPES and told != "misc":
+        return _TYPES[told]
+    if told.startswith("meg") and own not in ("mag", "grad", "ref_meg"):
+        return "misc"
+    if told not in _OTHER_TYPES or own not in CHANNEL_TYPES or (told == "other" and own == "lfp"):
         return own
-    kind = "ref_meg" if told.startswith("megref") else _TYPES.get(told, "misc")
-    return own if kind == "misc" and own not in CHANNEL_TYPES else kind
+    return "misc"
 
 
 def _with_units(
@@ -231,20 +246,15 @@ def _with_events(source: FileContents, file: Path, notes: list[str]) -> FileCont
         table[column] = _numbers(table, column, file)
     if n_untimed := int(table["onset"].isna().sum()):
         notes.append(f"Events of {file.name} without an onset were left out: {n_untimed}.")
-    events = list(_events(table.dropna(subset="onset"), source))
+    events = _events(table.dropna(subset="onset"), source)
     if not source.counts_pauses:
         events = counting_pauses(events, source.pauses)
-    listed = {(e.label, round(e.onset) + off, e.channel) for e in events for off in (-1, 0, 1)}
-    kept = [
-        event
-        for event in source.events
-        if is_bad_mark(event.label) or is_pause_mark(event.label)
-        if (event.label, round(event.onset), event.channel) not in listed
-    ]
+    is_mark = source.events.labelled(lambda label: is_bad_mark(label) or is_pause_mark(label))
+    kept = source.events[is_mark].without(events)
     # A converter that knows no channels lists a mark on one channel as a mark on all.
-    narrower = {(e.label, round(e.onset)) for e in kept if e.channel}
-    events = [e for e in events if e.channel or (e.label, round(e.onset)) not in narrower]
-    return replace(source, events=[*events, *kept], label_column="trial_type")
+    narrower = kept[kept.channel.astype(bool)]
+    events = events.without(replace(narrower, channel=np.full(len(narrower), None)))
+    return replace(source, events=events + kept, label_column="trial_type")
 
 
 def _numbers(table: "pd.DataFrame", column: str, file: Path) -> Array:
@@ -259,18 +269,25 @@ def _numbers(table: "pd.DataFrame", column: str, file: Path) -> Array:
     return np.where(np.isfinite(values), values, np.nan)
 
 
-def _events(table: "pd.DataFrame", source: FileContents) -> Iterator[Event]:
+def _events(table: "pd.DataFrame", source: FileContents) -> Events:
     names = [channel.name for channel in source.channels]
     by_key = dict(zip(channel_keys(names), names, strict=True))
-    for row in table.to_dict("records"):
-        onset, duration = row.pop("onset"), max(0.0, np.nan_to_num(row.pop("duration")))
-        label = next(filter(None, (as_label(row.get(name)) for name in _LABEL_COLUMNS)), "n/a")
-        event = Event(onset * source.fs, duration * source.fs, label, None, row)
-        told = _text(row.get("channel"))
+    details = {str(name): column.to_numpy() for name, column in table.items()}
+    onsets, durations = details.pop("onset"), np.fmax(0, details.pop("duration"))
+    labels = np.full(len(table), "", object)
+    for column in filter(details.__contains__, _LABEL_COLUMNS):
+        labels[labels == ""] = as_labels(details[column][labels == ""])
+    labels[labels == ""] = "n/a"
+
+    def channels_of(row: int) -> list[str]:
+        told = _text(details["channel"][row]) if "channel" in details else ""
         parts = [told] if told in names else filter(None, re.split(r"[,;|]", told))
         on = [p if p in names else by_key.get(electrode_key(p.strip())) for p in parts]
         # A mark whose channels are not understood holds for all, which is the safe side.
-        yield from events_on(event, [name for name in on if name] if all(on) else [])
+        return [name for name in on if name] if all(on) else []
+
+    events = Events.at(onsets * source.fs, durations * source.fs, labels)
+    return replace(events, details=details).on_channels(channels_of)
 
 
 def _with_settings(
@@ -291,7 +308,27 @@ def _with_settings(
         else source.compensation,
     )
     told = _text(fields.get(f"{kind}reference") or fields.get("eegreference"))
-    return _with_reference(source, told)
+    return _with_joins(_with_reference(source, told), fields)
+
+
+def _with_joins(source: FileContents, fields: dict[str, Any]) -> FileContents:
+    """A recording that is "epoched" or "discontinuous" holds pieces end to end."""
+    kind, n_samples = _text(fields.get("recordingtype")).lower(), source.samples.n_samples
+    if kind not in ("epoched", "discontinuous") or source.epoch_length:
+        return source
+    seconds = _hertz(fields.get("epochlength")) or 0
+    is_marked = source.pauses or source.breaks or source.events.labelled(is_pause_mark).any()
+    if (length := round(seconds * source.fs)) and not (is_marked and kind == "discontinuous"):
+        # Some count an epoch's length from its first sample to its last.
+        length += bool(n_samples % length) and not n_samples % (length + 1)
+        joins = [Pause(at, None) for at in range(length, n_samples, length)]
+        return replace(source, breaks=[*joins, *source.breaks])
+    if not is_marked:
+        raise ValueError(
+            f"its RecordingType is {kind}, but nothing tells where its pieces join. That takes an "
+            "EpochLength, or an event called boundary at each join (or at 0 s, if there is none)"
+        )
+    return source
 
 
 def _with_reference(source: FileContents, text: str) -> FileContents:
@@ -364,6 +401,8 @@ def _with_positions(source: FileContents, inherited: Inheritance, notes: list[st
     by_name = dict(zip(names, places, strict=True))
     by_name = turned_as_described(by_name, system if "ieegcoordinatesystem" in fields else fields)
     places = np.array([by_name[name] for name in names]).reshape(-1, 3)
+    if "ieegcoordinatesystem" not in fields:
+        places = upright(places, standard_positions(names))
     stated = places * METRES.get(unit, np.nan)
     if (np.abs(stated) > 0.5).any():
         notes.append(

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from finn.core.types import Array
-from finn.io._formats.source import Event, FileContents, is_bad_mark
+from finn.io._formats.events import is_bad_mark, mapped
+from finn.io._formats.source import FileContents
 from finn.io._lazy import LazyArray, Positions, blocks_of, within
 
 # Values that are read at once: few enough to be transposed in the cache, unless a chunk is larger.
@@ -19,7 +20,7 @@ _LARGEST_CHUNK_VALUES = 2**22
 
 @contextmanager
 def reading(file: Path) -> Iterator[None]:
-    """A damaged file can meet a reader with any kind of error."""
+    """A damaged file, or an unusual one, can meet a reader with any kind of error."""
     try:
         yield
     except (MemoryError, ImportError, Warning):
@@ -29,7 +30,11 @@ def reading(file: Path) -> Iterator[None]:
         if isinstance(error, FileNotFoundError) and error.filename:
             cause = f"{Path(error.filename).name} is missing"
         elif not isinstance(error, ValueError | PermissionError):
-            cause = f"it may be truncated or damaged ({cause})"
+            cause = (
+                f"finn could not decode it ({cause}). If the program that recorded it opens it, "
+                f"it is a variant of {file.suffix or 'its format'} that finn lacks: export it "
+                "there as EDF+ or BrainVision. If not, it may be truncated"
+            )
         raise ValueError(f"Cannot read {file} as a recording: {cause}.") from error
 
 
@@ -120,40 +125,32 @@ def _stamp(file: Path | None) -> tuple[int, int] | None:
 
 
 def events_in(source: FileContents, span: range) -> tuple[dict[str, Any], int]:
-    """The columns of the events that begin in `span`, and how many lie outside the recording."""
+    """The columns of the events that begin in `span`, and how many lie after the recording.
+
+    What lasts into the recording from before it is clipped, as is a bad stretch at `span`.
+    """
     n_epochs, length = extent(source)
-    events = source.events if n_epochs else [_from(span.start, event) for event in source.events]
-    events = sorted(events, key=lambda event: event.onset)
-    onsets = np.array([event.onset for event in events], float)
+    events = source.events[np.argsort(source.events.onset, kind="stable")]
+    is_bad = events.labelled(is_bad_mark)
+    earliest = np.where(is_bad, 0 if n_epochs else span.start, 0)
+    clipped = earliest - events.onset
+    clipped[(clipped <= 0.5 * ~is_bad) | (clipped >= events.duration)] = 0
+    onsets = np.where(clipped > 0, earliest, events.onset)
     # An event after the middle of the last sample is still in the recording.
     total = length * (n_epochs or 1)
     nearest = np.where(onsets < total, np.minimum(np.round(onsets), total - 1), total)
     epochs, samples = np.divmod(nearest, length)
-    recorded = (nearest >= 0) & (nearest < total)
-    kept = np.flatnonzero(recorded & (samples >= span.start) & (samples < span.stop))
+    kept = (nearest >= 0) & (nearest < total) & (samples >= span.start) & (samples < span.stop)
     columns: dict[str, Any] = {
-        "onset": (onsets - epochs * length - span.start)[kept] / source.fs,
-        "duration": [events[index].duration / source.fs for index in kept],
-        "label": [unicodedata.normalize("NFC", events[index].label) for index in kept],
+        "onset": (onsets - epochs * length - span.start) / source.fs,
+        "duration": (events.duration - clipped) / source.fs,
+        "label": mapped(lambda label: unicodedata.normalize("NFC", label), events.label),
     }
     if n_epochs is not None:
-        columns["epoch"] = epochs[kept].astype(int)
-    details = [_details(event) for event in events]
-    for name in dict.fromkeys(name for each in details for name in each):
-        columns.setdefault(name, [details[index].get(name, np.nan) for index in kept])
-    columns.pop(source.label_column or "", None)
-    return columns, int((~recorded).sum())
-
-
-def _details(event: Event) -> dict[str, Any]:
-    details = dict(event.details or {})
-    if event.channel or (is_bad_mark(event.label) and "channel" in details):
-        details["channel"] = event.channel
-    return details
-
-
-def _from(start: int, event: Event) -> Event:
-    """A bad stretch that began before `start` is still bad after it."""
-    if event.onset < start < event.onset + event.duration and is_bad_mark(event.label):
-        return event._replace(onset=start, duration=event.onset + event.duration - start)
-    return event
+        columns["epoch"] = epochs.astype(int)
+    columns |= {n: c for n, c in events.details.items() if n not in (*columns, source.label_column)}
+    if events.channel.any() or "channel" in columns:
+        columns["channel"] = np.where(is_bad, events.channel, columns.get("channel", np.nan))
+    if clipped[kept & ~is_bad].any():
+        columns["clipped"] = clipped / source.fs
+    return {name: column[kept] for name, column in columns.items()}, int((nearest >= total).sum())

@@ -11,7 +11,8 @@ import numpy as np
 
 from finn.core.types import Array
 from finn.electrodes.names import is_trigger
-from finn.io._formats.source import Event, FileContents, Line, counting_pauses, is_bad_mark
+from finn.io._formats.events import Events, is_bad_mark, mapped
+from finn.io._formats.source import FileContents, Line, counting_pauses
 from finn.io._pauses import is_pause_mark
 
 # MEG systems and MNE sum their single lines into one of these channels.
@@ -29,6 +30,8 @@ class _Runs(NamedTuple):
     starts: Array
     """In stored samples."""
     codes: Array
+    spacing: float
+    """Stored samples for each of the line's own."""
 
 
 class TriggerLines:
@@ -51,10 +54,10 @@ class TriggerLines:
                 return np.ceil(runs.starts[rises]).astype(int).tolist()
         return []
 
-    def events(self, mask: int | None) -> list[Event]:
+    def events(self, mask: int | None) -> Events:
         """Timed in stored samples. Codes of any channel but the first are labelled "name/code"."""
         sums = [row for name in _SUMS for row, own in self._names.items() if own.lower() == name]
-        events = []
+        events = Events.of()
         typed_first = sorted(self._names, key=lambda row: self._source.channels[row].kind != "stim")
         for index, row in enumerate(sums[:1] or typed_first):
             if runs := self._runs_of(row):
@@ -75,16 +78,13 @@ def with_trigger_events(
 ) -> FileContents:
     """By default they are added only where the file has no events of another kind."""
     if wanted is None:
-        wanted = mask is not None or all(
-            is_bad_mark(event.label) or is_pause_mark(event.label) for event in source.events
-        )
+        others = (e for e in set(source.events.label) if not (is_bad_mark(e) or is_pause_mark(e)))
+        wanted = mask is not None or next(others, None) is None
     if not wanted:
         return source
     # A file that was written from a recording holds each of them as an annotation too.
-    known = {(e.label, round(e.onset) + off) for e in source.events for off in (-1, 0, 1)}
-    found = counting_pauses(lines.events(mask), source.pauses)
-    new = [event for event in found if (event.label, round(event.onset)) not in known]
-    return replace(source, events=[*source.events, *new])
+    new = counting_pauses(lines.events(mask), source.pauses).without(source.events)
+    return replace(source, events=source.events + new)
 
 
 def _scan(source: FileContents, row: int) -> _Runs | None:
@@ -108,9 +108,9 @@ def _scan(source: FileContents, row: int) -> _Runs | None:
             return None
     if not n_changes:
         return None
-    runs = _Runs(np.concatenate(starts), np.concatenate(codes))
-    inside = runs.starts < source.samples.n_samples
-    return _Runs(runs.starts[inside], runs.codes[inside]) if inside.any() else None
+    at, levels = np.concatenate(starts), np.concatenate(codes)
+    inside = at < source.samples.n_samples
+    return _Runs(at[inside], levels[inside], line.spacing) if inside.any() else None
 
 
 def _blocks(source: FileContents, row: int) -> Iterator[Array]:
@@ -124,20 +124,43 @@ def _blocks(source: FileContents, row: int) -> Iterator[Array]:
         yield block
 
 
-def _pulses(runs: _Runs, n_samples: int, mask: int | None, prefix: str) -> list[Event]:
+def _pulses(runs: _Runs, n_samples: int, mask: int | None, prefix: str) -> Events:
     """An event wherever the lines change to a code that is not their resting one."""
     codes = runs.codes & (_used_bits(runs.codes) if mask is None else mask)
     changed = np.diff(codes, prepend=-1) != 0
     starts, codes = runs.starts[changed], codes[changed]
     lengths = np.diff(starts, append=n_samples)
-    kept = codes != (rest := _resting_code(codes, lengths))
+    rest = _resting_code(codes, lengths)
+    # A level begins with the sample that is on the way to it.
+    passing = _on_the_way(codes, lengths < 1.5 * runs.spacing) & (codes != rest)
+    starts, codes = starts[np.append(True, ~passing[:-1])], codes[~passing]
+    lengths = np.diff(starts, append=n_samples)
+    kept = (codes != rest) & ~_is_uncovered(codes)
     kept[0] &= not (rest and codes[0] == 0)  # a port is 0 until its computer sets it
-    return [
-        Event(start, length, f"{prefix}{code}")
-        for start, length, code in zip(
-            *(column[kept].tolist() for column in (starts, lengths, codes)), strict=True
-        )
-    ]
+    labels = mapped(lambda code: f"{prefix}{code}", codes[kept].tolist())
+    return Events.at(starts[kept], lengths[kept], labels)
+
+
+def _on_the_way(codes: Array, is_brief: Array) -> Array:
+    """Single samples at which only some bits have changed yet, or a slow edge is halfway."""
+    before, now, after = codes[:-2], codes[1:-1], codes[2:]
+    by_bits = (now & ~(before | after) == 0) & (before & after & ~now == 0)
+    by_size = (np.sign(now - before) == np.sign(after - now)) & ~is_brief[:-2] & ~is_brief[2:]
+    # The top of a pulse that is itself that brief has the bits of both its edges.
+    by_bits &= ~((now == before | after) & (is_brief[:-2] | is_brief[2:]))
+    passing = np.zeros(len(codes), bool)
+    passing[1:-1] = is_brief[1:-1] & (by_bits | by_size)
+    return passing
+
+
+def _is_uncovered(codes: Array) -> Array:
+    """A code that was held while a button, on the other byte of the port, came and went."""
+    before, between, now = codes[:-2], codes[1:-1], codes[2:]
+    added, is_low = between ^ now, now <= 0xFF
+    is_apart = np.where(is_low, added & 0xFF == 0, (now & 0xFF == 0) & (added <= 0xFF))
+    uncovered = np.zeros(len(codes), bool)
+    uncovered[2:] = (before == now) & (between & now == now) & is_apart
+    return uncovered
 
 
 def _used_bits(codes: Array) -> int:

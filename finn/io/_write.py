@@ -1,5 +1,7 @@
 """Writing recordings."""
 
+from dataclasses import replace
+
 from finn.core.files import as_path, staged, writable_folder
 from finn.core.types import PathLike
 from finn.io._recording import Recording
@@ -9,13 +11,15 @@ from finn.io._writers.edf import write_edf
 _WRITERS = {".vhdr": (write_brainvision, (".vmrk", ".eeg")), ".edf": (write_edf, ())}
 
 
-def write_recording(recording: Recording, path: PathLike, *, overwrite: bool = False) -> None:
+def write_recording(
+    recording: Recording, path: PathLike, *, overwrite: bool = False, keep_date: bool = True
+) -> None:
     """Write a recording as BrainVision or EDF+, block by block.
 
-    BrainVision (``.vhdr``, ``.vmrk`` and ``.eeg``) holds 32-bit floats, gaps, epochs, positions,
-    bad channels, mains and reference. EDF holds 16 bits over each channel's range, labels of 16
-    ASCII characters, and none of the rest. Both keep events, bad stretches and channel types. After
-    a failure, no file is written or changed.
+    Both keep events, bad stretches, bad channels, types, units, filters, mains, reference and start
+    time. BrainVision (``.vhdr``, ``.vmrk`` and ``.eeg``) holds 32-bit floats, and also gaps, epochs
+    and positions. EDF holds 16 bits over each channel's range, and a recording that this would
+    spoil is refused. After a failure, no file is written or changed.
 
     Parameters
     ----------
@@ -25,6 +29,8 @@ def write_recording(recording: Recording, path: PathLike, *, overwrite: bool = F
         Ends in ``.vhdr`` or ``.edf``.
     overwrite
         Replace files that exist.
+    keep_date
+        False leaves out the start time, since a date can identify a patient.
 
     Examples
     --------
@@ -47,6 +53,8 @@ def write_recording(recording: Recording, path: PathLike, *, overwrite: bool = F
         if each.exists() and not overwrite:
             raise ValueError(f"{each} exists; pass overwrite=True to replace it.")
     _check_events(recording)
+    if not keep_date:
+        recording = replace(recording, start_time=None)
     with staged(file.parent) as scratch:
         write(recording, scratch / file.name)
 

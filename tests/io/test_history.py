@@ -120,12 +120,12 @@ def test_only_brain_channels_count(tmp_path):
 
 @pytest.mark.parametrize("resolution", ["0.1 µV", "0.5"])
 def test_brainvision_has_hardware_and_software_filters(tmp_path, resolution):
-    write_recording(Recording(DATA[:2], 250, ["Fz", "A 1 2"]), path := tmp_path / "a.vhdr")
+    write_recording(Recording(DATA[:2], 250, ["Fz", "Cz 1 2"]), path := tmp_path / "a.vhdr")
     hardware = [
         "[Comment]",
         "#  Name  Phys. Chn.  Resolution / Unit  Low Cutoff [s]  High Cutoff [Hz]  Notch [Hz]",
         f"1  Fz    1           {resolution}       10              100               Off         0",
-        f"2  A 1 2 2           {resolution}       DC              100               Off         0",
+        f"2  Cz 1 2 2           {resolution}       DC              100               Off         0",
     ]
     software = [
         "",

@@ -70,11 +70,6 @@ def test_bad_channels_and_mains_come_back(form, tmp_path):
         assert (copy.bad, copy.mains, copy.files, len(copy.events)) == (["Pz"], 50, read.files, 0)
 
 
-def test_edf_says_that_it_loses_bad_channels(tmp_path):
-    with pytest.warns(FinnWarning, match="cannot mark channels as bad, such as Pz"):
-        write_recording(Recording(DATA, 100, NAMES, bad=["Pz"]), tmp_path / "a.edf")
-
-
 def test_gaps_are_annotated_for_mne():
     data = DATA.copy()
     data[:, 400:500] = data[1, 700:710] = np.nan
@@ -99,7 +94,7 @@ def test_a_label_of_any_format_is_a_pause(form, label, tmp_path):
         read = through(recording, form, tmp_path)
     np.testing.assert_allclose(read.data, np.insert(DATA, 500, np.nan, axis=1), atol=1e-9)
     assert read.events["onset"].tolist() == pytest.approx([0, 5.01, 6.01])
-    if form != "edf":  # which holds no gaps
+    if form in ("vhdr", "fif"):  # EDF holds no gaps, and a Raw gets its own samples back
         assert through(read, form, tmp_path).data.shape == (3, 1001)
 
 
@@ -158,8 +153,7 @@ def test_biosemi_resumes_where_status_bit_16_rises(tmp_path):
 def test_scaled_codes_and_pulses_between_samples(tmp_path):
     line = np.zeros(4000)
     line[401], line[1200:1220] = 5, 9
-    with pytest.warns(FinnWarning, match="resampled"):
-        read = read_recording(bdf_with(line, tmp_path / "a.bdf", "Trigger", (0, 255), rate=400))
+    read = read_recording(bdf_with(line, tmp_path / "a.bdf", "Trigger", (0, 255), rate=400))
     assert read.events.to_numpy().tolist() == [[1.0025, 0.0025, "5"], [3, 0.05, "9"]]
     assert read.data[1, 300] == pytest.approx(9)
 

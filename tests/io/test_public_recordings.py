@@ -2,6 +2,7 @@
 
 from contextlib import nullcontext
 
+import edfio
 import mne
 import numpy as np
 import pytest
@@ -45,7 +46,7 @@ def test_every_export_of_one_recording_agrees(shared_data, name, microvolts):
     ("name", "warning"),
     [
         ("test.vhdr", r"unknown unit.*CP5 \(BS\)"),
-        ("testv2.vhdr", "outside the recording were left out: 3"),
+        ("testv2.vhdr", "after the end of the recording were left out: 3"),
         ("test_units.vhdr", "unknown unit"),
         ("test_old_layout_latin1_software_filter.vhdr", None),
         ("test_old_layout_latin1_software_filter_longname.vhdr", None),
@@ -64,6 +65,9 @@ def test_agreement_with_mne(shared_data, name, warning):
     raw = mne.io.read_raw(path, preload=True, verbose="error")
     assert (read.fs, read.names) == (raw.info["sfreq"], raw.ch_names)
     expected = raw.get_data()
+    if "uneven" in name:  # its slow signal is a square wave, on which MNE's FFT rings
+        own = edfio.read_edf(path).signals[1].data
+        expected[1] = 1e-6 * own[np.arange(raw.n_times) * len(own) // raw.n_times]
     in_blocks = np.hstack([read.data[:, at : at + 777] for at in range(0, raw.n_times, 777)])
     assert (np.abs(in_blocks - expected).max(axis=1) <= 1e-13 * np.abs(expected).max(axis=1)).all()
     if name.endswith(".bdf"):

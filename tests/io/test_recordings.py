@@ -192,7 +192,7 @@ def test_to_and_from_mne(raw):
     back = recording.to_mne()
     np.testing.assert_array_equal(back.get_data(), raw.get_data())
     assert (back.ch_names, back.get_channel_types()) == (raw.ch_names, raw.get_channel_types())
-    assert back.annotations.onset == pytest.approx([0.505, 4])
+    assert back.annotations.onset == pytest.approx(raw.annotations.onset)
     for ours, theirs in zip(back.info["chs"], raw.info["chs"], strict=True):
         np.testing.assert_array_equal(ours["loc"][:3], theirs["loc"][:3])
     back.apply_function(lambda samples: 0 * samples, picks="all")

@@ -11,8 +11,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
 from datetime import datetime
-from pathlib import Path
-from typing import NamedTuple
+from pathlib import Path, PureWindowsPath
 
 import numpy as np
 
@@ -24,15 +23,16 @@ from finn.core.decoding import (
     limited_bytes,
     text_encoding,
 )
+from finn.core.files import in_any_case
 from finn.core.tables.read import LARGEST_TABLE
 from finn.core.types import Array
 from finn.core.units import CHANNEL_TYPES
+from finn.io._formats.events import Events, is_bad_mark, mapped
 from finn.io._formats.filters import Filters, from_time_constant, narrowest, stated
 from finn.io._formats.flat import ChannelByChannel, Matrix, interleaved, note_length, spilled
 from finn.io._formats.source import (
     HEAD_RADIUS,
     Channel,
-    Event,
     FileContents,
     Pause,
     Samples,
@@ -40,17 +40,19 @@ from finn.io._formats.source import (
     companion,
     counting_pauses,
     cut_channels_note,
-    events_on,
     missing,
 )
 
 COMMA = r"\1"
-NEW_SEGMENT = "New Segment"
+NEW_SEGMENT, BAD_INTERVAL, TIME_ZERO = "New Segment", "Bad Interval", "Time 0"
 # The user properties in which finn keeps what the format has no field for.
 TYPE_PROPERTY, BAD_PROPERTY, MAINS_PROPERTY = "ChannelType", "Bad", "PowerLineFrequency"
+NOTCH_PROPERTY, REFERENCING_PROPERTY = "NotchFrequency", "Referencing"
 _DTYPES = {"INT_16": "i2", "UINT_16": "u2", "INT_32": "i4", "IEEE_FLOAT_32": "f4"}
 # Segments are dated by the computer's clock, which the amplifier's may outrun by this many seconds.
 _CLOCK_SLACK = 0.05
+# Type and description, position, size, channel and date.
+_MARKER = re.compile(r"^[ \t]*\w[\w ]*=[ \t]*([^,\n]*,?[^,\n]*)" + r",?([^,\n]*)" * 4, re.MULTILINE)
 _FILTER_TABLE = re.compile(
     r"^#.*Low Cutoff \[(?P<low>\w+)\]\s+High Cutoff \[(?P<high>\w+)\].*\n(?P<rows>(?:\d.*\n?)*)",
     re.MULTILINE,
@@ -59,17 +61,11 @@ _FILTER_TABLE = re.compile(
 _FILTER_ROW = re.compile(
     r"^(\d+)(?: .*? \d+  +\d[\d.,e-]*(?: (?!DC )[^\d\s]\S*)?)?"
     + r" +(\d[\d.,]*|DC|Off|NaN)" * 2
-    + r" +(\d+|Off)\b(?![.,])",
+    + r" +(\d[\d.]*|Off)(?!\S)",
     re.MULTILINE,
 )
 
 _Sections = dict[str, list[tuple[str, str]]]
-
-
-class _Marker(NamedTuple):
-    event: Event
-    starts_segment: bool
-    date: datetime | None
 
 
 def open_brainvision(header: Path, notes: list[str]) -> FileContents:
@@ -83,6 +79,10 @@ def open_brainvision(header: Path, notes: list[str]) -> FileContents:
         raise ValueError(f"it holds {domain} data, not samples in time")
     fs = 1e6 / _number(settings["samplinginterval"])
     channels = _channels(sections, int(settings["numberofchannels"]), _filters(text))
+    properties = [_fields(entry, 3)[1:] for _, entry in sections["userinfos"]]
+    if notches := [_number(hz) for name, hz in properties if name == NOTCH_PROPERTY]:
+        more = stated(notches=notches)
+        channels = [replace(c, filters=narrowest([c.filters, more])) for c in channels]
 
     data_name, marker_name = (
         settings.get(key, "").replace("$b", header.stem) for key in ("datafile", "markerfile")
@@ -90,21 +90,23 @@ def open_brainvision(header: Path, notes: list[str]) -> FileContents:
     if not (data_file := companion(header, data_name, (".eeg", ".dat", ".seg"), notes)):
         raise missing(data_name or "a data file")
     samples = _samples(data_file, settings, len(channels), fs, notes)
-    marker_file = companion(header, marker_name, (".vmrk",), notes)
+    marker_file = _marker_file(
+        header,
+        marker_name,
+        data_file.name.lower() != PureWindowsPath(data_name).name.lower(),
+        notes,
+    )
     if marker_name and not marker_file:
         notes.append(f"Its marker file {marker_name} is missing: events and pauses are unknown.")
-    markers = _markers(marker_file, channels, notes) if marker_file else []
 
     is_segmented = settings.get("segmentationtype", "").upper() not in ("", "NOTSEGMENTED")
     epoch_length = int(settings.get("segmentdatapoints") or 0) if is_segmented else 0
-    pauses = [] if epoch_length else _pauses(markers, fs, samples.n_samples)
-    events = [
-        marker.event
-        for marker in markers
-        if not (marker.starts_segment and (epoch_length or marker.event.onset == 0))
-    ]
+    events, dates = Events.of(), dict[int, datetime | None]()
+    if marker_file:
+        events, dates = _markers(marker_file, channels, bool(epoch_length), notes)
+    pauses = [] if epoch_length else _pauses(dates, fs, samples.n_samples)
+    zeros = events.onset[events.labelled(lambda label: label.startswith(f"{TIME_ZERO}/"))]
     events = counting_pauses(events, pauses)
-    properties = (_fields(entry, 3) for _, entry in sections["userinfos"])
     return FileContents(
         samples,
         fs,
@@ -114,10 +116,22 @@ def open_brainvision(header: Path, notes: list[str]) -> FileContents:
         epoch_length or None,
         data_file,
         other_files=[marker_file] if marker_file else [],
-        mains=next((_number(hz) for _, name, hz in properties if name == MAINS_PROPERTY), None),
+        mains=next((_number(hz) for name, hz in properties if name == MAINS_PROPERTY), None),
         reference=_reference(sections, channels),
-        start_time=next((m.date for m in markers if m.starts_segment and not m.event.onset), None),
+        referencing=dict(properties).get(REFERENCING_PROPERTY),
+        start_time=dates.get(0),
+        epoch_start=-(zeros[0] % epoch_length) / fs if epoch_length and len(zeros) else None,
     )
+
+
+def _marker_file(header: Path, named: str, is_renamed: bool, notes: list[str]) -> Path | None:
+    """The one that is named, unless the set was renamed or that file has a header of its own."""
+    file = in_any_case(header.parent, PureWindowsPath(named).name) if named else None
+    if file and file.is_file() and not is_renamed:
+        owner = in_any_case(header.parent, f"{file.stem}.vhdr")
+        if owner in (None, header) or not in_any_case(header.parent, f"{header.stem}.vmrk"):
+            return file
+    return companion(header, named, (".vmrk",), notes)
 
 
 def _text(file: Path, largest: int = LARGEST_HEADER) -> str:
@@ -313,27 +327,54 @@ class _Lines:
         return words[max(self._skip_columns, extra) :]
 
 
-def _markers(file: Path, channels: list[Channel], notes: list[str]) -> list[_Marker]:
-    sections = _sections(_text(file, LARGEST_TABLE))
-    if "markerinfos" not in sections:
+def _markers(
+    file: Path, channels: list[Channel], has_epochs: bool, notes: list[str]
+) -> tuple[Events, dict[int, datetime | None]]:
+    """The events, and the date of each segment by its first sample."""
+    text = _text(file, LARGEST_TABLE).replace("\r", "\n")
+    parts = re.split(r"\n[ \t]*\[(.*)\][ \t]*(?=\n)", f"\n{text}\n")
+    titles = ["".join(title.lower().split()) for title in parts[1::2]]
+    if "markerinfos" not in titles:
         notes.append(f"{file.name} is empty or no marker file: events and pauses are unknown.")
+    bodies = (
+        body for title, body in zip(titles, parts[2::2], strict=True) if title == "markerinfos"
+    )
+    fields = list(itertools.chain.from_iterable(_MARKER.findall("".join(bodies))))
+    words, positions, sizes, numbers, dates = (fields[column::5] for column in range(5))
+    onsets = np.fromiter(map(_whole, positions), float, len(positions))
+    durations = mapped(lambda size: _whole(size.strip() or "0"), sizes).astype(float)
+    is_timed = np.isfinite(onsets + durations)
+    if n_untimed := np.count_nonzero(~is_timed):
+        notes.append(f"Markers of {file.name} without a position were left out: {n_untimed}.")
+    # Positions count from 1, but some writers put the first marker at 0.
+    events = Events.at(np.maximum(0, onsets - 1), np.maximum(0, durations), mapped(_label, words))
+    segments = np.flatnonzero(events.labelled(_starts_segment) & is_timed)
+    segments = segments[np.array([not words[row].startswith("Comment,") for row in segments], bool)]
+    begun = {int(events.onset[row]): _date(dates[row].strip()) for row in segments}
+    # The start of the recording, or of an epoch, is no event.
+    events.onset[segments[has_epochs | (events.onset[segments] == 0)]] = np.nan
     names = {str(number): [channel.name] for number, channel in enumerate(channels, 1)}
-    markers, n_unreadable = [], 0
-    for _, entry in sections["markerinfos"]:
-        kind, description, position, size, number, date = _fields(entry, 6)
-        try:
-            # Positions count from 1, but some writers put the first marker at 0.
-            onset, duration = max(0, int(position) - 1), max(0, int(size.strip() or 0))
-        except ValueError:
-            n_unreadable += 1
-            continue
-        label = f"{kind}/{description}".removeprefix("Comment/")
-        starts_segment = kind.strip().lower() == NEW_SEGMENT.lower()
-        for event in events_on(Event(onset, duration, label), names.get(number.strip(), [])):
-            markers.append(_Marker(event, starts_segment, _date(date.strip())))
-    if n_unreadable:
-        notes.append(f"Markers of {file.name} without a position were left out: {n_unreadable}.")
-    return markers
+    events = events.on_channels(lambda row: names.get(numbers[row].strip(), ()))
+    return events[np.isfinite(events.onset + events.duration)], begun
+
+
+def _whole(text: str) -> float:
+    try:
+        return int(text)
+    except ValueError:
+        return np.nan
+
+
+def _label(words: str) -> str:
+    """As "type/description", but without the type for a comment or a description like BAD_x."""
+    kind, description = _fields(words, 2)
+    is_plain = kind == "Comment" or (kind == BAD_INTERVAL and is_bad_mark(description))
+    return description if is_plain else f"{kind}/{description}"
+
+
+def _starts_segment(label: str) -> bool:
+    kind, slash, _ = label.partition("/")
+    return bool(slash) and kind.strip().lower() == NEW_SEGMENT.lower()
 
 
 def _date(text: str) -> datetime | None:
@@ -343,8 +384,8 @@ def _date(text: str) -> datetime | None:
         return None
 
 
-def _pauses(markers: list[_Marker], fs: float, n_samples: int) -> list[Pause]:
-    dates = {0: None} | {int(m.event.onset): m.date for m in markers if m.starts_segment}
+def _pauses(dates: dict[int, datetime | None], fs: float, n_samples: int) -> list[Pause]:
+    dates = {0: None} | dates
     pauses = []
     for start, resumed in itertools.pairwise(sorted(at for at in dates if at < n_samples)):
         earlier, later = dates[start], dates[resumed]

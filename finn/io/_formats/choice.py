@@ -88,6 +88,8 @@ def choose_reader(
         raise ValueError(f"series must be the name of a part of the file, got {series!r}.")
     if path.parent.suffix.lower() in _FOLDERS_OF_MNE and path.suffix.lower() not in _READERS:
         path = path.parent
+    if path.suffix.lower() == ".cnt" and dtype is not None and fs is None and n_channels is None:
+        return path, functools.partial(open_with_mne, dtype=dtype)
     has_layout = bool(header_bytes) or any(each is not None for each in (fs, n_channels, dtype))
     reader: Callable[..., FileContents]
     if not header_bytes and _is_array(path, has_layout, dtype):

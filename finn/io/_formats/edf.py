@@ -11,24 +11,28 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
 from pathlib import Path
+from typing import Any
+from urllib.parse import unquote
 
 import numpy as np
 
 from finn.core.decoding import field_text
 from finn.core.memory import release_pages
+from finn.core.tables.numbers import is_number
 from finn.core.types import Array
-from finn.core.units import CHANNEL_TYPES
+from finn.core.units import CHANNEL_TYPES, VOLTAGE_TYPES
+from finn.electrodes.names import electrode_key, type_from_name
+from finn.electrodes.positions import standard_keys
+from finn.io._formats.events import Event, Events, is_bad_mark
 from finn.io._formats.filters import filters_in
 from finn.io._formats.flat import note_length, spilled
 from finn.io._formats.source import (
     HIGHEST_RATE,
     Channel,
-    Event,
     FileContents,
     Line,
     Pause,
     channel_in_unit,
-    is_bad_mark,
 )
 
 # The width of each field, for the file and then for every signal.
@@ -62,6 +66,11 @@ NOTE_LABELS = ("edf annotations", "bdf annotations")
 PADDING = "BAD_padding"
 # As in MNE's exports, it stands between an annotation and the channel that it is about.
 ON_CHANNEL = "@@"
+# What EDF has no field for: this follows a bad channel's type, in the field of its transducer, and
+# these are written as key=value after the recording's identification.
+BAD_TRANSDUCER, REFERENCE_KEYS = " (bad)", ("reference", "referencing")
+# A slow signal that repeats its value this often is a series of states.
+_STEPPED_SHARE = 0.8
 _TRIGGER_LABELS = ("status", "trigger")
 # BioSemi keeps the amplifier's state above the 16 trigger lines. As in MNE, one bit of it is kept.
 _STATUS_BITS = 2**17 - 1
@@ -106,7 +115,8 @@ def open_edf(file: Path, notes: list[str]) -> FileContents:
             masked.append(signal)
         blocks = functools.partial(records.line, signal, signal in masked)
         lines[row] = Line(blocks, length / counts[signal], abs(channel.gain / channel.unit))
-        channels.append(channel)
+        is_bad = described[signal]["transducer"].endswith(BAD_TRANSDUCER)
+        channels.append(replace(channel, is_bad=is_bad))
 
     origin, starts, events = _annotations(records, note_signals, fs, [c.name for c in channels])
     pauses = _pauses(starts, length, n_records, header["variant"][3:5].upper() == "+D", notes)
@@ -114,10 +124,32 @@ def open_edf(file: Path, notes: list[str]) -> FileContents:
         n_samples = min(n_samples, round(events.pop().onset))
     resumed = tuple(pause.before // length for pause in pauses)
     samples = replace(records, n_samples=n_samples, resumed=resumed, masked=tuple(masked))
-    start = _start_time(header, origin / fs)
-    return FileContents(
-        samples, fs, channels, events, pauses, lines=lines, counts_pauses=True, start_time=start
+    told = dict(word.split("=", 1) for word in header["recording"].split() if "=" in word)
+    references: dict[str, Any] = {key: unquote(told[key]) for key in REFERENCE_KEYS if key in told}
+    source = FileContents(
+        samples,
+        fs,
+        channels,
+        Events.of(events),
+        pauses,
+        mains=float(hz) or None
+        if is_number(hz := told.get("mains", "").replace(",", ""))
+        else None,
+        lines=lines,
+        counts_pauses=True,
+        start_time=_start_time(header, origin / fs),
+        **references,
     )
+    waves = tuple(s for s, channel in zip(signals, channels, strict=True) if _is_wave(channel))
+    return replace(source, samples=replace(samples, waves=waves, _resampled={}), as_stored=source)
+
+
+def _is_wave(channel: Channel) -> bool:
+    """A voltage, as opposed to a reading or a code that is EEG only for want of a unit."""
+    if not channel.own_rate or channel.kind not in VOLTAGE_TYPES:
+        return False
+    name, has_unit = channel.name, channel.unknown_unit is None
+    return bool(has_unit or type_from_name(name) or electrode_key(name) in standard_keys())
 
 
 def _start_time(header: _Fields, delay: float) -> datetime | None:
@@ -163,7 +195,8 @@ def _number(fields: _Fields, name: str) -> float:
 
 
 def _stated_type(signal: _Fields) -> str | None:
-    return told if (told := signal["transducer"].lower()) in CHANNEL_TYPES else None
+    told = signal["transducer"].lower().removesuffix(BAD_TRANSDUCER)
+    return told if told in CHANNEL_TYPES else None
 
 
 def _is_trigger(signal: _Fields) -> bool:
@@ -227,6 +260,8 @@ class _Records:
     """The records that follow a pause."""
     masked: tuple[int, ...] = ()
     """The triggers that hold BioSemi's status bits."""
+    waves: tuple[int, ...] | None = None
+    """The slow signals that may be resampled by FFT. Without this, all of them are."""
     _resampled: dict[int, Array] = field(default_factory=dict)
 
     @property
@@ -280,16 +315,25 @@ class _Records:
 
     def _at_full_rate(self, signal: int) -> Array:
         """Each stretch is resampled whole, so that its values do not depend on the blocks read."""
-        from scipy.signal import resample
-
         if signal not in self._resampled:
             stored = np.frombuffer(b"".join(self.contents(signal)), np.uint8)
             records = self.decoded(stored.reshape(self.n_records, -1))
             self._resampled[signal] = spilled(
-                resample(stretch.ravel().astype(float), len(stretch) * self.length)
+                self._stretched(signal, stretch.ravel().astype(float), len(stretch) * self.length)
                 for stretch in np.split(records, self.resumed)
             )
         return self._resampled[signal]
+
+    def _stretched(self, signal: int, values: Array, length: int) -> Array:
+        """An FFT rings at steps. So states are held, and other readings are joined by lines."""
+        is_stepped = np.count_nonzero(np.diff(values) == 0) >= _STEPPED_SHARE * (len(values) - 1)
+        if self.waves is None or (signal in self.waves and not is_stepped):
+            from scipy.signal import resample
+
+            return resample(values, length)
+        if is_stepped:
+            return values[np.arange(length) * len(values) // length]
+        return np.interp(np.arange(length) * len(values) / length, np.arange(len(values)), values)
 
 
 def _annotations(

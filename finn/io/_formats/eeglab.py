@@ -10,11 +10,11 @@ import numpy as np
 from finn.core.types import Array
 from finn.core.units import CHANNEL_TYPES
 from finn.electrodes.names import type_from_name
+from finn.io._formats.events import Event, Events
 from finn.io._formats.filters import Filters, narrowest, stated
 from finn.io._formats.flat import Hdf5Matrix, Matrix, interleaved
 from finn.io._formats.source import (
     Channel,
-    Event,
     FileContents,
     Pause,
     Samples,
@@ -29,6 +29,11 @@ _UNIT = "µV"
 _BOUNDARY_LABELS = ("boundary", "-99")
 _NOSE_DIRECTIONS = {"+X": 1, "+Y": 1j, "-X": -1, "-Y": -1j}
 _FILTER_CALL = re.compile(r"pop_eegfilt(?:new)?\(\s*EEG\s*,([^\n;]*)\)")
+# An event's other fields describe the trial. These are its own, or an importer's bookkeeping.
+_EVENT_FIELDS = (
+    *("latency", "duration", "type", "urevent", "epoch", "channel", "code", "visible"),
+    *("bvtime", "bvmknum", "init_index", "init_time"),
+)
 # Large, and of no use here.
 _UNREAD = ["icaact", "icawinv", "icasphere", "icaweights", "times", "epoch", "urevent", "etc"]
 
@@ -56,8 +61,10 @@ def open_eeglab(file: Path, notes: list[str]) -> FileContents:
 
     events, pauses = _events(eeg.get("event"), samples.n_samples if n_epochs == 1 else 0, notes)
     epoch_length = length if n_epochs > 1 else None
-    channels, reference = _channels(eeg, n_channels), _reference(eeg)
-    return FileContents(samples, fs, channels, events, pauses, epoch_length, data_file, **reference)
+    channels, about = _channels(eeg, n_channels), _reference(eeg)
+    if epoch_length and math.isfinite(first := _number(eeg.get("xmin"))):
+        about["epoch_start"] = first
+    return FileContents(samples, fs, channels, events, pauses, epoch_length, data_file, **about)
 
 
 def _structure(file: Path) -> dict[str, Any]:
@@ -154,7 +161,7 @@ def _positions(entries: list[dict[str, Any]], nose: str) -> Array:
     return in_metres(np.column_stack([-ahead_and_left.imag, ahead_and_left.real, z]))
 
 
-def _events(structure: Any, n_samples: int, notes: list[str]) -> tuple[list[Event], list[Pause]]:
+def _events(structure: Any, n_samples: int, notes: list[str]) -> tuple[Events, list[Pause]]:
     """A boundary lies between two samples, and its duration is what was cut out there."""
     entries = _entries(structure, "latency")
     timed = [entry for entry in entries if math.isfinite(_number(entry.get("latency")))]
@@ -170,6 +177,11 @@ def _events(structure: Any, n_samples: int, notes: list[str]) -> tuple[list[Even
             if 0 < onset < n_samples:
                 cuts[onset] = cuts.get(onset, 0) + duration
             onset, duration = onset - (onset == n_samples > 0), 0
-        events.append(Event(onset, duration, label))
+        more = {
+            key: value if isinstance(value, str) else _number(value)
+            for key, value in entry.items()
+            if key not in _EVENT_FIELDS and (isinstance(value, str) or _label(value))
+        }
+        events.append(Event(onset, duration, label, None, more))
     pauses = [Pause(before, round(cuts[before]) or None) for before in sorted(cuts)]
-    return counting_pauses(events, pauses), pauses
+    return counting_pauses(Events.of(events), pauses), pauses

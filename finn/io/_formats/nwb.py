@@ -9,24 +9,26 @@ from typing import Any
 import numpy as np
 
 from finn.core.types import Array
+from finn.io._formats.events import Event, Events, is_bad_mark
 from finn.io._formats.filters import filters_in, narrowest
 from finn.io._formats.flat import Hdf5Matrix
 from finn.io._formats.source import (
     Channel,
-    Event,
     FileContents,
     Pause,
     channel_in_unit,
     chosen_series,
-    is_bad_mark,
     missing,
 )
+from finn.io._formats.stamps import fitted_stretches, pauses_in, samples_at
 
 _NAME_COLUMNS = ("label", "channel_name", "name", "id")
 _LABEL_COLUMNS = ("label", "annotation", "event_type", "trial_type")
 _TIME_COLUMNS = ("start_time", "stop_time", "timestamp", "duration", "id")
 _MICRON = 1e-6
 _STAMPS_AT_ONCE = 2**20
+# The samples over which jitter averages out, and its largest standard deviation in seconds.
+_REACH, _MOST_JITTER = 1000, 0.05
 
 
 def open_nwb(file: Path, notes: list[str], series: str | None = None) -> FileContents:
@@ -46,19 +48,20 @@ def open_nwb(file: Path, notes: list[str], series: str | None = None) -> FileCon
         if group["data"].ndim > 2:
             raise ValueError(f"{group.name} holds snippets, not continuous signals")
         samples = Hdf5Matrix.of(group["data"])
-        if "timestamps" in group:
-            if len(group["timestamps"]) != samples.n_samples:
-                raise ValueError(f"{group.name} does not have a timestamp for each sample")
-            origin = float(group["timestamps"][0])
-            fs, pauses = _timing(group["timestamps"])
-        else:
+        events = Events.of(e for name, each in groups.items() for e in _events(name, each, group))
+        onsets = None
+        if "timestamps" not in group:
             start = group["starting_time"]
-            origin, fs, pauses = float(start[()]), float(start.attrs["rate"]), []
-        events = [
-            event._replace(onset=(event.onset - origin) * fs, duration=event.duration * fs)
-            for name, other in groups.items()
-            for event in _events(name, other)
-        ]
+            origin, fs, pauses = float(start[()]), float(start.attrs["rate"]), list[Pause]()
+        elif len(stamps := group["timestamps"]) != samples.n_samples:
+            raise ValueError(f"{group.name} does not have a timestamp for each sample")
+        elif timing := _even_timing(stamps):
+            origin, (fs, pauses) = float(stamps[0]), timing
+        else:
+            origin, (fs, pauses, stretches) = float(stamps[0]), _jittered_timing(stamps[()])
+            onsets = samples_at(events.onset, stretches, pauses, fs)
+        onsets = (events.onset - origin) * fs if onsets is None else onsets
+        events = replace(events, onset=onsets, duration=events.duration * fs)
         linked = [Path(each.file.filename).absolute() for each in groups.values()]
         channels, begun = _channels(group), _start_time(opened, origin)
     source = FileContents(samples, fs, channels, events, pauses, None, samples.file, linked)
@@ -134,12 +137,11 @@ def _blocks(stamps: Any) -> Iterator[tuple[int, Array]]:
         yield first, stamps[first : first + _STAMPS_AT_ONCE + 1].astype(float)
 
 
-def _timing(stamps: Any) -> tuple[float, list[Pause]]:
+def _even_timing(stamps: Any) -> tuple[float, list[Pause]] | None:
     """The rate and the pauses that put each sample within a sample of its timestamp."""
-    uneven = ValueError("its timestamps are not evenly spaced, even apart from pauses")
     typical = np.median(np.diff(stamps[:_STAMPS_AT_ONCE])) if len(stamps) > 1 else 0
     if not typical > 0:
-        raise uneven
+        return None
     jumps: dict[int, float] = {}
     for first, block in _blocks(stamps):
         steps = np.diff(block)
@@ -154,19 +156,41 @@ def _timing(stamps: Any) -> tuple[float, list[Pause]]:
         stored = np.arange(first, first + len(block))
         places = stored + np.array(shifts)[np.searchsorted(resumed, stored, "right")]
         if not np.all(np.abs((block - origin) * fs - places) < 1):
-            raise uneven
+            return None
     lengths = np.diff(shifts).tolist()
     if min(lengths, default=0) < 0:
-        raise uneven
+        return None
     return fs, [Pause(at, length) for at, length in zip(jumps, lengths, strict=True) if length]
 
 
-def _events(path: str, group: Any) -> Iterator[Event]:
+def _jittered_timing(stamps: Array) -> tuple[float, list[Pause], Array]:
+    """The rate, the pauses and the fitted stretches of timestamps that a computer gave."""
+    reach = max(1, min(len(stamps) // 10, _REACH))
+    if len(stamps) > 1 and (step := np.median(stamps[reach:] - stamps[:-reach]) / reach) > 0:
+        pauses = pauses_in(stamps, 1 / step)
+        stretches = fitted_stretches(stamps, pauses)
+        first, last, start, stop = stretches.sum(axis=0)
+        fs = float(f"{(last - first) / (stop - start):.7g}") if stop > start else 0
+        fitted = np.interp(
+            np.arange(len(stamps)), stretches[:, :2].ravel(), stretches[:, 2:].ravel()
+        )
+        # Jitter averages out, whereas the error of a rate that changes does not.
+        errors = (stamps - fitted)[: len(stamps) // reach * reach].reshape(-1, reach)
+        is_jitter = np.abs(errors.mean(axis=1)).max() < max(step, errors.std())
+        if fs and is_jitter and errors.std() < _MOST_JITTER and all(p.length for p in pauses):
+            return fs, pauses, stretches
+    raise ValueError("its timestamps are not evenly spaced, even apart from pauses")
+
+
+def _events(path: str, group: Any, series: Any) -> Iterator[Event]:
     """Intervals, events and annotations in seconds, under their own label or their table's name."""
     name, kind = path.rpartition("/")[2], _type(group)
-    if path.startswith("intervals/") and "start_time" in group:
+    if "start_time" in group and "stop_time" in group and "colnames" in group.attrs:
         starts = group["start_time"][()]
         durations = group["stop_time"][()] - starts
+    elif kind == "IntervalSeries" and "timestamps" in group:
+        yield from _intervals(name, group["timestamps"][()], group["data"][()])
+        return
     elif kind == "EventsTable":
         starts = group["timestamp"][()]
         durations = group["duration"][()] if "duration" in group else 0 * starts
@@ -188,8 +212,29 @@ def _events(path: str, group: Any) -> Iterator[Event]:
         label = (_text(labels[row]) if labels else "") or name
         if name == "invalid_times" and not is_bad_mark(label):
             label = f"BAD_{label}"
+        if is_bad_mark(label) and not _is_about(series, group, row):
+            continue
         details = {column: values[row] for column, values in columns.items()}
         yield Event(start, max(0, duration), label, None, details)
+
+
+def _intervals(name: str, times: Array, codes: Array) -> Iterator[Event]:
+    """A positive code begins an interval, and its negative ends it."""
+    begun: dict[int, float] = {}
+    for time, code in zip(times.tolist(), codes.tolist(), strict=True):
+        if code > 0:
+            begun[code] = time
+        elif (start := begun.pop(-code, None)) is not None:
+            yield Event(start, time - start, name if code == -1 else f"{name}/{-code}")
+
+
+def _is_about(series: Any, table: Any, row: int) -> bool:
+    """An interval holds for all series, unless it names some."""
+    if "timeseries_index" not in table:
+        return True
+    ends = table["timeseries_index"]
+    named = table["timeseries"][int(ends[row - 1]) if row else 0 : int(ends[row])]["timeseries"]
+    return not len(named) or any(table.file[reference] == series for reference in named)
 
 
 def _plain_columns(group: Any, length: int) -> dict[str, list[Any]]:

@@ -4,20 +4,22 @@ neo needs the folders to keep the names that the recorder gave them, and joins t
 sides of a loss. So the format is read here, and tested against neo.
 """
 
+import bisect
 import json
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from finn.core.decoding import field_text
+from finn.core.decoding import LARGEST_HEADER, decoded, field_text, limited_bytes
 from finn.core.memory import release_pages
 from finn.core.types import Array
+from finn.io._formats.events import Event, Events
 from finn.io._formats.flat import interleaved
 from finn.io._formats.source import (
     Channel,
-    Event,
     FileContents,
     Pause,
     channel_in_unit,
@@ -39,7 +41,7 @@ def open_open_ephys(path: Path, notes: list[str], series: str | None = None) -> 
     top = path if path.is_dir() else path.parent
     streams = {}
     for file in structure_files(path) if path.is_dir() else [path]:
-        structure = json.loads(file.read_bytes())
+        structure = json.loads(decoded(limited_bytes(file, LARGEST_HEADER)))
         for stream in structure.get("continuous", []):
             name = (file.parent.relative_to(top) / stream["folder_name"]).as_posix()
             streams[name] = file, structure, stream
@@ -50,13 +52,14 @@ def open_open_ephys(path: Path, notes: list[str], series: str | None = None) -> 
     folder, fs = file.parent / "continuous" / stream["folder_name"], float(stream["sample_rate"])
     channels = [_channel(entry) for entry in stream["channels"]]
     samples = interleaved(folder / "continuous.dat", np.dtype("<i2"), len(channels), fs, notes)
-    files, events = [file], []
+    files, events = [file], Events.of()
     pauses: list[Pause] = []
     numbers = _array(folder, files, "sample_numbers", "timestamps")[: samples.n_samples]
     if len(numbers):
         pauses, starts = _pauses(numbers)
-        found = _events(file.parent / "events", structure, stream, files, notes)
-        events = [_placed(event, starts, pauses) for event in found]
+        clock = _Clock(numbers, _seconds(folder, files)[: len(numbers)], fs)
+        found = _events(file.parent / "events", structure, stream, clock, files, notes)
+        events = _placed(Events.of(found), starts, pauses)
     elif structure.get("events"):
         notes.append("Its sample numbers are missing, so events and lost samples are unknown.")
     return FileContents(
@@ -91,33 +94,65 @@ def _pauses(numbers: Array) -> tuple[list[Pause], list[int]]:
     return pauses, [int(numbers[at]) for at in (0, *(pause.before for pause in pauses))]
 
 
-def _placed(event: Event, starts: list[int], pauses: list[Pause]) -> Event:
+def _seconds(folder: Path, files: list[Path]) -> Array:
+    """The times that all streams share. They are absent before version 0.6, and -1 if unknown."""
+    seconds = _array(folder, files, "timestamps")
+    return (
+        seconds if seconds.dtype.kind == "f" and len(seconds) and seconds[-1] > 0 else seconds[:0]
+    )
+
+
+class _Clock(NamedTuple):
+    """A stream's count and shared time at each of its samples."""
+
+    numbers: Array
+    seconds: Array
+    fs: float
+
+    def count_at(self, time: float) -> int:
+        nearest = min(bisect.bisect_left(self.seconds, time), len(self.seconds) - 1)
+        return round(self.numbers[nearest] + (time - self.seconds[nearest]) * self.fs)
+
+
+def _placed(events: Events, starts: list[int], pauses: list[Pause]) -> Events:
     """From the amplifier's count to the recording's, which differ only by where they begin."""
     if all(pause.length for pause in pauses):
-        return event._replace(onset=event.onset - starts[0])
-    own = max((i for i, start in enumerate(starts) if start <= event.onset), default=0)
-    stored = event.onset - starts[own] + (pauses[own - 1].before if own else 0)
-    return counting_pauses([event._replace(onset=stored)], pauses)[0]
+        return replace(events, onset=events.onset - starts[0])
+    firsts, stored = [0, *(pause.before for pause in pauses)], events.onset - starts[0]
+    for first, start in zip(firsts, starts, strict=True):
+        stored = np.where(events.onset >= start, events.onset - start + first, stored)
+    return counting_pauses(replace(events, onset=stored), pauses)
 
 
 def _events(
-    top: Path, structure: Any, stream: Any, files: list[Path], notes: list[str]
+    top: Path, structure: Any, stream: Any, clock: _Clock, files: list[Path], notes: list[str]
 ) -> Iterator[Event]:
-    """Messages, and "TTL 3" for as long as line 3 is high."""
+    """Messages, and "TTL 3" for as long as line 3 is high: "NIDAQ/TTL 3" for another stream's."""
+    is_first = stream is structure["continuous"][0]
     for entry in structure.get("events", []):
         folder = top / entry["folder_name"]
         counts = _array(folder, files, "sample_numbers", "timestamps").tolist()
-        texts = _array(folder, files, "text")
-        is_own = entry.get("stream_name") == stream.get("stream_name") or len(texts)
-        if counts and not (is_own and entry["sample_rate"] == stream["sample_rate"]):
-            notes.append(f"The events of {entry['folder_name']} are on another stream's clock.")
+        texts, seconds = _array(folder, files, "text"), _seconds(folder, files)
+        is_alike = entry["sample_rate"] == stream["sample_rate"]
+        is_own = is_alike and entry.get("stream_name") == stream.get("stream_name")
+        # Messages are counted by the main stream, which the file does not name.
+        if len(texts):
+            is_own = is_alike and len(structure["continuous"]) == 1
+        if not is_own and len(seconds) and len(clock.seconds):
+            counts = list(map(clock.count_at, seconds.tolist()))
+        elif counts and not is_own and not (len(texts) and is_alike and is_first):
+            notes.append(
+                f"The events of {entry['folder_name']} were left out: they are on another "
+                "stream's clock, and the streams were not synchronised."
+            )
             continue
+        owner = "" if is_own else f"{entry.get('stream_name')}/"
         for count, text in zip(counts, texts.tolist(), strict=False):
             yield Event(count, 0, field_text(text) if isinstance(text, bytes) else text)
         states = _array(folder, files, "states", "channel_states").tolist()
         falls: dict[int, int] = {}
         for count, state in reversed(list(zip(counts, states, strict=False))):
             if state > 0:
-                yield Event(count, max(0, falls.pop(state, count) - count), f"TTL {state}")
+                yield Event(count, max(0, falls.pop(state, count) - count), f"{owner}TTL {state}")
             else:
                 falls[-state] = count

@@ -3,8 +3,8 @@
 import importlib
 import math
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from datetime import datetime
 from pathlib import Path, PureWindowsPath
 from typing import Any, NamedTuple, Protocol
@@ -16,6 +16,7 @@ from finn.core.files import in_any_case
 from finn.core.types import Array, ArrayLike
 from finn.core.units import VOLTAGE_TYPES, converted_unit, parse_unit
 from finn.electrodes.names import type_from_name
+from finn.io._formats.events import Events
 from finn.io._formats.filters import Filters
 
 # The radius in metres that positions on a unit sphere are given.
@@ -23,10 +24,6 @@ HEAD_RADIUS = 0.095
 _LARGEST_HEAD_RADIUS = 0.25
 # In Hz. No amplifier for these signals comes near it.
 HIGHEST_RATE = 1e6
-# MNE's label for samples that were never recorded.
-SKIP_LABEL = "BAD_ACQ_SKIP"
-# MNE's rule, which covers BrainVision's "Bad Interval". A BrainVision export adds "Comment/".
-_BAD_MARK = re.compile(r"(comment/)?bad", re.IGNORECASE)
 
 
 class Samples(Protocol):
@@ -65,18 +62,6 @@ class Channel:
     """The unit that `gain` leads to, if the file names one."""
 
 
-class Event(NamedTuple):
-    """Times are in samples, and count the pauses. They need not be whole."""
-
-    onset: float
-    duration: float
-    label: str
-    channel: str | None = None
-    """For a stretch that is marked bad on one channel only."""
-    details: Mapping[str, Any] | None = None
-    """More columns for the table of events."""
-
-
 class Pause(NamedTuple):
     before: int
     """The stored sample that follows it."""
@@ -113,7 +98,7 @@ class FileContents:
     samples: Samples
     fs: float
     channels: list[Channel]
-    events: list[Event] = field(default_factory=list)
+    events: Events = field(default_factory=Events.of)
     pauses: list[Pause] = field(default_factory=list)
     """In order, and each between two stored samples."""
     epoch_length: int | None = None
@@ -137,28 +122,15 @@ class FileContents:
     """The labels with which the format itself marks pauses that are not yet in `pauses`."""
     counts_pauses: bool = False
     """Whether the format times its events by the clock, and not by the stored samples."""
+    breaks: list[Pause] = field(default_factory=list)
+    """Further pauses, which fingerprints do not count. `events` do not count them yet."""
+    epoch_start: float | None = None
+    """In seconds from the event that the epochs were cut around."""
+    mne_origin: dict[str, Any] = field(default_factory=dict)
     label_column: str | None = None
     """The one of the events' further columns that their labels repeat."""
     as_stored: "FileContents | None" = None
     """The same without the reader's corrections, if it made any. Fingerprints are taken of this."""
-
-
-def is_bad_mark(label: str) -> bool:
-    return bool(_BAD_MARK.match(label))
-
-
-def as_label(value: Any) -> str:
-    """A cell as the label of an event. It is empty for a missing value."""
-    if isinstance(value, int | float | np.number):
-        return "" if math.isnan(value) else f"{value:.15g}"
-    return value.strip() if isinstance(value, str) else ""
-
-
-def events_on(event: Event, channels: Sequence[str]) -> list[Event]:
-    """A bad stretch once for each of its channels. Any other event is one trial, and stays one."""
-    if not len(channels) or not is_bad_mark(event.label):
-        return [event]
-    return [event._replace(channel=str(channel)) for channel in channels]
 
 
 def channel_in_unit(
@@ -192,16 +164,13 @@ def in_metres(positions: Array) -> Array:
     return positions / 10 ** min(3, max(0, decades))
 
 
-def counting_pauses(events: Sequence[Event], pauses: Sequence[Pause]) -> list[Event]:
+def counting_pauses(events: Events, pauses: Sequence[Pause]) -> Events:
     """Move events that are timed in stored samples to where those samples are after the gaps."""
     shifts = np.cumsum([0, *(pause.gap for pause in pauses)])
     borders = np.array([pause.before - 0.5 for pause in pauses])
-    moved = []
-    for event in events:
-        onset, duration = event.onset, event.duration
-        first, last = shifts[np.searchsorted(borders, (onset, onset + max(0, duration - 1)))]
-        moved.append(event._replace(onset=onset + first, duration=duration + last - first))
-    return moved
+    ends = events.onset, events.onset + np.maximum(0, events.duration - 1)
+    first, last = shifts[np.searchsorted(borders, ends)]
+    return replace(events, onset=events.onset + first, duration=events.duration + last - first)
 
 
 def companion(header: Path, named: str, suffixes: Sequence[str], notes: list[str]) -> Path | None:

@@ -1,9 +1,11 @@
 """FIF, the other formats that MNE knows, and MNE's own objects."""
 
 import bisect
+import copy
 import os
 import re
 import threading
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from datetime import timedelta
 from pathlib import Path
@@ -14,14 +16,16 @@ import numpy as np
 from finn.core.errors import collect_warnings
 from finn.core.types import Array
 from finn.electrodes.names import type_from_name
+from finn.io._formats.breaks import clock_breaks
+from finn.io._formats.events import SKIP_LABEL, Event, Events, is_bad_mark
 from finn.io._formats.filters import stated
+from finn.io._formats.flat import Matrix
 from finn.io._formats.source import (
-    SKIP_LABEL,
     Channel,
-    Event,
     FileContents,
+    Pause,
     Projector,
-    events_on,
+    Samples,
     needed,
     truncation_note,
 )
@@ -39,6 +43,10 @@ _PACKAGES = {
 }
 _EGI_REFERENCES = ("VREF", "Vertex Reference")
 _REFERENCING = {1: "custom", 2: "csd"}
+# In a Neuroscan file: the bytes of its header and of each channel's, and where these are counted.
+_CNT_HEADER, _CNT_CHANNEL, _CNT_CHANNEL_COUNT = 900, 75, 370
+_GDF_NEW_SEGMENT = "32766"
+_VOLT = 107  # FIF's code of that unit
 _VALUES_PER_CALL = 2**20
 _CUT_FIF = "Invalid tag"
 # MNE's epochs seek in one open file, and each call changes its log level for the whole process.
@@ -83,10 +91,10 @@ class _EpochSamples:
         return np.hstack(block)[:, skipped : skipped + stop - start]
 
 
-def open_with_mne(file: Path, notes: list[str]) -> FileContents:
+def open_with_mne(file: Path, notes: list[str], dtype: Any = None) -> FileContents:
     with _lock, collect_warnings() as remarks:
         if not file.name.lower().endswith((".fif", ".fif.gz")):
-            source = _with_companions(raw_source(_read_other(file)), file)
+            source = _with_companions(raw_source(_read_other(file, dtype)), file)
         else:
             source = _fif_source(file, notes)
     for remark in remarks:
@@ -108,14 +116,19 @@ def _fif_source(file: Path, notes: list[str]) -> FileContents:
     try:
         raw = mne.io.read_raw_fif(file, allow_maxshield=True, verbose="warning")
     except ValueError:
-        if mne.what(file) != "epochs":  # asked only now, as it opens the file once more
+        if (kind := mne.what(file)) == "epochs":  # asked only now, as it opens the file again
+            return epochs_source(_read_epochs(file, "warning"), file)
+        if kind in ("raw", "unknown"):
             raise
-        return _epochs_source(file)
+        raise ValueError(
+            f"it is a FIF file of the kind {kind!r}, which holds no recording. Open it with MNE, "
+            "as with mne.read_evokeds for averages"
+        ) from None
     notes += _coarse_events(raw)
     return raw_source(raw, _readable_length(raw))
 
 
-def _read_other(path: Path) -> Any:
+def _read_other(path: Path, dtype: Any) -> Any:
     """`read_raw` hides the cause where a suffix has two readers, and lacks a few formats."""
     import mne
 
@@ -131,7 +144,10 @@ def _read_other(path: Path) -> Any:
         needed("antio", "ANT's .cnt")
         read = mne.io.read_raw_ant
     elif suffix == ".cnt":
-        read = mne.io.read_raw_cnt
+        return _read_neuroscan(path, dtype)
+    elif suffix == ".data":
+        with mne.use_log_level("warning"):  # this reader ignores its `verbose`
+            return mne.io.read_raw_nicolet(path, "eeg")
     elif suffix == ".raw" and 2 <= int.from_bytes(start) <= 7:  # the version of EGI's simple binary
         read = mne.io.read_raw_egi
     elif re.fullmatch(r"\.ns\d", suffix):
@@ -140,6 +156,37 @@ def _read_other(path: Path) -> Any:
         shape = path / "hs_file" if (path / "hs_file").exists() else None
         return mne.io.read_raw_bti(runs[0], path / "config", shape, verbose="warning")
     return read(path, verbose="warning")
+
+
+def _read_neuroscan(path: Path, dtype: Any) -> Any:
+    """The header does not give the size of a sample, and its count of them is often wrong."""
+    import mne
+
+    if dtype is None:
+        with suppress(RuntimeError):
+            return mne.io.read_raw_cnt(path, verbose="warning")
+    size = np.dtype(dtype or _neuroscan_dtype(path))
+    if size not in (np.int16, np.int32):
+        raise ValueError(f"dtype must be 'int16' or 'int32' for Neuroscan, got {dtype!r}")
+    recount = path.stat().st_size < 2e9  # beyond that, the header's offsets overflow
+    return mne.io.read_raw_cnt(
+        path, data_format=size.name, recompute_n_samples=recount, verbose="warning"
+    )
+
+
+def _neuroscan_dtype(path: Path) -> str:
+    """Of 32-bit samples, the upper halves vary far less than the lower ones."""
+    n_channels = int(np.fromfile(path, "<u2", 1, offset=_CNT_CHANNEL_COUNT)[0])
+    halves = np.fromfile(path, "<i2", 2**18, offset=_CNT_HEADER + _CNT_CHANNEL * n_channels)
+    lower, upper = (np.abs(halves[first::2].astype(float)).mean() for first in (0, 1))
+    if upper < lower / 8:
+        return "int32"
+    if lower > 0 and 0.5 < upper / lower < 2:
+        return "int16"
+    raise ValueError(
+        "it is a Neuroscan file whose samples could be of 16 or of 32 bits. Give dtype='int16' or "
+        "dtype='int32', or export it as EDF+"
+    )
 
 
 def _with_companions(source: FileContents, path: Path) -> FileContents:
@@ -156,25 +203,42 @@ def _with_companions(source: FileContents, path: Path) -> FileContents:
 
 def raw_source(raw: Any, n_samples: int | None = None) -> FileContents:
     fs, notes = float(raw.info["sfreq"]), raw.annotations
-    events = []
-    for onset, duration, label, names in zip(
-        notes.onset, np.nan_to_num(notes.duration), notes.description, notes.ch_names, strict=True
-    ):
-        events += events_on(Event((onset - raw.first_time) * fs, duration * fs, str(label)), names)
+    events = Events.of(
+        Event((onset - raw.first_time) * fs, duration * fs, str(label), None, dict(extras))
+        for onset, duration, label, extras in zip(
+            notes.onset, np.nan_to_num(notes.duration), notes.description, notes.extras, strict=True
+        )
+    )
+    origin = {"fs": fs, "first_sample": int(raw.first_samp), "extras": list(events.details)}
+    # An event that is no bad stretch stays one event, however many channels it is about.
+    about = np.where(events.labelled(is_bad_mark), None, notes.ch_names)
+    if any(about):
+        events.details["ch_names"] = about
     date = raw.info["meas_date"]
-    return FileContents(
+    source = FileContents(
         _RawSamples(raw, int(raw.n_times) if n_samples is None else n_samples),
         fs,
         _channels(raw),
-        events,
+        events.on_channels(notes.ch_names.__getitem__),
         other_files=[Path(name).absolute() for name in raw.filenames if name],
         own_marks=(SKIP_LABEL,),
         start_time=date and date + timedelta(seconds=raw.first_time),
-        **_history(raw),
+        **_history(raw, origin),
     )
+    joins = [Pause(round(at), None) for at in _joins(raw, events)]
+    return replace(source, breaks=[*joins, *clock_breaks(source)])
 
 
-def _history(instance: Any) -> dict[str, Any]:
+def _joins(raw: Any, events: Events) -> list[float]:
+    """The samples at which EGI's MFF or GDF begins a new stretch. MNE joins those."""
+    if type(raw).__name__ == "RawGDF":
+        return list(events.onset[events.label == _GDF_NEW_SEGMENT])
+    if type(raw).__name__ == "RawMff" and raw._raw_extras:
+        return [first - raw.first_samp for first in raw._raw_extras[0].get("first_samps", ())]
+    return []
+
+
+def _history(instance: Any, origin: dict[str, Any]) -> dict[str, Any]:
     """The fields of `FileContents` that MNE's info gives for a Raw and for epochs alike."""
     info = instance.info
     projectors = [
@@ -185,6 +249,7 @@ def _history(instance: Any) -> dict[str, Any]:
     return {
         "mains": info["line_freq"] or None,
         "projectors": projectors,
+        "mne_origin": origin | {"info": info},
         "compensation": instance.compensation_grade if has_meg else None,
         "referencing": _REFERENCING.get(int(info["custom_ref_applied"])),
     }
@@ -223,8 +288,10 @@ def _read_epochs(file: Path, verbose: str) -> Any:
     return mne.read_epochs(file, proj=False, preload=False, verbose=verbose)
 
 
-def _epochs_source(file: Path) -> FileContents:
-    epochs = _read_epochs(file, "warning")
+def epochs_source(epochs: Any, file: Path | None = None) -> FileContents:
+    """Without their `file`, the samples are copied."""
+    if not file:
+        epochs = epochs.copy().drop_bad(verbose="error")
     fs, length = float(epochs.info["sfreq"]), len(epochs.times)
     labels = {code: label for label, code in epochs.event_id.items()}
     # An epoch need not hold the event that it was cut around. Then its nearest sample is marked.
@@ -233,11 +300,24 @@ def _epochs_source(file: Path) -> FileContents:
         Event(index * length + zero, 0, labels[code])
         for index, code in enumerate(epochs.events[:, 2])
     ]
-    samples = _EpochSamples(
-        file, len(events) * length, (len(epochs.ch_names), length), {os.getpid(): epochs}
+    shape = len(epochs.ch_names), length
+    samples: Samples
+    if file:
+        samples = _EpochSamples(file, len(events) * length, shape, {os.getpid(): epochs})
+    else:
+        samples = Matrix(np.hstack(epochs.get_data(copy=False, verbose="error")))
+    kept = ("events", "event_id", "metadata", "selection", "drop_log")
+    origin = {"epochs": {name: copy.deepcopy(getattr(epochs, name)) for name in kept}}
+    return FileContents(
+        samples,
+        fs,
+        _channels(epochs),
+        Events.of(events),
+        epoch_length=length,
+        epoch_start=float(epochs.tmin),
+        start_time=epochs.info["meas_date"],
+        **_history(epochs, origin),
     )
-    channels = _channels(epochs)
-    return FileContents(samples, fs, channels, events, epoch_length=length, **_history(epochs))
 
 
 def _channels(instance: Any) -> list[Channel]:
@@ -247,6 +327,7 @@ def _channels(instance: Any) -> list[Channel]:
         # MNE takes nearly everything for EEG where a format has no channel types.
         kind = (type_from_name(name) or kind) if kind in ("eeg", "misc") else kind
         is_bad = name in instance.info["bads"]
-        place = about["loc"][:3]
-        channels.append(Channel(name, kind, position=place, is_bad=is_bad, filters=filters))
+        channel = Channel(name, kind, position=about["loc"][:3], is_bad=is_bad, filters=filters)
+        is_other_voltage = about["unit"] == _VOLT and kind != "misc"
+        channels.append(replace(channel, unit_name="V") if is_other_voltage else channel)
     return channels

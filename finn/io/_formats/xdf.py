@@ -2,6 +2,7 @@
 
 import logging
 import math
+import re
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -14,19 +15,20 @@ import numpy as np
 from finn.core.types import Array
 from finn.core.units import CHANNEL_TYPES
 from finn.electrodes.names import is_trigger, type_from_name
+from finn.io._formats.events import Events
 from finn.io._formats.filters import Filters, stated
 from finn.io._formats.flat import Matrix
 from finn.io._formats.source import (
     Channel,
-    Event,
     FileContents,
     channel_in_unit,
     chosen_series,
     needed,
 )
-from finn.io._formats.stamps import fitted_stretches, pauses_in, samples_at
+from finn.io._formats.stamps import fitted_stretches, jumps_in, pauses_in, samples_at
 
 _TRIGGER_TYPES = ("marker", "markers", "trigger", "trg", "stim")
+_MARKER_WORDS = re.compile(r"marker|trig|trg|stim|event|\bttl", re.IGNORECASE)
 # The share by which the computer's clock and the amplifier's may differ without remark.
 _RATE_SLACK = 0.005
 
@@ -34,8 +36,10 @@ _RATE_SLACK = 0.005
 def open_xdf(file: Path, notes: list[str], series: str | None = None) -> FileContents:
     pyxdf = needed("pyxdf", "XDF")
     listed = pyxdf.resolve_streams(file)
-    markers = [s["stream_id"] for s in listed if _is_markers(s)]
-    wanted = _signal_stream([s for s in listed if not _is_markers(s)], series)
+    regular = [s for s in listed if s["nominal_srate"] and s["channel_format"] != "string"]
+    signals = regular if series else [s for s in regular if not _is_markers(s)] or regular
+    wanted = _signal_stream(signals, series)
+    markers = [s["stream_id"] for s in listed if _is_markers(s) and s is not wanted]
     width = wanted["channel_count"]
 
     with tempfile.TemporaryFile() as spill, _complaints() as complaints:
@@ -68,20 +72,48 @@ def open_xdf(file: Path, notes: list[str], series: str | None = None) -> FileCon
             f"It declares {fs:g} Hz, which was used, but its timestamps give {measured:.5g} Hz. "
             "Samples may have been lost."
         )
-    events = []
+    info, events = streams[wanted["stream_id"]]["info"], Events.of()
     for stream in (streams[number] for number in markers):
-        onsets = samples_at(stream["time_stamps"], stretches, pauses, fs).tolist()
-        labels = ("/".join(filter(None, map(_label, row))) for row in stream["time_series"])
-        events += [Event(onset, 0, label) for onset, label in zip(onsets, labels, strict=True)]
-    info = streams[wanted["stream_id"]]["info"]
-    channels, reference = _channels(info, width), _reference(info)
-    return FileContents(
-        Matrix(values.T), fs, channels, events, pauses, counts_pauses=True, **reference
+        times, labels = _marks(stream)
+        times = times - _delay(stream["info"]) + _delay(info)
+        events += Events.at(samples_at(times, stretches, pauses, fs), 0, labels)
+    source = FileContents(Matrix(values.T), fs, _channels(info, width, is_scaled=False))
+    return replace(
+        source,
+        channels=_channels(info, width, is_scaled=wanted["channel_format"].startswith("int")),
+        events=events,
+        pauses=pauses,
+        counts_pauses=True,
+        as_stored=replace(source, pauses=jumps_in(stamps, fs)),
+        **_reference(info),
     )
 
 
 def _is_markers(stream: dict[str, Any]) -> bool:
-    return stream["channel_format"] == "string" or not stream["nominal_srate"]
+    """By its type, or else by its name. Any other numbers, such as a mouse's, are no events."""
+    told = stream["type"] or ""
+    if stream["channel_format"] == "string" or _MARKER_WORDS.search(told):
+        return True
+    return not stream["nominal_srate"] and bool(_MARKER_WORDS.search(stream["name"] or ""))
+
+
+def _marks(stream: dict[str, Any]) -> tuple[Array, list[str]]:
+    """Times and labels. A stream that is sampled all along has a mark only where it changes."""
+    times, values = np.asarray(stream["time_stamps"]), stream["time_series"]
+    rate = _number(stream["info"], "nominal_srate") or 0
+    if (
+        isinstance(values, np.ndarray)
+        and len(times) > 2
+        and len(times) > rate * np.ptp(times) / 2 > 0
+    ):
+        is_new = np.diff(values, axis=0, prepend=0).any(axis=1) & values.any(axis=1)
+        times, values = times[is_new], values[is_new]
+    return times, ["/".join(filter(None, map(_label, row))) for row in values]
+
+
+def _delay(info: dict[str, Any]) -> float:
+    """By how many seconds a stream says that its timestamps are late."""
+    return _number(info, "desc", "synchronization", "offset_mean") or 0.0
 
 
 def _signal_stream(streams: list[dict[str, Any]], series: str | None) -> dict[str, Any]:
@@ -152,7 +184,7 @@ def _reference(info: dict[str, Any]) -> dict[str, Any]:
     return {"reference" if len(labels) == 1 else "referencing": "+".join(labels) or None}
 
 
-def _channels(info: dict[str, Any], count: int) -> list[Channel]:
+def _channels(info: dict[str, Any], count: int, is_scaled: bool) -> list[Channel]:
     listed = (_child(info, "desc", "channels") or {}).get("channel", [])
     stream_type = (_child(info, "type") or "").lower()
     channels = []
@@ -162,7 +194,9 @@ def _channels(info: dict[str, Any], count: int) -> list[Channel]:
         if told in _TRIGGER_TYPES or is_trigger(name):
             channels.append(Channel(name, "stim"))
             continue
-        channel = channel_in_unit(name.strip(), unit, filters=_filters(info))
+        factor = _number(entry, "scaling_factor") or _number(info, "desc", "scaling_factor")
+        gain = factor if is_scaled and factor else 1.0
+        channel = channel_in_unit(name.strip(), unit, gain, filters=_filters(info))
         if told not in ("", "eeg") and channel.kind == "eeg" and not type_from_name(name):
             channel = replace(channel, kind=told if told in CHANNEL_TYPES else "misc")
         channels.append(channel)

@@ -4,18 +4,31 @@ import math
 import re
 import unicodedata
 from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import replace
 from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Decimal
 from pathlib import Path
 from typing import NamedTuple
+from urllib.parse import quote
 
 import numpy as np
 
 from finn.core.errors import listing, warn
-from finn.core.units import units_for
-from finn.io._formats.edf import BLOCK, FILE_FIELDS, NOTE_LABELS, ON_CHANNEL, PADDING, SIGNAL_FIELDS
-from finn.io._recording import Recording, events_with_channels
-from finn.io._writers import time_blocks
+from finn.core.types import Array
+from finn.core.units import VOLTAGE_TYPES
+from finn.io._formats.edf import (
+    BAD_TRANSDUCER,
+    BLOCK,
+    FILE_FIELDS,
+    NOTE_LABELS,
+    ON_CHANNEL,
+    PADDING,
+    REFERENCE_KEYS,
+    SIGNAL_FIELDS,
+)
+from finn.io._mne import events_with_channels
+from finn.io._recording import Recording
+from finn.io._writers import filtered_rows, time_blocks, written_units
 
 _LOWEST, _HIGHEST = -(2**15), 2**15 - 1
 _NUMBER_WIDTH = 8
@@ -24,8 +37,23 @@ _LONGEST_RECORD, _SHORTEST_RECORD = 9.9, 0.05
 _LARGEST_RECORD = 61_440
 # The letters that do not come apart into an ASCII letter and an accent.
 _RESPELLED = str.maketrans(
-    {"µ": "u", "μ": "u", "ß": "ss", "æ": "ae", "Æ": "AE", "ø": "o", "Ø": "O", "–": "-", "−": "-"}
+    {
+        "µ": "u",
+        "μ": "u",
+        "ß": "ss",
+        "æ": "ae",
+        "Æ": "AE",
+        "ø": "o",
+        "Ø": "O",
+        "°": "deg",
+        "–": "-",
+        "−": "-",
+    }
 )
+# The error of rounding, as a share of a signal's usual size, that is still accepted.
+_MOST_ERROR, _SECONDS_LOOKED_AT = 0.03, 200
+_SIGNAL_TYPES = (*VOLTAGE_TYPES, "mag", "grad")
+_MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
 _USE_BRAINVISION = "Write BrainVision (.vhdr) instead."
 
 
@@ -51,7 +79,7 @@ def write_edf(recording: Recording, file: Path) -> None:
     with file.open("wb") as stream:
         stream.write(_header(recording, scales, length, duration, n_records, note_bytes // 2))
         pending = iter(notes)
-        for block in time_blocks(recording.data, length):
+        for block in _blocks(recording, length):
             digital = np.rint((block - low[:, None]) * steps[:, None]) + _LOWEST
             digital = np.pad(digital.astype("<i2"), ((0, 0), (0, -block.shape[1] % length)), "edge")
             for start in range(0, digital.shape[1], length):
@@ -61,8 +89,6 @@ def write_edf(recording: Recording, file: Path) -> None:
         warn(
             f"EDF cannot spell the rate of {recording.fs!r} Hz, and holds {stored:.12g} Hz instead."
         )
-    if recording.bad:
-        warn(f"EDF cannot mark channels as bad, such as {recording.bad[0]}. {_USE_BRAINVISION}")
     if padding := n_records * length - n_samples:
         warn(
             f"EDF holds whole records, so {file.name} ends in {padding} repeated samples. They are "
@@ -70,9 +96,27 @@ def write_edf(recording: Recording, file: Path) -> None:
         )
 
 
+def _blocks(recording: Recording, unit: int) -> Iterator[Array]:
+    """BioSemi's Status channel loses the amplifier's flags, which lie above the 16 lines."""
+    kinds = zip(recording.names, recording.types, strict=True)
+    rows = [
+        row for row, (name, kind) in enumerate(kinds) if (name.lower(), kind) == ("status", "stim")
+    ]
+    for block in time_blocks(recording.data, unit):
+        if rows:
+            block = block.copy()
+            block[rows] = np.where(block[rows] > 0, block[rows] % 2**16, block[rows])
+        yield block
+
+
 def _check_fit(recording: Recording) -> None:
     if len(recording.data.shape) != 2:
         raise ValueError(f"EDF cannot hold epochs. {_USE_BRAINVISION}")
+    if recording.start_time and not 1985 <= recording.start_time.year <= 2084:
+        raise ValueError(
+            f"EDF holds dates from 1985 to 2084, not {recording.start_time:%Y-%m-%d}. Pass "
+            f"keep_date=False. Or: {_USE_BRAINVISION}"
+        )
     for label in recording.events["label"]:
         if not label or re.search(r"[\0\x14\x15]", label):
             raise ValueError(f"EDF cannot hold the event label {label!r}. {_USE_BRAINVISION}")
@@ -82,8 +126,7 @@ def _in_ascii(recording: Recording) -> Recording:
     """The header allows only ASCII, so letters lose their accents."""
     labels: dict[str, str] = {}
     for name in recording.names:
-        apart = unicodedata.normalize("NFKD", name.translate(_RESPELLED))
-        label = "".join(letter for letter in apart if not unicodedata.combining(letter))
+        label = _unaccented(name)
         is_taken = label != name and label in (*recording.names, *labels.values())
         if not re.fullmatch(r"[ -~]{1,16}", label) or label.lower() in NOTE_LABELS or is_taken:
             raise ValueError(
@@ -99,7 +142,13 @@ def _in_ascii(recording: Recording) -> Recording:
         names=[labels[name] for name in recording.names],
         bad=[labels[name] for name in recording.bad],
         events=recording.events.replace({"channel": labels}),
+        units={labels.get(name, name): unit for name, unit in recording.units.items()},
     )
+
+
+def _unaccented(text: str) -> str:
+    apart = unicodedata.normalize("NFKD", text.translate(_RESPELLED))
+    return "".join(letter for letter in apart if not unicodedata.combining(letter))
 
 
 def _records(recording: Recording) -> tuple[int, str, list[bytes]]:
@@ -143,29 +192,50 @@ def _spelled(value: float, rounding: str) -> str:
 
 
 def _scales(recording: Recording) -> list[_Scale]:
+    """The range of each channel. It is refused if 16 bits over that range would spoil it."""
     lows, highs = (np.full(len(recording.names), bound) for bound in (np.inf, -np.inf))
-    are_codes = np.array(recording.types) == "stim"
-    for block in time_blocks(recording.data):
+    are_codes, sizes = np.array(recording.types) == "stim", []
+    second = min(max(2, round(recording.fs)), recording.data.shape[1])
+    for block in _blocks(recording, second):
         are_codes[are_codes] = (block[are_codes] == np.round(block[are_codes])).all(axis=1)
         lows, highs = np.minimum(lows, block.min(axis=1)), np.maximum(highs, block.max(axis=1))
-    return list(map(_scale, recording.names, recording.types, lows, highs, are_codes))
+        if not np.isfinite([lows, highs]).all():
+            name = recording.names[np.isfinite(lows + highs).argmin()]
+            raise ValueError(f"EDF cannot hold gaps (NaN), but {name} has some. {_USE_BRAINVISION}")
+        seconds = block[:, : block.shape[1] // second * second].reshape(len(block), -1, second)
+        some = seconds[:, :: max(1, recording.data.shape[1] // second // _SECONDS_LOOKED_AT)]
+        sizes.append(np.where(np.ptp(some, axis=2) > 0, some.std(axis=2), 0))
+    scales = list(map(_scale, recording.names, written_units(recording), lows, highs, are_codes))
+    for row, (scale, own) in enumerate(zip(scales, np.hstack(sizes), strict=True)):
+        step = (float(scale.high) - float(scale.low)) / (_HIGHEST - _LOWEST) / scale.factor
+        is_signal = recording.types[row] in _SIGNAL_TYPES and own.any()
+        size = np.median(own[own > 0]) if is_signal else highs[row] - lows[row]
+        if size and not are_codes[row] and step / math.sqrt(12) > _MOST_ERROR * size:
+            raise ValueError(
+                f"EDF's 16 bits cannot hold {recording.names[row]}: it reaches from {scale.low} to "
+                f"{scale.high} {scale.unit}, but mostly varies by {size * scale.factor:.2g}. "
+                f"{_USE_BRAINVISION}"
+            )
+    return scales
 
 
-def _scale(name: str, kind: str, low: float, high: float, is_codes: bool) -> _Scale:
-    if not np.isfinite([low, high]).all():
-        raise ValueError(f"EDF cannot hold gaps (NaN), but {name} has some. {_USE_BRAINVISION}")
-    if is_codes and 1 <= high - low <= _HIGHEST - _LOWEST:
+def _scale(
+    name: str, units: list[tuple[str, int]], low: float, high: float, is_codes: bool
+) -> _Scale:
+    if is_codes and high - low > _HIGHEST - _LOWEST:
+        raise ValueError(
+            f"EDF's 16 bits cannot hold the codes of {name}, from {low:.0f} to {high:.0f}. "
+            f"{_USE_BRAINVISION}"
+        )
+    if is_codes and high - low >= 1:
         # A step of exactly 1 keeps the codes whole.
         low = _LOWEST if low >= _LOWEST and high <= _HIGHEST else math.floor(low)
         high = low + _HIGHEST - _LOWEST
-    for unit, size in units_for(kind):
-        factor = round(1 / size)
+    for unit, factor in units:
         if max(-low, high) * factor < _LARGEST_NUMBER:
             bottom = _spelled(low * factor, ROUND_FLOOR)
             top = _spelled(high * factor + (low == high), ROUND_CEILING)
-            if low < high and (high - low) * factor < (float(top) - float(bottom)) / 100:
-                warn(f"{name} varies too little for EDF's header, and loses precision.")
-            return _Scale(unit.replace("µ", "u"), factor, bottom, top)
+            return _Scale(_unaccented(unit), factor, bottom, top)
     raise ValueError(f"EDF cannot hold values as large as those of {name}. {_USE_BRAINVISION}")
 
 
@@ -180,16 +250,29 @@ def _notes(recording: Recording, length: int, duration: Decimal, n_records: int)
     rows.sort(key=lambda row: row[0])
     if padding := n_records * length - recording.data.shape[1]:
         rows.append((recording.data.shape[1] / recording.fs, padding / recording.fs, PADDING))
+    # The header gives the whole second in which the recording starts, and times count from that.
+    delay = Decimal(recording.start_time.microsecond if recording.start_time else 0) / 10**6
     shares = defaultdict(list)
     for index, (onset, lasting, label) in enumerate(rows):
-        start, span = (
-            np.format_float_positional(t * stretch, 9, trim="-") for t in (max(0, onset), lasting)
-        )
+        times = max(0, onset) * stretch + float(delay), lasting * stretch
+        start, span = (np.format_float_positional(time, 9, trim="-") for time in times)
         shares[index * n_records // len(rows)].append(f"+{start}\x15{span}\x14{label}\x14\0")
     return [
-        "".join([f"+{record * duration:f}\x14\x14\0", *shares.get(record, ())]).encode()
+        "".join([f"+{record * duration + delay:f}\x14\x14\0", *shares.get(record, ())]).encode()
         for record in range(n_records)
     ]
+
+
+def _identification(recording: Recording) -> tuple[str, str, str, str]:
+    """The patient, the recording, the date and the time. X and 1985's first day say unknown."""
+    date = recording.start_time
+    day = f"{date:%d}-{_MONTHS[date.month - 1]}-{date.year}" if date else "X"
+    told = f"Startdate {day} X X X" + (f" mains={recording.mains:g}" if recording.mains else "")
+    for key in REFERENCE_KEYS:
+        if value := getattr(recording, key):
+            told += f" {key}={quote(value)}"
+    when = (f"{date:%d.%m.%y}", f"{date:%H.%M.%S}") if date else ("01.01.85", "00.00.00")
+    return "X X X X", told[: FILE_FIELDS["recording"]], *when
 
 
 def _header(
@@ -200,16 +283,25 @@ def _header(
     n_records: int,
     note_length: int,
 ) -> bytes:
+    cutoffs = [("HP", recording.highpass), ("LP", recording.lowpass)]
+    cutoffs += [("N", hz) for hz in recording.notches]
+    filters, filtered = (
+        " ".join(f"{key}:{hz:g}Hz" for key, hz in cutoffs if hz),
+        filtered_rows(recording),
+    )
     described = [
-        (name, kind.upper(), scale.unit, scale.low, scale.high, _LOWEST, _HIGHEST, "", length, "")
-        for name, kind, scale in zip(recording.names, recording.types, scales, strict=True)
+        (
+            *(name, kind.upper() + BAD_TRANSDUCER * (name in recording.bad), scale.unit),
+            *(scale.low, scale.high, _LOWEST, _HIGHEST, filters * (row in filtered), length, ""),
+        )
+        for row, (name, kind, scale) in enumerate(
+            zip(recording.names, recording.types, scales, strict=True)
+        )
     ]
     described.append(("EDF Annotations", "", "", "-1", "1", _LOWEST, _HIGHEST, "", note_length, ""))
-    # X, and the first day of 1985, are the standard's words for unknown.
-    unknown = ("X X X X", "Startdate X X X X", "01.01.85", "00.00.00")
     about = (
         0,
-        *unknown,
+        *_identification(recording),
         BLOCK * (1 + len(described)),
         "EDF+C",
         n_records,
@@ -220,6 +312,6 @@ def _header(
     for values, field in zip(zip(*described, strict=True), SIGNAL_FIELDS.items(), strict=True):
         fields += [(value, field) for value in values]
     for value, (name, width) in fields:
-        if len(str(value)) > width:
+        if len(str(value)) > width or not str(value).isascii():
             raise ValueError(f"EDF cannot hold a {name} of {value}. {_USE_BRAINVISION}")
     return "".join(str(value).ljust(width) for value, (_, width) in fields).encode("latin-1")

@@ -1,0 +1,164 @@
+"""From a Recording to MNE's objects, with what is kept of the object that it came from."""
+
+from collections.abc import Iterator
+from datetime import UTC, timedelta
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from finn.core.arrays import float_copy, true_runs
+from finn.core.types import Array
+from finn.io._formats.brainvision import TIME_ZERO
+from finn.io._formats.events import SKIP_LABEL, is_bad_mark
+
+if TYPE_CHECKING:
+    from finn.io._recording import Recording
+
+_ELECTRODES = ("eeg", "seeg", "ecog", "dbs")
+_CHANNEL_GAP_LABEL = "BAD_gap"
+_OWN_COLUMNS = ("onset", "duration", "label", "channel", "ch_names")
+# Onset, duration, label, the channels that it is about, and further values.
+_Annotation = tuple[float, float, str, list[str], dict[str, Any]]
+
+
+def events_with_channels(recording: "Recording") -> Iterator[tuple[dict[str, Any], str | None]]:
+    """Each event, and the one channel that it marks as bad. Absent channels lose theirs."""
+    for event in recording.events.to_dict("records"):
+        channel = event.get("channel") if is_bad_mark(event["label"]) else None
+        if not isinstance(channel, str):
+            yield event, None
+        elif channel in recording.names:
+            yield event, channel
+
+
+def as_raw(recording: "Recording") -> Any:
+    import mne
+
+    origin, fs = recording.mne_origin, recording.fs
+    first = round(origin["first_sample"] * fs / origin["fs"]) if "first_sample" in origin else 0
+    data, marks = _without_added_gaps(recording, list(_annotations(recording)))
+    raw = mne.io.RawArray(data, _info(recording, first / fs), first, verbose="error")
+    marks += list(_gap_annotations(recording, data, marks))
+    onset, duration, label, names, extras = zip(*marks, strict=True) if marks else [()] * 5
+    notes = mne.Annotations(onset, duration, label, ch_names=names, extras=list(extras))
+    return raw.set_annotations(notes)
+
+
+def as_epochs(recording: "Recording") -> Any:
+    import mne
+
+    n_epochs, _, length = recording.data.shape
+    start, own = recording.epoch_start or 0.0, recording.mne_origin.get("epochs", {})
+    if len(own.get("events", ())) != n_epochs:
+        # Each epoch is named after the event that is nearest to its time zero.
+        events = recording.events[recording.events["label"] != f"{TIME_ZERO}/"]
+        nearest = events.iloc[np.argsort(np.abs(events["onset"].to_numpy() + start), kind="stable")]
+        named = dict(
+            zip(nearest.get("epoch", nearest[:0])[::-1], nearest["label"][::-1], strict=False)
+        )
+        labels, codes = np.unique(
+            [named.get(e, "n/a") for e in range(n_epochs)], return_inverse=True
+        )
+        own = {
+            "events": np.column_stack([length * np.arange(n_epochs), 0 * codes, codes + 1]),
+            "event_id": {str(label): code for code, label in enumerate(labels, 1)},
+        }
+    data, info = float_copy(recording.data, "double"), _info(recording, 0)
+    return mne.EpochsArray(
+        data, info, tmin=start, proj=False, on_missing="ignore", verbose="error", **own
+    )
+
+
+def _info(recording: "Recording", first_time: float) -> Any:
+    """The original's info, where it has all the channels, brought up to date with the fields."""
+    import mne
+
+    known = mne.io.get_channel_type_constants(include_defaults=True)
+    types = ["seeg" if t == "lfp" else t if t in known else "misc" for t in recording.types]
+    info, stored = mne.create_info(recording.names, recording.fs, types), recording.mne_origin
+    positions = None if recording.positions is None else np.asarray(recording.positions[:])
+    if set(recording.names) <= set(stored.get("info", {}).get("ch_names", ())):
+        made, info = info, mne.Info.from_json_dict(stored["info"])
+        rows = [info.ch_names.index(name) for name in recording.names]
+        info = mne.pick_info(info, rows, verbose="error")
+        for row, kind in enumerate(info.get_channel_types()):
+            if kind != types[row]:
+                info["chs"][row].update(
+                    {k: made["chs"][row][k] for k in ("kind", "coil_type", "unit")}
+                )
+    elif positions is not None:
+        electrodes = {
+            name: place
+            for name, kind, place in zip(recording.names, types, positions, strict=True)
+            if kind in _ELECTRODES and np.isfinite(place).all()
+        }
+        montage = mne.channels.make_dig_montage(electrodes, coord_frame="head")
+        info.set_montage(montage if electrodes else None, on_missing="ignore", verbose="error")
+    for row in () if positions is None else np.flatnonzero(np.isfinite(positions).all(axis=1)):
+        info["chs"][row]["loc"][:3] = np.asarray(positions)[row]
+    for projector in info["projs"]:
+        projector["active"] = projector["active"] or projector["desc"] in recording.projectors
+    info["bads"], info["line_freq"] = list(recording.bad), recording.mains
+    with info._unlock():  # MNE has no public way to state filters that were applied elsewhere
+        info["sfreq"], info["highpass"] = recording.fs, recording.highpass or 0.0
+        info["lowpass"] = min(recording.lowpass or np.inf, recording.fs / 2)
+    if date := recording.start_time:
+        date = date.astimezone(UTC) if date.tzinfo else date.replace(tzinfo=UTC)
+    return info.set_meas_date(date and date - timedelta(seconds=first_time))
+
+
+def _annotations(recording: "Recording") -> Iterator[_Annotation]:
+    for event, channel in events_with_channels(recording):
+        names = event["ch_names"] if isinstance(event.get("ch_names"), tuple) else [channel]
+        extras = {
+            column: value
+            for column, value in event.items()
+            if column in recording.mne_origin.get("extras", ()) and column not in _OWN_COLUMNS
+            if isinstance(value, str | int | float) and value == value
+        }
+        names = [name for name in names if name in recording.names]
+        yield event["onset"], event["duration"], event["label"], names, extras
+
+
+def _without_added_gaps(
+    recording: "Recording", marks: list[_Annotation]
+) -> tuple[Array, list[_Annotation]]:
+    """A join in a Raw became a gap. Without it, each sample has the number that it had."""
+    data, fs = float_copy(recording.data, "double"), recording.fs
+    gaps = np.array(recording.mne_origin.get("added", ()), int).reshape(-1, 2)
+    if not len(gaps) or gaps.max() >= data.shape[1] or fs != recording.mne_origin["fs"]:
+        return data, marks
+    added = np.concatenate([np.arange(*gap) for gap in gaps])
+    if not np.isnan(data[:, added]).all():
+        return data, marks
+    removed = np.cumsum(np.column_stack([0 * gaps[:, 0], np.diff(gaps)]))
+    lengths = {stop: (stop - start) / fs for start, stop in gaps.tolist() if stop - start > 1}
+    moved = []
+    for onset, duration, label, names, extras in marks:
+        ends = np.array([onset, onset + duration])
+        start, stop = ends - np.interp(ends * fs, gaps.ravel(), removed) / fs
+        cut = lengths.get(round(onset * fs), 0) if label.lower() == "boundary" else 0
+        moved.append((start, cut or max(0, stop - start), label, names, extras))
+    return np.delete(data, added, axis=1), moved
+
+
+def _gap_annotations(
+    recording: "Recording", data: Array, told: list[_Annotation]
+) -> Iterator[_Annotation]:
+    """For the gaps that no event tells of yet. A channel that is absent throughout has none."""
+    fs = recording.fs
+
+    def untold(missing: Array, label: str, names: list[str]) -> Iterator[_Annotation]:
+        for onset, duration, *_ in (mark for mark in told if mark[2:4] == (label, names)):
+            missing[round(onset * fs) : round((onset + duration) * fs) + 1] = False
+        for first, last in true_runs(missing).tolist():
+            yield first / fs, (last - first) / fs, label, names, {}
+
+    signals = [row for row, kind in enumerate(recording.types) if kind != "stim"] or [0]
+    everywhere = np.ones(data.shape[1], bool)
+    for row in signals:
+        everywhere &= np.isnan(data[row])
+    yield from untold(everywhere.copy(), SKIP_LABEL, [])
+    for row in signals:
+        if not (own := np.isnan(data[row])).all():
+            yield from untold(own & ~everywhere, _CHANNEL_GAP_LABEL, [recording.names[row]])
