@@ -395,6 +395,7 @@ EXEMPT = {
     "remove_eye_artifacts": NEEDS_BLINKS,
     "find_bad_stretches": "it lists what mark_bad_stretches marks; see tests/artifacts",
     "review_bad_channels": "it waits for a person; see tests/artifacts/test_dialog.py",
+    "baseline_windows": NO_SIGNAL,
     "cone_of_influence": NO_SIGNAL,
     "find_bursts": "it gives a table; see tests/spectral/test_bursts.py",
     "formula_columns": NO_SIGNAL,

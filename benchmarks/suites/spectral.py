@@ -298,7 +298,8 @@ def aperiodic_row() -> Row:
         from finn.spectral import fit_aperiodic
 
         power, options = np.load(folder / "spectra.npy"), {"max_peaks": 4, "workers": WORKERS}
-        return lambda: fit_aperiodic(freqs, power, freq_range=band, **options).exponent
+        kept = slice(2 * band[0], 2 * band[1] + 1)  # fooof does not look beyond the range
+        return lambda: fit_aperiodic(freqs[kept], power[:, kept], **options).exponent
 
     def with_fooof(folder):
         with warnings.catch_warnings(record=True):  # it announces its successor

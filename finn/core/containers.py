@@ -43,23 +43,28 @@ class Unpacked(NamedTuple):
 
 
 def unpack_epochs(
-    data: Any, fs: float | None, names: Sequence[str] | None = None, start: float | None = None
+    data: Any,
+    fs: float | None,
+    names: Sequence[str] | None = None,
+    start: float | None = None,
+    name: str = "data",
 ) -> Unpacked:
     """The samples, checked rate, names and start of MNE's Epochs, or of an array and its arguments.
 
-    Arguments that contradict the Epochs are refused. An array starts at 0 s by default.
+    Arguments that contradict the Epochs are refused. An array starts at 0 s by default. `name` is
+    that of the first argument.
     """
     if not is_mne_epochs(data):
-        refuse_container(data, "data")
+        refuse_container(data, name)
         first = 0.0 if start is None else checks.number("start", start)
         return Unpacked(data, checks.positive("fs", fs), names_for(data, names), first)
     rate, first = float(data.info["sfreq"]), float(data.times[0])
-    for name, given, own, slack in (("fs", fs, rate, 0), ("start", start, first, 0.51 / rate)):
+    for argument, given, own, slack in (("fs", fs, rate, 0), ("start", start, first, 0.51 / rate)):
         if given is not None and not math.isclose(
-            checks.number(name, given), own, rel_tol=1e-6, abs_tol=slack
+            checks.number(argument, given), own, rel_tol=1e-6, abs_tol=slack
         ):
             raise ValueError(
-                f"{name} is {given:g}, but that of the Epochs is {own:g}. Leave it out."
+                f"{argument} is {given:g}, but that of the Epochs is {own:g}. Leave it out."
             )
     return Unpacked(data.get_data(copy=False, verbose="error"), rate, names_for(data, names), first)
 

@@ -4,7 +4,7 @@ from finn.spectral._aperiodic import AperiodicFit, fit_aperiodic
 from finn.spectral._band_power import band_power
 from finn.spectral._bursts import find_bursts
 from finn.spectral._cwt import Scalogram, cwt
-from finn.spectral._event_related import EventRelatedPower, event_related_power
+from finn.spectral._event_related import EventRelatedPower, baseline_windows, event_related_power
 from finn.spectral._inverse import inverse
 from finn.spectral._spectrogram import Spectrogram, multitaper_spectrogram
 from finn.spectral._spectrum import LineTest, Spectrum, line_test, multitaper_spectrum
@@ -25,6 +25,7 @@ __all__ = [
     "Spectrum",
     "Tapers",
     "band_power",
+    "baseline_windows",
     "conceft",
     "cone_of_influence",
     "cwt",

@@ -17,49 +17,178 @@ _EDGE, _OVERLAP, _MOST_SHIFT = 1.0, 0.75, 3.0
 _SD_PER_HALF_WIDTH = 1 / math.sqrt(2 * math.log(2))
 _ROUNDING = 1e-6  # in log10 power; single precision leaves bumps of less than this
 _PEAKS, _KNEE = np.int64(0), np.int64(1)  # with plain ints Numba compiles the fit once for each
+_FEWEST_BINS = 5
 _MOST_STEPS, _TOLERANCE = 300, 1e-9
+# Bins this far apart, in Hz and in number, have independent errors in usual spectra.
+_INDEPENDENT_HZ, _INDEPENDENT_BINS = 1.0, 3
+# A peak is on an edge if it comes within this factor of it. It must stand 3 dB, and this many
+# times the scatter, over its feet, which lie where it is down to this share of its height.
+_NEAR_EDGE, _LEAST_HEIGHT, _SCATTERS, _FOOT = 1.12, 0.3, 3.0, 0.15
+_LEAST_RISE, _NEARBY = 0.1, 1.6
 
 
 @compiled
 def fit_spectra(
     freqs: Array,
     spectra: Array,
+    passed: Array,
+    inside: tuple[int, int],
     knee: bool,
     max_peaks: int,
     sd_limits: tuple[float, float],
     min_height: float,
     threshold: float,
-) -> tuple[Array, Array, Array]:
-    """Each spectrum's (offset, exponent, knee, r²), (freq, height, width)s and sum of peaks."""
+) -> tuple[Array, Array, Array, Array]:
+    """Each spectrum's (offset, exponent, knee, r²), (freq, height, width, snr)s and sum of peaks.
+
+    The range is the bins from and to `inside`, and only those that are `passed` count.
+    The last result tells which spectra had a peak on an edge.
+    """
+    first, stop = inside
     laws = np.full((len(spectra), 4), np.nan)
-    peaks = np.full((len(spectra), max_peaks, 3), np.nan)
-    periodic = np.full(spectra.shape, np.nan)
-    logs = np.log(freqs)
+    peaks = np.full((len(spectra), max_peaks, 4), np.nan)
+    periodic = np.full((len(spectra), stop - first), np.nan)
+    bridged = np.zeros(len(spectra), np.bool_)
     for row in range(len(spectra)):
-        level = spectra[row].mean()
-        if not math.isfinite(level):
+        bins = np.flatnonzero(passed[row, first:stop]) + first
+        whole = spectra[row][bins]
+        if len(bins) < _FEWEST_BINS or not math.isfinite(whole.mean()):
             continue
-        spectrum = spectra[row] - level
+        own, level = freqs[bins], whole.mean()
+        scatter = _scatter(own, whole)
+        known = np.flatnonzero(passed[row] & np.isfinite(spectra[row]))
+        every, given = freqs[known], spectra[row][known]
+        cut, found, n_found = np.zeros(len(known)), np.empty((max_peaks, 3)), 0
+        for edge in (own[0], own[-1]):
+            peak = _edge_peak(every, given, edge, scatter, cut)
+            if own[0] <= peak[0] <= own[-1] and n_found < max_peaks:
+                found[n_found, 0], found[n_found, 1], found[n_found, 2] = peak
+                n_found += 1
+        cut = cut[np.count_nonzero(known < first) :][: len(bins)]
+        bridged[row] = np.count_nonzero(cut) > 0
+
+        logs, spectrum = np.log(own), whole - level - cut
         floor = spectrum <= _law(_fit_law(logs, spectrum, knee), logs)
         if floor.sum() < 3:
             floor[:] = True
         excess = spectrum - _law(_fit_law(logs[floor], spectrum[floor], knee), logs)
 
-        guesses = _guess_peaks(freqs, excess, max_peaks, sd_limits, min_height, threshold)
-        found, bumps = _fit_peaks(freqs, excess, guesses, sd_limits)
+        guesses = _guess_peaks(own, excess, max_peaks - n_found, sd_limits, min_height, threshold)
+        fitted, bumps = _fit_peaks(own, excess, guesses, sd_limits)
         law = _fit_law(logs, spectrum - bumps, knee)
+        bumps += cut
 
         laws[row, 0], laws[row, 1], laws[row, 2] = law[0] + level, law[1], law[2]
-        laws[row, 3] = _squared_correlation(spectrum, _law(law, logs) + bumps)
-        for k in range(len(freqs)):
-            periodic[row, k] = bumps[k]
+        laws[row, 3] = _squared_correlation(whole, _law(law, logs) + bumps)
+        periodic[row, :] = 0
+        for k in range(len(bins)):
+            periodic[row, bins[k] - first] = bumps[k]
+        for order in range(len(fitted)):
+            for part in range(3):
+                found[n_found + order, part] = fitted[order, part]
+        found = _by_frequency(found[: n_found + len(fitted)])
         for order in range(len(found)):
+            centre = found[order, 0]
             if found[order, 1] > _ROUNDING:
-                centre = found[order, 0]
                 place = peaks[row, order]
                 place[0], place[2] = centre, 2 * found[order, 2]
-                place[1] = bumps[np.abs(freqs - centre).argmin()]
-    return laws, peaks, periodic
+                place[1] = bumps[np.abs(own - centre).argmin()]
+                place[3] = min(place[1], _prominence(every, given, centre)) / scatter
+    return laws, peaks, periodic, bridged
+
+
+@compiled
+def _prominence(freqs: Array, spectrum: Array, centre: float) -> float:
+    """The height over the floor nearby. A bend in the floor has none, though it has a Gaussian."""
+    x, smooth = _around(freqs, spectrum, centre, _NEARBY, 1)
+    return (
+        (smooth - _lower_hull(x, smooth))[np.abs(x - math.log(centre)).argmin()] if len(x) else 0.0
+    )
+
+
+@compiled
+def _around(
+    freqs: Array, spectrum: Array, centre: float, factor: float, least: int
+) -> tuple[Array, Array]:
+    """Log frequency and the spectrum within a factor, smoothed over `least` bins to each side."""
+    first, stop = (
+        np.count_nonzero(freqs < centre / factor),
+        np.count_nonzero(freqs <= centre * factor),
+    )
+    reach, smooth = max(least, (stop - first) // 40), np.empty(stop - first)
+    for k in range(first, stop):
+        smooth[k - first] = spectrum[max(0, k - reach) : k + reach + 1].mean()
+    return np.log(freqs[first:stop]), smooth
+
+
+@compiled
+def _scatter(freqs: Array, spectrum: Array) -> float:
+    """The standard deviation of the noise, from second differences, which peaks hardly move."""
+    spacing = (freqs[-1] - freqs[0]) / (len(freqs) - 1)
+    lag = min(max(_INDEPENDENT_BINS, round(_INDEPENDENT_HZ / spacing)), (len(freqs) - 1) // 4)
+    bends = np.abs(spectrum[2 * lag :] - 2 * spectrum[lag:-lag] + spectrum[: -2 * lag])
+    mean = bends.mean()
+    for _ in range(4):  # peaks are cut off at two standard deviations
+        mean = np.minimum(bends, 2.5 * mean).mean()
+    return max(mean / 0.781 / math.sqrt(6), _ROUNDING)
+
+
+@compiled
+def _edge_peak(
+    freqs: Array, spectrum: Array, edge: float, scatter: float, cut: Array
+) -> tuple[float, float, float]:
+    """Find a peak on an edge of the range, whose far foot only the bins beyond the range show.
+
+    What it has over the straight line between its feet goes into `cut`. Its centre is NaN if there
+    is none.
+    """
+    x, smooth = _around(freqs, spectrum, edge, 2.0, 0)
+    n, none = len(x), (np.nan, 0.0, 0.0)
+    if n < _FEWEST_BINS or not freqs[0] < edge < freqs[-1]:
+        return none
+    excess = smooth - _lower_hull(x, smooth)
+    on_edge = np.abs(x - math.log(edge)) <= math.log(_NEAR_EDGE)
+    left = right = top = np.where(on_edge, excess, -1.0).argmax()
+    while left > 0 and excess[left] > max(_FOOT * excess[top], scatter):
+        left -= 1
+        top = left if excess[left] > excess[top] else top
+    while right < n - 1 and excess[right] > max(_FOOT * excess[top], scatter):
+        right += 1
+        top = right if excess[right] > excess[top] else top
+    # The feet lie a little further out, where they are not chosen for being low.
+    margin = 1 + (right - left) // 8
+    left, right = left - margin, right + margin
+    if left < 0 or right >= n or smooth[top] - smooth[left] < _LEAST_RISE:  # as on a shoulder
+        return none
+    line = smooth[left] + (smooth[right] - smooth[left]) * (x - x[left]) / (x[right] - x[left])
+    height, first = smooth[top] - line[top], np.count_nonzero(freqs < edge / 2)
+    if height < _LEAST_HEIGHT + _SCATTERS * scatter:
+        return none
+    total = moment = 0.0
+    for k in range(first + left + 1, first + right):
+        cut[k] = spectrum[k] - line[k - first]
+        area = max(cut[k], 0.0) ** 2 * (freqs[k + 1] - freqs[k - 1]) / 2
+        total, moment = total + area, moment + area * freqs[k]
+    return moment / total, height, total / (height**2 * math.sqrt(math.pi))
+
+
+@compiled
+def _lower_hull(x: Array, y: Array) -> Array:
+    """The highest convex curve under the points."""
+    corners, count, hull = np.empty(len(x), np.int64), 0, y.copy()
+    for k in range(len(x)):
+        while count > 1:
+            a, b = corners[count - 2], corners[count - 1]
+            if (y[b] - y[a]) * (x[k] - x[a]) < (y[k] - y[a]) * (x[b] - x[a]):
+                break
+            count -= 1
+        corners[count] = k
+        count += 1
+    for index in range(count - 1):
+        a, b = corners[index], corners[index + 1]
+        for k in range(a, b):
+            hull[k] = y[a] + (y[b] - y[a]) * (x[k] - x[a]) / (x[b] - x[a])
+    return hull
 
 
 @compiled

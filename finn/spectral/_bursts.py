@@ -9,6 +9,7 @@ import numpy as np
 from finn import basic, filters
 from finn.core import checks
 from finn.core.arrays import compute_dtype, real_array_like, true_runs
+from finn.core.containers import names_for
 from finn.core.progress import Progress
 from finn.core.signal import Rows, Signal
 from finn.core.threads import run_tasks, spans, worker_count
@@ -88,6 +89,11 @@ def find_bursts(
     low, high = checks.band("band", band, fs)
     if not 0 < low < high < fs / 2:
         raise ValueError(f"band must have 0 < low < high < {fs / 2:g}, got {low:g} to {high:g} Hz.")
+    if source.n_samples < fs / low:
+        raise ValueError(
+            f"band starts at {low:g} Hz, but the data lasts {source.n_samples / fs:g} s, which is "
+            "less than one cycle of it."
+        )
     taps = filters.design_fir(fs, low, high)
     *epoch_shape, n_channels = source.row_shape or (1,)
     thresholds = None if threshold is None else _checked_thresholds(threshold, n_channels)
@@ -96,14 +102,14 @@ def find_bursts(
     shortest = 1 / low if min_duration is None else checks.number("min_duration", min_duration)
     if shortest < 0:
         raise ValueError(f"min_duration must be at least 0 s, got {shortest:g}.")
-    least = checks.rounded_up(shortest * fs)
+    least = shortest * fs * (1 - 1e-12)
     margin = 0 if keep_cut else checks.rounded_up(_MARGIN_CYCLES * fs / low)
     dtype, n_workers = compute_dtype(source.array.dtype, precision), worker_count(workers)
-    labels = np.array(channel_names(names, source.row_shape) or range(n_channels))
+    labels = np.array(channel_names(names_for(data, names), source.row_shape) or range(n_channels))
 
     n_epochs, n = math.prod(epoch_shape), source.n_samples
     levels, seconds = np.full(n_channels, np.nan), np.zeros(n_channels)
-    found = [(np.empty((0, 4), int), np.empty(0, dtype))] * n_channels
+    found = [(np.empty((0, 4)), np.empty(0, dtype))] * n_channels
 
     def search(task: tuple[int, Array]) -> None:
         channel, envelope = task
@@ -132,7 +138,7 @@ def find_bursts(
     table = pd.DataFrame(
         {
             "channel": labels.repeat([len(each) for each in amplitudes]),
-            **({"epoch": epoch} if epoch_shape else {}),
+            **({"epoch": epoch.astype(int)} if epoch_shape else {}),
             "onset": first / fs,
             "duration": (stop - first) / fs,
             "peak_time": top / fs,
@@ -155,8 +161,11 @@ def _checked_thresholds(threshold: ArrayLike, n_channels: int) -> Array:
     return np.broadcast_to(values, n_channels)
 
 
-def _runs(envelope: Array, level: float, least: int, margin: int) -> tuple[Array, Array]:
-    """In (epochs, samples): each burst's (epoch, first, stop, peak) samples, and its amplitude."""
+def _runs(envelope: Array, level: float, least: float, margin: int) -> tuple[Array, Array]:
+    """In (epochs, samples): each burst's (epoch, onset, end, peak) in samples, and its amplitude.
+
+    Crossings are timed between samples, so that durations do not depend on the sampling rate.
+    """
     width = envelope.shape[1] + 1
     joined = np.full((len(envelope), width), np.nan, envelope.dtype)  # an end is like a gap
     joined[:, :-1] = envelope
@@ -165,8 +174,14 @@ def _runs(envelope: Array, level: float, least: int, margin: int) -> tuple[Array
     missing = np.append(-1, np.flatnonzero(~np.isfinite(joined)))
     following = np.searchsorted(missing, stop)
     clearance = np.minimum(first - missing[following - 1] - 1, missing[following] - stop)
-    kept = (stop - first >= least) & (clearance >= margin)
-    first, stop = first[kept], stop[kept]
+    with np.errstate(invalid="ignore"):
+        before, after = (
+            np.nan_to_num((joined[last] - level) / (joined[last] - joined[beyond]), nan=0.5)
+            for last, beyond in ((first, first - 1), (stop - 1, stop))
+        )
+    before = np.minimum(before, first % width)
+    kept = (stop - 1 - first + before + after >= least) & (clearance >= margin)
+    first, stop, before, after = first[kept], stop[kept], before[kept], after[kept]
 
     lengths = stop - first
     starts = np.cumsum(lengths) - lengths
@@ -175,4 +190,5 @@ def _runs(envelope: Array, level: float, least: int, margin: int) -> tuple[Array
     amplitudes = np.maximum.reduceat(heights, starts)
     highest = inside[heights == amplitudes.repeat(lengths)]
     peaks = highest[np.searchsorted(highest, first)]
-    return np.stack([first // width, first % width, stop % width, peaks % width], 1), amplitudes
+    onset, end = first % width - before, (stop - 1) % width + after
+    return np.stack([first // width, onset, end, peaks % width], 1), amplitudes

@@ -10,6 +10,7 @@ import numpy as np
 
 from finn.core import checks
 from finn.core.arrays import compute_dtype, real_array_like
+from finn.core.containers import names_for
 from finn.core.errors import warn
 from finn.core.fft import complex_dtype
 from finn.core.output import takes_out
@@ -21,7 +22,14 @@ from finn.core.transform import run_transform
 from finn.core.types import Array, ArrayLike, Band, Precision
 from finn.electrodes.names import channel_names
 from finn.spectral._bank import FilterBank, Layout, SampleBlock, across_gaps
-from finn.spectral._wavelets import HIGHEST_TRUE_FREQUENCY, Morse, Profile, Wavelet, profile_of
+from finn.spectral._wavelets import (
+    HIGHEST_ROW,
+    HIGHEST_TRUE_FREQUENCY,
+    Morse,
+    Profile,
+    Wavelet,
+    profile_of,
+)
 
 Output: TypeAlias = Literal["complex", "amplitude", "power"]
 Method: TypeAlias = Literal["cwt", "synchrosqueeze", "conceft"]
@@ -30,6 +38,8 @@ _MORSE = Morse()
 
 # The default range ends where wavelets reach this many samples, which keeps memory bounded.
 _LONGEST_DEFAULT_REACH = 2**19
+# A cone this many times longer than the data is a mistake, and would take much time and memory.
+_ABSURD_CONE = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,12 +114,13 @@ class WaveletSettings:
         self.output = checks.choice("output", output, ("complex", "amplitude", "power"))
         self.decimate = checks.integer("decimate", decimate)
         self.pad = checks.choice("pad", pad, PAD_MODES)
-        self.names = channel_names(names, self.source.row_shape)
+        self.names = channel_names(names_for(data, names), self.source.row_shape)
         self.workers = worker_count(workers)
         dtype = compute_dtype(self.source.array.dtype, precision)
         self.layout = Layout(self.source.n_rows, n, min(self.decimate, n), dtype)
         self.wavelet, self.profile = wavelet, profile_of(wavelet)
         self.freqs = row_frequencies(freqs, freq_range, self.voices, self.profile, self.fs, n)
+        self.lost = lost_rows(self.freqs, self.profile, self.fs, n)
 
     def run(
         self,
@@ -124,9 +135,14 @@ class WaveletSettings:
         """Let `fill` compute each (rows, freqs, columns) block with its `banks`."""
         layout, source = self.layout, self.source
         cone = self.profile.cone / self.freqs
+
+        def fill_true_rows(block: SampleBlock, values: Array) -> None:
+            fill(block, values)
+            values[:, self.lost] *= np.nan
+
         transform = across_gaps(
             banks,
-            fill,
+            fill_true_rows,
             cones=cone * self.fs,
             step=layout.step,
             dtype=complex_dtype(layout.dtype) if self.output == "complex" else layout.dtype,
@@ -176,8 +192,8 @@ def cwt(
     fs
         Sampling rate in Hz.
     freqs : array-like, shape (freqs,)
-        The frequency at which each row's wavelet peaks, in Hz, in any order. Wavelets are rolled
-        off from ``0.4 * fs`` to Nyquist, so rows there are too weak, and give a warning.
+        The frequency at which each row's wavelet peaks, in Hz, in any order. Rows above
+        ``0.43 * fs``, and rows whose cone is longer than the data, are NaN, with a warning.
     freq_range, voices
         In place of `freqs`: rows from low up to at most high Hz, `voices` to the octave. By
         default they go from ``0.4 * fs`` down to where the cones from both ends meet, or a
@@ -253,17 +269,34 @@ def row_frequencies(
     else:
         rows = geometric(*_default_range(voices, profile, fs, n_samples), voices)
 
-    if rows.max() > HIGHEST_TRUE_FREQUENCY * fs * (1 + 1e-9):
-        warn(
-            f"Rows above {HIGHEST_TRUE_FREQUENCY * fs:g} Hz are too near the Nyquist frequency of "
-            f"{fs / 2:g} Hz to show a rhythm's full amplitude; the highest is {rows.max():g} Hz."
-        )
-    if rows.min() < (lowest := profile.cone * fs / n_samples):
-        warn(
-            f"Below {lowest:.3g} Hz the cone of influence is longer than the {n_samples / fs:g} s "
-            f"of data, so rows show mostly padding; the lowest is {rows.min():g} Hz."
-        )
     return rows
+
+
+def can_be_shown(freqs: Array, cones: Array, fs: float, n_samples: int) -> Array:
+    """Which rows lie clear of Nyquist, and have a cone, in seconds, that fits into the data."""
+    return (freqs <= HIGHEST_ROW * fs * (1 + 1e-9)) & (cones * fs <= n_samples)
+
+
+def lost_rows(freqs: Array, profile: Profile, fs: float, n_samples: int) -> Array:
+    """The indices of the rows that are to be NaN. Warns of them, or refuses if none is left."""
+    lost = np.flatnonzero(~can_be_shown(freqs, profile.cone / freqs, fs, n_samples))
+    if lost.size:
+        lowest = profile.cone * fs / n_samples
+        reasons = []
+        if freqs.min() < lowest:
+            reasons.append(
+                f"Below {lowest:.3g} Hz the cone of influence is longer than the "
+                f"{n_samples / fs:g} s of data; the lowest row is {freqs.min():g} Hz."
+            )
+        if freqs[lost].max() > HIGHEST_ROW * fs:
+            reasons.append(
+                f"Above {HIGHEST_ROW * fs:g} Hz a wavelet is too near the Nyquist frequency of "
+                f"{fs / 2:g} Hz to show a rhythm's amplitude; the highest row is {freqs.max():g} Hz."
+            )
+        if len(lost) == len(freqs) or freqs.min() < lowest / _ABSURD_CONE:
+            raise ValueError(" ".join(reasons))
+        warn(f"{len(lost)} of the {len(freqs)} rows are NaN. {' '.join(reasons)}")
+    return lost
 
 
 def geometric(low: float, high: float, voices: float) -> Array:

@@ -8,8 +8,9 @@ import numpy as np
 
 from finn.core import checks
 from finn.core.arrays import compute_dtype, real_array_like, time_series
+from finn.core.containers import unpack_epochs
 from finn.core.dropouts import dropouts, fewest_held
-from finn.core.errors import warn
+from finn.core.errors import listing, warn
 from finn.core.memory import DEFAULT_MAX_MEMORY, require_memory
 from finn.core.padding import PAD_MODES, Pad
 from finn.core.progress import Progress
@@ -18,9 +19,9 @@ from finn.core.signal import Rows, Signal
 from finn.core.threads import run_tasks, worker_count
 from finn.core.types import Array, ArrayLike, Precision, Seed
 from finn.electrodes.names import channel_names
-from finn.spectral._cwt import row_frequencies
+from finn.spectral._cwt import lost_rows, row_frequencies
 from finn.spectral._epoch_wavelets import Average, EpochSubsets, EpochWavelets
-from finn.spectral._wavelets import Morlet, Wavelet, profile_of
+from finn.spectral._wavelets import Morlet, Wavelet, cone_of_influence, profile_of
 
 _MORLET = Morlet()
 _SLACK = 1e-6  # samples; a time that is on a border must not fall to either side by rounding
@@ -71,11 +72,11 @@ class EventRelatedPower(Labelled):
 
 def event_related_power(
     epochs: ArrayLike,
-    fs: float,
+    fs: float | None = None,
     *,
     freqs: ArrayLike,
     wavelet: Wavelet = _MORLET,
-    start: float = 0.0,
+    start: float | None = None,
     baseline: Sequence[float] | None = None,
     decimate: int = 1,
     span: Sequence[float] | None = None,
@@ -94,20 +95,21 @@ def event_related_power(
 
     Parameters
     ----------
-    epochs : array-like, shape (epochs, ..., samples)
+    epochs : array-like, shape (epochs, ..., samples), or MNE Epochs
         In memory or on disk. Where a channel has a gap in an epoch, or is flat throughout it, that
         epoch is left out for that channel, so that all its times rest on the same epochs.
     fs
-        Sampling rate in Hz.
+        Sampling rate in Hz. Epochs bring their own, and their `start` and `names` too.
     freqs : array-like, shape (freqs,)
-        The frequency at which each row's wavelet peaks, in Hz.
+        The frequency at which each row's wavelet peaks, in Hz. Rows are NaN where `cwt`'s are.
     wavelet
         As in `cwt`. The default has 7 cycles, as MNE's does.
     start
-        The time of each epoch's first sample, in seconds from its event.
+        The time of each epoch's first sample, in seconds from its event; 0 by default.
     baseline
-        (first, last) in seconds, both included. Power is then in dB against its mean there. One
-        that lies within the cone of an end or of the event gives a warning.
+        (first, last) in seconds. Power is then in dB against its mean there, over the times whose
+        wavelets reach neither past `last` nor past the epochs' start: see `baseline_windows`. A
+        frequency that has no such time is NaN, with a warning.
     decimate
         Keep every n-th sample, from the first one kept, without computing the rest.
     span
@@ -115,11 +117,12 @@ def event_related_power(
         (first, last) in seconds. The others still feed the wavelets, and may hold the baseline.
     times : array-like, shape (times,)
         In place of `span` and `decimate`: seconds, for each of which the nearest sample is taken.
-        Recordings at different rates then share one axis. A baseline is made of these times.
+        Recordings at different rates then share one axis.
     average
         ``"power"`` averages the epochs' power. ``"db"`` averages their 10·log10 of it, and a
         baseline then subtracts its mean dB. Only that averages 0 where nothing happens, whatever
-        the number of epochs, so choose it for values that will be tested.
+        the number of epochs, so choose it for values that will be tested. It also leaves out
+        epochs with a dropout, whose power is hundreds of dB too low.
     itc
         False skips the inter-trial coherence.
     itc_trials
@@ -151,13 +154,14 @@ def event_related_power(
     >>> result.power.round(2) + 0, result.itc.round(2)
     (array([[ 0.  , -6.02]]), array([[1., 1.]]))
     """
+    epochs, fs, names, start = unpack_epochs(epochs, fs, names, start, "epochs")
     source = Signal(time_series(epochs, "epochs"))
     if not source.row_shape:
         raise ValueError(
             f"epochs must have shape (epochs, ..., samples), got {tuple(source.array.shape)}. "
             "finn.basic.epochs cuts them from a recording; for one signal, use cwt."
         )
-    fs, start, n = checks.positive("fs", fs), checks.number("start", start), source.n_samples
+    n = source.n_samples
     checks.choice("average", average, ("power", "db"))
     checks.choice("pad", pad, PAD_MODES)
     dtype, n_workers = compute_dtype(source.array.dtype, precision), worker_count(workers)
@@ -167,13 +171,16 @@ def event_related_power(
         raise TypeError("freqs must be a list of frequencies in Hz, got None.")
     profile = profile_of(wavelet)
     rows = row_frequencies(freqs, None, 1, profile, fs, n)
+    lost = lost_rows(rows, profile, fs, n)
 
     clock = _Clock(start, fs, n)
     axis, kept, grid = clock.kept_samples(decimate, span, times)
     window = None if baseline is None else _interval("baseline", baseline)
-    reference = np.empty(0, int) if window is None else clock.baseline_samples(window, grid)
+    reference, weights = np.empty(0, int), None
     if window is not None:
-        _warn_of_baseline(window, clock.extent, profile.cone, rows.min())
+        usable = baseline_windows(wavelet, rows, window, start=start)
+        reference, weights = clock.baseline_samples(window, usable, grid)
+        _check_baselines(rows[np.isnan(usable[:, 0])], len(rows), window, profile.cone)
 
     shape = (*source.row_shape[1:], len(rows), len(kept))
     require_memory(
@@ -183,71 +190,96 @@ def event_related_power(
         profile, rows / fs, np.concatenate([kept, reference]), source, pad, dtype
     )
     power, coherence = np.empty(shape, dtype), np.empty(shape, dtype) if itc else None
-    n_epochs, has_dropout = np.zeros(shape[:-2], int), np.zeros(shape[:-2], bool)
+    n_epochs = np.zeros(shape[:-2], int)
 
     def measure(channel: tuple[tuple[int, ...], Array]) -> None:
         index, samples = channel
+        if average == "db" and (dropped := dropouts(samples, fewest_held(fs)).any(axis=1)).any():
+            samples = np.where(dropped[:, None], np.nan, samples)
         n_epochs[index], mean, locking = transform.means(samples, average, bool(itc), subsets)
-        power[index] = _against_baseline(mean[:, : len(kept)], mean[:, len(kept) :], average)
+        mean[lost] = locking[lost] = np.nan
+        power[index] = _against_baseline(
+            mean[:, : len(kept)], mean[:, len(kept) :], weights, average
+        )
         if coherence is not None:
             coherence[index] = locking[:, : len(kept)]
-        has_dropout[index] = average == "db" and _holds_dropout(samples, fs)
         bar.advance()
 
     with Progress(n_epochs.size, "Event-related power", progress) as bar:
         for group in _channel_groups(source):
             run_tasks(measure, _read_channels(source, group), n_workers)
-    _warn_of_epochs(n_epochs, has_dropout)
+    if not n_epochs.any():
+        warn(
+            "Every epoch has a gap or a flat stretch, so none could be used. Cut shorter epochs, "
+            "or transform them with cwt, which is NaN only near a gap."
+        )
     settings = (clock.extent, window, average, None if subsets is None else subsets.size, labels)
     return EventRelatedPower(axis, rows, power, coherence, n_epochs, profile.cone / rows, *settings)
 
 
-def _against_baseline(power: Array, reference: Array, average: Average) -> Array:
-    if not reference.size:
+def baseline_windows(
+    wavelet: Wavelet, freqs: ArrayLike, baseline: Sequence[float], *, start: float | None = None
+) -> Array:
+    """For each frequency, the times whose wavelets see a baseline and nothing after it.
+
+    They end one cone before the baseline does. Where that leaves less than a cone, they begin
+    earlier than the baseline, so as to last a cone or as long as the baseline.
+
+    Parameters
+    ----------
+    wavelet, freqs
+        As in `cone_of_influence`.
+    baseline
+        (first, last) in seconds.
+    start
+        The time of the first sample, if no wavelet is to reach past it.
+
+    Returns
+    -------
+    ndarray, shape (freqs, 2)
+        (first, last) in seconds; NaN where the data starts too late for any.
+
+    Examples
+    --------
+    >>> from finn.spectral import Morlet, baseline_windows
+    >>> baseline_windows(Morlet(), [2, 6, 40], (-0.2, 0), start=-1).round(2)
+    array([[  nan,   nan],
+           [-0.57, -0.37],
+           [-0.2 , -0.06]])
+    """
+    first, last = _interval("baseline", baseline)
+    cones = np.atleast_1d(cone_of_influence(wavelet, freqs))
+    ends = last - cones
+    begins = np.minimum(first, ends - np.minimum(cones, last - first))
+    if start is not None:
+        begins = np.maximum(begins, checks.number("start", start) + cones)
+    return np.where((begins <= ends)[..., None], np.stack([begins, ends], axis=-1), np.nan)
+
+
+def _against_baseline(
+    power: Array, reference: Array, weights: Array | None, average: Average
+) -> Array:
+    if weights is None:
         return power
-    level = reference.mean(axis=1, keepdims=True)
+    level = np.einsum("ft,ft->f", reference, weights)[:, None]
     with np.errstate(divide="ignore", invalid="ignore"):
         return power - level if average == "db" else 10 * np.log10(power / level)
 
 
-def _holds_dropout(epochs: Array, fs: float) -> bool:
-    """Whether an epoch that is used is constant for a stretch."""
-    suspects = epochs[dropouts(epochs, fewest_held(fs)).any(axis=1)]
-    return bool(
-        np.any(np.isfinite(suspects).all(axis=1) & (suspects != suspects[:, :1]).any(axis=1))
-    )
-
-
-def _warn_of_epochs(n_epochs: Array, has_dropout: Array) -> None:
-    if not n_epochs.any():
-        warn(
-            "Every epoch has a gap or is flat, so none could be used. Cut shorter epochs, or "
-            "transform them with cwt, which is NaN only near a gap."
-        )
-    if has_dropout.any():
-        warn(
-            "Some epochs hold one value for a stretch. Their power there is hundreds of dB too "
-            "low, which drags the mean dB down. Pass the recording through "
-            "finn.artifacts.mark_dropouts before cutting it, and they are left out."
-        )
-
-
-def _warn_of_baseline(
-    baseline: tuple[float, float], extent: tuple[float, float], cycles: float, lowest: float
+def _check_baselines(
+    lacking: Array, n_rows: int, baseline: tuple[float, float], cycles: float
 ) -> None:
-    (first, last), cone = baseline, cycles / lowest
-    reach = f"The wavelet at {lowest:g} Hz reaches {cone:.3g} s to either side"
-    if min(first - extent[0], extent[1] - last) < cone * (1 - 1e-9):
-        warn(
-            f"{reach}, so the baseline lies inside the cone of influence and rests on padding. "
-            f"Cut epochs that cover {first - cone:.3g} to {last + cone:.3g} s, or raise the "
-            "lowest frequency."
+    """`lacking` are the frequencies that have none."""
+    if lacking.size:
+        needed = math.floor(1000 * (baseline[1] - 2 * cycles / lacking.min())) / 1000
+        cause = (
+            f"No wavelet of {listing(f'{freq:.3g}' for freq in lacking)} Hz fits between the "
+            f"epochs' start and the baseline's end. Cut epochs that start by {needed:g} s, or use "
+            "a shorter wavelet."
         )
-    if extent[0] < 0 and first < 0 and last > -cone * (1 - 1e-9):
-        warn(
-            f"{reach}, so the response to the event leaks into the baseline. End the baseline by "
-            f"{-math.ceil(cone * 1000) / 1000:g} s, or raise the lowest frequency."
-        )
+        if len(lacking) == n_rows:
+            raise ValueError(cause)
+        warn(f"The power of {len(lacking)} of the {n_rows} rows is NaN. {cause}")
 
 
 def _interval(name: str, value: Sequence[float]) -> tuple[float, float]:
@@ -275,8 +307,8 @@ class _Clock:
 
     def kept_samples(
         self, decimate: int, span: Sequence[float] | None, times: ArrayLike | None
-    ) -> tuple[Array, Array, tuple[Array, Array]]:
-        """The time axis, its samples, and the (times, samples) that a baseline may take."""
+    ) -> tuple[Array, Array, Array]:
+        """The time axis, its samples, and the samples that a baseline may take."""
         step = min(checks.integer("decimate", decimate), self.n_samples)
         if times is not None:
             if span is not None or decimate != 1:
@@ -285,23 +317,31 @@ class _Clock:
             if axis.ndim > 1 or not axis.size:
                 raise ValueError(f"times must be a list of seconds, got shape {axis.shape}.")
             kept = self._nearest("times", axis)
-            return axis, kept, (axis, kept)
+            spacing = np.median(np.diff(np.unique(axis))) if np.ptp(axis) else 1 / self.fs
+            earlier = np.arange(axis.min(), self.start, -max(spacing, 1 / self.fs))
+            return axis, kept, np.union1d(kept, self._nearest("times", earlier))
         first, last = self._nearest(
             "span", _interval("span", self.extent if span is None else span)
         )
         kept, grid = np.arange(first, last + 1, step), np.arange(first % step, self.n_samples, step)
-        return self.start + kept / self.fs, kept, (self.start + grid / self.fs, grid)
+        return self.start + kept / self.fs, kept, grid
 
-    def baseline_samples(self, baseline: tuple[float, float], grid: tuple[Array, Array]) -> Array:
+    def baseline_samples(
+        self, baseline: tuple[float, float], windows: Array, grid: Array
+    ) -> tuple[Array, Array]:
+        """The samples in any row's window, and the (rows, samples) weights of each row's mean.
+
+        A window that falls between the samples of the `grid` gets the one in its middle.
+        """
         self._nearest("baseline", baseline)
-        (first, last), (times, samples), slack = baseline, grid, _SLACK / self.fs
-        inside = samples[(first - slack <= times) & (times <= last + slack)]
-        if not inside.size:
-            raise ValueError(
-                f"No time that is computed lies in the baseline, {first:g} to {last:g} s. Widen "
-                "it, lower decimate, or add times within it."
-            )
-        return inside
+        first, last = ((windows - self.start) * self.fs + [-_SLACK, _SLACK]).T[..., None]
+        is_empty = ~((first <= grid) & (grid <= last)).any(axis=1) & np.isfinite(last[:, 0])
+        first[is_empty] = last[is_empty] = np.round((first + last)[is_empty] / 2)
+        samples = np.union1d(grid, last[is_empty].astype(int))
+        on_grid = np.isin(samples, grid) | is_empty[:, None]
+        inside = (first <= samples) & (samples <= last) & on_grid
+        used, counts = inside.any(axis=0), inside.sum(axis=1, keepdims=True)
+        return samples[used], inside[:, used] / np.where(counts, counts, np.nan)
 
     def _nearest(self, name: str, seconds: ArrayLike) -> Array:
         """The epoch's end, one sample past its last, counts as that last one."""

@@ -11,7 +11,6 @@ import numpy as np
 
 from finn.core import checks
 from finn.core.blocks import LocalTransform, transform_blocks
-from finn.core.errors import warn
 from finn.core.fft import bins_in_band, complex_dtype
 from finn.core.output import open_output, takes_out
 from finn.core.padding import Stretch
@@ -19,7 +18,7 @@ from finn.core.signal import Rows, Signal
 from finn.core.threads import spans, worker_count
 from finn.core.types import Array, Band, DType
 from finn.spectral._bank import BankFilter, FilterBank, Layout, SampleBlock
-from finn.spectral._cwt import Scalogram, log_edges
+from finn.spectral._cwt import Scalogram, can_be_shown, log_edges
 from finn.spectral._wavelets import HIGHEST_TRUE_FREQUENCY, ROLL_OFF_REACH, Profile, profile_of
 
 # The correction sets in smoothly as the gain rises, or it would ring. At this steepness it leaves
@@ -69,10 +68,11 @@ def inverse(
     """
     _check_invertible(scalogram)
     values, n_workers = Signal(scalogram.values), worker_count(workers)
-    chosen = _chosen_rows(scalogram.freqs, band)
+    shown = can_be_shown(scalogram.freqs, scalogram.cone, scalogram.fs, values.n_samples)
+    chosen = _chosen_rows(scalogram.freqs, shown, band)
     if scalogram.method == "cwt":
         profile = profile_of(scalogram.wavelet)
-        weights = _weights(scalogram.freqs, profile)
+        weights = _weights(scalogram.freqs, profile) * shown
         source = Signal(_RowSum(values, weights * chosen))
         layout = Layout(source.n_rows, source.n_samples, 1, source.array.dtype)
         correction = _correction(scalogram, profile, weights)
@@ -124,10 +124,10 @@ def _check_invertible(scalogram: Scalogram) -> None:
         )
 
 
-def _chosen_rows(freqs: Array, band: Band | None) -> Array:
+def _chosen_rows(freqs: Array, shown: Array, band: Band | None) -> Array:
     if band is None:
-        return np.ones(len(freqs), bool)
-    ascending = np.sort(freqs)
+        return shown
+    ascending = np.sort(freqs[shown])
     chosen = np.isin(freqs, ascending[bins_in_band(ascending, checks.band("band", band))])
     if not chosen.any():
         raise ValueError(
@@ -192,10 +192,10 @@ def _correction(scalogram: Scalogram, profile: Profile, weights: Array) -> BankF
         return 2 * (1 - summed) * share / np.where(share > 0, summed, 1)
 
     between = np.exp(log_edges(np.unique(centres), 0)[1:-1])
-    between = between[between <= HIGHEST_TRUE_FREQUENCY]
+    between = between[(between > centres[weights > 0].min()) & (between <= HIGHEST_TRUE_FREQUENCY)]
     if (holes := between[summed_gain(between) < _LEAST_CORRECTED_GAIN] * scalogram.fs).size:
-        warn(
-            f"The rows are too far apart for this wavelet, so the inverse is too weak around "
+        raise ValueError(
+            f"The rows are too far apart for this wavelet, so the inverse would be too weak around "
             f"{holes[0]:.3g} Hz. Use more voices."
         )
     reach = max(profile.reach, _CORRECTION_CONES * profile.cone) / centres.min()

@@ -21,6 +21,8 @@ Wavelet: TypeAlias = Callable[[Array], Array]
 
 HIGHEST_TRUE_FREQUENCY = 0.4
 """In cycles per sample. From here to Nyquist every wavelet is rolled off."""
+HIGHEST_ROW = 0.43
+"""Up to here that takes no more than 1% of a row's amplitude."""
 ROLL_OFF_REACH = 110
 """The samples by which that lengthens it."""
 

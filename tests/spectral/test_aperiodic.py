@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.signal import welch
 
-from finn import io
+from finn import filters, io
 from finn.spectral import fit_aperiodic
 
 FREQS = np.arange(1, 60.1, 0.25)
@@ -94,7 +94,7 @@ def test_agrees_with_fooof_on_recordings(shared_data):
     files = [shared_data / "eegmmidb" / f"S001R0{run}.edf" for run in (1, 2)]
     data = np.concatenate([io.read_recording(file).data[1::4, :9600] for file in files])
     freqs, power = welch(data, 160, nperseg=320)
-    ours = fit_aperiodic(freqs, power, freq_range=(2, 35), max_peaks=4)
+    ours = fit_aperiodic(freqs[4:71], power[:, 4:71], max_peaks=4)  # fooof sees no more
     theirs = FOOOFGroup(max_n_peaks=4, verbose=False)
     theirs.fit(freqs, power, [2, 35])
     laws = theirs.get_params("aperiodic_params")
@@ -103,3 +103,49 @@ def test_agrees_with_fooof_on_recordings(shared_data):
     peaks = ours.peaks[["freq", "height", "width", "index"]]
     assert np.median(np.abs(peaks - theirs.get_params("peak_params")), axis=0).max() < 0.01
     np.testing.assert_allclose(ours.exponent[[15, 31]], [1.58, 1.38], atol=0.03)  # Oz
+
+
+def recorded(rng, seconds=100, fs=400):
+    """Noise with an exponent of 2."""
+    white = np.fft.rfft(rng.standard_normal((12, seconds * fs)))
+    return np.fft.irfft(white / np.maximum(np.fft.rfftfreq(seconds * fs, 1 / fs), 0.3))
+
+
+@pytest.mark.parametrize(
+    ("change", "freq_range"),
+    [
+        (lambda x: filters.notch(x, 400, 60, width=3), (3, 130)),
+        (lambda x: filters.lowpass(x, 400, 30), (3, 45)),
+        (lambda x: filters.bandpass(x, 400, 8, 120), None),
+    ],
+)
+def test_stop_bands_are_left_out(rng, change, freq_range):
+    fit = fit_aperiodic(*welch(change(recorded(rng)), 400, nperseg=800), freq_range=freq_range)
+    assert fit.exponent.mean() == pytest.approx(2, abs=0.05)
+    assert not fit.used.all(axis=1).any()
+
+
+def test_a_range_within_a_stop_band_is_nan(rng):
+    spectra = welch(filters.lowpass(recorded(rng), 400, 30), 400, nperseg=800)
+    assert np.isnan(fit_aperiodic(*spectra, freq_range=(36, 70)).exponent).all()
+
+
+@pytest.mark.parametrize("freq_range", [(9, 40), (10, 40), (11, 40), (2, 10), (2, 12)])
+def test_a_peak_on_an_edge_of_the_range_does_not_tilt_the_line(rng, freq_range):
+    freqs, power = welch(recorded(rng), 400, nperseg=1600)
+    power *= 10 ** (1.2 * np.exp(-((freqs - 10.3) ** 2) / 2))
+    fit = fit_aperiodic(freqs, power, freq_range=freq_range)
+    assert fit.exponent.mean() == pytest.approx(2, abs=0.1)
+    assert fit.bridged.all()
+    if freq_range[0] < 10.3 < freq_range[1]:
+        np.testing.assert_allclose(fit.peak_frequency((8, 13)), 10.3, atol=0.2)
+
+
+def test_peaks_of_noise_give_no_peak_frequency(rng):
+    freqs, power = welch(recorded(rng, 400).reshape(-1, 4000), 400, nperseg=800)
+    options = {"freq_range": (2, 45), "peak_widths": (1, 12)}
+    fit = fit_aperiodic(freqs, power, **options)
+    assert np.isfinite(fit.peak_frequency((7, 14), min_snr=0)).mean() > 0.3
+    assert np.isfinite(fit.peak_frequency((7, 14))).mean() < 0.02
+    power *= 10 ** np.exp(-((freqs - 9) ** 2) / 2)
+    assert np.isfinite(fit_aperiodic(freqs, power, **options).peak_frequency((8, 10))).mean() > 0.9

@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.signal import resample
 
 from finn import basic, filters
 from finn.spectral import _bursts, find_bursts
@@ -20,14 +21,21 @@ def rhythm(*stretches):
     return np.sin(2 * np.pi * 20 * TIMES) * sum((a <= TIMES) & (b > TIMES) for a, b in stretches)
 
 
+def crossing(inside, outside, threshold):
+    return 0.5 if np.isnan(outside) else np.interp(threshold, [outside, inside], [1, 0])
+
+
 def plain(envelope, threshold, least, keep_cut):
     first, padded = 0, np.pad(envelope, 31, constant_values=np.nan)  # by two cycles
     for is_high, run in itertools.groupby(envelope > threshold):
         stop = first + len(list(run))
         is_whole = np.isfinite(padded[first : stop + 62]).all()
-        if is_high and stop - first >= least and (is_whole or keep_cut):
+        if is_high and (is_whole or keep_cut):
+            onset = max(0, first - crossing(padded[first + 31], padded[first + 30], threshold))
+            end = stop - 1 + crossing(padded[stop + 30], padded[stop + 31], threshold)
             top = first + envelope[first:stop].argmax()
-            yield first / FS, (stop - first) / FS, top / FS, envelope[top]
+            if end - onset >= least:
+                yield onset / FS, (end - onset) / FS, top / FS, envelope[top]
         first = stop
 
 
@@ -68,7 +76,20 @@ def test_planted_bursts_are_found_and_cut_ones_left_out():
 
 
 def test_the_shortest_burst_is_one_cycle_of_the_lowest_frequency():
-    assert find_bursts(NOISE, FS, BAND)["duration"].min() == np.ceil(FS / 13) / FS
+    assert 1 / 13 <= find_bursts(NOISE, FS, BAND)["duration"].min() < 1 / 13 + 0.2 / FS
+
+
+def test_the_number_of_bursts_does_not_depend_on_the_sampling_rate(rng):
+    slow = rng.standard_normal((4, 20_000))
+    counts = [
+        len(find_bursts(resample(slow, 200 * fs, axis=1), fs, (15, 25))) for fs in (150, 160, 500)
+    ]
+    assert np.ptp(counts) < 0.02 * min(counts)
+
+
+def test_a_band_slower_than_the_data_is_refused_at_once():
+    with pytest.raises(ValueError, match="less than one cycle"):
+        find_bursts(NOISE, FS, (0.0001, 0.0002))
 
 
 def test_channels_without_signal_or_threshold_have_no_bursts():

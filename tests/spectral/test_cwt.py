@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from finn import FinnWarning
-from finn.spectral import Bump, Morlet, Morse, cwt
+from finn.spectral import Bump, Morlet, Morse, conceft, cwt, event_related_power, synchrosqueeze
 
 
 def paul(u):
@@ -61,11 +61,23 @@ def test_an_impulse_gives_a_symmetric_response_on_its_own_sample(wavelet):
     np.testing.assert_allclose(values[:, 1234:2235], values[:, 1234:233:-1].conj(), atol=1e-8)
 
 
-def test_rows_near_nyquist_warn_and_do_not_ring():
+@pytest.mark.parametrize("transform", [cwt, synchrosqueeze, conceft, event_related_power])
+def test_rows_that_cannot_show_the_amplitude_are_nan(transform):
+    data = np.sin(2 * np.pi * 43 * np.arange(400) / 100)[None]
+    with pytest.warns(FinnWarning, match="2 of the 5 rows are NaN. Below 0.*Above 43 Hz"):
+        result = transform(data, 100, freqs=[0.3, 36, 40, 43, 46])
+    values = np.abs(np.squeeze(getattr(result, "power", getattr(result, "values", None))))
+    assert np.isnan(values[[0, 4]]).all()
+    assert values[3, 200] == pytest.approx(1, abs=0.03)
+    for freqs in ([48], [1e-4, 10]):
+        with pytest.raises(ValueError, match=r"Nyquist|cone of influence is longer"):
+            transform(data, 100, freqs=freqs)
+
+
+def test_rows_near_nyquist_do_not_ring():
     data = np.zeros(1001)
     data[500] = 1
-    with pytest.warns(FinnWarning, match="Rows above 40 Hz"):
-        values = cwt(data, 100, freqs=[40, 45, 50], output="amplitude").values
+    values = cwt(data, 100, freqs=[40, 43], output="amplitude").values
     assert (values[:, :380].max(axis=1) < 1e-7 * values.max(axis=1)).all()
 
 
@@ -143,8 +155,6 @@ def test_a_gap_spreads_over_its_cone_and_no_further(gap, step):
 
 
 def test_doubtful_settings_warn():
-    with pytest.warns(FinnWarning, match="mostly padding"):
-        cwt(np.zeros(100), 100, freqs=[1])
     with pytest.warns(FinnWarning, match="decays so slowly"):
         cwt(np.zeros(1000), 100, freqs=[10], wavelet=lambda u: (u > 1) & (u < 2))
 

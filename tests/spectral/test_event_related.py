@@ -6,8 +6,16 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from finn import FinnWarning, artifacts, io
-from finn.spectral import Morlet, Morse, _event_related, cone_of_influence, cwt, event_related_power
+from finn import FinnWarning, io
+from finn.spectral import (
+    Morlet,
+    Morse,
+    _event_related,
+    baseline_windows,
+    cone_of_influence,
+    cwt,
+    event_related_power,
+)
 from finn.spectral._epoch_wavelets import EpochSubsets
 
 FS, FREQS = 200, [30, 8, 14]
@@ -42,15 +50,18 @@ def test_is_the_mean_over_the_epochs_transforms(pad):
 def test_both_averages_against_a_baseline_outside_the_span(coefficients):
     options = {"baseline": (-1, -0.5), "span": (0.01, 1), "decimate": 4}
     power = np.abs(coefficients) ** 2
-    kept, before = np.s_[..., 302:501:4], np.s_[..., 102:201:4]
+    kept, before = np.s_[..., 302:501:4], np.s_[..., 2::4]
+    times = -1.5 + np.arange(2, 600, 4) / FS
+    first, last = baseline_windows(Morlet(), FREQS, (-1, -0.5)).T[..., None]
+    inside = (first <= times) & (times <= last)
     mean, decibels = power.mean(axis=0), 10 * np.log10(power).mean(axis=0)
     np.testing.assert_allclose(
         measure(**options).power,
-        10 * np.log10(mean[kept] / mean[before].mean(axis=-1, keepdims=True)),
+        10 * np.log10(mean[kept] / mean[before].mean(axis=-1, keepdims=True, where=inside)),
         atol=1e-6,
     )
     result = measure(average="db", itc=False, **options)
-    expected = decibels[kept] - decibels[before].mean(axis=-1, keepdims=True)
+    expected = decibels[kept] - decibels[before].mean(axis=-1, keepdims=True, where=inside)
     np.testing.assert_allclose(result.power, expected, atol=1e-6)
     assert result.itc is None
     np.testing.assert_allclose(result.times[[0, -1]], [0.01, 0.99])
@@ -129,13 +140,10 @@ def test_epochs_with_a_gap_or_no_signal_are_left_out_for_their_channel():
         assert np.isnan(measure(data).power).all()
 
 
-def test_a_dropout_in_a_mean_of_decibels_warns():
+def test_an_epoch_with_a_dropout_is_left_out_of_a_mean_of_decibels():
     data = EPOCHS.copy()
     data[2, 0, 500:] = 0
-    measure(data)
-    with pytest.warns(FinnWarning, match="mark_dropouts"):
-        measure(data, average="db")
-    assert measure(artifacts.mark_dropouts(data, FS), average="db").n_epochs.tolist() == [20, 21]
+    assert measure(data, average="db").n_epochs.tolist() == [20, 21]
 
 
 def test_channels_may_be_read_one_at_a_time(monkeypatch):
@@ -156,14 +164,16 @@ def test_few_transforms_are_held_at_once(rng):
     assert peak < 0.1 * 16 * data.size * len(freqs)
 
 
-@pytest.mark.parametrize(
-    ("baseline", "message"),
-    [((-1.4, -0.5), "cover -1.68 to"), ((-1, -0.2), "End the baseline by -0.279 s")],
-)
-def test_a_baseline_near_an_end_or_the_event_warns(baseline, message):
-    with pytest.warns(FinnWarning, match=message):
-        measure(baseline=baseline)
-    measure(baseline=(-1.22, -0.279))
+@pytest.mark.parametrize("options", [{}, {"decimate": 70}, {"times": [1.0]}, {"times": [0.9, 1.0]}])
+def test_a_baseline_sees_neither_the_response_nor_the_padding(options):
+    times = np.arange(-220, 400) / FS
+    phases = 2 * np.pi * (np.multiply.outer([5, 20], times) + np.arange(8)[:, None, None] / 8)
+    epochs = np.sin(phases).sum(axis=1) * np.where((times > 0) & (times < 0.3), 3, 1)
+    with pytest.warns(FinnWarning, match=r"No wavelet of 3 Hz.*start by -1\.486 s"):
+        result = measure(epochs, freqs=[3, 5, 20], start=-1.1, baseline=(-0.2, 0), **options)
+    assert np.isnan(result.power[0]).all()
+    assert np.isfinite(result.itc).all()
+    np.testing.assert_allclose(result.power[1:, np.abs(result.times - 1).argmin()], 0, atol=0.2)
 
 
 @pytest.mark.parametrize(
@@ -172,7 +182,7 @@ def test_a_baseline_near_an_end_or_the_event_warns(baseline, message):
         ({"epochs": EPOCHS[0, 0]}, "finn.basic.epochs"),
         ({"baseline": (-1, -0.5), "start": 0}, "Is start=0 the time"),
         ({"baseline": (-0.5, -1)}, "first <= last"),
-        ({"baseline": (-1, -0.5), "times": [0, 1]}, "No time that is computed"),
+        ({"baseline": (-1.5, -1.4)}, "No wavelet of 30, 8, 14 Hz fits"),
         ({"span": (0, 2)}, "span must lie within"),
         ({"times": [np.nan]}, "times must lie within"),
         ({"times": [0], "decimate": 2}, "not both"),
@@ -197,6 +207,9 @@ def test_agrees_with_mne_on_a_recording(shared_data):
     theirs = mne.time_frequency.tfr_array_morlet(
         epochs, 160, freqs, n_cycles=7, decim=4, output="avg_power_itc", verbose=False
     )
-    ratio = mne.baseline.rescale(theirs.real, ours.times, (-1.25, -0.5), "logratio", verbose=False)
-    np.testing.assert_allclose(ours.power, 10 * ratio, atol=1e-3)
+    for row, (first, last) in enumerate(baseline_windows(Morlet(), freqs, (-1.25, -0.5))):
+        ratio = mne.baseline.rescale(
+            theirs.real[:, row], ours.times, (first, last), "logratio", verbose=False
+        )
+        np.testing.assert_allclose(ours.power[:, row], 10 * ratio, atol=1e-3)
     np.testing.assert_allclose(ours.itc, theirs.imag, atol=1e-3)

@@ -149,8 +149,14 @@ def test_the_inverse_is_nan_only_where_its_rows_are():
     np.testing.assert_allclose(rebuilt[1000:1900], data[1000:1900], atol=0.01)
 
 
-def test_rows_too_far_apart_warn():
-    with pytest.warns(FinnWarning, match="too weak around 20 Hz"):
+def test_the_inverse_does_without_the_rows_that_are_nan():
+    with pytest.warns(FinnWarning, match="rows are NaN"):
+        scalogram = cwt(tone(20), FS, freq_range=(0.05, FS / 2))
+    np.testing.assert_allclose(inverse(scalogram)[300:-300], tone(20)[300:-300], atol=0.01)
+
+
+def test_rows_too_far_apart_are_refused():
+    with pytest.raises(ValueError, match="too weak around 20 Hz"):
         inverse(cwt(tone(20), FS, freqs=[10, 40]))
 
 
