@@ -19,10 +19,12 @@ LARGEST_HEADER = 2**24
 
 def text_encoding(content: bytes, among: tuple[str, ...] = _ENCODINGS) -> str | None:
     """The name of the codec that decodes `content`, or None if it is not text."""
-    import chardet
-
     if b"\0" in (filled := content.rstrip(_FILLING.encode())):
         filled = content  # the zeros are parts of wide characters
+    elif filled.isascii():
+        return "utf-8"  # as chardet would say, but it takes longer than pandas takes to parse
+    import chardet
+
     return chardet.detect(
         filled, include_encodings=among, max_bytes=len(filled) + 1, compat_names=False
     )["encoding"]
@@ -38,8 +40,7 @@ def decoded(content: bytes, encoding: str | None = None) -> str:
 def field_text(content: bytes) -> str:
     """A field of a binary header, which should be ASCII or UTF-8, without its padding."""
     content = content.partition(b"\0")[0]
-    encoding = "ascii" if content.isascii() else text_encoding(content, ("utf-8", WESTERN))
-    return decoded(content, encoding or WESTERN).strip()
+    return decoded(content, text_encoding(content, ("utf-8", WESTERN)) or WESTERN).strip()
 
 
 def limited_bytes(file: Path, most: int) -> bytes:

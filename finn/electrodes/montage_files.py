@@ -87,7 +87,7 @@ def _read_table(path: Path, encoding: str | None = None) -> dict[str, Array] | N
 
     places: dict[str, Array] = {}
     for row in rows:
-        if row == spelled:  # tables that were joined repeat their header
+        if row == spelled or not any(row[: columns[0] + 1][-1:]):  # a header again, or no name
             continue
         if len(row) <= max(columns):
             raise ValueError(f"the row of {row[0]!r} is too short")

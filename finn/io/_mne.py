@@ -94,8 +94,8 @@ def _info(recording: "Recording", first_time: float) -> Any:
         }
         montage = mne.channels.make_dig_montage(electrodes, coord_frame="head")
         info.set_montage(montage if electrodes else None, on_missing="ignore", verbose="error")
-    for row in () if positions is None else np.flatnonzero(np.isfinite(positions).all(axis=1)):
-        info["chs"][row]["loc"][:3] = np.asarray(positions)[row]
+    for channel, place in zip(info["chs"], () if positions is None else positions, strict=False):
+        channel["loc"][:3] = place if np.isfinite(place).all() else channel["loc"][:3]
     for projector in info["projs"]:
         projector["active"] = projector["active"] or projector["desc"] in recording.projectors
     info["bads"], info["line_freq"] = list(recording.bad), recording.mains
@@ -116,8 +116,8 @@ def _annotations(recording: "Recording") -> Iterator[_Annotation]:
             if column in recording.mne_origin.get("extras", ()) and column not in _OWN_COLUMNS
             if isinstance(value, str | int | float) and value == value
         }
-        names = [name for name in names if name in recording.names]
-        yield event["onset"], event["duration"], event["label"], names, extras
+        here = [str(name) for name in names if name in recording.names]
+        yield event["onset"], event["duration"], event["label"], here, extras
 
 
 def _without_added_gaps(

@@ -3,6 +3,7 @@
 import json
 import math
 import re
+import unicodedata
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import replace
@@ -333,6 +334,7 @@ def _with_joins(source: FileContents, fields: dict[str, Any]) -> FileContents:
 
 def _with_reference(source: FileContents, text: str) -> FileContents:
     """Free text may tell of the ground too, which is no reference."""
+    text = unicodedata.normalize("NFKC", text)
     clauses = re.split(r"[,;()]|\.\s|\b(?:and|with)\b", text, flags=re.I)
     if re.search(_GROUND, text, re.IGNORECASE):
         kept = (re.sub(rf"{_GROUND}.*?(?=\bref|$)", "", c, flags=re.I) for c in clauses)

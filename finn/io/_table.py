@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Collection, Iterator
+from contextlib import suppress
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -82,8 +83,8 @@ def read_table(
     if not encoding and isinstance(opened, Delimited) and opened.encoding == WESTERN:
         _warn_of_letters(opened)
     table = as_frame(opened, known, required, (*STUDY_COLUMNS, *text), max_rows=max_rows)
-    if "file" in table and "\\" in "".join(_present(table["file"])):
-        table["file"] = table["file"].str.replace("\\", "/")
+    if "file" in table and (not isinstance(opened, Delimited) or "\\" in opened.text):
+        table["file"] = table["file"].astype("str").str.replace("\\", "/")
     for slip in _slips(table) if warn_of_slips else ():
         warn(f"{file.name} {slip}")
     return table
@@ -120,5 +121,7 @@ def _slips(table: "pd.DataFrame") -> Iterator[str]:
 
 def _present(column: "pd.Series") -> list[str]:
     """Quicker than `dropna`, where no cell is missing."""
-    cells = np.asarray(column.array).tolist()
-    return cells if set(map(type, cells)) == {str} else column.dropna().tolist()
+    cells: list[str] = np.asarray(column.array).tolist()
+    with suppress(TypeError):
+        return cells if "".join(cells) else []
+    return list(column.dropna())

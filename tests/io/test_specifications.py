@@ -96,15 +96,15 @@ def test_bids_pieces(tmp_path):
 
 
 def test_events_are_words_lists_and_blocks(tmp_path):
-    words = ['"Oh', "dear", 'me!"', '"said"']
-    lines = [f"{at} 0 {word} 3,10" for at, word in enumerate(words)]
+    words = ['"Oh', "dear", 'me!"', '"said"', '"a\nb"']
+    lines = [f"{at / 2} 0 {word} 3,10" for at, word in enumerate(words)]
     path = in_bids(
         tmp_path, events=["onset duration trial_type keys", "-2 3 block 1", "-1 0 x 1", *lines]
     )
     events = read_recording(path).events
-    assert events["label"].tolist() == ["block", '"Oh', "dear", 'me!"', "said"]
+    assert events["label"].tolist() == ["block", '"Oh', "dear", 'me!"', "said", "a\nb"]
     assert events.iloc[0].tolist() == [0, 1, "block", "1", 2]
-    assert events["keys"].tolist()[1:] == ["3,10"] * 4
+    assert events["keys"].tolist()[1:] == ["3,10"] * 5
 
 
 @pytest.mark.parametrize("told", ["MEGGRAD", "MEG", "MEGOTHER", "whatever"])

@@ -1,13 +1,16 @@
 import csv
 import datetime
+from unittest import mock
 
 import numpy as np
 import openpyxl
+import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from finn import FinnWarning
+from finn.core.errors import collect_warnings
 from finn.io import read_table
 
 CLEAN = "subject,condition,age\n007,NA,31.5\n008,träge,\n"
@@ -33,6 +36,7 @@ def assert_clean(table):
         (CLEAN.replace("\n", "\r"), "utf-16-be"),
         (CLEAN.replace(",", "\t"), "utf-16"),
         (CLEAN.replace(",", ";").replace(".", ","), "utf-8"),
+        (CLEAN.replace("age\n", "age\n,-,[years]\n"), "utf-8"),
         ("sep=;\n" + CLEAN.replace(",", ";"), "utf-8"),
         ("My study, 2026\n\n" + CLEAN.replace("\n", "\n,,\n"), "utf-8"),
         (CLEAN.replace("subject,condition", " SUBJECT ,Con\xa0dition"), "utf-32"),
@@ -209,3 +213,53 @@ def test_one_cell_that_spoils_a_column_of_numbers_is_named(tmp_path):
     with pytest.warns(FinnWarning, match="'age' was kept as text, because '#DIV/0!'"):
         read(tmp_path, content)
     assert read(tmp_path, content, text=["age"])["age"][1] == "40"
+
+
+ODD_CELLS = [
+    "",
+    " ",
+    "007",
+    "-01",
+    "NA",
+    "x ",
+    "1.50",
+    "−3",
+    "1e3",
+    '"4,5"',
+    "1" * 17,
+    "\xa0a",
+    "TRUE",
+]
+
+
+@given(
+    st.lists(st.tuples(st.integers(0, 3), st.sampled_from(ODD_CELLS)), max_size=2),
+    st.sampled_from(["", ",,,", "subject,n,x,word", "s1,5"]),
+    st.sampled_from(["\n", "\r\n"]),
+)
+@settings(max_examples=150, derandomize=True, deadline=None)
+@pytest.mark.slow
+def test_a_long_table_is_read_as_a_short_one(tmp_path_factory, odd, more, end):
+    rows = [[f"s{row % 7}", str(row % 90), f"{row}.25", "a b"] for row in range(300)]
+    for column, cell in odd:
+        rows[250][column] = cell
+    lines = ["Title", "subject,n,x,word", *map(",".join, rows), more, "s1,5,2.5,c"]
+    folder = tmp_path_factory.getbasetemp()
+    results = []
+    for head in (2**15, 2**10):
+        with mock.patch("finn.core.tables.read._HEAD", head), collect_warnings() as warnings:
+            results.append((read(folder, end.join(lines)), warnings))
+    pd.testing.assert_frame_equal(results[0][0], results[1][0], check_exact=True)
+    assert results[0][1] == results[1][1]
+
+
+def test_a_styled_cell_far_below_costs_nothing(book, tmp_path):
+    book["Files"]["Z1048576"].font = openpyxl.styles.Font(bold=True)
+    assert_clean(read_book(book, tmp_path))
+
+
+def test_a_huge_file_is_refused_unread(tmp_path):
+    with (tmp_path / "table.csv").open("wb") as file:
+        file.truncate(2**28 + 1)
+    with pytest.raises(ValueError, match="up to 256 MiB"):
+        read_table(tmp_path / "table.csv")

@@ -19,7 +19,10 @@ _DELIMITERS = "\t;|,"
 _END = "\x03"
 _CODE_FENCE = re.compile(r"```\w*(?=[\r\n])")
 _DECLARED = re.compile(r'"?sep=(.)"?[^\w\r\n]*(?=[\r\n])', re.IGNORECASE)
-_STRAY_QUOTE = re.compile(r'(?<![^\t\r\n])(?! *"(?:[^"\r\n]|"")*" *(?![^\t\r\n])) *"[^\t\r\n]*')
+# A cell that begins with a quote which is not closed before the next line that begins with a time.
+_STRAY_QUOTE = re.compile(
+    r'(?<![^\t\r\n])(?! *"(?:[^"\r\n]|""|[\r\n](?![-\d.,]+\t|n/a\t))*" *(?![^\t\r\n])) *"[^\t\r\n]*'
+)
 _LINES_LOOKED_AT, _CHARACTERS_OF_A_LINE, _CHARACTERS_LOOKED_AT = 150, 2000, 2**17
 
 
@@ -57,7 +60,7 @@ class Delimited:
         return {";": ",", ",": "."}.get(self.delimiter)
 
     def with_plain_quotes(self) -> "Delimited":
-        """Between tabs, a quote that does not enclose its cell is then a character like others."""
+        """In a table of events, a quote that does not enclose its cell is a plain character."""
         if self.delimiter != "\t" or '"' not in self.text:
             return self
         text = _STRAY_QUOTE.sub(lambda cell: '"' + cell[0].replace('"', '""') + '"', self.text)

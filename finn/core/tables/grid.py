@@ -13,6 +13,7 @@ Row = tuple[int, list[str]]  # a line number and its cells
 
 _ABOVE_HEADER = 100
 _NUMBER = re.compile(r"[-+]?[.,]?\d[\d.,]*")
+_UNIT = re.compile(r"[-–%]|[(\[]\D*[)\]]|[mcµuk]?(m|s|V|Hz|g)|sec|years?")
 # What copying from a page brings along: no-break spaces, and characters without any width.
 _INVISIBLE = str.maketrans("\xa0\u202f", "  ", "\ufeff\u200b\u200e\u200f\u2060")
 
@@ -28,6 +29,15 @@ def too_long(file: Path, max_rows: int) -> ValueError:
         f"The table {file} has more than {max_rows:,} rows, which is the most that it may have. "
         "Check that it is the right file."
     )
+
+
+def is_trimmed(text: str, delimiter: str) -> bool:
+    """Whether no cell of a table's text can need `trimmed`, once its leading spaces are skipped."""
+    if any(mark in text for mark in {"\t", *map(chr, _INVISIBLE)} - {delimiter}):
+        return False
+    ends = [end for end in (delimiter, "\r", "\n", '"') if end in text] if " " in text else []
+    is_padded = any(f" {end}" in text for end in ends) or ('"' in ends and '" ' in text)
+    return not (is_padded or text.endswith(" "))
 
 
 def trimmed(cell: str) -> str:
@@ -48,7 +58,7 @@ def _header_counts(rows: list[Row], known: Collection[str]) -> list[int]:
 def split_header(
     file: Path, rows: list[Row], known: Collection[str], required: Collection[str]
 ) -> tuple[Row, list[str], list[Row]]:
-    """The header's row, its names with the `known` ones in their spelling, and the rows below."""
+    """The header with its last line, its names with `known` ones as spelled there, and the rest."""
     if not rows:
         raise ValueError(f"The table {file} is empty.")
     first = _header_index(rows, known, required)
@@ -69,7 +79,17 @@ def split_header(
             )
     # Tables that were joined, or printed in pages, repeat their header.
     body = [row for row in rows[first + 1 :] if row[1] != rows[first][1] or len(header) < 2]
+    if len(body) > 1 and _are_units(body[0][1], body[1][1]):
+        return (body[0][0], rows[first][1]), header, body[1:]
     return rows[first], header, body
+
+
+def _are_units(cells: list[str], below: list[str]) -> bool:
+    """Whether the row under the header gives the units of the numbers in the next."""
+    pairs = [(cell, under) for cell, under in zip(cells, below, strict=False) if cell]
+    return all(_UNIT.fullmatch(cell) for cell in cells if cell) and any(
+        _NUMBER.fullmatch(under) for _, under in pairs
+    )
 
 
 def _header_index(rows: list[Row], known: Collection[str], required: Collection[str]) -> int:

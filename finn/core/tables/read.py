@@ -4,6 +4,7 @@ import io
 import itertools
 import re
 from collections.abc import Collection
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -13,11 +14,10 @@ from finn.core.decoding import limited_bytes
 from finn.core.errors import collect_warnings
 from finn.core.memory import require_memory
 from finn.core.tables.delimited import Delimited, split_lines
-from finn.core.tables.grid import Row, refuse_long, split_header, too_long, trimmed
-from finn.core.tables.numbers import MISSING, MOST_DIGITS, as_numbers, decimal_marks
+from finn.core.tables.grid import Row, is_trimmed, refuse_long, split_header, too_long, trimmed
+from finn.core.tables.numbers import MISSING, MOST_DIGITS, as_numbers, decimal_marks, is_number
 from finn.core.tables.workbook import Sheet, read_sheet
 from finn.core.text import spelling_key
-from finn.core.types import Array
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -30,8 +30,9 @@ _FILLED_LINE = re.compile(r"\w[^\r\n]*")
 _HEAD, _BYTES_PER_CHARACTER = 2**15, 16
 
 Table: TypeAlias = Delimited | Sheet
-# Cells of text, or the numbers that pandas has read already.
-_Column: TypeAlias = list[str] | Array
+# Cells of text that are still to be judged, or a column that pandas has read already.
+_Column: TypeAlias = "list[str] | pd.Series"
+_LINES_LOOKED_AT, _ROWS_LOOKED_AT, _BYTES_AT_ONCE = 130, 20, 2**17
 
 
 def open_table(
@@ -83,7 +84,7 @@ def as_frame(
         for name, own in cells.items()
         if spelling_key(name) not in as_text and not (commas_are_text and "," in "".join(own))
     }
-    shown = [rows[name] for name in columns.keys() - cells.keys()]
+    shown = [own for name, own in rows.items() if name not in cells]
     mark = _decimal_mark([*typed.values(), *shown], table.usual_mark if len(columns) > 1 else None)
     made: dict[str, Any] = dict(columns)
     for name, own in cells.items():
@@ -130,77 +131,107 @@ def _all_columns(
 def _long_columns(
     table: Delimited, known: Collection[str], required: Collection[str], as_text: set[str]
 ) -> tuple[dict[str, _Column], dict[str, list[str]]] | None:
-    """A long table's columns by pandas' parser, and the cells of its first rows.
+    """A long table's columns by pandas' parser, and the first cells of those that hold numbers.
 
     None if the table is short or has a fault, which `_all_columns` then mends or names.
     """
-    import pandas as pd
-
     if len(table.text) < 2 * _HEAD:
         return None
-    lines = io.StringIO(table.text[:_HEAD], newline="").readlines()[:-1]
+    lines = io.StringIO(table.text[:_HEAD], newline="").readlines()[:-1][:_LINES_LOOKED_AT]
     head = [row for row in split_lines(lines, table.delimiter) if any(row[1])][:-1]
     try:
         (line, spelled), header, rows = split_header(table.file, head, known, required)
     except ValueError:
         return None
-    first = _by_name(header, rows)
+    first = _by_name(header, rows[:_ROWS_LOOKED_AT])
     body = table.text[sum(map(len, lines[:line])) :].encode()
+
     candidates = {name: c for name, c in first.items() if spelling_key(name) not in as_text}
     mark = _decimal_mark(list(candidates.values()), table.usual_mark) or "."
-    is_whole = {name: mark not in "".join(cells) for name, cells in candidates.items()}
-    plain = [name for name, cells in candidates.items() if mark in decimal_marks(cells)]
-    if any(is_whole[name] for name in plain) and _has_leading_zero(body, table.delimiter):
-        plain = [name for name in plain if not is_whole[name]]  # they may hold a code such as 007
-    try:
-        with collect_warnings() as complaints:
-            frame = pd.read_csv(
-                io.BytesIO(body),
-                sep=table.delimiter,
-                decimal=mark,
-                names=list(first),
-                index_col=False,
-                skipinitialspace=True,
-                dtype={name: object for name in first if name not in plain},
-                keep_default_na=False,
-                na_values={name: [*MISSING, *map(str.upper, MISSING), "NaN"] for name in plain},
-                low_memory=False,
-            )
-    except ValueError:
+    numbers = {name: cells for name, cells in candidates.items() if mark in decimal_marks(cells)}
+    coded = _with_leading_zeros(body, table.delimiter) if numbers else set()
+    numbers = {n: numbers[n] for at, n in enumerate(first) if n in numbers and at not in coded}
+    whole = {name for name, cells in numbers.items() if mark not in "".join(cells)}
+    words = [
+        name
+        for name, cells in first.items()
+        if name not in candidates or not any(is_number(c) or c.lower() in MISSING for c in cells)
+    ]
+    is_tidy = bool(words) and is_trimmed(table.text, table.delimiter)
+    kinds = {name: "str" if is_tidy and name in words else object for name in first}
+    frame = _parsed(body, table.delimiter, mark, kinds | dict.fromkeys(numbers))
+    if frame is None or any(frame[name].dtype.kind not in "if" for name in numbers):
         return None
-    columns: dict[str, _Column] = {}
-    is_blank = np.ones(len(frame), bool)
-    for name in sorted(first, key=lambda name: name not in plain):
-        values = frame[name].to_numpy()
-        if name not in plain:
-            is_blank[is_blank] = [not cell.strip() for cell in values[is_blank]]
-        elif values.dtype.kind not in "if" or (
-            is_whole[name] and (np.abs(values) >= 10**MOST_DIGITS).any()
-        ):
-            return None
-        else:
-            is_blank &= np.isnan(values)
-    for name in first:
-        values = frame[name].to_numpy()[~is_blank if is_blank.any() else slice(None)]
-        if name in plain and is_whole[name] and is_blank.any() and not (values % 1).any():
-            values = values.astype(int)
-        columns[name] = values if name in plain else _trimmed(values.tolist())
-    repeats_header = not plain and len(header) > 1 and spelled[0] in next(iter(columns.values()))
-    return None if complaints or repeats_header else (_without_blank(header, columns), first)
+    if any(max(frame[name].max(), -frame[name].min()) >= 10**MOST_DIGITS for name in whole):
+        return None
+
+    blank = np.arange(len(frame))
+    for name in sorted(first, key=lambda name: name not in numbers):
+        cells = frame[name] if len(blank) == len(frame) else frame[name].iloc[blank]
+        is_empty = ~cells.map(trimmed).astype(bool) if cells.dtype == object else cells.isna()
+        if not len(blank := blank[is_empty]):
+            break
+    if len(blank):
+        frame = frame.drop(index=blank).reset_index(drop=True)
+        frame = frame.astype(
+            {name: int for name in whole if not (frame[name] % 1).any(skipna=False)}
+        )
+    columns: dict[str, _Column] = {
+        name: _trimmed(cells.tolist()) if cells.dtype == object else cells
+        for name, cells in frame.items()
+    }
+    repeats_header = not numbers and len(header) > 1 and body.find(spelled[0].encode()) >= 0
+    if repeats_header and spelled[0] in np.asarray(next(iter(columns.values())), object):
+        return None
+    return _without_blank(header, columns), numbers
 
 
-def _has_leading_zero(body: bytes, delimiter: str) -> bool:
-    characters = np.frombuffer(body, np.uint8)
-    before, after = characters[:-2], characters[2:]
-    is_inner_zero = (characters[1:-1] == ord("0")) & (after - ord("0") < 10)
-    starts = before[is_inner_zero & (before - ord("0") >= 10)]
-    return bool(np.isin(starts, list(f'{delimiter}\r\n "+-'.encode())).any())
+def _parsed(body: bytes, delimiter: str, mark: str, kinds: dict[str, Any]) -> "pd.DataFrame | None":
+    """`kinds` has the dtype of each column: None for numbers, and object for cells as they are."""
+    import pandas as pd
+
+    missing = {None: [*MISSING, *map(str.upper, MISSING), "NaN"], "str": [""], object: []}
+    with suppress(ValueError), collect_warnings() as complaints:
+        frame = pd.read_csv(
+            io.BytesIO(body),
+            sep=delimiter,
+            decimal=mark,
+            names=list(kinds),
+            index_col=False,
+            skipinitialspace=True,
+            dtype={name: kind for name, kind in kinds.items() if kind},
+            keep_default_na=False,
+            na_values={name: missing[kind] for name, kind in kinds.items()},
+        )
+        return None if complaints else frame
+    return None
+
+
+def _with_leading_zeros(body: bytes, delimiter: str) -> set[int]:
+    """The numbers of the columns with a code such as 007, which pandas would take for 7."""
+    characters, places = np.frombuffer(body, np.uint8), []
+    starts = np.isin(np.arange(256), list(f'{delimiter}\r\n "+-'.encode()))
+    for first in range(0, len(body), _BYTES_AT_ONCE):  # in pieces that fit the cache
+        digits = characters[first : first + _BYTES_AT_ONCE + 2] - ord("0")
+        is_digit = digits < 10
+        places.append(first + np.flatnonzero((digits[1:-1] == 0) & is_digit[2:] & ~is_digit[:-2]))
+    before = np.concatenate(places)
+    before = before[starts[characters[before]]]
+    is_exponent = (characters[before - 1] | 32 == ord("e")) & np.isin(
+        characters[before], list(b"+-")
+    )
+    if not len(before := before[~is_exponent]):
+        return set()
+    line_end = ord("\n" if b"\n" in body else "\r")
+    ends = np.flatnonzero((characters == ord(delimiter)) | (characters == line_end))
+    if b'"' in body:
+        ends = ends[np.searchsorted(np.flatnonzero(characters == ord('"')), ends) % 2 == 0]
+    cells = np.searchsorted(ends, before, "right")
+    firsts = np.append(0, np.flatnonzero(characters[ends] == line_end) + 1)
+    columns = cells - firsts[np.searchsorted(firsts, cells, "right") - 1]
+    return set(np.flatnonzero(np.bincount(columns)).tolist())
 
 
 def _trimmed(cells: list[str]) -> list[str]:
-    joined = "\0".join(cells) + "\0"
-    is_tidy = joined.isascii() and not any(
-        blank in joined and (f"{blank}\0" in joined or f"\0{blank}" in joined)
-        for blank in " \t\r\n"
-    )
-    return cells if is_tidy else list(map(trimmed, cells))
+    joined = "".join(cells)
+    return cells if " " not in joined and is_trimmed(joined, "") else list(map(trimmed, cells))

@@ -53,6 +53,7 @@ _DTYPES = {"INT_16": "i2", "UINT_16": "u2", "INT_32": "i4", "IEEE_FLOAT_32": "f4
 _CLOCK_SLACK = 0.05
 # Type and description, position, size, channel and date.
 _MARKER = re.compile(r"^[ \t]*\w[\w ]*=[ \t]*([^,\n]*,?[^,\n]*)" + r",?([^,\n]*)" * 4, re.MULTILINE)
+_AS_SPACES = str.maketrans({"\t": "  ", "\xa0": " "})
 _FILTER_TABLE = re.compile(
     r"^#.*Low Cutoff \[(?P<low>\w+)\]\s+High Cutoff \[(?P<high>\w+)\].*\n(?P<rows>(?:\d.*\n?)*)",
     re.MULTILINE,
@@ -167,7 +168,7 @@ def _number(text: str) -> float:
 def _filters(text: str) -> dict[str, Filters]:
     """By channel, from the recorder's tables of the amplifier's and of its own filters."""
     found: dict[str, Filters] = defaultdict(Filters)
-    for table in _FILTER_TABLE.finditer(text):
+    for table in _FILTER_TABLE.finditer(re.sub(r"\r\n?", "\n", text).translate(_AS_SPACES)):
         for number, *cells in _FILTER_ROW.findall(table["rows"]):
             low, high, notch = (_number(cell) if cell[0].isdigit() else 0 for cell in cells)
             highpass, lowpass = (

@@ -58,7 +58,7 @@ def filters_in(text: str) -> Filters:
     for clause in re.split(r"[;\n]|,(?![\s\d.]*(?:hz|[,\]]|$))", text):
         for role, hertz in _cutoffs(clause):
             found[role] += hertz
-    bands = [stated(*found["band"])] if len(found["band"]) == 2 else []
+    bands = [stated(found["band"][0], found["band"][1])] if len(found["band"]) == 2 else []
     notches = found["notch"]
     if len(notches) == 2 and 0 < notches[1] - notches[0] < notches[0] / 2:  # a stop band's edges
         notches = [sum(notches) / 2]

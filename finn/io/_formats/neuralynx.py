@@ -191,13 +191,12 @@ def _overlaps(own: _Segments, longest: _Segments, fs: float) -> Iterator[tuple[i
 
 
 def _filters(header: dict[str, Any]) -> Filters:
-    return stated(
-        *(
-            float(header.get(f"Dsp{edge}CutFrequency", 0))
-            * (str(header.get(f"DSP{edge}CutFilterEnabled")).lower() in ("true", "enabled"))
-            for edge in ("Low", "High")
-        )
+    highpass, lowpass = (
+        float(header.get(f"Dsp{edge}CutFrequency", 0))
+        * (str(header.get(f"DSP{edge}CutFilterEnabled")).lower() in ("true", "enabled"))
+        for edge in ("Low", "High")
     )
+    return stated(highpass, lowpass)
 
 
 def _events(reader: Any) -> Iterator[tuple[Array, list[str]]]:

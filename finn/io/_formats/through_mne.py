@@ -17,7 +17,7 @@ from finn.core.errors import collect_warnings
 from finn.core.types import Array
 from finn.electrodes.names import type_from_name
 from finn.io._formats.breaks import clock_breaks
-from finn.io._formats.events import SKIP_LABEL, Event, Events, is_bad_mark
+from finn.io._formats.events import SKIP_LABEL, Event, Events, is_bad_mark, objects
 from finn.io._formats.filters import stated
 from finn.io._formats.flat import Matrix
 from finn.io._formats.source import (
@@ -211,7 +211,8 @@ def raw_source(raw: Any, n_samples: int | None = None) -> FileContents:
     )
     origin = {"fs": fs, "first_sample": int(raw.first_samp), "extras": list(events.details)}
     # An event that is no bad stretch stays one event, however many channels it is about.
-    about = np.where(events.labelled(is_bad_mark), None, notes.ch_names)
+    about = objects(notes.ch_names)
+    about[events.labelled(is_bad_mark)] = None
     if any(about):
         events.details["ch_names"] = about
     date = raw.info["meas_date"]
