@@ -53,7 +53,7 @@ mean_vector_length(low, high, *, normalize=False)
 fit_modulation(low, high, *, shape='sine')
 comodulogram(data, fs, phase_freqs, amplitude_freqs, *, metric='mi', amplitude_data=None, \
 n_surrogates=0)
-fourier(data, fs, *, window=None, step=None, taper='hann', time_bandwidth=None)
+fourier(data, fs=None, *, window=None, step=None, taper='hann', time_bandwidth=None)
 coherency(source, fs=None, *, pairs=None, block=None)
 magnitude_squared_coherence(source, fs=None, *, band=None)
 imaginary_coherence(source, fs=None, *, band=None)

@@ -108,7 +108,6 @@ class BandGrid:
         amplitude_freqs: ArrayLike,
         phase_width: ArrayLike | None,
         amplitude_width: ArrayLike | None,
-        width_name: str = "amplitude_width",
     ) -> None:
         self.n_samples = n_samples
         self.fs = fs = checks.positive("fs", fs)
@@ -129,7 +128,9 @@ class BandGrid:
 
         lows, highs = self.amplitude_bands.T
         self.possible = (self.phase_bands[:, 1:] <= lows * _SLACK) & (highs <= fs / 2 * _SLACK)
-        self._warn_of_bands(fast_widths, width_name)
+        narrow = self.possible & (fast_widths * _SLACK < 2 * slow[:, None])
+        self._warn_of_bands(fast_widths, narrow)
+        self.possible &= ~narrow
 
         self.columns = np.flatnonzero(self.possible.any(axis=0))
         self.fast = BandFilters(
@@ -156,8 +157,14 @@ class BandGrid:
                 f"amplitude_band starts at {fast[0]:g} Hz, but it must lie above phase_band, "
                 f"which ends at {slow[1]:g} Hz."
             )
+        if (fast[1] - fast[0]) * _SLACK < sum(slow):
+            raise ValueError(
+                f"amplitude_band is {fast[1] - fast[0]:g} Hz wide, which cuts off the side-bands "
+                f"that carry a coupling to {sum(slow) / 2:g} Hz. It must be at least "
+                f"{sum(slow):g} Hz wide."
+            )
         centres, widths = np.mean([slow, fast], axis=1), np.diff([slow, fast])
-        return cls(n_samples, fs, centres[0], centres[1], widths[0], widths[1], "amplitude_band")
+        return cls(n_samples, fs, centres[0], centres[1], widths[0], widths[1])
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -189,19 +196,18 @@ class BandGrid:
         freqs = self.phase_freqs[rows.reshape(-1, self.shape[0]).any(axis=0)]
         return f"phase frequencies of {listing(f'{freq:g}' for freq in freqs)} Hz"
 
-    def _warn_of_bands(self, amplitude_widths: Array, width_name: str) -> None:
+    def _warn_of_bands(self, amplitude_widths: Array, narrow: Array) -> None:
         if not self.possible.any():
             warn(
                 "Every cell is NaN: each amplitude band overlaps the phase bands or passes the "
                 f"Nyquist frequency of {self.fs / 2:g} Hz. The amplitude bands are up to "
                 f"{amplitude_widths.max():g} Hz wide."
             )
-        narrow = self.possible & (amplitude_widths * _SLACK < 2 * self.phase_freqs[:, None])
         if narrow.any():
             freqs = self.phase_freqs[narrow.any(axis=1)]
             warn(
-                f"{width_name} is too narrow for phase frequencies from {freqs.min():g} Hz up: "
-                "it cuts off the side-bands that carry the coupling. It should be at least "
+                f"The coupling is NaN for phase frequencies from {freqs.min():g} Hz up, where "
+                "amplitude_width cuts off the side-bands that carry it. It should be at least "
                 f"{2 * freqs.max():g} Hz wide."
             )
 

@@ -11,7 +11,7 @@ import numpy as np
 from finn.cfc._bands import BLOCK_SAMPLES, BandGrid
 from finn.cfc._distribution import Pairings
 from finn.cfc._metrics import LEAST_CYCLES, CouplingMetric, MetricName, Sums, named_metric
-from finn.cfc._signals import Filtered, SignalPair
+from finn.cfc._signals import Filtered, unpack_trials
 from finn.cfc._surrogates import SurrogateName, Surrogates, mostly_repeat_the_data, significance
 from finn.core.errors import warn
 from finn.core.memory import DEFAULT_MAX_MEMORY, require_memory
@@ -19,7 +19,6 @@ from finn.core.progress import Progress
 from finn.core.results import Axes, Labelled
 from finn.core.threads import one_blas_thread, run_tasks, spans, worker_count
 from finn.core.types import Array, ArrayLike, Precision, Seed
-from finn.electrodes.names import channel_names
 
 CELL = "phase_freq amplitude_freq"
 # The copies of a channel's surrogate maps that its statistics hold at once.
@@ -69,14 +68,14 @@ class Comodulogram(Labelled):
 
 def comodulogram(
     data: ArrayLike,
-    fs: float,
+    fs: float | None,
     phase_freqs: ArrayLike,
     amplitude_freqs: ArrayLike,
     *,
     metric: MetricName = "mi",
     amplitude_data: ArrayLike | None = None,
     n_surrogates: int = 0,
-    surrogate: SurrogateName = "shift",
+    surrogate: SurrogateName | None = None,
     min_shift: float | None = None,
     trial_axis: int | None = None,
     phase_width: ArrayLike | None = None,
@@ -95,10 +94,10 @@ def comodulogram(
 
     Parameters
     ----------
-    data : array-like, shape (..., samples)
-        Unfiltered. Each row gets its own map, unless `trial_axis` pools it.
+    data : array-like, shape (..., samples), or MNE Epochs
+        Unfiltered. Each row gets its own map, unless `trial_axis` pools it. Epochs are pooled.
     fs
-        Sampling rate in Hz.
+        Sampling rate in Hz; None for Epochs.
     phase_freqs, amplitude_freqs : array-like, shape (frequencies,)
         The centres of the bands, in Hz.
     metric
@@ -114,10 +113,11 @@ def comodulogram(
         For z-scores and p-values. It takes 20 to get under p = 0.05; use 200 or more.
     surrogate
         ``"shift"`` moves the envelope circularly within each trial. ``"swap"`` permutes the
-        envelopes among the trials, which keeps whatever is locked to the trials' start.
+        envelopes among the trials, which keeps whatever is locked to the trials' start. The
+        default is to swap from 5 trials on, unless `min_shift` is given.
     min_shift
-        Draw the shifts at random, of at least this many seconds either way, which makes p-values
-        too small. By default they are spread evenly over the data, which keeps the test exact.
+        Draw the shifts at random, of at least this many seconds either way. That is refused where
+        it would make p-values too small. By default they are spread evenly, which is exact.
     trial_axis
         The axis of trials. They are filtered apart, and their samples pooled into one map.
     phase_width
@@ -125,7 +125,7 @@ def comodulogram(
         frequency if that is less. Wider bands have shorter edges.
     amplitude_width
         The flat pass band in Hz, for all bands or for each. The default is twice the fastest phase
-        frequency, the least that passes its side-bands; less gives a warning.
+        frequency, the least that passes its side-bands; less gives NaN.
     n_bins
         Phase bins for ``"mi"`` and ``"hr"``.
     names
@@ -152,11 +152,10 @@ def comodulogram(
            [False, False]])
     """
     chosen, n_workers = named_metric(metric, n_bins), worker_count(workers)
-    sources = SignalPair(data, amplitude_data, trial_axis, precision)
+    sources, fs, labels, _ = unpack_trials(data, amplitude_data, fs, trial_axis, names, precision)
     grid = BandGrid(
         sources.n_samples, fs, phase_freqs, amplitude_freqs, phase_width, amplitude_width
     )
-    labels = channel_names(names, sources.shape)
     surrogates = Surrogates(grid, sources.n_trials, n_surrogates, surrogate, min_shift, rng)
     n_channels, n_maps = math.prod(sources.shape), 1 + surrogates.count
     require_memory(

@@ -11,6 +11,7 @@ from finn.cfc._distribution import FLAT
 from finn.cfc._indices import measure_pairs
 from finn.cfc._metrics import PROFILE_PHASES
 from finn.core import checks
+from finn.core.containers import names_for
 from finn.core.progress import Progress
 from finn.core.results import Axes, Labelled
 from finn.core.types import Array, ArrayLike, Precision
@@ -98,7 +99,10 @@ def fit_modulation(
     peaked = checks.choice("shape", shape, ("sine", "von_mises")) == "von_mises"
     phases = PROFILE_PHASES.copy()
     profiles = measure_pairs(metrics.profile, low, high, precision, workers, progress, phases.shape)
-    labels = channel_names(names, profiles.shape[:-1])
+    labels = channel_names(
+        names_for(high, names) if np.shape(high)[:-1] == profiles.shape[:-1] else names,
+        profiles.shape[:-1],
+    )
     curves = np.full_like(profiles, np.nan)
     estimates = np.full((3, *profiles.shape[:-1]), np.nan, profiles.dtype)
     with Progress(estimates[0].size, "Fitting", progress, "signal") as bar:

@@ -11,6 +11,7 @@ from finn.cfc._metrics import LEAST_CYCLES, CouplingMetric, MetricName, has_enou
 from finn.cfc._signals import SignalPair, leading_shape, position_in, silences
 from finn.core import checks
 from finn.core.arrays import compute_dtype, number_array_like, time_series
+from finn.core.containers import unpack_epochs
 from finn.core.errors import warn
 from finn.core.progress import Progress
 from finn.core.signal import Rows, Signal
@@ -19,6 +20,7 @@ from finn.core.types import Array, ArrayLike, Band, Precision
 
 # Short rows are filtered together, as many as keep the work within the processor's cache.
 _SAMPLES_TOGETHER = 2**16
+_SLOWER = 1.2
 
 
 def modulation_index(
@@ -51,8 +53,8 @@ def modulation_index(
     Returns
     -------
     ndarray, shape (...)
-        From 0 to 1, without unit. NaN, with a warning, where `low` has fewer than 5 cycles or a
-        phase bin is empty.
+        From 0 to 1, without unit. NaN, with a warning, where `low` has fewer than 5 cycles, is
+        faster than `high`, or leaves a phase bin empty.
 
     Examples
     --------
@@ -186,7 +188,7 @@ def mean_vector_length(
 
 def band_coupling(
     data: ArrayLike,
-    fs: float,
+    fs: float | None,
     phase_band: Band,
     amplitude_band: Band,
     *,
@@ -203,10 +205,10 @@ def band_coupling(
 
     Parameters
     ----------
-    data : array-like, shape (..., samples)
+    data : array-like, shape (..., samples), or MNE Epochs
         Unfiltered, such as (epochs, channels, samples), with the `margin` at both ends.
     phase_band, amplitude_band
-        (low, high) in Hz. The second should be at least twice as wide as the centre of the first.
+        (low, high) in Hz. The second must be at least twice as wide as the centre of the first.
     margin
         Seconds to drop from both ends after filtering: by default, and at least, `filter_margin`.
     fs, metric, n_bins, precision, workers, progress
@@ -226,6 +228,7 @@ def band_coupling(
     >>> band_coupling(epochs, 500, (4, 8), (65, 95), margin=0.5) > 0.01
     array([False,  True])
     """
+    data, fs, _, _ = unpack_epochs(data, fs)
     data, chosen = time_series(data), metrics.named_metric(metric, n_bins)
     *shape, n_samples = data.shape
     grid = BandGrid.of_one_cell(sys.maxsize, fs, phase_band, amplitude_band)
@@ -306,9 +309,9 @@ def measure_pairs(
             fast[silences(slow.real[None, None], 1 / frequency)[0]] = np.nan
         kept = np.isfinite(slow) & (slow != 0) & np.isfinite(fast)
         too_short[row] = not has_enough(_cycles(np.where(kept, np.angle(slow), np.nan)))
-        if not too_short[row]:
-            if high.array.dtype.kind != "c":  # of an analytic signal only the magnitude is used
-                too_slow[row] = 2 * _mean_frequency(fast, kept) < frequency
+        if not too_short[row] and high.array.dtype.kind != "c":  # or only its magnitude is used
+            too_slow[row] = 0 < _SLOWER * _mean_frequency(fast, kept) < frequency
+        if not too_short[row] and not too_slow[row]:
             (values[row],) = metric.of_rows(slow[None], np.abs(fast)[None], kept)
         bar.advance()
 
@@ -322,12 +325,12 @@ def measure_pairs(
     values[undefined] = np.nan
     few_cycles = f"low has fewer than {LEAST_CYCLES} cycles outside gaps, or is not band-filtered"
     _warn_of_nan(too_short, few_cycles)
-    _warn_of_nan(undefined & ~too_short, metric.undefined_when)
-    if (too_slow & ~undefined).any():
-        warn(
-            "high is slower than low, so the coupling means nothing. Pass the slow band first and "
-            "the fast band second, as filtered signals and not as a phase or an envelope."
-        )
+    _warn_of_nan(undefined & ~too_short & ~too_slow, metric.undefined_when)
+    swapped = (
+        "high is slower than low. Pass the slow band first and the fast band second, as filtered "
+        "signals and not as a phase or an envelope"
+    )
+    _warn_of_nan(too_slow, swapped)
     return values[()]
 
 

@@ -11,7 +11,7 @@ from finn.cfc._bands import BLOCK_SAMPLES, BandGrid
 from finn.cfc._comodulogram import CELL, MapSums, cell_labels, maps_that_fit, warn_of_missing_values
 from finn.cfc._distribution import Moments
 from finn.cfc._metrics import CouplingMetric, MetricName, glm, named_metric
-from finn.cfc._signals import Filtered, SignalPair
+from finn.cfc._signals import Filtered, SignalPair, unpack_trials
 from finn.core import checks
 from finn.core.errors import warn
 from finn.core.memory import require_memory
@@ -19,7 +19,6 @@ from finn.core.progress import Progress
 from finn.core.results import Axes, Labelled
 from finn.core.threads import one_blas_thread, run_tasks, spans, worker_count
 from finn.core.types import Array, ArrayLike, Precision
-from finn.electrodes.names import channel_names
 
 _LEAST_TRIALS = 5
 _N_COEFFICIENTS = 3
@@ -32,7 +31,7 @@ class CouplingOverTime(Labelled):
     Attributes
     ----------
     times : ndarray, shape (windows,)
-        The windows' centres, in seconds from the first sample.
+        The windows' centres, in seconds from the first sample, or from the event of MNE's Epochs.
     phase_freqs, amplitude_freqs : ndarray
         In Hz, in the order given.
     values : ndarray, shape (..., phase, amplitude, windows)
@@ -58,7 +57,7 @@ class CouplingOverTime(Labelled):
 
 def coupling_over_time(
     data: ArrayLike,
-    fs: float,
+    fs: float | None,
     phase_freqs: ArrayLike,
     amplitude_freqs: ArrayLike,
     *,
@@ -105,11 +104,12 @@ amplitude_width, n_bins, names, precision, workers, progress
     (array([ 5.4, 15.4, 25.4, 35.4]), array([False, False,  True,  True]))
     """
     chosen, n_workers = named_metric(metric, n_bins), worker_count(workers)
-    sources = SignalPair(data, amplitude_data, trial_axis, precision)
+    sources, fs, labels, origin = unpack_trials(
+        data, amplitude_data, fs, trial_axis, names, precision
+    )
     grid = BandGrid(
         sources.n_samples, fs, phase_freqs, amplitude_freqs, phase_width, amplitude_width
     )
-    labels = channel_names(names, sources.shape)
     length = checks.window("window", window, grid.fs, sources.n_samples, least=2)
     hop = length // 2 if step is None else checks.samples("step", step, grid.fs)
     edge = int(grid.edges.max(initial=0))
@@ -137,7 +137,7 @@ amplitude_width, n_bins, names, precision, workers, progress
 
     warn_of_missing_values(grid, chosen, values, n_samples)
     return CouplingOverTime(
-        (np.array(starts) + length / 2) / grid.fs,
+        origin + (np.array(starts) + length / 2) / grid.fs,
         grid.phase_freqs,
         grid.amplitude_freqs,
         np.moveaxis(values, -3, -1),
@@ -176,7 +176,7 @@ class EventRelatedCoupling(Labelled):
     Attributes
     ----------
     times : ndarray, shape (times,)
-        In seconds from the trials' first sample.
+        In seconds, from `start` on.
     phase_freqs, amplitude_freqs : ndarray
         In Hz, in the order given.
     values : ndarray, shape (..., phase, amplitude, times)
@@ -205,12 +205,13 @@ class EventRelatedCoupling(Labelled):
 
 def event_related_coupling(
     data: ArrayLike,
-    fs: float,
+    fs: float | None,
     phase_freqs: ArrayLike,
     amplitude_freqs: ArrayLike,
     *,
     amplitude_data: ArrayLike | None = None,
     trial_axis: int = 0,
+    start: float | None = None,
     decimate: int = 1,
     phase_width: ArrayLike | None = None,
     amplitude_width: ArrayLike | None = None,
@@ -223,9 +224,12 @@ def event_related_coupling(
 
     Parameters
     ----------
-    data : array-like, shape (trials, ..., samples)
+    data : array-like, shape (trials, ..., samples), or MNE Epochs
         Unfiltered, aligned to the event, with at least 5 trials. The slow phase must differ from
         trial to trial.
+    start
+        The time of each trial's first sample, in seconds from its event; 0 by default. Epochs
+        bring their own.
     decimate
         The step in samples from one moment to the next, starting at the first sample.
     fs, phase_freqs, amplitude_freqs, amplitude_data, trial_axis, phase_width, amplitude_width, \
@@ -248,7 +252,9 @@ names, precision, workers, progress
     (array([0. , 0.5, 1. , 1.5]), array([False,  True,  True,  True]))
     """
     step, n_workers = checks.integer("decimate", decimate), worker_count(workers)
-    sources = SignalPair(data, amplitude_data, trial_axis, precision)
+    sources, fs, labels, origin = unpack_trials(
+        data, amplitude_data, fs, trial_axis, names, precision, start
+    )
     if sources.n_trials < _LEAST_TRIALS:
         raise ValueError(
             f"data must have at least {_LEAST_TRIALS} trials along trial_axis={trial_axis}, "
@@ -257,8 +263,7 @@ names, precision, workers, progress
     grid = BandGrid(
         sources.n_samples, fs, phase_freqs, amplitude_freqs, phase_width, amplitude_width
     )
-    labels = channel_names(names, sources.shape)
-    times = np.arange(0, sources.n_samples, step) / grid.fs
+    times = origin + np.arange(0, sources.n_samples, step) / grid.fs
     shape = (*sources.shape, *grid.shape, len(times))
     require_memory(math.prod(shape) * (8 + sources.dtype.itemsize), "Raise decimate=.")
     values, p = np.full(shape, np.nan, sources.dtype), np.full(shape, np.nan)

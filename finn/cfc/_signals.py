@@ -1,6 +1,6 @@
 """The signals that give phase and amplitude: read as trials, cleared of dropouts, and filtered."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,9 +8,11 @@ import numpy as np
 from finn.cfc._bands import BandGrid
 from finn.core import checks
 from finn.core.arrays import compute_dtype, finite_mean, time_series, true_runs
+from finn.core.containers import is_mne_epochs, unpack_epochs
 from finn.core.dropouts import dropouts
 from finn.core.signal import Rows, Signal
 from finn.core.types import Array, ArrayLike, Precision
+from finn.electrodes.names import channel_names
 
 # No rhythm stays under this share of its mean size for long.
 _SILENT = 0.01
@@ -100,6 +102,33 @@ class SignalPair:
         samples[np.isinf(samples)] = np.nan
         samples[dropouts(samples, flat + 1)] = np.nan
         return samples[..., flat:-flat]
+
+
+def unpack_trials(
+    data: ArrayLike,
+    amplitude_data: ArrayLike | None,
+    fs: float | None,
+    trial_axis: int | None,
+    names: Sequence[str] | None,
+    precision: Precision,
+    start: float | None = None,
+) -> tuple[SignalPair, float, list[str] | None, float]:
+    """The signals, their rate, names and start. The first axis of MNE's Epochs is the trials."""
+    if trial_axis is None and is_mne_epochs(data):
+        trial_axis = 0
+    if amplitude_data is not None:
+        rate = fs or (data.info["sfreq"] if is_mne_epochs(data) else None)
+        amplitude_data = unpack_epochs(amplitude_data, rate, name="amplitude_data").data
+    samples, rate, own, start = unpack_epochs(data, fs, names, start)
+    sources = SignalPair(samples, amplitude_data, trial_axis, precision)
+    # Labels of the trials, or of one channel that is paired with many, do not name the results.
+    shape = np.shape(samples) if own is not names else ()
+    names_results = (
+        len(shape) > 1
+        and trial_axis not in (-2, len(shape) - 2)
+        and shape[-2:-1] == sources.shape[-1:]
+    )
+    return sources, rate, channel_names(own if names_results else names, sources.shape), start
 
 
 def silences(slow: Array, least: float, *, pooled: bool = True) -> Array:

@@ -8,20 +8,18 @@ from finn.cfc._bands import BandGrid
 from finn.cfc._distribution import Pairings
 from finn.cfc._metrics import CouplingMetric
 from finn.core import checks
-from finn.core.errors import warn
-from finn.core.significance import surrogate_p
+from finn.core.significance import even_shifts, surrogate_p
 from finn.core.types import Array, Seed
 
 SurrogateName: TypeAlias = Literal["shift", "swap"]
 
-# Each shift strays from its place on an even grid by up to this share of a step.
-_JITTER = 0.25
 # min_shift rules out the shifts that resemble the data. A chance peak then has no rivals, and it
 # does not widen its cell's spread as the surrogates' peaks do, so its z-score is too large.
 _SAFE_SHARE_OF_PAIRINGS = 0.002
 _SAFE_SHARE_OF_A_TRIAL = 0.02
 _ROUNDING = 1e-9
 _MOST_TIES = 0.1
+_FEWEST_SWAPPED = 5  # trials, which have 120 orders
 
 
 class Surrogates:
@@ -32,11 +30,13 @@ class Surrogates:
         grid: BandGrid,
         n_trials: int,
         count: int,
-        kind: SurrogateName,
+        kind: SurrogateName | None,
         min_shift: float | None,
         rng: Seed,
     ) -> None:
         self.count = checks.integer("n_surrogates", count, least=0)
+        if kind is None:
+            kind = "swap" if n_trials >= _FEWEST_SWAPPED and min_shift is None else "shift"
         self._swap = checks.choice("surrogate", kind, ("shift", "swap")) == "swap"
         if self._swap and n_trials < 2:
             raise ValueError(
@@ -66,10 +66,7 @@ class Surrogates:
             least = np.minimum(self.min_shift, lengths // 4)
             shifts[:] = least + np.floor(draws * (lengths - 2 * least + 1))
         else:
-            # Points spread evenly round the trial, of which the data is any one. So all pairings
-            # have equally near neighbours, which makes the test exact, and few are near the data.
-            points = (draws.argsort(axis=0) + _JITTER * rng.random(shape)) / len(draws)
-            shifts[:] = np.floor(points * lengths) - np.floor(points[0] * lengths)
+            shifts[:] = np.rint(even_shifts(rng, shape) * lengths)
         partners[:1], shifts[:1] = Pairings.as_recorded(lengths)
         return Pairings(partners[which], shifts[which] % np.maximum(lengths, 1))
 
@@ -87,9 +84,9 @@ class Surrogates:
             near_in_all_trials > _SAFE_SHARE_OF_PAIRINGS
             or share > _SAFE_SHARE_OF_A_TRIAL * n_trials
         ):
-            warn(
+            raise ValueError(
                 f"{given}, which rules out the shifts that most resemble the data in {left}, so "
-                "p-values will be too small. Leave it out."
+                "p-values would be too small. Leave it out."
             )
 
 

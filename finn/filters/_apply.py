@@ -1,19 +1,33 @@
 """Applying FIR taps to a signal of any length, and the everyday filters that design their own."""
 
+import math
 from typing import Any, TypedDict, Unpack
 
 from finn.core import checks
-from finn.core.arrays import compute_dtype
+from finn.core.arrays import compute_dtype, is_dask
 from finn.core.errors import warn
 from finn.core.output import takes_out
 from finn.core.padding import PAD_MODES, Pad
 from finn.core.signal import Signal
 from finn.core.threads import worker_count
-from finn.core.transform import run_transform
-from finn.core.types import ArrayLike, Precision
+from finn.core.transform import run_on_rows, run_transform
+from finn.core.types import Array, ArrayLike, Precision
 from finn.filters._engine import fir_transform
-from finn.filters._kaiser import band_taps, design_notch
+from finn.filters._kaiser import (
+    Edge,
+    band_edges,
+    fewest_taps,
+    kaiser_taps,
+    notch_edges,
+    without_aliases,
+)
+from finn.filters._sines import can_be_fitted, without_sines
 from finn.filters._taps import checked_taps, has_linear_phase
+
+# Hum does not go on into the padding, so taps leave some near each end. In data under this many
+# times their length, a notch first fits sines, unless an option that only taps have is changed.
+_MOSTLY_ENDS = 4
+_OF_TAPS = {"decimate": 1, "pad": "reflect", "zero_phase": True, "start": None, "stop": None}
 
 
 @takes_out
@@ -148,6 +162,57 @@ class FirOptions(TypedDict, total=False):
     progress: bool | None
 
 
+def _band_filter(
+    data: ArrayLike,
+    fs: float,
+    low: float | None,
+    high: float | None,
+    stop: bool,
+    transition: float | None,
+    attenuation: float,
+    options: FirOptions,
+) -> Any:
+    """Design and apply a filter that does not alias, and that fits into the data."""
+    fs, step = checks.positive("fs", fs), checks.integer("decimate", options.get("decimate", 1))
+    edges, passes_zero = band_edges(fs, low, high, stop, transition), stop or low is None
+    nyquist, last = fs / step / 2, edges[-1]
+    if step > 1 and (high is None or stop):
+        edges = without_aliases(edges, passes_zero, nyquist)
+    elif step > 1 and transition is None and last.start < nyquist:
+        edges = (*edges[:-1], Edge(last.start, min(last.stop, nyquist)))
+    if not edges or edges[-1].stop > nyquist * (1 + 1e-9):
+        raise ValueError(
+            f"decimate={step} leaves frequencies up to {nyquist:g} Hz, but the filter passes some "
+            "above that, which would alias. Decimate less, or lower the cutoff."
+        )
+    taps = _fitting_taps(data, fs, edges, passes_zero, attenuation, options)
+    return apply_fir(data, taps, **options)
+
+
+def _fitting_taps(
+    data: ArrayLike,
+    fs: float,
+    edges: tuple[Edge, ...],
+    passes_zero: bool,
+    attenuation: float,
+    options: FirOptions,
+) -> Array:
+    """Refuses taps that are longer than the data, with which every output would rest on padding."""
+    most: float = Signal.checked(data, options.get("axis", -1)).n_samples
+    if options.get("pad") == "periodic":
+        most = math.inf
+    narrowest = min(edge.stop - edge.start for edge in edges)
+    if (length := fewest_taps(fs, narrowest, attenuation)) <= most:
+        taps = kaiser_taps(fs, edges, passes_zero, attenuation)
+        if (length := len(taps)) <= most:
+            return taps
+    raise ValueError(
+        f"A transition of {narrowest:g} Hz needs a filter of {length / fs:.3g} s, but the data "
+        f"lasts {most / fs:.3g} s. Filter the recording before cutting it into pieces, or give a "
+        "wider transition=."
+    )
+
+
 @takes_out
 def lowpass(
     data: ArrayLike,
@@ -181,12 +246,11 @@ def lowpass(
     --------
     >>> import numpy as np
     >>> from finn.filters import lowpass
-    >>> lowpass(np.full(1000, 3.0), 1000, 40, decimate=250)
+    >>> lowpass(np.full(1000, 3.0), 1000, 40, decimate=10)[:4]
     array([3., 3., 3., 3.])
     """
     cutoff = checks.frequency("cutoff", cutoff, checks.positive("fs", fs))
-    taps = band_taps(fs, None, cutoff, False, transition, attenuation)
-    return apply_fir(data, taps, **like_apply_fir)
+    return _band_filter(data, fs, None, cutoff, False, transition, attenuation, like_apply_fir)
 
 
 @takes_out
@@ -226,8 +290,7 @@ def highpass(
     False
     """
     cutoff = checks.frequency("cutoff", cutoff, checks.positive("fs", fs))
-    taps = band_taps(fs, cutoff, None, False, transition, attenuation)
-    return apply_fir(data, taps, **like_apply_fir)
+    return _band_filter(data, fs, cutoff, None, False, transition, attenuation, like_apply_fir)
 
 
 @takes_out
@@ -269,8 +332,7 @@ def bandpass(
     >>> np.allclose(bandpass(alpha + gamma, 500, 8, 13)[1000:-1000], alpha[1000:-1000], atol=2e-3)
     True
     """
-    taps = band_taps(fs, low, high, False, transition, attenuation)
-    return apply_fir(data, taps, **like_apply_fir)
+    return _band_filter(data, fs, low, high, False, transition, attenuation, like_apply_fir)
 
 
 @takes_out
@@ -312,8 +374,7 @@ def bandstop(
     >>> bool(np.abs(bandstop(tone, 1000, 120, 140)[1000:-1000]).max() < 1e-3)
     True
     """
-    taps = band_taps(fs, low, high, True, transition, attenuation)
-    return apply_fir(data, taps, **like_apply_fir)
+    return _band_filter(data, fs, low, high, True, transition, attenuation, like_apply_fir)
 
 
 @takes_out
@@ -334,6 +395,10 @@ def notch(
     By default everything within 0.5 Hz of a line is removed, and everything 1 Hz or more from it
     passes. If high harmonics remain, the mains frequency is not steady: give `drift`.
 
+    Data under four times the filter's length, by default 30 s, first has slowly changing sines
+    fitted to it and taken away, which leaves no hum near its ends. For data that is shorter than
+    the filter that is all, and a second of it loses about 1 Hz to each side of a line.
+
     Parameters
     ----------
     data : array-like, shape (..., samples)
@@ -353,18 +418,43 @@ def notch(
     --------
     >>> import numpy as np
     >>> from finn.filters import notch
-    >>> t = np.arange(15_000) / 500
+    >>> t = np.arange(20_000) / 500
     >>> hum = np.sin(2 * np.pi * 50 * t) + np.sin(2 * np.pi * 150 * t)
     >>> bool(np.abs(notch(hum, 500, 50)[2500:-2500]).max() < 2e-3)
     True
     """
-    taps = design_notch(
-        fs,
-        freq,
-        width=width,
-        harmonics=harmonics,
-        drift=drift,
-        transition=transition,
-        attenuation=attenuation,
+    edges = notch_edges(fs, freq, width, harmonics, drift, transition, attenuation)
+    fs, options = checks.positive("fs", fs), like_apply_fir
+    source = Signal.checked(data, options.get("axis", -1))
+    n, fewest = source.n_samples, fewest_taps(fs, edges[0].stop - edges[0].start, attenuation)
+    taps = (
+        kaiser_taps(fs, edges, True, attenuation) if fewest <= n < _MOSTLY_ENDS * fewest else None
     )
-    return apply_fir(data, taps, **like_apply_fir)
+    # Before taps, only the middle of each band is fitted, so that what they pass stays as it is.
+    share = 1 if taps is None or len(taps) > n else 0.25
+    lines = tuple(
+        (k * freq / fs, share * 2 * (k * freq - edge.stop) / fs)
+        for k, edge in enumerate(edges[::2], 1)
+    )
+    asks_for_taps = is_dask(source.array) or any(
+        options.get(name, usual) != usual for name, usual in _OF_TAPS.items()
+    )
+    if n < _MOSTLY_ENDS * fewest and not asks_for_taps and can_be_fitted(lines, n):
+
+        def filtered(rest: Array) -> Any:
+            if taps is None or len(taps) > rest.shape[1]:
+                return rest
+            return apply_fir(rest[:, None], taps, workers=1, progress=False)[:, 0]
+
+        dtype = compute_dtype(source.array.dtype, options.get("precision"))
+        return run_on_rows(
+            without_sines(lines, dtype, filtered),
+            source,
+            options.get("out"),
+            max_memory=options.get("max_memory"),
+            workers=worker_count(options.get("workers")),
+            progress=options.get("progress"),
+        )
+    if (step := checks.integer("decimate", options.get("decimate", 1))) > 1:
+        edges = without_aliases(edges, True, fs / step / 2)
+    return apply_fir(data, _fitting_taps(data, fs, edges, True, attenuation, options), **options)

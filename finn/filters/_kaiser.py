@@ -16,6 +16,10 @@ _MOST_ATTENUATION = 200.0
 _GRID_PER_TAP = 8
 # The grid can miss the top of a ripple by a few per cent.
 _GRID_MARGIN = 0.9
+# Taps times edges. Designing more would take minutes.
+_MOST_TERMS = 2**31
+# The share of the band up to the new Nyquist frequency that decimation keeps, as in `downsample`.
+_KEPT_BY_DECIMATION = 0.8
 
 
 class Edge(NamedTuple):
@@ -64,7 +68,10 @@ def design_fir(
     >>> len(taps) % 2, float(taps.sum())
     (1, 0.0)
     """
-    return band_taps(fs, low, high, stop, transition, attenuation).copy()
+    edges = band_edges(fs, low, high, stop, transition)
+    return kaiser_taps(
+        checks.positive("fs", fs), edges, bool(stop) or low is None, attenuation
+    ).copy()
 
 
 def design_notch(
@@ -111,6 +118,20 @@ def design_notch(
     >>> bool(np.interp(9 * 50.2, response.freqs, abs(response.gain)) < 1e-3)
     True
     """
+    edges = notch_edges(fs, freq, width, harmonics, drift, transition, attenuation)
+    return kaiser_taps(checks.positive("fs", fs), edges, True, attenuation).copy()
+
+
+def notch_edges(
+    fs: float,
+    freq: float,
+    width: float,
+    harmonics: bool,
+    drift: float,
+    transition: float | None,
+    attenuation: float,
+) -> tuple[Edge, ...]:
+    """Check the arguments of `design_notch`."""
     fs = checks.positive("fs", fs)
     freq = checks.frequency("freq", freq, fs)
     half = checks.positive("width", width) / 2
@@ -126,6 +147,11 @@ def design_notch(
     # A line just above Nyquist counts if it can drift below.
     highest = min(fs / 2 / (freq - drift), (fs / 2 + widest) / freq)
     n_lines = int(highest * (1 + 1e-9)) if harmonics else 1
+    if 2 * n_lines * fewest_taps(fs, slope, attenuation) > _MOST_TERMS:
+        raise ValueError(
+            f"At fs={fs:g}, {freq:g} Hz has {n_lines:,} harmonics, too many for a notch this "
+            "narrow. Downsample first, or pass harmonics=False."
+        )
     if n_lines * drift > widest:
         warn(
             f"With drift={drift:g} Hz, harmonics above {widest // drift * freq:g} Hz can stray "
@@ -138,18 +164,13 @@ def design_notch(
         edges.append(Edge(line - reach - slope, line - reach))
         if line + reach + slope <= fs / 2:  # or else the notch stays shut up to Nyquist
             edges.append(Edge(line + reach, line + reach + slope))
-    return kaiser_taps(fs, tuple(edges), True, attenuation).copy()
+    return tuple(edges)
 
 
-def band_taps(
-    fs: float,
-    low: float | None,
-    high: float | None,
-    stop: bool,
-    transition: float | None,
-    attenuation: float,
-) -> Array:
-    """`design_fir` without the copy: the cached, read-only taps."""
+def band_edges(
+    fs: float, low: float | None, high: float | None, stop: bool, transition: float | None
+) -> tuple[Edge, ...]:
+    """Check the arguments of `design_fir`."""
     fs = checks.positive("fs", fs)
     low, high = checked_cutoffs(fs, low, high, stop)
     if transition is not None:
@@ -174,7 +195,25 @@ def band_taps(
             edges.append(Edge(low - width(low, low, low), low))
         if high is not None:
             edges.append(Edge(high, high + width(high, fs / 2 - high, fs / 2 - high)))
-    return kaiser_taps(fs, tuple(edges), bool(stop) or low is None, attenuation)
+    return tuple(edges)
+
+
+def without_aliases(edges: tuple[Edge, ...], passes_zero: bool, nyquist: float) -> tuple[Edge, ...]:
+    """The edges of a filter that also stops all from a lower `nyquist` frequency up."""
+    kept, top = [], _KEPT_BY_DECIMATION * nyquist
+    for edge in (*edges, Edge(math.inf, math.inf)):
+        if edge.stop <= top:
+            kept.append(edge)
+            continue
+        if (len(kept) + passes_zero) % 2:  # the filter passes here
+            kept.append(Edge(min(edge.start, top), min(edge.stop, nyquist)))
+        break
+    return tuple(kept)
+
+
+def fewest_taps(fs: float, transition: float, attenuation: float) -> float:
+    """About how many taps a transition needs, and never more than it gets. Refuses too many."""
+    return _length(fs, transition, max(checks.positive("attenuation", attenuation), 21.0) + 2)
 
 
 def checked_cutoffs(
@@ -221,8 +260,7 @@ def _designed(fs: float, edges: tuple[Edge, ...], passes_zero: bool, attenuation
         aim += min(shortfall, 3) + 0.5
 
 
-def _windowed_sinc(fs: float, edges: tuple[Edge, ...], passes_zero: bool, aim: float) -> Array:
-    narrowest = min(edge.stop - edge.start for edge in edges)
+def _length(fs: float, narrowest: float, aim: float) -> float:
     length = (aim - 7.95) / (2.285 * 2 * math.pi) * fs / max(narrowest, 1e-300) + 1
     if length > MOST_TAPS:
         raise ValueError(
@@ -230,7 +268,11 @@ def _windowed_sinc(fs: float, edges: tuple[Edge, ...], passes_zero: bool, aim: f
             f"hold in memory. Widen it to {1.2 * narrowest * length / MOST_TAPS:.2g} Hz, or "
             "downsample first."
         )
-    half = math.ceil(length) // 2
+    return length
+
+
+def _windowed_sinc(fs: float, edges: tuple[Edge, ...], passes_zero: bool, aim: float) -> Array:
+    half = math.ceil(_length(fs, min(edge.stop - edge.start for edge in edges), aim)) // 2
     lags = np.arange(half + 1)
     beta = 0.1102 * (aim - 8.7) if aim > 50 else 0.5842 * (aim - 21) ** 0.4 + 0.07886 * (aim - 21)
     window = np.i0(beta * np.sqrt(1 - (lags / half) ** 2)) / np.i0(beta)

@@ -59,11 +59,11 @@ def connectivity(
     ----------
     source : array-like, Fourier or Coherency
         Samples have shape (channels, samples) or (epochs, channels, samples), in memory or on
-        disk. A tuple ``(x, y)`` is two signals, each (samples,) or (epochs, samples). Each segment
-        or epoch, less its mean, is one observation. One with a gap is dropped for the pairs that it
-        touches.
+        disk. A tuple ``(x, y)`` is two signals, each (samples,) or (epochs, samples). MNE's
+        Epochs are taken as they are. Each segment or epoch, less its mean, is one observation. One
+        that has a gap, or is flat, is dropped for the pairs that it touches.
     fs
-        Sampling rate in Hz; needed for samples only.
+        Sampling rate in Hz; needed for an array of samples only.
     metrics
         Any of these keys of `METRICS`, which also names each one's paper. "Copies" is the value for
         two signals that differ only in scale.
@@ -113,8 +113,8 @@ def connectivity(
         See `directional_absolute_coherency`.
     n_surrogates, rng
         Test each value against this many surrogates, drawn from this seed or Generator. In each,
-        the second signal's epochs are permuted, or continuous data is shifted circularly, within
-        the block, by a window or more. Metrics with a sign are tested by their magnitude. At most
+        the second signal's epochs are permuted, or continuous data is shifted circularly, by
+        steps that are spread over the block. Metrics with a sign are tested by their magnitude. At most
         1,000,000.
     max_memory
         Bytes of samples and coefficients held at once, 128 MiB by default. The running sums take
@@ -125,7 +125,8 @@ def connectivity(
     Returns
     -------
     dict of Connectivity
-        One for each metric. Pairs with a flat channel are NaN.
+        One for each metric. Pairs with a flat channel are NaN, and so is Granger causality where a
+        filter has removed most of both spectra.
 
     Examples
     --------

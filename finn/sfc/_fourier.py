@@ -9,6 +9,7 @@ import numpy as np
 
 from finn.core import checks
 from finn.core.arrays import complex_array_like, compute_dtype, real_array_like, time_series
+from finn.core.containers import unpack_epochs
 from finn.core.errors import warn
 from finn.core.fft import bins_in_band, complex_dtype
 from finn.core.memory import budget, release_pages
@@ -129,7 +130,7 @@ class Fourier(Labelled):
 @takes_out
 def fourier(
     data: ArrayLike,
-    fs: float,
+    fs: float | None = None,
     *,
     names: Sequence[str] | None = None,
     window: float | None = None,
@@ -146,14 +147,14 @@ def fourier(
     """Transform each segment or epoch, less its mean, for the metrics to start from.
 
     The coefficients are those of `numpy.fft.rfft` on the tapered segment, in the unit of `data`.
-    A segment with a gap is NaN.
+    A segment that has a gap, or is flat, is NaN.
 
     Parameters
     ----------
     data : array-like, shape (channels, samples) or (epochs, channels, samples)
-        Two signals can be given as a tuple ``(x, y)``.
+        Or MNE's Epochs. Two signals can be given as a tuple ``(x, y)``.
     fs
-        Sampling rate in Hz.
+        Sampling rate in Hz. Epochs bring their own.
     names, window, step, taper, time_bandwidth, freq_range
         As in `connectivity`.
     out, max_memory, precision, workers, progress
@@ -171,6 +172,7 @@ def fourier(
     >>> fourier(np.zeros((3, 2000)), 200, window=0.5, step=0.25).values.shape
     (39, 3, 51)
     """
+    data, fs, names, start = unpack_epochs(data, fs, names)
     array = samples_of(data, "data") if isinstance(data, tuple | list) else time_series(data)
     source = SampleObservations(
         array if len(array.shape) > 1 else array[...][None],
@@ -205,7 +207,7 @@ def fourier(
             bar.advance(chunk.size)
             del loaded, values
     seconds = source.length / source.fs
-    times = np.arange(source.per_epoch) * source.hop / source.fs + seconds / 2
+    times = start + np.arange(source.per_epoch) * source.hop / source.fs + seconds / 2
     freqs = source.freqs[bins]
     return Fourier(freqs, target.array, fs=source.fs, times=times, window=seconds, names=labels)
 
@@ -294,6 +296,8 @@ class FourierObservations(Observations):
         loaded = self._blank(chunk, channels, bins, shuffle)
         values = np.ascontiguousarray(values, complex_dtype(self._stored))
         lay_out_stored(values, channels, bins, loaded.parts, loaded.whole, loaded.noise)
+        if len(self.freqs) > 1:
+            loaded.whole[loaded.noise == 0] = 0  # a flat segment
         loaded.noise[:] *= 4 * float(np.finfo(self._stored).eps) ** 2 / len(self.freqs)
         release_pages(self._values)
         return loaded
@@ -314,8 +318,11 @@ def observations_of(
         found = FourierObservations(source, fs, block, precision)
         names = source.names if names is None else names
     else:
+        source, fs, names, start = unpack_epochs(source, fs, names, name="source")
         samples = samples_of(source, "source")
-        found = SampleObservations(samples, fs, block=block, precision=precision, **segments)
+        found = SampleObservations(
+            samples, fs, block=block, precision=precision, start=start, **segments
+        )
     return found, None if names is None else checked_names(names, found.n_channels)
 
 

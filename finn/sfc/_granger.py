@@ -2,12 +2,27 @@
 
 import numpy as np
 
+from finn.core.stop_bands import in_stop_band
 from finn.core.types import Array
 from finn.sfc._cross_spectra import CrossSpectra
 
 _TOLERANCE = 1e-9
 _MOST_ROUNDS = 60
 _EMPTY = 1e-6
+_MOST_STOPPED = 0.55
+
+
+def is_too_filtered(s: CrossSpectra, pairs: Array) -> Array:
+    """For each of the (pairs, 2) of `s`, whether stop bands fill most of both spectra.
+
+    The factorisation rests on all frequencies alike, and a stop band may hold only leakage. A
+    steep spectrum widens the flank that is found, so the one with the smaller share decides.
+    """
+    whole = s.at(slice(0, len(s.source.freqs)))
+    _, first, channel = np.unique(pairs.T.ravel(), return_index=True, return_inverse=True)
+    power = np.hstack([whole.power_x, whole.power_y])[:, first].T
+    shares = in_stop_band(s.source.freqs, power).mean(axis=1)
+    return (shares > _MOST_STOPPED)[channel].reshape(2, -1).all(axis=0)
 
 
 def geweke_causality(s: CrossSpectra, time_reversed: bool = False) -> Array:

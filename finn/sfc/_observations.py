@@ -12,7 +12,6 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from finn.core import checks
 from finn.core.arrays import compute_dtype, multichannel, real_array_like
-from finn.core.errors import warn
 from finn.core.fft import BATCH_BYTES, borrow_fft
 from finn.core.memory import release_pages
 from finn.core.progress import Progress
@@ -53,7 +52,7 @@ class Coefficients:
     parts: Array
     """(freq, channel, real or imaginary, taper, observation); 0 where there is a gap."""
     whole: Array
-    """(channel, observation): 1 where there is no gap."""
+    """(channel, observation): 1 where there is no gap, and the signal is not flat."""
     noise: Array
     """(channel, observation): the power that rounding can have left in a bin."""
 
@@ -179,6 +178,7 @@ class SampleObservations(Observations):
         time_bandwidth: float | None,
         block: float | None,
         precision: Precision,
+        start: float = 0.0,
     ) -> None:
         if len(array.shape) > 3:
             raise ValueError(
@@ -195,7 +195,7 @@ class SampleObservations(Observations):
             n_samples if block is None else checks.window("block", block, self.fs, n_samples)
         )
         self.n_blocks = n_samples // self._block
-        centres = (np.arange(self.n_blocks) + 0.5) * self._block / self.fs
+        centres = start + (np.arange(self.n_blocks) + 0.5) * self._block / self.fs
         self.block_times = None if block is None else centres
         if window is None:
             window = self._block / self.fs if self._has_epochs else 1.0
@@ -260,7 +260,7 @@ class SampleObservations(Observations):
                 if self._is_untapered:
                     spectra[..., 0] = 0  # the mean was removed, so all that is left is rounding
                 lay_out(spectra, bins, into.parts, (rows.start, index, place.start))
-        into.whole[rows, place] = ~np.isnan(offsets)
+        into.whole[rows, place] = ~np.isnan(offsets) & (variances > 0)
         # The FFT rounds by about eps of the signal, and storage by 0.3 eps of the offset.
         rounded = np.where(variances > 0, 4 * variances + 0.16 * offsets**2, 0)
         into.noise[rows, place] = self._noise_gain * rounded
@@ -300,9 +300,9 @@ def samples_of(source: ArrayLike, name: str) -> Any:
         if len(first.shape) == 1 or (isinstance(source, tuple) and len(first.shape) == 2):
             source = _TwoSignals(first, second)
         elif len(first.shape) == 2:
-            warn(
-                f"{name} is a list of two arrays, which is read as two epochs of {first.shape[0]} "
-                "channels. For two signals of shape (epochs, samples), pass a tuple (x, y)."
+            raise ValueError(
+                f"{name} is a list of two arrays. For two signals of shape (epochs, samples), pass "
+                f"a tuple (x, y); for two epochs of {first.shape[0]} channels, np.stack([x, y])."
             )
     return multichannel(source, name)
 

@@ -1,5 +1,6 @@
 """Pairs of channels: choosing them, computing their metrics, and testing those by surrogates."""
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
@@ -14,19 +15,18 @@ from finn.core.fft import complex_dtype
 from finn.core.memory import require_memory
 from finn.core.progress import Progress
 from finn.core.results import Axes, Labelled
-from finn.core.significance import surrogate_p, tie_level
+from finn.core.significance import even_shifts, surrogate_p, tie_level
 from finn.core.threads import run_tasks, spans
 from finn.core.types import Array, ArrayLike, Seed
 from finn.electrodes.names import find_channel
 from finn.sfc._cross_spectra import CrossSpectra, CrossTotals, bytes_per_cell
 from finn.sfc._fourier import Bins, band_labels
+from finn.sfc._granger import is_too_filtered
 from finn.sfc._metrics import Metric
 from finn.sfc._observations import BlockReader, Observations, Shuffle
 
 _CELLS_PER_TASK = 2**15
 _MOST_SURROGATES = 1_000_000
-# With fewer independent stretches than this, a p-value of 0.05 is out of honest reach.
-_FEWEST_SHIFTS = 20
 _FEWEST_EPOCHS = 4
 # Rough seconds of one core for a pair and a bin: for each observation and taper, and once.
 _COSTS = {
@@ -39,6 +39,14 @@ _COSTS = {
 }
 _CROSS_COST, _FFT_COST = 3e-10, 1e-8
 _LONG_SECONDS = 120
+_UNFACTORISED = (
+    "whose spectra could not be factorised: they are fully coherent at some frequency. Use more "
+    "observations, or leave out copies."
+)
+_FILTERED = (
+    "in which a filter's stop band takes up most of the spectra, which can feign causality. Use "
+    "the signals without their low-pass or band-pass, or downsample them to about twice its cutoff."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -195,7 +203,8 @@ class PairEstimator:
         self._masked = {key: np.empty(shape, bool) for key in metrics if metrics[key].unmasked}
         self._p = {key: np.empty(shape, dtypes[key]) for key in metrics if shuffles}
         self._maxima = {key: np.full(len(shuffles), -np.inf) for key in self._p}
-        self._unfactorised: list[tuple[str, Any]] = []
+        self._lost: list[tuple[str, str, Any]] = []
+        """A metric, a reason, and for how many pairs of some part it makes that metric NaN."""
 
     def run(self, names: list[str] | None, progress: bool | None) -> dict[str, Connectivity]:
         source = self._source
@@ -210,13 +219,9 @@ class PairEstimator:
                         source, index, channels, self._loaded, budget, self._workers, bar
                     )
                     self._fill(block, index, pairs, group.start)
-        for key in self._metrics:
-            if failed := sum(count for name, count in self._unfactorised if name == key):
-                warn(
-                    f"{key} is NaN for {failed} pairs whose spectra could not be factorised: they "
-                    "are fully coherent at some frequency. Use more observations, or leave out "
-                    "copies."
-                )
+        for key, reason in itertools.product(self._metrics, (_FILTERED, _UNFACTORISED)):
+            if count := sum(each[2] for each in self._lost if each[:2] == (key, reason)):
+                warn(f"{key} is NaN for {count} pairs {reason}")
         return {key: self._result(metric, names) for key, metric in self._metrics.items()}
 
     def _fill(self, block: BlockReader, index: int, pairs: Array, offset: int) -> None:
@@ -230,15 +235,21 @@ class PairEstimator:
         def observe(totals: CrossTotals, part: slice) -> None:
             s = CrossSpectra(totals, self._span, part)
             put(self._counts, part, s.n)
+            filtered = (
+                is_too_filtered(s, pairs[part]) if "spectrum" in self._needs else np.zeros(0, bool)
+            )
             for key, metric in self._metrics.items():
                 values = self._evaluate(metric, metric.formula, s)
+                if metric.needs == "spectrum":
+                    lost = np.isnan(values).reshape(-1, len(s.n)).all(axis=0)
+                    values[..., filtered] = np.nan
+                    self._lost.append((key, _FILTERED, filtered.sum()))
+                    failed = lost & ~filtered & s.defined.all(axis=0)
+                    self._lost.append((key, _UNFACTORISED, failed.sum()))
                 put(self._values[key], part, values, metric.symmetry)
                 if metric.unmasked:
                     strength = self._evaluate(metric, metric.unmasked, s)
                     put(self._masked[key], part, np.isnan(values) & ~np.isnan(strength))
-                if metric.needs == "spectrum":
-                    lost = np.isnan(values).reshape(-1, len(s.n)).all(axis=0)
-                    self._unfactorised.append((key, np.sum(lost & s.defined.all(axis=0))))
                 if self._shuffles:
                     tested = pairs[part, 0] != pairs[part, 1]
                     tallies[key, part.start] = _Exceedances(_statistic(metric, values), tested)
@@ -347,26 +358,18 @@ def surrogates(source: Observations, n_surrogates: int, rng: Seed) -> list[Shuff
             warn(f"{source.n_epochs} epochs have too few orders for a p-value under 0.05.")
         return [Shuffle(order=generator.permutation(source.n_epochs)) for _ in range(count)]
 
-    # A shift of less than a window would keep some of the coupling.
     window, length = source.shift_range
-    available = length - 2 * window + 1
-    if available < 1:
-        raise ValueError(
-            "n_surrogates needs data at least two windows long to shift it. "
-            f"Use {_FEWEST_SHIFTS} windows or more."
-        )
-    if available < count:
+    if length < 2 * window:
+        raise ValueError("n_surrogates needs data at least two windows long to shift it.")
+    if length <= count:
         warn(
-            f"The source has only {available} distinct shifts, so that many surrogates are "
+            f"The source has only {length - 1} distinct shifts, so that many surrogates are "
             "used. Longer data has more, and samples have more than a Fourier."
         )
-    elif length < _FEWEST_SHIFTS * window:
-        warn(
-            f"The data is only {length / window:.3g} windows long, so its shifts resemble each "
-            f"other and p-values come out too small. Use {_FEWEST_SHIFTS} windows or more."
-        )
-    shifts = window + generator.choice(available, min(count, available), replace=False)
-    return [Shuffle(shift=int(shift)) for shift in shifts]
+    shifts = np.rint(even_shifts(generator, (min(count + 1, length),))[1:] * length)
+    if length <= count + 1:
+        shifts = np.arange(1, length)
+    return [Shuffle(shift=int(shift) % length or 1) for shift in shifts]
 
 
 def _statistic(metric: Metric, values: Array) -> Array:

@@ -85,9 +85,9 @@ def test_default_bands_keep_the_depth_at_the_fastest_phase_frequency(freq):
     data = phase_amplitude_coupling(30, FS, freq, 150, depth=0.6, drift=0, noise=0, rng=0)
     found = comodulogram(data, FS, [3, freq], [150], metric="mvl")
     assert found.values[1, 0] == pytest.approx(0.25 * 0.6 / 2, rel=0.02)
-    with pytest.warns(FinnWarning, match=f"too narrow .* at least {2 * freq} Hz"):
+    with pytest.warns(FinnWarning, match=f"side-bands.* at least {2 * freq} Hz"):
         narrow = comodulogram(data, FS, [freq], [150], metric="mvl", amplitude_width=freq / 2)
-    assert narrow.values[0, 0] < found.values[1, 0] / 10
+    assert np.isnan(narrow.values[0, 0])
 
 
 def test_cells_that_overlap_or_pass_nyquist_are_nan(coupled):

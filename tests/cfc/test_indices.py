@@ -123,7 +123,7 @@ def test_too_few_cycles_give_nan_and_a_warning(index, spoil):
 @pytest.mark.parametrize("index", INDICES[:2])
 def test_empty_bins_give_nan_and_a_warning(index):
     with pytest.warns(FinnWarning, match="bin is empty"):
-        assert np.isnan(index(*tones(freq=FS / 8)))
+        assert np.isnan(index(*tones(freq=FS / 16)))
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -173,4 +173,4 @@ def test_swapped_bands_and_an_envelope_warn():
     high = (1 + 0.5 * low) * np.cos(2 * np.pi * 80.3 * t)
     for signals in [(high, low), (low, 1 + 0.5 * low)]:
         with pytest.warns(FinnWarning, match="high is slower than low"):
-            cfc.modulation_index(*signals)
+            assert np.isnan(cfc.modulation_index(*signals))

@@ -107,7 +107,11 @@ def test_swapping_finds_coupling_but_not_a_response_that_every_trial_shares():
     assert comodulogram(trials, FS, 6, 80, n_surrogates=99, rng=0, **SWAP).p == 0.01
     evoked = trials[0] + 0.3 * pink_noise(trials.shape, rng=1)
     assert comodulogram(evoked, FS, 6, 80, n_surrogates=99, rng=0, **SWAP).p > 0.05
-    assert comodulogram(evoked, FS, 6, 80, n_surrogates=99, rng=0, trial_axis=0).p == 0.01
+    assert comodulogram(evoked, FS, 6, 80, n_surrogates=99, rng=0, trial_axis=0).p > 0.05
+    shifted = comodulogram(
+        evoked, FS, 6, 80, n_surrogates=99, rng=0, trial_axis=0, surrogate="shift"
+    )
+    assert shifted.p == 0.01
 
 
 def test_swapping_needs_enough_trials_and_copes_with_gaps():
@@ -127,6 +131,6 @@ def test_shifts_keep_the_coupling_of_a_strictly_periodic_rhythm():
     assert found.z[0] < 3 < 15 < found.z[1]
 
 
-def test_a_long_least_shift_warns():
-    with pytest.warns(FinnWarning, match="p-values will be too small"):
+def test_a_long_least_shift_is_refused():
+    with pytest.raises(ValueError, match="p-values would be too small"):
         comodulogram(pink_noise(6 * FS, rng=0), FS, 6, 80, n_surrogates=1, min_shift=1)

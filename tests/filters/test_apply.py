@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from finn import FinnWarning
-from finn.filters import apply_fir, design_fir, highpass, lowpass
+from finn.filters import apply_fir, bandpass, bandstop, design_fir, highpass, lowpass, notch
 
 NUMPY_PAD = {"reflect": "reflect", "zeros": "constant", "edge": "edge", "periodic": "wrap"}
 
@@ -236,7 +236,44 @@ def test_bad_input(data, taps, options, message):
 
 def test_taps_longer_than_the_data_give_a_warning():
     with pytest.warns(FinnWarning, match="only 500 samples.*transition="):
-        highpass(np.ones(500), 250, 0.1)
+        apply_fir(np.ones(500), design_fir(250, 0.1, None))
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda x: highpass(x, 250, 0.1), "data lasts 4 s"),
+        (lambda x: bandpass(x, 250, 2e-4, 3e-4), "data lasts 4 s"),
+        (lambda x: notch(x, 250, 50, zero_phase=False), "data lasts 4 s"),
+        (lambda x: notch(x, 1e9, 50), "taps, too many"),
+        (lambda x: notch(x, 5e5, 50), "5,000 harmonics"),
+        (lambda x: lowpass(x, 250, 30, decimate=5), "would alias"),
+        (lambda x: lowpass(x, 250, 20, transition=10, decimate=5), "would alias"),
+        (lambda x: highpass(x, 250, 30, decimate=5), "would alias"),
+    ],
+)
+def test_designs_that_cannot_work_are_refused(call, message):
+    with pytest.raises(ValueError, match=message):
+        call(np.ones(1000))
+
+
+@pytest.mark.parametrize(
+    ("function", "edges"),
+    [(lowpass, [45]), (bandpass, [10, 48]), (highpass, [10]), (bandstop, [35, 60]), (notch, [30])],
+)
+def test_decimation_removes_what_would_alias(function, edges):
+    tones = np.sin(2 * np.pi * np.outer([20, 51, 85, 333], np.arange(40_000) / 1000))
+    amplitudes = np.sqrt(2) * function(tones, 1000, *edges, decimate=10)[:, 1000:-1000].std(axis=1)
+    np.testing.assert_allclose(amplitudes, [1, 0, 0, 0], atol=1e-3)
+
+
+@pytest.mark.parametrize("seconds", [0.5, 1, 3, 12])
+def test_the_notch_takes_the_hum_out_of_epochs_up_to_their_ends(rng, seconds):
+    turns = 2 * np.pi * np.arange(round(seconds * 500)) / 500 + rng.uniform(0, 1, (6, 1))
+    wanted = 1000 + np.sin(10 * turns) + np.sin(2.3 * turns)
+    hum = np.sin(60.02 * turns) + 0.3 * np.sin(180.06 * turns)
+    assert (notch(hum, 500, 60).std(axis=1) < 2e-3).all()
+    assert (notch(wanted + hum, 500, 60) - wanted).std() < 0.03 / min(seconds, 1)
 
 
 @pytest.mark.parametrize(("n", "half"), [(13_000, 800), (25_000, 3000), (90_001, 825)])

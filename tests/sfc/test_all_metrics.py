@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from mne_connectivity import envelope_correlation, phase_slope_index, spectral_connectivity_epochs
 from scipy import io, signal
 
-from finn import FinnWarning, sfc, simulate
+from finn import sfc, simulate
 
 COPIES = {
     **dict.fromkeys(["msc", "plv", "ppc"], 1),
@@ -211,7 +211,7 @@ def test_two_sets_of_trials_as_a_tuple(shared_data):
     found = sfc.coherency((trials["E1"], trials["E2"]), 500, taper="boxcar")
     assert abs(found.values[0, 1, 24]) == pytest.approx(0.773, abs=5e-4)
     assert found.n_observations[0, 1] == 100
-    with pytest.warns(FinnWarning, match="pass a tuple"):
+    with pytest.raises(ValueError, match="pass a tuple"):
         sfc.coherency([trials["E1"][:3], trials["E2"][:3]], 500)
 
 
@@ -237,3 +237,16 @@ def test_the_advised_window_works(rng, fs, band):
         sfc.phase_slope_index(data, fs, band=band)
     window = float(str(refusal.value).split("window of ")[1].split()[0])
     assert len(sfc.phase_slope_index(data, fs, band=band, window=window).freqs) >= 2
+
+
+@pytest.mark.parametrize("through_fourier", [False, True])
+def test_a_flat_segment_is_a_gap(rng, through_fourier):
+    data = rng.standard_normal((3, 3000)) + rng.standard_normal(3000)
+    found = []
+    for filler in (np.nan, 7.5):
+        data[1, 500:1500] = filler
+        source = sfc.fourier(data, 100) if through_fourier else data
+        found.append(sfc.connectivity(source, 100, metrics=list(sfc.METRICS), band=(10, 30)))
+    for key, expected in found[0].items():
+        np.testing.assert_array_equal(found[1][key].values, expected.values)
+        assert found[1][key].n_observations[0, 1] == 20

@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
+from scipy import signal
 
-from finn import FinnWarning, sfc, simulate
+from finn import FinnWarning, basic, filters, sfc, simulate
 
 FS = 200
 ONE_WAY = np.array([[[0.55, 0], [0.25, 0.55]], [[-0.8, 0], [0, -0.8]]])
@@ -88,3 +89,21 @@ def test_a_singular_spectrum_is_nan_with_a_warning(rng):
         found = granger(sfc.Fourier(np.arange(33), spectra)).values
     assert np.isnan(found[0, 1]).all()
     assert np.isfinite(found[2]).all()
+
+
+def test_a_wide_stop_band_gives_nan_and_other_filters_add_no_causality(rng):
+    x = signal.lfilter([1], [1, -1.2, 0.7], rng.standard_normal(60_000))
+    data = np.array(
+        [x, signal.lfilter([1], [1, -0.5], 0.5 * np.roll(x, 6) + rng.standard_normal(len(x)))]
+    )
+    options = {"metrics": ["granger", "granger_net"], "band": (15, 35)}
+    for each, fs in (
+        (filters.highpass(data, 400, 1), 400),
+        (filters.notch(data, 400, 60), 400),
+        (basic.downsample(data, 400, 200), 200),
+    ):
+        values = sfc.connectivity(each, fs, **options)["granger"].values
+        assert 0 < values[1, 0] < 0.01 < 0.3 < values[0, 1]
+    with pytest.warns(FinnWarning, match="stop band"):
+        found = sfc.connectivity(filters.bandpass(data, 400, 1, 45), 400, **options)
+    assert all(np.isnan(each.values[[0, 1], [1, 0]]).all() for each in found.values())

@@ -43,14 +43,14 @@ def test_coupling_gets_the_smallest_p(data, as_epochs, as_fourier):
 def test_a_surrogate_is_the_metric_of_shifted_data(rng):
     data = rng.standard_normal((3, 160))
     options = {"window": 0.08, "step": 0.02, "pairs": [(0, 1), (2, 0)], "freq_range": (10, 40)}
-    found = sfc.imaginary_coherence(data, 100, n_surrogates=145, rng=0, **options)
-    shifted = [np.vstack([data, np.roll(data, -shift, axis=1)]) for shift in range(8, 153)]
+    found = sfc.imaginary_coherence(data, 100, n_surrogates=159, rng=0, **options)
+    shifted = [np.vstack([data, np.roll(data, -shift, axis=1)]) for shift in range(1, 160)]
     options["pairs"] = [(0, 4), (2, 3)]
     null = np.abs([sfc.imaginary_coherence(each, 100, **options).values for each in shifted])
     observed = np.abs(found.values)
-    np.testing.assert_allclose(found.p, (1 + (null >= observed).sum(0)) / 146)
+    np.testing.assert_allclose(found.p, (1 + (null >= observed).sum(0)) / 160)
     maxima = null.max(axis=(1, 2), keepdims=True)
-    np.testing.assert_allclose(found.p_corrected, (1 + (maxima >= observed).sum(0)) / 146)
+    np.testing.assert_allclose(found.p_corrected, (1 + (maxima >= observed).sum(0)) / 160)
 
 
 @pytest.mark.slow
@@ -93,8 +93,6 @@ def test_the_seed_alone_decides(rng, shape):
 
 
 def test_too_little_to_shuffle(data):
-    with pytest.warns(FinnWarning, match="only 10 windows long"):
-        sfc.imaginary_coherence(data[:, :1000], 100, n_surrogates=5)
     with pytest.warns(FinnWarning, match="only 39 distinct shifts"):
         found = sfc.imaginary_coherence(sfc.fourier(data, 100), n_surrogates=500)
     assert np.nanmin(found.p) == 1 / 40
@@ -104,3 +102,13 @@ def test_too_little_to_shuffle(data):
         sfc.imaginary_coherence(data, 100, n_surrogates=10**9)
     with pytest.raises(ValueError, match="two windows long"):
         sfc.imaginary_coherence(data[:, :150], 100, step=0.1, n_surrogates=5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seconds", [2.5, 4, 9])
+def test_short_signals_hold_the_level(rng, seconds):
+    options = {"band": (20, 60), "pairs": np.arange(600).reshape(-1, 2), "n_surrogates": 99}
+    signals = (rng.standard_normal((600, round(200 * seconds))).cumsum(axis=1) for _ in range(5))
+    p = np.ravel([sfc.magnitude_squared_coherence(x, 200, rng=rng, **options).p for x in signals])
+    assert 0.03 < np.mean(p <= 0.05) < 0.067
+    assert np.mean(p <= 0.01) < 0.02
