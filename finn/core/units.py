@@ -1,5 +1,6 @@
 """The types of channel, their units, and the many spellings that recordings give those."""
 
+import functools
 import re
 
 VOLTAGE_TYPES = ("eeg", "emg", "eog", "ecg", "lfp", "ecog", "seeg", "dbs")
@@ -66,6 +67,7 @@ def converted_unit(unit: str) -> str:
     return parsed[2] if (parsed := _parsed(unit)) else unit
 
 
+@functools.lru_cache(maxsize=256)
 def _parsed(unit: str) -> tuple[float, str | None, str] | None:
     spelling = re.sub(r"[\s_\-\[\]()]", "", unit).casefold()
     if _LEFT_AS_THEY_ARE.fullmatch(spelling):

@@ -36,7 +36,7 @@ _COLUMNS = {
     "desc": "description",
 }
 # BIDS puts onset and duration first.
-_COMMA_IN_TIMES = re.compile(r"[\r\n](?:[^\t\r\n]*\t)?[-\d]*,\d")
+_COMMA_IN_TIMES = re.compile(r"[\r\n](?:[-\d.]+\t)?-?\d*,\d")
 _ALWAYS = ("file", "subject", "session", "task", "run")
 
 

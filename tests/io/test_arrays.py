@@ -81,6 +81,26 @@ def test_a_table_as_people_save_it(tmp_path, top, options, end):
     assert read.events.to_numpy().tolist() == [[2, 1, "1"]]
 
 
+@pytest.mark.parametrize("length", [300, 6000])
+@pytest.mark.parametrize("options", [{}, {"sep": ";", "decimal": ","}, {"sep": " "}])
+def test_a_line_for_each_channel_with_its_name(tmp_path, length, options):
+    values = np.tile(DATA[:2], 20)[:, :length]
+    values[1, 250] = np.nan
+    rows = pd.DataFrame([np.arange(length) / 100, *values], ["time", "Cz", "Pz"])
+    rows.to_csv(tmp_path / "a.csv", header=False, na_rep="n/a", **options)
+    read = read_recording(tmp_path / "a.csv", fs=100)
+    assert read.names == ["Cz", "Pz"]
+    np.testing.assert_allclose(read.data, values, rtol=1e-14)
+
+
+def test_a_workbook_with_a_missing_time_and_a_pause(tmp_path):
+    times = np.where(TIMES == 0.5, np.nan, TIMES + (TIMES >= 2))
+    pd.DataFrame({"time": times, "Cz": DATA[0]}).to_excel(tmp_path / "a.xlsx", index=False)
+    with pytest.warns(FinnWarning, match="pauses for 1 s at 2 s"):
+        read = read_recording(tmp_path / "a.xlsx", fs=100)
+    np.testing.assert_allclose(read.data[0], np.insert(DATA[0], [200] * 100, np.nan))
+
+
 def test_a_row_of_units_and_times_in_the_last_column(tmp_path):
     (tmp_path / "a.csv").write_text("Cz,Time\nuV,s\n1.5,0\n−2.5,0.5\n4,1\n3,1.5\n", "utf-8")
     read = read_recording(tmp_path / "a.csv", fs=2)

@@ -56,6 +56,8 @@ def in_bids(folder, settings=None, **tables):
         ("0.1 - 70 Hz", 0.1, 70, ()),
         ("band-stop 48-52 Hz", 0, INF, (50,)),
         ("notch at 60, 120, 180 Hz", 0, INF, (60, 120, 180)),
+        ("low-pass filtered and downsampled by a factor of 16", 0, INF, ()),
+        ("Lowpass filter at 40", 0, 40, ()),
         ("No filtering", 0, INF, ()),
         ("downsampled to 1250 Hz", 0, INF, ()),
         ("see chapter 3 to 4", 0, INF, ()),
@@ -89,6 +91,7 @@ def test_any_words_give_filters(text):
         ({"filter 1": {"type": "lowpass", "cutoff": 40}}, (0, 40, ())),
         ({"HighpassFilter": {"time constant (s)": 10}}, (TEN_SECONDS, INF, ())),
         ({"SpatialCompensation": {"GradientOrder": "3rd"}}, (0, INF, ())),
+        ({"lowpass": {"passes": 2, "Q": 0.7, "Frequency": 45}}, (0, 45, ())),
         ("n/a", (0, INF, ())),
     ],
 )

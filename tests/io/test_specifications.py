@@ -192,6 +192,14 @@ def test_xdf_scaling_delay_filters_and_markers_with_a_rate(tmp_path):
     assert fingerprint(path) == "6a1340016e57838c"
 
 
+def test_xdf_takes_the_rate_of_its_timestamps(tmp_path):
+    path = write_streams(
+        tmp_path / "a.xdf", ("EEG", 256, "int16", described("a", "b"), TIMES, STORED.T)
+    )
+    with pytest.warns(FinnWarning, match="declares 256 Hz"):
+        assert read_recording(path).fs == 200
+
+
 def test_a_mouse_gives_no_events(tmp_path):
     values = np.column_stack([STORED[0], np.repeat([0, 9, 0], [600, 10, 3486])])
     eeg = "EEG", 200, "float32", described("Cz", "Trigger"), TIMES, values

@@ -16,6 +16,7 @@ from finn.io._formats.text_samples import (
     is_text,
     is_time,
     open_text,
+    open_workbook,
 )
 
 _RATE_NAMES = ("fs", "srate", "sfreq", "fsample", "sr", "samplingrate", "samplerate")
@@ -36,6 +37,8 @@ def open_array(
             variables = dict(archive)
     elif start.startswith(b"MATLAB") or (file.suffix.lower() == ".mat" and not is_text(start)):
         variables = _matlab_variables(file)
+    elif file.suffix.lower() == ".xlsx":
+        return open_workbook(file, fs, n_channels, notes)
     elif is_text(start):
         return open_text(file, fs, n_channels, notes)
     else:

@@ -37,7 +37,7 @@ _READERS: dict[str, Reader] = {
     ".ncs": open_neuralynx,
 }
 _TAKE_SERIES = (open_nwb, open_xdf, open_open_ephys, open_neuralynx)
-_ARRAYS = (".npy", ".npz", ".mat", ".csv", ".tsv")
+_ARRAYS = (".npy", ".npz", ".mat", ".csv", ".tsv", ".xlsx")
 _HEADER_OF_DATA_FILE = {".eeg": ".vhdr", ".dat": ".vhdr", ".vmrk": ".vhdr", ".fdt": ".set"}
 _OFTEN_FLAT = (".bin", ".dat", ".lfp", ".raw", ".eeg")
 _WRITTEN_NUMBERS = re.compile(rb"([-+.eE\d]{1,30}[,;\t\r\n ]{1,30}){12}")
@@ -63,7 +63,6 @@ _BY_SUFFIX = {
     ".acq": ("a Biopac file", "bioread.read_file"),
     ".c3d": ("a C3D file", "the package ezc3d"),
     ".hea": ("a WFDB header", "wfdb.rdrecord"),
-    ".xlsx": ("a workbook", "finn.io.read_table"),
     ".parquet": ("a Parquet table", "pandas.read_parquet"),
 }
 _BY_START = {

@@ -1,5 +1,6 @@
 """The filters that a file says its signals went through, however it words them."""
 
+import functools
 import math
 import re
 from collections.abc import Iterable, Iterator
@@ -9,7 +10,7 @@ _ROLES = {
     "notch": r"notch|band.?stop|stop.?band|band.?reject|(?<![a-z])nf?(?=\s*[:=])",
     "band": r"band.?pass|pass.?band|(?<![a-z])bpf?(?![a-z])",
     "high": r"high.?pass|low(er)?.?cut|time.?constant|(?<![a-z])(hpf?|lff|tc|l_freq)(?![a-z])",
-    "low": r"low.?pass|(high|upper).?cut|anti.?alias|(?<![a-z])(lpf?|hff|h_freq)(?![a-z])",
+    "low": r"low.?pass|(high|upper).?cut|anti.?alias|decimation.filter|(?<![a-z])(lpf?|hff|h_freq)(?![a-z])",
 }
 _ROLE_WORDS = {"notch": "notch", "band": "bandpass", "high": "highpass", "low": "lowpass"}
 _NUMBER = r"\d+(?:\.\d*)?(?:e[-+]?\d+)?|\.\d+"
@@ -23,6 +24,9 @@ _DESIGN = re.compile(
     rf"({_NUMBER})[\s-]*((st|nd|rd|th)?[\s-]*order|pole|db|tap|point|%|bit)"
     rf"|(order|transition\D*)\W*({_NUMBER})"
 )
+_CUTOFF_KEY = re.compile(r"cut|freq|hz|edge|corner|low|high|upper|cent|range|value|^fc$")
+# What may stand between the kind of a filter and a number without a unit.
+_LEAD = re.compile(r"([\W_]|filter(ed)?|at|of|cut.?off|frequency|hz)*")
 _DESIGN_KEY = re.compile(
     r"order|roll|slope|transition|width|attenuation|ripple|length|pole|taps|sampl|version|type"
     r"|design|window|method|direction|name|gain"
@@ -51,6 +55,7 @@ def narrowest(filters: Iterable[Filters]) -> Filters:
     return Filters(max(highs), min(lows), tuple(sorted({hz for own in notches for hz in own})))
 
 
+@functools.lru_cache(maxsize=256)
 def filters_in(text: str) -> Filters:
     """Read words such as "HP:0.1Hz LP:75Hz N:50Hz", "HP: 10 s" or "300 Hz low-pass"."""
     text = _DESIGN.sub(" ", re.sub(r"(?<=\d),(?=\d)", ".", text.lower()))
@@ -72,20 +77,20 @@ def _cutoffs(clause: str) -> Iterator[tuple[str, list[float]]]:
     is_backwards = bool(tokens and tokens[0]["value"] and tokens[0]["unit"]) or (
         len(tokens) > 2 and bool(tokens[0]["value"] and tokens[1]["unit"])
     )
-    groups: list[tuple[str, list[re.Match[str]]]] = [("band", [])]
+    groups: list[tuple[str, int, list[re.Match[str]]]] = [("band", 0, [])]
     for token in reversed(tokens) if is_backwards else tokens:
         if role := next((role for role in _ROLES if token[role]), None):
-            groups.append((role, []))
+            groups.append((role, token.end(), []))
         else:
-            groups[-1][1].append(token)
-    for index, (role, values) in enumerate(groups):
+            groups[-1][2].append(token)
+    for index, (role, end, values) in enumerate(groups):
         values.sort(key=re.Match.start)
         hertz = [_hertz(token) for token in values]
         if not index and not (len(values) == 2 and values[1]["unit"]):
             continue  # without a kind, only a range such as "1-300 Hz" tells anything
         if role in ("high", "low"):
-            hertz = [hz for hz, token in zip(hertz, values, strict=True) if token["unit"]] or hertz
-            hertz = hertz[:1]
+            told = (t for t in values if t["unit"] or _LEAD.fullmatch(clause, end, t.start()))
+            hertz = list(map(_hertz, told))[:1]
         yield role, hertz
 
 
@@ -109,7 +114,7 @@ def filters_described(value: Any, role: str = "") -> Filters:
         return filters_in(words if _role(words) else f"{_ROLE_WORDS.get(role, '')} {words}")
     fields = {key.lower(): item for key, item in value.items()}
     role = _role(str([item for key, item in fields.items() if "type" in key])) or role
-    fields = {k: v for k, v in fields.items() if _role(k) or not _DESIGN_KEY.search(k)}
+    fields = {key: item for key, item in fields.items() if _may_hold_a_cutoff(key, item)}
     numbers = [item for item in fields.values() if isinstance(item, int | float)]
     if role in ("band", "notch") and len(numbers) == 2:
         return filters_described(sorted(numbers), role)
@@ -121,6 +126,13 @@ def filters_described(value: Any, role: str = "") -> Filters:
         )
         for key, item in fields.items()
     )
+
+
+def _may_hold_a_cutoff(key: str, item: Any) -> bool:
+    if _role(key) or isinstance(item, dict):
+        return True
+    is_about_hertz = _CUTOFF_KEY.search(key) or "hz" in str(item).lower()
+    return bool(is_about_hertz) and not _DESIGN_KEY.search(key)
 
 
 def _role(text: str) -> str:

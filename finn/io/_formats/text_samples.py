@@ -1,8 +1,10 @@
 """Tables of samples in text, which are too long to be held as cells and so are read in blocks."""
 
+import csv
 import itertools
 import math
 import re
+import tempfile
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -16,11 +18,12 @@ from finn.core.memory import release_pages
 from finn.core.tables.delimited import BLANKS, find_delimiter, split_lines
 from finn.core.tables.grid import trimmed
 from finn.core.tables.numbers import MISSING, decimal_marks, is_number, number
+from finn.core.tables.read import open_table
 from finn.core.types import Array
 from finn.core.units import parse_unit
 from finn.electrodes.names import is_trigger, type_from_name
 from finn.io._formats.flat import Matrix, spilled
-from finn.io._formats.source import Channel, FileContents, channel_in_unit
+from finn.io._formats.source import Channel, FileContents, Pause, channel_in_unit
 from finn.io._formats.stamps import jumps_in, pauses_in
 
 THE_OTHER_WAY = "Load it yourself, and pass (channels, samples) to finn.io.Recording"
@@ -99,29 +102,60 @@ def open_text(
         names = [""] * table.shape[1]
     else:
         table = spilled(_numbers(file, encoding, layout, notes)).reshape(-1, len(names))
-    if texts := [
-        n or f"number {i + 1}" for i, n in enumerate(layout.header) if i not in layout.numeric
-    ]:
-        notes.append(f"Columns that hold no signal were left out: {listing(texts)}.")
+    texts = [column for column in range(len(layout.header)) if column not in layout.numeric]
     may_be_wide = not any(names) and n_channels not in (len(names), len(names) - 1)
+    as_stored = None
     if may_be_wide and is_by_rows(table.shape, n_channels):
-        return FileContents(Matrix(table), fs, [bare_channel("")] * len(table))
+        as_stored = FileContents(Matrix(table), fs, [bare_channel("")] * len(table))
+        table, names = table.T, [""] * len(table)
+        if texts == [0] and len(labels := _labels(file, encoding, layout)) == len(names):
+            names, texts = labels, []
+    if texts:
+        headings = (layout.header[column] or f"number {column + 1}" for column in texts)
+        notes.append(f"Columns that hold no signal were left out: {listing(headings)}.")
 
-    clocks = []
+    pauses: list[Pause] = []
+    jumps: list[Pause] = []
     # A column without a heading is kept if n_channels counts it.
     while len(names) > (1 if names[0] else n_channels or 1) and is_time(names[0], table[:, 0]):
-        clocks += _in_seconds(names[0], np.array(table[:, 0]), fs, notes)
+        times = _filled(table[:, 0])
+        if per_second := check_rate(names[0], times, fs):
+            pauses = pauses_in(times / per_second, fs) or pauses
+            if _fits(_long_step(table[:, 0], fs), fs, per_second):
+                jumps = jumps_in(times / per_second, fs) or jumps
         if not any(names):
-            notes.append("Its first column only rises, and was taken for the time.")
+            notes.append("Its first signal only rises, and was taken for the time.")
         table, names = table[:, 1:], names[1:]
     release_pages(table)
     if n_channels not in (None, len(names)):
         raise ValueError(f"n_channels is {n_channels}, but it has {len(names)} columns of signals")
     source = FileContents(Matrix(table.T), fs, [bare_channel(name) for name in names])
-    pauses = next(filter(None, (pauses_in(times, fs) for times in reversed(clocks))), [])
-    even = (times for times in reversed(clocks) if _fits(_long_step(times, fs), fs, 1))
-    jumps = next(filter(None, (jumps_in(times, fs) for times in even)), [])
-    return replace(source, pauses=pauses, as_stored=replace(source, pauses=jumps))
+    return replace(source, pauses=pauses, as_stored=as_stored or replace(source, pauses=jumps))
+
+
+def open_workbook(
+    file: Path, fs: float | None, n_channels: int | None, notes: list[str]
+) -> FileContents:
+    """A sheet of samples is read as the CSV file that it would be saved as."""
+    with tempfile.TemporaryDirectory() as folder:
+        with (text := Path(folder, "sheet.csv")).open("w", encoding="utf-8", newline="") as stream:
+            csv.writer(stream, delimiter="\t").writerows(row for _, row in open_table(file).rows())
+        return open_text(text, fs, n_channels, notes)
+
+
+def _labels(file: Path, encoding: str | None, layout: _Layout) -> list[str]:
+    """The first cell of each line of samples, if it is a word."""
+    lines = itertools.islice(_lines(file, encoding), layout.skipped, None)
+    cells = (_cells(line[:_MOST_COLUMNS], layout.delimiter)[:1] for line in lines)
+    return [cell for first in cells for cell in first if cell and not is_number(cell)]
+
+
+def _filled(times: Array) -> Array:
+    """A line without its time is taken to follow on the one before."""
+    known = np.flatnonzero(np.isfinite(times))
+    step = np.median(np.diff(times[known]) / np.diff(known)) if len(known) < len(times) else 0
+    latest = known[np.maximum(0, np.searchsorted(known, np.arange(len(times)), "right") - 1)]
+    return np.asarray(times[latest] + step * (np.arange(len(times)) - latest))
 
 
 def _lines(file: Path, encoding: str | None) -> Iterator[str]:
@@ -258,7 +292,7 @@ def _numbers(
             names=range(width + 1),
             index_col=False,
             skipinitialspace=True,
-            na_values=["\x1a"],
+            na_values=["\x1a", "```"],
             low_memory=False,
             chunksize=max(1, _VALUES_AT_ONCE // width),
         ):
@@ -301,15 +335,6 @@ def is_time(name: str, column: Array) -> bool:
     return bool((steps > 0).all() and np.mean(np.abs(steps - usual) < 0.5 * usual) > 0.9)
 
 
-def _in_seconds(heading: str, times: Array, fs: float, notes: list[str]) -> list[Array]:
-    """The column as seconds, if it can serve as a clock. It is refused if it gainsays `fs`."""
-    if not np.isfinite(times).all():
-        notes.append("Some of its times are missing, so pauses are unknown.")
-        return []
-    per_second = check_rate(heading, times, fs)
-    return [times / per_second] if per_second else []
-
-
 def _long_step(times: Array, fs: float) -> float:
     """The usual time from one sample to the next, measured over up to a second."""
     reach = max(1, min(len(times) // 10, round(fs)))
@@ -321,7 +346,7 @@ def _fits(step: float, fs: float, per_second: float) -> bool:
 
 
 def check_rate(heading: str, times: Array, fs: float) -> float | None:
-    """How many of the times' unit make a second. None for a count that tells nothing of time."""
+    """How many of the times' unit make a second, if that is known. A wrong `fs` is refused."""
     # Jitter spoils the single steps, and many lost packets spoil the long ones.
     step, single = _long_step(times, fs), float(np.median(np.diff(times)))
     told = _TIME_UNIT.search(heading)

@@ -61,16 +61,16 @@ def open_xdf(file: Path, notes: list[str], series: str | None = None) -> FileCon
     if complaints:
         notes.append("It is truncated or damaged, and the parts that could be read were.")
 
-    fs = wanted["nominal_srate"]
-    pauses = pauses_in(stamps, fs)
-    stretches = fitted_stretches(stamps, pauses)
+    fs = declared = wanted["nominal_srate"]
+    stretches = fitted_stretches(stamps, pauses := pauses_in(stamps, fs))
     first, last, start, stop = stretches.sum(axis=0)
     if stop - start > 10 and not math.isclose(
         measured := (last - first) / (stop - start), fs, rel_tol=_RATE_SLACK
     ):
+        fs = float(f"{measured:.5g}")
+        stretches = fitted_stretches(stamps, pauses := pauses_in(stamps, fs))
         notes.append(
-            f"It declares {fs:g} Hz, which was used, but its timestamps give {measured:.5g} Hz. "
-            "Samples may have been lost."
+            f"It declares {declared:g} Hz, but its timestamps give {fs:g} Hz, which was used."
         )
     info, events = streams[wanted["stream_id"]]["info"], Events.of()
     for stream in (streams[number] for number in markers):
@@ -84,7 +84,7 @@ def open_xdf(file: Path, notes: list[str], series: str | None = None) -> FileCon
         events=events,
         pauses=pauses,
         counts_pauses=True,
-        as_stored=replace(source, pauses=jumps_in(stamps, fs)),
+        as_stored=replace(source, pauses=jumps_in(stamps, declared)),
         **_reference(info),
     )
 

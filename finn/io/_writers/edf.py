@@ -51,7 +51,7 @@ _RESPELLED = str.maketrans(
     }
 )
 # The error of rounding, as a share of a signal's usual size, that is still accepted.
-_MOST_ERROR, _SECONDS_LOOKED_AT = 0.03, 200
+_MOST_ERROR, _SECONDS_LOOKED_AT = 0.03, 40
 _SIGNAL_TYPES = (*VOLTAGE_TYPES, "mag", "grad")
 _MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
 _USE_BRAINVISION = "Write BrainVision (.vhdr) instead."
