@@ -48,7 +48,7 @@ def as_epochs(recording: "Recording") -> Any:
     import mne
 
     n_epochs, _, length = recording.data.shape
-    start, own = recording.epoch_start or 0.0, recording.mne_origin.get("epochs", {})
+    start, own = recording.epoch_start or 0.0, dict(recording.mne_origin.get("epochs", {}))
     if len(own.get("events", ())) != n_epochs:
         # Each epoch is named after the event that is nearest to its time zero.
         events = recording.events[recording.events["label"] != f"{TIME_ZERO}/"]
@@ -64,9 +64,12 @@ def as_epochs(recording: "Recording") -> Any:
             "event_id": {str(label): code for code, label in enumerate(labels, 1)},
         }
     data, info = float_copy(recording.data, "double"), _info(recording, 0)
-    return mne.EpochsArray(
+    baseline = own.pop("baseline", None)  # the constructor would subtract it once more
+    epochs = mne.EpochsArray(
         data, info, tmin=start, proj=False, on_missing="ignore", verbose="error", **own
     )
+    epochs.baseline = baseline
+    return epochs
 
 
 def _info(recording: "Recording", first_time: float) -> Any:
@@ -78,7 +81,9 @@ def _info(recording: "Recording", first_time: float) -> Any:
     info, stored = mne.create_info(recording.names, recording.fs, types), recording.mne_origin
     positions = None if recording.positions is None else np.asarray(recording.positions[:])
     if set(recording.names) <= set(stored.get("info", {}).get("ch_names", ())):
-        made, info = info, mne.Info.from_json_dict(stored["info"])
+        # A CTF file without compensation has None for it, which MNE cannot pick channels from.
+        fields = stored["info"] | {"comps": stored["info"].get("comps") or []}
+        made, info = info, mne.Info.from_json_dict(fields)
         rows = [info.ch_names.index(name) for name in recording.names]
         info = mne.pick_info(info, rows, verbose="error")
         for row, kind in enumerate(info.get_channel_types()):

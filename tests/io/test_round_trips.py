@@ -127,7 +127,7 @@ def test_epochs_come_back(tmp_path, count):
     np.testing.assert_array_equal(back.get_data(), epochs.get_data(verbose=0))
     np.testing.assert_array_equal(back.times, epochs.times)
     np.testing.assert_array_equal(back.events, events)
-    assert back.metadata.equals(trials)
+    assert (back.metadata.equals(trials), back.baseline) == (True, epochs.baseline)
 
 
 def test_epochs_of_another_format_go_to_mne(tmp_path):
@@ -137,3 +137,18 @@ def test_epochs_of_another_format_go_to_mne(tmp_path):
     epochs = read_recording(tmp_path / "a.vhdr").to_mne()
     assert epochs.tmin == -0.2
     np.testing.assert_allclose(epochs["a"].get_data()[0], -DATA, rtol=1e-6)
+
+
+def test_compensation_can_be_undone_after_a_round_trip():
+    info = mne.create_info(["M1", "M2", "R1"], 250, ["mag", "mag", "ref_meg"])
+    weights = {"nrow": 2, "ncol": 1, "row_names": ["M1", "M2"], "col_names": ["R1"]}
+    weights["data"] = np.array([[0.1], [0.2]])
+    comp = {"ctfkind": 1194541650, "kind": 3, "save_calibrated": False, "data": weights}
+    with info._unlock():
+        info["comps"] = [comp | {"rowcals": np.ones(2), "colcals": np.ones(1)}]
+    raw = mne.io.RawArray(1e-8 * DATA[:3], info, verbose=0).apply_gradient_compensation(
+        3, verbose=0
+    )
+    assert (recording := Recording.from_mne(raw)).compensation == 3
+    back = recording.to_mne().apply_gradient_compensation(0, verbose=0)
+    np.testing.assert_allclose(back.get_data(), 1e-8 * DATA[:3])

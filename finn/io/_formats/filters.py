@@ -10,7 +10,8 @@ _ROLES = {
     "notch": r"notch|band.?stop|stop.?band|band.?reject|(?<![a-z])nf?(?=\s*[:=])",
     "band": r"band.?pass|pass.?band|(?<![a-z])bpf?(?![a-z])",
     "high": r"high.?pass|low(er)?.?cut|time.?constant|(?<![a-z])(hpf?|lff|tc|l_freq)(?![a-z])",
-    "low": r"low.?pass|(high|upper).?cut|anti.?alias|decimation.filter|(?<![a-z])(lpf?|hff|h_freq)(?![a-z])",
+    "low": r"low.?pass|(high|upper).?cut|anti.?alias|decimation.filter"
+    r"|(?<![a-z])(lpf?|hff|h_freq)(?![a-z])",
 }
 _ROLE_WORDS = {"notch": "notch", "band": "bandpass", "high": "highpass", "low": "lowpass"}
 _NUMBER = r"\d+(?:\.\d*)?(?:e[-+]?\d+)?|\.\d+"

@@ -307,7 +307,7 @@ def epochs_source(epochs: Any, file: Path | None = None) -> FileContents:
         samples = _EpochSamples(file, len(events) * length, shape, {os.getpid(): epochs})
     else:
         samples = Matrix(np.hstack(epochs.get_data(copy=False, verbose="error")))
-    kept = ("events", "event_id", "metadata", "selection", "drop_log")
+    kept = ("events", "event_id", "metadata", "selection", "drop_log", "baseline")
     origin = {"epochs": {name: copy.deepcopy(getattr(epochs, name)) for name in kept}}
     return FileContents(
         samples,
