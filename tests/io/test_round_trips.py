@@ -149,6 +149,7 @@ def test_compensation_can_be_undone_after_a_round_trip():
     raw = mne.io.RawArray(1e-8 * DATA[:3], info, verbose=0).apply_gradient_compensation(
         3, verbose=0
     )
-    assert (recording := Recording.from_mne(raw)).compensation == 3
+    recording = Recording.from_mne(raw)
+    assert recording.compensation == 3
     back = recording.to_mne().apply_gradient_compensation(0, verbose=0)
     np.testing.assert_allclose(back.get_data(), 1e-8 * DATA[:3])
