@@ -39,12 +39,7 @@ def with_drifting_gain(data, rng):
 
 
 def power_cases(duration, depth, metric="mi"):
-    title, least = f"{duration} s, depth {depth}, {metric}", 0.005 * (duration - 0.8)
-    options = {"depth": depth, "metric": metric}
-    return {
-        title: case(duration, **options),
-        f"{title}, `min_shift={least:.3g}`": case(duration, **options, min_shift=least),
-    }
+    return {f"{duration} s, depth {depth}, {metric}": case(duration, depth=depth, metric=metric)}
 
 
 TABLES = {
@@ -54,10 +49,8 @@ TABLES = {
     "designs": {
         "10 s with gaps": case(10, change=with_gaps),
         "10 s with a drifting gain": case(10, change=with_drifting_gain),
-        "10 trials of 1.5 s, shift": case(1.5, n_trials=10),
+        "10 trials of 1.5 s, shift": case(1.5, n_trials=10, surrogate="shift"),
         "10 trials of 1.5 s, swap": case(1.5, n_trials=10, surrogate="swap"),
-        "5 s, `min_shift=0.02`": case(5, min_shift=0.02),
-        "6 s, `min_shift=1`": case(6, min_shift=1),
     },
     "power": {
         **power_cases(5, 0.8),
@@ -84,7 +77,7 @@ if __name__ == "__main__":
     parser.add_argument("table", nargs="?", choices=TABLES, default="lengths")
     parser.add_argument("maps", nargs="?", type=int, default=2000)
     arguments = parser.parse_args()
-    warnings.filterwarnings("ignore", "min_shift|The coupling is NaN", FinnWarning)
+    warnings.filterwarnings("ignore", "The coupling is NaN", FinnWarning)
     print("| Data | Cells, uncorrected | Maps with a corrected hit | Its 95% interval |")
     print("|---|---|---|---|")
     for seed, (title, run) in enumerate(TABLES[arguments.table].items()):

@@ -9,6 +9,7 @@ from finn import sfc, simulate
 
 FS, METRICS, N_FAMILIES = 100, ["msc", "imcoh", "wpli", "plv"], 200
 CASES = {
+    "5 s": ((500,), {}),
     "60 s": ((6000,), {}),
     "60 s, windows overlap by 75%": ((6000,), {"step": 0.25}),
     "20 s, windows overlap by 75%": ((2000,), {"step": 0.25}),

@@ -114,8 +114,8 @@ def connectivity(
     n_surrogates, rng
         Test each value against this many surrogates, drawn from this seed or Generator. In each,
         the second signal's epochs are permuted, or continuous data is shifted circularly, by
-        steps that are spread over the block. Metrics with a sign are tested by their magnitude. At most
-        1,000,000.
+        steps that are spread over the block. Metrics with a sign are tested by their
+        magnitude. At most 1,000,000.
     max_memory
         Bytes of samples and coefficients held at once, 128 MiB by default. The running sums take
         up to twice as much again; where all pairs would need more, they are done in groups.
@@ -355,8 +355,8 @@ def phase_slope_index(
     """The direction of a delay, from the slope of the phase over a band (Nolte et al. 2008).
 
     Positive when the first signal leads. With `normalize` it is divided by its jackknife standard
-    deviation, and a magnitude over 2 is usually taken as real; overlapping windows make it too
-    large. Identical signals give 0.
+    deviation, and a magnitude over 2 is usually taken as real. That allows for the overlap of
+    windows. Identical signals give 0.
 
     Parameters
     ----------

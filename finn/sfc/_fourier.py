@@ -10,7 +10,6 @@ import numpy as np
 from finn.core import checks
 from finn.core.arrays import complex_array_like, compute_dtype, real_array_like, time_series
 from finn.core.containers import unpack_epochs
-from finn.core.errors import warn
 from finn.core.fft import bins_in_band, complex_dtype
 from finn.core.memory import budget, release_pages
 from finn.core.output import open_output, takes_out
@@ -29,6 +28,7 @@ from finn.sfc._observations import (
 )
 
 _SLACK = 1e-6
+_NOMINAL_SAMPLES = 1000
 _ZARR_CHUNK_VALUES = 2**17
 
 
@@ -260,6 +260,13 @@ class FourierObservations(Observations):
             raise ValueError(f"block is {block:g} s, but the Fourier lasts {lasts:g} s.")
         self.block_times = times[0] - self._window / 2 + (np.arange(self.n_blocks) + 0.5) * block
 
+    def _windows(self) -> tuple[Array, int]:
+        """A Fourier does not keep its taper, so this takes the default one."""
+        if self._window_steps < 2 or self._step is None:
+            return np.ones((1, 1)), 1
+        rate = self.fs or _NOMINAL_SAMPLES / self._window
+        return np.hanning(round(self._window * rate))[None], max(1, round(self._step * rate))
+
     def window_samples(self) -> int:
         n_bins, spacing = len(self.freqs), self.freqs[-1] / max(1, len(self.freqs) - 1)
         if spacing > 0 and np.allclose(self.freqs, np.arange(n_bins) * spacing, _SLACK, 0):
@@ -423,7 +430,7 @@ def _ranks(freqs: Array, name: str, edges: tuple[float, float], needed: int) -> 
             f"{spacing:g} Hz apart, but needs {needed}. {remedy}."
         )
     if name == "band" and len(freqs) > 1 and (low < first - spacing or high > last + spacing):
-        warn(f"band is {low:g}-{high:g} Hz, but the source's {held}: only those count.")
+        raise ValueError(f"band is {low:g}-{high:g} Hz, but the source's {held}. Narrow it.")
     return bins
 
 

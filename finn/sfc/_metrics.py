@@ -89,6 +89,7 @@ def psi(s: CrossSpectra, normalize: bool = True) -> Array:
     if not normalize:
         return slope
     variance = (s.n - 1) / s.n * (s.slope_change_squared - s.slope_change**2 / s.n)
+    variance *= s.source.redundancy  # the jackknife takes the observations for independent
     index = np.where(s.lagless.all(axis=0), 0, slope / np.sqrt(np.maximum(0, variance)))
     return np.where(s.n > 1, index, np.nan)
 

@@ -107,6 +107,15 @@ class Observations(ABC):
         """The length whose real FFT has exactly these `freqs`. Refuses if there is none."""
 
     @cached_property
+    def redundancy(self) -> float:
+        """By how much the overlap of windows raises the variance of a mean over them."""
+        return _redundancy(*self._windows(), self.per_epoch)
+
+    @abstractmethod
+    def _windows(self) -> tuple[Array, int]:
+        """The (tapers, samples), and the samples from one window to the next."""
+
+    @cached_property
     def _buffers(self) -> dict[bool, Array]:
         return {}
 
@@ -219,6 +228,9 @@ class SampleObservations(Observations):
     def window_samples(self) -> int:
         return self.length
 
+    def _windows(self) -> tuple[Array, int]:
+        return self._tapers, self.hop
+
     def load(
         self, chunk: Chunk, channels: Array, bins: Array, shuffle: Shuffle, workers: int
     ) -> Coefficients:
@@ -305,6 +317,16 @@ def samples_of(source: ArrayLike, name: str) -> Any:
                 f"a tuple (x, y); for two epochs of {first.shape[0]} channels, np.stack([x, y])."
             )
     return multichannel(source, name)
+
+
+def _redundancy(tapers: Array, hop: int, n_windows: int) -> float:
+    """The variance of a mean over overlapping windows, over that of separate ones (Welch 1967)."""
+    if hop >= (n := tapers.shape[1]) or n_windows < 2:
+        return 1.0
+    steps = np.arange(1, min(n_windows, -(-n // hop)))
+    spectra = np.fft.rfft(tapers.astype(float), 2 * n)
+    shared = sum((np.fft.irfft(each * spectra.conj()) ** 2).sum(axis=0) for each in spectra)
+    return float(1 + 2 * np.sum((1 - steps / n_windows) * shared[steps * hop] / shared[0]))
 
 
 def _runs(total: int, most: int) -> list[slice]:

@@ -115,7 +115,7 @@ def _around(
         np.count_nonzero(freqs < centre / factor),
         np.count_nonzero(freqs <= centre * factor),
     )
-    reach, smooth = max(least, (stop - first) // 40), np.empty(stop - first)
+    reach, smooth = max(least, int(stop - first) // 40), np.empty(stop - first)
     for k in range(first, stop):
         smooth[k - first] = spectrum[max(0, k - reach) : k + reach + 1].mean()
     return np.log(freqs[first:stop]), smooth

@@ -89,12 +89,15 @@ def find_bursts(
     low, high = checks.band("band", band, fs)
     if not 0 < low < high < fs / 2:
         raise ValueError(f"band must have 0 < low < high < {fs / 2:g}, got {low:g} to {high:g} Hz.")
-    if source.n_samples < fs / low:
+    # The filter lasts more than a cycle, and one for an absurd band would take long to design.
+    if source.n_samples < fs / low or source.n_samples < len(
+        taps := filters.design_fir(fs, low, high)
+    ):
         raise ValueError(
-            f"band starts at {low:g} Hz, but the data lasts {source.n_samples / fs:g} s, which is "
-            "less than one cycle of it."
+            f"The filter for the band {low:g}-{high:g} Hz is longer than the "
+            f"{source.n_samples / fs:g} s of data. Search the recording before cutting it into "
+            "pieces, or raise the band."
         )
-    taps = filters.design_fir(fs, low, high)
     *epoch_shape, n_channels = source.row_shape or (1,)
     thresholds = None if threshold is None else _checked_thresholds(threshold, n_channels)
     if not 0 < checks.number("percentile", percentile) < 100:

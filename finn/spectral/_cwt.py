@@ -40,6 +40,7 @@ _MORSE = Morse()
 _LONGEST_DEFAULT_REACH = 2**19
 # A cone this many times longer than the data is a mistake, and would take much time and memory.
 _ABSURD_CONE = 30
+_MOST_VOICES = 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,6 +112,8 @@ class WaveletSettings:
         self.source = Signal.checked(data)
         n = self.source.n_samples
         self.fs, self.voices = checks.positive("fs", fs), checks.positive("voices", voices)
+        if self.voices > _MOST_VOICES:
+            raise ValueError(f"voices can be at most {_MOST_VOICES}, got {voices:g}.")
         self.output = checks.choice("output", output, ("complex", "amplitude", "power"))
         self.decimate = checks.integer("decimate", decimate)
         self.pad = checks.choice("pad", pad, PAD_MODES)
@@ -291,7 +294,8 @@ def lost_rows(freqs: Array, profile: Profile, fs: float, n_samples: int) -> Arra
         if freqs[lost].max() > HIGHEST_ROW * fs:
             reasons.append(
                 f"Above {HIGHEST_ROW * fs:g} Hz a wavelet is too near the Nyquist frequency of "
-                f"{fs / 2:g} Hz to show a rhythm's amplitude; the highest row is {freqs.max():g} Hz."
+                f"{fs / 2:g} Hz to show a rhythm's amplitude; the highest row is "
+                f"{freqs.max():g} Hz."
             )
         if len(lost) == len(freqs) or freqs.min() < lowest / _ABSURD_CONE:
             raise ValueError(" ".join(reasons))

@@ -194,8 +194,8 @@ def event_related_power(
 
     def measure(channel: tuple[tuple[int, ...], Array]) -> None:
         index, samples = channel
-        if average == "db" and (dropped := dropouts(samples, fewest_held(fs)).any(axis=1)).any():
-            samples = np.where(dropped[:, None], np.nan, samples)
+        if average == "db" and (dropped := dropouts(samples, fewest_held(fs))).any():
+            samples = np.where(dropped, np.nan, samples)
         n_epochs[index], mean, locking = transform.means(samples, average, bool(itc), subsets)
         mean[lost] = locking[lost] = np.nan
         power[index] = _against_baseline(

@@ -19,6 +19,7 @@ from finn.spectral._cwt import Output, Scalogram, WaveletSettings, geometric, lo
 from finn.spectral._wavelets import Morse, Profile, Wavelet, higher_order, measure
 
 _MORSE = Morse()
+_MOST_WAVELETS = 32
 _FILTERS_AT_ONCE = 32
 _COLUMNS_AT_ONCE = 1024
 # With this many scales across a wavelet's width, their summed gain is flat.
@@ -172,6 +173,11 @@ def conceft(
         workers,
     )
     shape = (checks.integer("n_mixtures", n_mixtures), checks.integer("n_wavelets", n_wavelets))
+    if shape[1] > _MOST_WAVELETS:
+        raise ValueError(
+            f"n_wavelets can be at most {_MOST_WAVELETS}, got {shape[1]}: each further one is wider "
+            "in both time and frequency."
+        )
     mixtures = checks.generator(rng).standard_normal((*shape, 2)) @ [1, 1j]
     mixtures /= np.linalg.norm(mixtures, axis=1, keepdims=True)
     squeezer = Squeezer(settings, [_member(wavelet, order) for order in range(shape[1])], mixtures)

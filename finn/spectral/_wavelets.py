@@ -33,6 +33,7 @@ _NEGLIGIBLE_TAIL = 1e-9
 _NOTICEABLE_TAIL = 1e-3
 _MOST_CONES = 64
 _SCAN = (1e-9, 1e5, 2**16)
+_FEWEST_SCANNED = 2
 
 
 @dataclass(frozen=True)
@@ -245,6 +246,11 @@ def measure(gain: Callable[[Array], Array]) -> Profile:
         above = np.flatnonzero(np.abs(gains) > 2 * level)
         return freqs[max(0, above[0] - 1)], freqs[min(above[-1] + 1, len(freqs) - 1)]
 
+    if np.count_nonzero(np.abs(gains) > 1) < _FEWEST_SCANNED:
+        raise ValueError(
+            "wavelet is too narrow in frequency: it would last thousands of cycles. For a steady "
+            "sinusoid, use line_test."
+        )
     if max(abs(gains[0]), abs(gains[-1])) > 2 * _NOTICEABLE_GAIN:
         raise ValueError("wavelet must fall to 0 towards frequency 0 and towards infinity.")
     support = extent(_NEGLIGIBLE_GAIN)

@@ -155,7 +155,7 @@ def _variables(
         if (name := factors.get(node)) is None:
             return _coding.covariate(table.numbers(node))
         if node.kind == "column":
-            table.warn_if_quantity(name)
+            table.refuse_quantity(name)
         coding = codings.get(name, "treatment")
         return _coding.factor(name, *table.factor(name), references.get(name), coding)
 

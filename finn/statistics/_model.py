@@ -57,7 +57,8 @@ class CheckedModel:
         self.test: str = test or (trusting if is_crossed else "robust")
         self.fallback = None
         """A warning, if the default test cannot apply."""
-        crossed = f"the groups of {listing(dict.fromkeys(item.group for item in self._across))} are crossed with the subjects"
+        groups = listing(dict.fromkeys(item.group for item in self._across))
+        crossed = f"the groups of {groups} are crossed with the subjects"
         if is_crossed and test is None:
             self.fallback = (
                 f"The robust test cannot apply, as {crossed}. {trusting.capitalize()}'s test was "

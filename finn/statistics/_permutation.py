@@ -6,6 +6,7 @@ Nuisance effects are handled as by Freedman and Lane; see Winkler et al. (2014).
 import copy
 import itertools
 import math
+import tempfile
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Literal, NamedTuple, TypeAlias
@@ -14,7 +15,7 @@ import numpy as np
 
 from finn.core import checks
 from finn.core.errors import warn
-from finn.core.memory import require_memory
+from finn.core.memory import release_pages, require_memory
 from finn.core.progress import Progress
 from finn.core.significance import surrogate_p
 from finn.core.threads import one_blas_thread, run_tasks, spans
@@ -39,6 +40,7 @@ _BLOCK_SCORES, _MAP_SCORES = 2**17, 2**22
 # Each holds a map's scores.
 _MOST_THREADS = 6
 _LARGE_GROUP = 30
+_MOST_BYTES_HELD = 2**28
 
 
 class Permuted(NamedTuple):
@@ -79,9 +81,12 @@ class PermutationTest:
     ) -> Permuted:
         """`blocks` are the cells, with their rows' values. The `tested` cells are the family."""
         summaries, is_measured = [], np.zeros(len(self.cohorts), bool)
+        per_cell = compared.n_values * len(self.cohorts)
+        store = _store(per_cell * len(tested))
         for cells, values in blocks:
-            summaries.append((cells, np.where(tested[cells], compared.fits(values), np.nan)))
-            is_measured |= np.isfinite(summaries[-1][1][0]).any(axis=1)
+            own = np.where(tested[cells], compared.fits(values), np.nan)
+            is_measured |= np.isfinite(own[0]).any(axis=1)
+            summaries.append((cells, _moved(own, store[per_cell * cells.start :])))
         corrected, clusters = np.full(len(tested), np.nan), np.zeros(len(tested), np.int32)
         if not is_measured.any():
             return Permuted(corrected, clusters)
@@ -92,9 +97,9 @@ class PermutationTest:
         is_joint = compared.n_values * compared.n_tested > 1
         kind = _Studentised if is_joint or (self.studentize and moves.shuffles) else _Pooled
         parts = []
-        while summaries:  # one at a time, so that they are not held twice
-            cells, values = summaries.pop(0)
-            parts.append((cells, kind(values[:, is_measured], moves)))
+        for cells, values in summaries:
+            parts.append((cells, part := kind(values[:, is_measured], moves)))
+            part.residuals = _moved(part.residuals, store[per_cell * cells.start :])
         usable = np.concatenate([part.usable for _, part in parts])
         if not usable.any():
             return Permuted(corrected, clusters)
@@ -121,6 +126,7 @@ class PermutationTest:
             found, arranged = np.empty((batch.stop - batch.start, n_cells)), moves[batch]
             for cells, part in parts:
                 part.scores(*arranged, out=found[:, cells])
+                release_pages(part.residuals)
             return found
 
         def work(batch: slice) -> None:
@@ -128,7 +134,10 @@ class PermutationTest:
                 maxima[batch] = self.neighbors.largest(scores(batch), threshold, df)
             else:
                 arranged = moves[batch]
-                peaks = [part.largest_deviate(part.scores(*arranged)) for _, part in parts]
+                peaks = []
+                for _, part in parts:
+                    peaks.append(part.largest_deviate(part.scores(*arranged)))
+                    release_pages(part.residuals)
                 maxima[batch] = np.max(peaks, axis=0)
             bar.advance(batch.stop - batch.start)
 
@@ -142,6 +151,25 @@ class PermutationTest:
                 observed = np.concatenate([part.deviates(observed[cells]) for cells, part in parts])
             run_tasks(work, spans(len(moves), size), min(self.workers, _MOST_THREADS))
         return observed, clusters, maxima
+
+
+def _store(size: int) -> Array:
+    """Room for the subjects' values: in memory, or if they are many in a temporary file."""
+    if 8 * size <= _MOST_BYTES_HELD:
+        return np.empty(size)
+    with tempfile.TemporaryFile() as file:
+        for part in spans(size, _MAP_SCORES):  # a full disk must fail here, and not in the mapping
+            file.write(bytes(8 * (part.stop - part.start)))
+        file.flush()
+        return np.asarray(np.memmap(file, float, "r+"))
+
+
+def _moved(values: Array, store: Array) -> Array:
+    """A copy at the start of `store`."""
+    place = store[: values.size].reshape(values.shape)
+    place[...] = values
+    release_pages(store)
+    return place
 
 
 class _Arrangements:
@@ -228,7 +256,7 @@ class _Residuals:
         is_told = (ranks == _ranks(nuisance) + moves.n_tested)[self._pattern_of]
         self.usable = (df > 0) & is_told & (lengths > 0).all(axis=(0, 1))
         self._df = np.maximum(df, 1).astype(float)
-        self._residuals = residuals / np.where(self.usable, lengths, np.inf)
+        self.residuals = residuals / np.where(self.usable, lengths, np.inf)
 
 
 class _Pooled(_Residuals):
@@ -240,7 +268,7 @@ class _Pooled(_Residuals):
         self._is_plain = moves.between.shape[1] == 1  # then signs change, and nothing else
         if self._is_plain:
             squares = (moves.between[:, 0] ** 2 @ self._patterns)[self._pattern_of]
-            self._residuals /= np.sqrt(np.where(self.usable, squares, 1))
+            self.residuals /= np.sqrt(np.where(self.usable, squares, 1))
 
     def threshold(self, alpha: float) -> Array:
         from scipy import special
@@ -252,12 +280,12 @@ class _Pooled(_Residuals):
     def scores(self, designs: Array, _: Array, out: Array | None = None) -> Array:
         """(arrangements, cells), by elimination in all cells at once."""
         if self._is_plain:
-            return np.matmul(designs[:, 0], self._residuals[0], out=out)
+            return np.matmul(designs[:, 0], self.residuals[0], out=out)
         columns, patterns = list(designs.swapaxes(0, 1)), self._patterns.astype(float)
         by_cell = self._pattern_of if patterns.shape[1] > 1 else slice(None)
         gram = [[(a * b) @ patterns for b in columns[: i + 1]] for i, a in enumerate(columns)]
         sizes = [row[-1] for row in gram]
-        moments = [column @ self._residuals[0] for column in columns]
+        moments = [column @ self.residuals[0] for column in columns]
         for k, size in enumerate(sizes):
             # A column that the subjects of a cell cannot tell explains nothing there.
             pivot = np.where(gram[k][k] > 1e-12 * size, gram[k][k], np.inf)
@@ -292,14 +320,10 @@ class _Studentised(_Residuals):
         self._n_tested, self._size = moves.n_tested, moves.n_tested * len(summaries)
         order = np.argsort(self._pattern_of, kind="stable")
         self._in_place = np.argsort(order)
-        self._residuals = np.ascontiguousarray(np.moveaxis(self._residuals, 2, 0)[order])
-        self._cells = (
-            np.ascontiguousarray(self._patterns.T),
-            self._pattern_of[order],
-            self._residuals,
-        )
+        self.residuals = np.ascontiguousarray(np.moveaxis(self.residuals, 2, 0)[order])
+        self._cells = np.ascontiguousarray(self._patterns.T), self._pattern_of[order]
         self.usable &= np.isfinite(self._wald(*moves[:1])[0][0, self._in_place])
-        self._residuals[~self.usable[order]] = 0
+        self.residuals[~self.usable[order]] = 0
 
     def threshold(self, alpha: float) -> Array:
         from scipy import special
@@ -322,7 +346,7 @@ class _Studentised(_Residuals):
     def _wald(self, designs: Array, cohorts: Array) -> tuple[Array, Array]:
         from finn.statistics._loops import studentised
 
-        return studentised(designs, self._n_tested, cohorts, *self._cells)
+        return studentised(designs, self._n_tested, cohorts, *self._cells, self.residuals)
 
 
 def _ranks(matrices: Array) -> Array:

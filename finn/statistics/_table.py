@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from finn.core.errors import listing, suggestion, warn
+from finn.core.errors import listing, suggestion
 from finn.core.types import Array
 from finn.statistics._grammar import TRANSFORMS, Node, normalised
 
@@ -51,7 +51,7 @@ class Table:
     def is_factor(self, name: str) -> bool:
         return name in self._factors or self._frame[name].dtype.kind not in "fiu"
 
-    def warn_if_quantity(self, name: str) -> None:
+    def refuse_quantity(self, name: str) -> None:
         """One "-" among ages makes them text, and the model would get a coefficient for each."""
         column = self._frame[name]
         if name in self._factors or column.dtype == "category":
@@ -64,9 +64,10 @@ class Table:
             cause = f"holds numbers as text{f', beside {words[0]!r}' if words else ''}"
         else:
             return
-        warn(
-            f"The column {name!r} {cause}, so it is a factor with {len(levels)} levels. For a "
-            f"slope, convert it to numbers with NaN for missing ones; else write factor({name})."
+        raise ValueError(
+            f"The column {name!r} {cause}, so it would be a factor with {len(levels)} levels. "
+            f"For a slope, convert it to numbers with NaN for missing ones; else write "
+            f"factor({name})."
         )
 
     def factor(self, name: str) -> tuple[Array, list[str]]:

@@ -38,7 +38,7 @@ def test_dropouts_give_nan_whether_flat_or_filtered(stack):
 
 
 def test_a_narrow_amplitude_band_is_refused_and_empty_bins_warn(stack):
-    with pytest.raises(ValueError, match="cuts off the side-bands.* 12 Hz wide"):
+    with pytest.raises(ValueError, match=r"cuts off the side-bands.* 12 Hz wide"):
         band_coupling(stack, FS, (4, 8), (75, 85))
     with pytest.warns(FinnWarning, match="12 of 12 signals: a phase bin is empty"):
         assert np.isnan(band_coupling(stack, FS, *BANDS, n_bins=2000)).all()

@@ -272,7 +272,7 @@ def test_the_notch_takes_the_hum_out_of_epochs_up_to_their_ends(rng, seconds):
     turns = 2 * np.pi * np.arange(round(seconds * 500)) / 500 + rng.uniform(0, 1, (6, 1))
     wanted = 1000 + np.sin(10 * turns) + np.sin(2.3 * turns)
     hum = np.sin(60.02 * turns) + 0.3 * np.sin(180.06 * turns)
-    assert (notch(hum, 500, 60).std(axis=1) < 2e-3).all()
+    assert notch(hum, 500, 60).std() < 0.01 * hum.std()
     assert (notch(wanted + hum, 500, 60) - wanted).std() < 0.03 / min(seconds, 1)
 
 

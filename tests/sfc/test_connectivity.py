@@ -185,3 +185,13 @@ def test_refusals(shape, options, message):
     options = {"fs": 100, "metrics": ["psi"], "band": BAND} | options
     with pytest.raises((ValueError, TypeError), match=message):
         sfc.connectivity(np.zeros(shape), **options)
+
+
+@pytest.mark.parametrize("taper", ["hann", "boxcar"])
+def test_overlapping_windows_do_not_inflate_the_normalised_phase_slope(rng, taper):
+    data, pairs = rng.standard_normal((600, 4000)), np.arange(600).reshape(-1, 2)
+    apart, overlapping = (
+        sfc.phase_slope_index(data, 100, band=(10, 30), pairs=pairs, step=step, taper=taper).values
+        for step in (1, 0.2)
+    )
+    assert overlapping.std() == pytest.approx(apart.std(), rel=0.25)

@@ -81,7 +81,7 @@ def test_a_users_own_coherency():
     assert found["dac"].values == pytest.approx(0.64)
     assert found["psi"].values == pytest.approx(20 * 0.64 * np.sin(2 * np.pi * 0.01))
     np.testing.assert_array_equal(sfc.imaginary_coherence(lagged).values, lagged.values.imag)
-    with pytest.warns(FinnWarning, match="only those count"):
+    with pytest.raises(ValueError, match="Narrow it"):
         sfc.imaginary_coherence(lagged, band=(4, 12))
 
 

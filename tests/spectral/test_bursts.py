@@ -88,7 +88,7 @@ def test_the_number_of_bursts_does_not_depend_on_the_sampling_rate(rng):
 
 
 def test_a_band_slower_than_the_data_is_refused_at_once():
-    with pytest.raises(ValueError, match="less than one cycle"):
+    with pytest.raises(ValueError, match="longer than the 20 s of data"):
         find_bursts(NOISE, FS, (0.0001, 0.0002))
 
 

@@ -189,3 +189,16 @@ def test_refusals(options, message):
 def test_impossible_wavelets_are_refused(make):
     with pytest.raises(ValueError, match="must be"):
         make()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"voices": 1e9}, "voices can be at most"),
+        ({"n_wavelets": 10**5}, "n_wavelets can be at most"),
+        ({"wavelet": Morse(beta=1e12)}, "too narrow in frequency"),
+    ],
+)
+def test_absurd_sizes_are_refused(options, message):
+    with pytest.raises(ValueError, match=message):
+        conceft(np.zeros(1000), 100, freq_range=(5, 10), **options)

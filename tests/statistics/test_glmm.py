@@ -244,7 +244,7 @@ _r.check_r()
 )
 def test_a_quantity_does_not_become_a_factor_in_silence(rng, ages, cause):
     table = pd.DataFrame({"age": list(ages) * 3, "y": rng.standard_normal(36)})
-    with pytest.warns(FinnWarning, match=f"'age' {cause}.* 12 levels"):
+    with pytest.raises(ValueError, match=f"'age' {cause}.* 12 levels"):
         glmm(table, "y ~ age")
     assert len(glmm(table, "y ~ factor(age)").coefficients) == 12
     assert len(glmm(table, "y ~ age", factors=["age"]).coefficients) == 12

@@ -250,3 +250,14 @@ def test_crossed_groups_need_a_subject(unbalanced):
         glmm_map(*arguments, correction="max")
     found = glmm_map(*arguments, correction="max", subject="subject", test="satterthwaite")
     assert np.isfinite(found.p_corrected).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("correction", ["max", "cluster"])
+def test_values_that_go_to_a_temporary_file_give_the_same(design, rng, monkeypatch, correction):
+    table = design(n_subjects=14, repeats=1).eval("group = subject < 7")
+    arguments = (rng.standard_normal((28, 5000)), table, "~ condition * group + (1 | subject)")
+    options = {"correction": correction, "n_permutations": 100, "rng": 0}
+    expected = glmm_map(*arguments, **options).p_corrected
+    monkeypatch.setattr("finn.statistics._permutation._MOST_BYTES_HELD", 0)
+    np.testing.assert_array_equal(glmm_map(*arguments, **options).p_corrected, expected)

@@ -214,7 +214,8 @@ def test_without_groups_it_is_the_sandwich_of_a_glm(r, unbalanced, rng, family, 
     model = glmm(table, "y ~ b + x", family=family, link=link, subject="subject")
     theirs = r(
         f"""library(clubSandwich); m <- glm(y ~ b + x, {family}("{link}"), d)
-        each <- coef_test(m, "CR2", cluster = factor(d$subject)); c(each$beta, each$SE, each$df_Satt)""",
+        each <- coef_test(m, "CR2", cluster = factor(d$subject))
+        c(each$beta, each$SE, each$df_Satt)""",
         table,
     )
     np.testing.assert_allclose(model.coefficients.iloc[:, :3].T.to_numpy().ravel(), theirs, 0.01)
