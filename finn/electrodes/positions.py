@@ -2,7 +2,6 @@
 
 import difflib
 import functools
-import itertools
 import os
 import re
 from collections.abc import Collection, Mapping, Sequence
@@ -15,7 +14,12 @@ from finn.core.containers import labels_of
 from finn.core.errors import listing, suggestion
 from finn.core.types import Array, ArrayLike, PathLike
 from finn.electrodes.leads import numbered_contacts
-from finn.electrodes.montage_files import in_the_heads_frame, read_positions, ten_five_system
+from finn.electrodes.montage_files import (
+    in_the_heads_frame,
+    read_positions,
+    ten_five_system,
+    upright,
+)
 from finn.electrodes.names import (
     bare_name,
     channel_keys,
@@ -93,25 +97,13 @@ def _turned_by_names(places: dict[str, Array], path: Path) -> dict[str, Array]:
     named = is_placed(standard)
     if 2 * named.sum() <= len(points) or not np.ptp(points[:, 2]):
         return places
-
-    def degrees_off(turn: Array) -> float:
-        cosines = (points @ turn * standard).sum(axis=1)[named]
-        return float(np.degrees(np.arccos(np.median(cosines).clip(-1, 1))))
-
-    if degrees_off(np.eye(3)) <= _MOST_DEGREES_OFF:
-        return places
-    turns = [
-        np.array(axes) * signs
-        for axes in itertools.permutations(np.eye(3))
-        for signs in itertools.product((1, -1), repeat=3)
-    ]
-    best = max(turns, key=lambda turn: (points @ turn * standard)[named].sum())
-    if degrees_off(best) > _MOST_DEGREES_OFF:
+    points = upright(points, standard)
+    if np.median(np.vecdot(points, standard)[named]) < np.cos(np.radians(_MOST_DEGREES_OFF)):
         raise ValueError(
             f"The electrodes in {path} lie far from where their names belong, along any axes. "
             "Check that each name is in the row of its own position."
         )
-    return dict(zip(places, points @ best, strict=True))
+    return dict(zip(places, points, strict=True))
 
 
 def resolve_positions(names: Sequence[str], positions: Positions) -> Array:
@@ -163,7 +155,7 @@ def seen_from_above(positions: Array) -> Array:
     from being squeezed. A flat layout is scaled to the head, about its origin if that lies between
     left and right, and else about its middle.
     """
-    if _is_flat(positions):
+    if is_flat(positions):
         flat = positions[:, :2]
         low, high = flat.min(axis=0), flat.max(axis=0)
         centred = flat if low[0] < 0 < high[0] else flat - (low + high) / 2
@@ -207,14 +199,14 @@ def _about_the_centre(places: Mapping[str, Array], source: str) -> dict[str, Arr
     if not places:
         raise ValueError(f"{source} has no channel with a position; set a montage on it first.")
     points = np.array(list(places.values()), dtype=float)
-    if not _is_flat(points):
+    if not is_flat(points):
         points -= _head_centre(points)
         points /= np.linalg.norm(points, axis=1, keepdims=True)
     points.flags.writeable = False
     return dict(zip(places, points, strict=True))
 
 
-def _is_flat(positions: Array) -> bool:
+def is_flat(positions: Array) -> bool:
     """Whether this is a drawing of a cap. One ring of electrodes around a head is none."""
     distances = np.hypot(*positions[:, :2].T)
     is_ring = np.ptp(distances) < 0.01 * distances.max()
