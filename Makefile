@@ -53,7 +53,7 @@ $(VENV)/.test: $(PROJECT) | $(BIN)/pip
 
 $(BENCH_VENV)/.peers: $(PROJECT) benchmarks/requirements.txt | $(BENCH_VENV)/bin/pip
 	@.ci/system-packages benchmarks
-	$(BENCH_VENV)/bin/pip install --quiet --editable . --requirement benchmarks/requirements.txt
+	$(BENCH_VENV)/bin/pip install --quiet --editable ".[sources]" --requirement benchmarks/requirements.txt
 	@$(call with_r,$(BENCH_VENV)/bin)
 	$(BENCH_VENV)/bin/pip install --quiet --no-deps finnpy==2.0.0
 	@touch $@

@@ -3,6 +3,7 @@
 import gc
 import importlib
 import os
+import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -22,6 +23,14 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 SHARED_DATA = Path(__file__).resolve().parent.parent / "shared" / "data"
+
+
+def pytest_configure(config):
+    # Each run builds the template head anew, and its workers inherit the folder.
+    if not hasattr(config, "workerinput"):
+        cache = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
+        os.environ["FINN_CACHE"] = cache.name
+        config.add_cleanup(cache.cleanup)
 
 
 def pytest_collection_finish():

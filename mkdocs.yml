@@ -50,6 +50,8 @@ nav:
       - spectral.md
       - cfc.md
       - sfc.md
+      - sources.md
+      - graphs.md
       - statistics.md
       - visualization.md
       - simulate.md

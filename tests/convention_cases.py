@@ -8,9 +8,9 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from finn import artifacts, basic, cfc, filters, sfc, spectral, statistics
+from finn import artifacts, basic, cfc, filters, graphs, sfc, sources, spectral, statistics
 
-PACKAGES = (basic, filters, spectral, cfc, sfc, artifacts, statistics)
+PACKAGES = (basic, filters, spectral, cfc, sfc, artifacts, statistics, sources, graphs)
 FS = 200
 NAMES = ["Fz", "C3", "Cz", "C4", "P3", "Pz", "P4", "Oz"]
 TAPS = filters.design_fir(FS, None, 30)
@@ -380,6 +380,7 @@ CASES = {
 
 NO_SIGNAL = "it takes no signal"
 NEEDS_BLINKS = "it needs blinks, and more data; see tests/artifacts/test_eyes.py"
+NEEDS_A_HEAD = "it needs a head of 19 channels; see tests/sources"
 EXEMPT = {
     "design_fir": NO_SIGNAL,
     "design_notch": NO_SIGNAL,
@@ -402,6 +403,11 @@ EXEMPT = {
     "pair_adjacency": NO_SIGNAL,
     "scalp_adjacency": NO_SIGNAL,
     "glmm": "it takes a table, not an array",
+    "template_head": NO_SIGNAL,
+    "head_from_mne": NO_SIGNAL,
+    "resolution": NO_SIGNAL,
+    "beamformer": NEEDS_A_HEAD,
+    "parcel_connectivity": NEEDS_A_HEAD,
 }
 
 DESIGN = pd.DataFrame({"subject": np.arange(24) // 4, "condition": ["a", "b"] * 12})
@@ -415,6 +421,10 @@ def fitted_exponents(power):
     return spectral.fit_aperiodic(np.arange(1, 25), power, max_peaks=1).exponent
 
 
+def strengths(weights):
+    return graphs.graph_measures(weights, ["strength"])["strength"]
+
+
 # Functions of values with no time axis: (function, values, the power of the unit in its result).
 SAMPLE = np.round(20 * np.random.default_rng(1).standard_t(3, (24, 3)))
 OF_VALUES = {
@@ -422,6 +432,8 @@ OF_VALUES = {
     "remove_outliers": (artifacts.remove_outliers, SAMPLE[:, 0], 1),
     "glmm_map": (fitted_p, SAMPLE + 30 * DESIGN[["subject"]].to_numpy(), 0),
     "fit_aperiodic": (fitted_exponents, 1 + np.abs(SAMPLE.T), 0),
+    "graph_measures": (strengths, np.abs(SAMPLE.T @ SAMPLE) // 10, 1),
+    "covariance": (sources.covariance, SAMPLE.T, 2),
     "adjust_p": (statistics.adjust_p, np.array([1, 2, 64, 8]) / 256, None),
 }
 

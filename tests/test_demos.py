@@ -112,6 +112,29 @@ def test_connectivity_metrics(run):
     assert np.isnan(demo.by_mixing["dac"]).all()
 
 
+def test_cortex(run):
+    demo = run("cortex")
+    near = demo.head.adjacency().toarray() | np.eye(68, dtype=bool)
+    found, planted = (np.searchsorted(demo.parcels, each) for each in (demo.pair, demo.PLANTED))
+    assert demo.peak in planted
+    assert near[np.ix_(found, planted)].any(axis=0).all()
+
+
+def test_cortex_of_real_recordings(run, shared_data):
+    opened, closed = (shared_data / "eegmmidb" / f"S001R0{k}.edf" for k in (1, 2))
+    demo = run("cortex", opened, "--second", closed)
+    assert demo.parcels[demo.peak].startswith(("lateraloccipital", "pericalcarine", "cuneus"))
+
+
+def test_graphs(run, shared_data):
+    demo = run("graphs")
+    assert demo.p["as it is", "path-length"][0] < 0.001
+    for stronger, sharper in (demo.p["÷ shuffled", name] for name in demo.MEASURES):
+        assert sharper < 0.01 < stronger
+    own = run("graphs", shared_data / "eegmmidb" / "S001R02.edf").results["÷ shuffled"]
+    assert own["path-length"] > 1
+
+
 def test_mixed_model(run):
     demo = run("mixed_model")
     effect = demo.model.coefficients.iloc[1]

@@ -6,6 +6,7 @@ from finn.visualization._connectivity import (
     plot_connectivity_matrix,
     plot_connectivity_spectrum,
 )
+from finn.visualization._cortex import plot_cortex, plot_cortex_network
 from finn.visualization._coupling import plot_comodulogram, plot_modulation
 from finn.visualization._eye_components import plot_eye_components
 from finn.visualization._response import plot_frequency_response
@@ -25,6 +26,8 @@ __all__ = [
     "plot_connectivity_circle",
     "plot_connectivity_matrix",
     "plot_connectivity_spectrum",
+    "plot_cortex",
+    "plot_cortex_network",
     "plot_event_related_power",
     "plot_eye_components",
     "plot_frequency_response",

@@ -194,7 +194,11 @@ def every_result(tmp_path_factory, simulated_table):
     study = finn.simulate.study(n_subjects=2, duration=20, rng=0)
     events = {"onset": [1], "label": ["go"]}
     write_recording(Recording(1e-5 * data[:1], 100, ["Cz"], events=events), tmp_path / "a.vhdr")
+    head = finn.sources.Head(
+        [f"E{k}" for k in range(20)], rng.normal(size=(20, 8, 3)), data[:, :3], list("aabbccdd")
+    )
     return [
+        *(head, finn.sources.beamformer(head, np.eye(20)), finn.sources.resolution(head)),
         finn.artifacts.fit_eye_artifacts(eeg, 100, names, rng=0),
         finn.artifacts.remove_eye_artifacts(eeg, 100, names, rng=0),
         finn.basic.bipolar(data[:3], ["A1", "A2", "A3"]),
@@ -241,7 +245,7 @@ def test_every_result_of_finn(every_result, tmp_path):
 @pytest.mark.filterwarnings("ignore::finn.FinnWarning")
 def test_every_result_prints_briefly_and_those_with_axes_give_tables(every_result):
     without_axes = {"Morse", "Morlet", "Bump", "MixedModel", "StudyResult"}
-    without_axes |= {"SimulatedStudy", "SimulatedRecording"}
+    without_axes |= {"SimulatedStudy", "SimulatedRecording", "Head", "Inverse"}
     for result in every_result:
         text, kind = repr(result), type(result).__name__
         assert "array(" not in text

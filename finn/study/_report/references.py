@@ -10,6 +10,8 @@ REFERENCES = {
     "Benjamini and Hochberg 1995": "Benjamini Y, Hochberg Y (1995). Controlling the false "
     "discovery rate: a practical and powerful approach to multiple testing. Journal of the Royal "
     "Statistical Society B 57, 289–300.",
+    "Blondel et al. 2008": "Blondel VD, et al. (2008). Fast unfolding of communities in large "
+    "networks. Journal of Statistical Mechanics: Theory and Experiment, P10008.",
     "Breslow and Clayton 1993": "Breslow NE, Clayton DG (1993). Approximate inference in "
     "generalized linear mixed models. Journal of the American Statistical Association 88, 9–25.",
     "Bruña et al. 2018": "Bruña R, et al. (2018). Phase locking value revisited: teaching new "
@@ -29,12 +31,17 @@ REFERENCES = {
     "Daubechies et al. 2016": "Daubechies I, et al. (2016). ConceFT: concentration of frequency "
     "and time via a multitapered synchrosqueezed transform. Philosophical Transactions of the "
     "Royal Society A 374, 20150193.",
+    "Desikan et al. 2006": "Desikan RS, et al. (2006). An automated labeling system for "
+    "subdividing the human cerebral cortex on MRI scans into gyral based regions of interest. "
+    "NeuroImage 31, 968–980.",
     "Dhamala et al. 2008": "Dhamala M, et al. (2008). Estimating Granger causality from Fourier "
     "and wavelet transforms of time series data. Physical Review Letters 100, 018701.",
     "Donoghue et al. 2020": "Donoghue T, et al. (2020). Parameterizing neural power spectra into "
     "periodic and aperiodic components. Nature Neuroscience 23, 1655–1665.",
     "Ewald et al. 2012": "Ewald A, et al. (2012). Estimating true brain connectivity from EEG/MEG "
     "data invariant to linear and static transformations in sensor space. NeuroImage 60, 476–488.",
+    "Fischl et al. 1999": "Fischl B, et al. (1999). High-resolution intersubject averaging and a "
+    "coordinate system for the cortical surface. Human Brain Mapping 8, 272–284.",
     "Gabor 1946": "Gabor D (1946). Theory of communication. Part 1: the analysis of information. "
     "Journal of the Institution of Electrical Engineers, Part III 93, 429–441.",
     "Geweke 1982": "Geweke J (1982). Measurement of linear dependence and feedback between "
@@ -42,6 +49,8 @@ REFERENCES = {
     "Goldberger et al. 2000": "Goldberger AL, et al. (2000). PhysioBank, PhysioToolkit, and "
     "PhysioNet: components of a new research resource for complex physiologic signals. Circulation "
     "101, e215–e220.",
+    "Gramfort et al. 2013": "Gramfort A, et al. (2013). MEG and EEG data analysis with MNE-Python. "
+    "Frontiers in Neuroscience 7, 267.",
     "Hipp et al. 2012": "Hipp JF, et al. (2012). Large-scale cortical correlation structure of "
     "spontaneous oscillatory activity. Nature Neuroscience 15, 884–890.",
     "Holm 1979": "Holm S (1979). A simple sequentially rejective multiple test procedure. "
@@ -77,9 +86,13 @@ REFERENCES = {
     "information in complex physical systems. Physical Review Letters 100, 234101.",
     "Olhede and Walden 2002": "Olhede SC, Walden AT (2002). Generalized Morse wavelets. IEEE "
     "Transactions on Signal Processing 50, 2661–2670.",
+    "Onnela et al. 2005": "Onnela JP, et al. (2005). Intensity and coherence of motifs in weighted "
+    "complex networks. Physical Review E 71, 065103.",
     "Özkurt 2012": "Özkurt TE (2012). Statistically reliable and fast direct estimation of "
     "phase-amplitude cross-frequency coupling. IEEE Transactions on Biomedical Engineering 59, "
     "1943–1950.",
+    "Pellegrini et al. 2023": "Pellegrini F, et al. (2023). Identifying good practices for "
+    "detecting inter-regional linear functional connectivity from EEG. NeuroImage 277, 120218.",
     "Penny et al. 2008": "Penny WD, et al. (2008). Testing for nested oscillation. Journal of "
     "Neuroscience Methods 174, 50–61.",
     "Percival and Walden 1993": "Percival DB, Walden AT (1993). Spectral analysis for physical "
@@ -91,6 +104,8 @@ REFERENCES = {
     "Pustejovsky and Tipton 2018": "Pustejovsky JE, Tipton E (2018). Small-sample methods for "
     "cluster-robust variance estimation and hypothesis testing in fixed effects models. Journal of "
     "Business & Economic Statistics 36, 672–683.",
+    "Rubinov and Sporns 2010": "Rubinov M, Sporns O (2010). Complex network measures of brain "
+    "connectivity: uses and interpretations. NeuroImage 52, 1059–1069.",
     "Schalk et al. 2004": "Schalk G, et al. (2004). BCI2000: a general-purpose brain-computer "
     "interface (BCI) system. IEEE Transactions on Biomedical Engineering 51, 1034–1043.",
     "Scherer et al. 2022": "Scherer M, et al. (2022). FiNN: a toolbox for neurophysiological "
@@ -102,6 +117,9 @@ REFERENCES = {
     "Stam et al. 2007": "Stam CJ, et al. (2007). Phase lag index: assessment of functional "
     "connectivity from multi channel EEG and MEG with diminished bias from common sources. Human "
     "Brain Mapping 28, 1178–1193.",
+    "Stam et al. 2014": "Stam CJ, et al. (2014). The trees and the forest: characterization of "
+    "complex brain networks with minimum spanning trees. International Journal of Psychophysiology "
+    "92, 129–138.",
     "Thomson 1982": "Thomson DJ (1982). Spectrum estimation and harmonic analysis. Proceedings of "
     "the IEEE 70, 1055–1096.",
     "Thomson and Chave 1991": "Thomson DJ, Chave AD (1991). Jackknifed error estimates for "
@@ -112,6 +130,12 @@ REFERENCES = {
     "Tort et al. 2008": "Tort ABL, et al. (2008). Dynamic cross-frequency couplings of local field "
     "potential oscillations in rat striatum and hippocampus during performance of a T-maze task. "
     "Proceedings of the National Academy of Sciences 105, 20517–20522.",
+    "van den Heuvel et al. 2017": "van den Heuvel MP, et al. (2017). Proportional thresholding in "
+    "resting-state fMRI functional connectivity networks and consequences for patient-control "
+    "connectome studies: issues and recommendations. NeuroImage 152, 437–449.",
+    "Van Veen et al. 1997": "Van Veen BD, et al. (1997). Localization of brain electrical activity "
+    "via linearly constrained minimum variance spatial filtering. IEEE Transactions on Biomedical "
+    "Engineering 44, 867–880.",
     "Vidaurre et al. 2019": "Vidaurre C, et al. (2019). Canonical maximization of coherence: a "
     "novel tool for investigation of neuronal interactions between two datasets. NeuroImage 201, "
     "116009.",
