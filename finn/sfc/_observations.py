@@ -325,7 +325,7 @@ def _redundancy(tapers: Array, hop: int, n_windows: int) -> float:
         return 1.0
     steps = np.arange(1, min(n_windows, -(-n // hop)))
     spectra = np.fft.rfft(tapers.astype(float), 2 * n)
-    shared = sum((np.fft.irfft(each * spectra.conj()) ** 2).sum(axis=0) for each in spectra)
+    shared: Any = sum((np.fft.irfft(each * spectra.conj()) ** 2).sum(axis=0) for each in spectra)
     return float(1 + 2 * np.sum((1 - steps / n_windows) * shared[steps * hop] / shared[0]))
 
 

@@ -175,8 +175,8 @@ def conceft(
     shape = (checks.integer("n_mixtures", n_mixtures), checks.integer("n_wavelets", n_wavelets))
     if shape[1] > _MOST_WAVELETS:
         raise ValueError(
-            f"n_wavelets can be at most {_MOST_WAVELETS}, got {shape[1]}: each further one is wider "
-            "in both time and frequency."
+            f"n_wavelets can be at most {_MOST_WAVELETS}, got {shape[1]}: each further one is "
+            "wider in both time and frequency."
         )
     mixtures = checks.generator(rng).standard_normal((*shape, 2)) @ [1, 1j]
     mixtures /= np.linalg.norm(mixtures, axis=1, keepdims=True)

@@ -17,7 +17,7 @@ _AS_GIVEN = np.empty(0)
 
 
 def scalp_adjacency(names: Sequence[str], *, positions: Positions = None) -> Any:
-    """Tell which channels are neighbours on the scalp: those that are near, with no third between them.
+    """Tell which channels are neighbours on the scalp: near, with no third between them.
 
     Parameters
     ----------
