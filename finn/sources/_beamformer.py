@@ -202,7 +202,8 @@ def beamformer(
     is_good[channel_indices("bad", bad, head.names, "The bad channel")] = False
     good = np.flatnonzero(is_good)
     require_enough_channels(len(good), "good channels")
-    require_memory(8 * len(head.parcel_names) * len(good) ** 2, "Use fewer parcels.")
+    parcels = head.parcel_names
+    require_memory(8 * len(parcels) * len(good) ** 2, "Use fewer parcels.")
     data, *floor = (_checked(each[np.ix_(good, good)], name) for name, each in matrices.items())
 
     types = np.asarray(head.types)[good]
@@ -217,17 +218,17 @@ def beamformer(
             )
         reduce = axes.T @ whitener
         precisions = 1 / (variances + loading * variances.sum() / len(good))
-        forms = np.empty((len(head.parcel_names), len(good), len(good)))
+        forms = np.empty((len(parcels), len(good), len(good)))
         for form, own in zip(forms, sources_by_parcel(head), strict=True):
-            fields = reduce @ head.leadfield[np.ix_(good, own)].reshape(len(good), -1)
-            fields = fields.T.reshape(len(own), 3, -1)
+            fields = head.leadfield.take(own, axis=1)[good].reshape(len(good), -1)
+            fields = (fields.T @ reduce.T).reshape(len(own), 3, -1)
             if "eeg" not in types:
                 fields = _without_the_weakest(fields)
             filters = _source_filters(fields, precisions, invariant).reshape(3 * len(own), -1)
             form[:] = reduce.T @ (filters.T @ filters / len(own)) @ reduce
         root = data @ reduce.T / np.sqrt(variances)
     left_out = np.array(head.names)[~is_good].tolist()
-    return Inverse(list(head.names), head.parcel_names, left_out, len(variances), forms, root)
+    return Inverse(list(head.names), parcels, left_out, len(variances), forms, root)
 
 
 def _is_live(variances: Array, types: Any) -> Array:

@@ -37,9 +37,8 @@ def covariance(data: ArrayLike) -> Array:
     blocks = spans(n_samples, _VALUES_PER_BLOCK // n_channels)
 
     def read(epoch: tuple[int, ...], block: slice) -> Array:
-        values = np.array(array[(*epoch, slice(None), block)], float)
         release_pages(array)
-        return values
+        return np.asarray(array[(*epoch, slice(None), block)], float)
 
     present = sum(np.isfinite(read(e, b)).sum(axis=1) for e in np.ndindex(*leading) for b in blocks)
     live = np.flatnonzero(present)
@@ -48,7 +47,7 @@ def covariance(data: ArrayLike) -> Array:
         for epoch in np.ndindex(*leading):
             origin, total, count = None, np.zeros(len(live)), 0
             for block in blocks:
-                values = read(epoch, block)[live]
+                values = read(epoch, block)[live]  # a copy
                 if not (whole := np.isfinite(values).all(axis=0)).all():
                     values = values[:, whole]
                 if values.size:
