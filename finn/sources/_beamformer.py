@@ -252,12 +252,20 @@ def _source_filters(fields: Array, precisions: Array, invariant: bool) -> Array:
     If `invariant`, orthonormal rows that span the same space.
     """
     weighted = fields * precisions
-    strengths, axes = np.linalg.eigh(weighted @ (weighted if invariant else fields).mT)
-    scaled = axes / np.where(strengths > _SILENT * strengths[:, -1:], strengths, np.inf)[:, None]
-    filters = (scaled.mT if invariant else scaled @ axes.mT) @ weighted
+    if invariant:
+        strengths, axes = np.linalg.eigh(weighted @ weighted.mT)
+        filters = (axes * (strengths > _SILENT * strengths[:, -1:])[:, None]).mT @ weighted
+    else:
+        gram = weighted @ fields.mT
+        # A ridge far below all else lets an orientation that was left out give no filter.
+        ridge = _SILENT * np.einsum("sii->s", gram)
+        filters = (
+            np.linalg.inv(gram + np.where(ridge, ridge, 1)[:, None, None] * np.eye(3)) @ weighted
+        )
     gains = np.vecdot(filters, filters)
     kept = gains > _NOTHING * gains.max(axis=1, keepdims=True)
-    return filters / np.sqrt(np.where(kept, gains, np.inf))[..., None]
+    filters *= np.where(kept, gains, np.inf)[..., None] ** -0.5
+    return filters
 
 
 def _whitener(types: Array, data: Array, noise: Array | None = None) -> Array:

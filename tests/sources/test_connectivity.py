@@ -55,7 +55,8 @@ def test_a_gap_drops_its_segment_unless_its_channel_is_bad(inverse, data):
     expected = sources.parcel_connectivity(inverse, 1e6 * rest, FS, band=(8, 13), workers=1)
     np.testing.assert_allclose(found.values, expected.values, rtol=1e-8)
     assert found.n_observations[0, 1] == 39
-    assert np.isnan(sources.parcel_connectivity(inverse, 0 * data, FS, band=(8, 13)).values).all()
+    silent = sfc.Fourier(np.arange(20), np.zeros((10, 64, 20), complex))
+    assert np.isnan(sources.parcel_connectivity(inverse, silent, band=(8, 13)).values).all()
 
 
 def test_what_cannot_be_measured_is_refused(inverse, data):
