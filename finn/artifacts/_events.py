@@ -10,7 +10,7 @@ from finn.core.types import Array
 from finn.electrodes.names import find_channel
 
 
-class Events(NamedTuple):
+class DialogEvents(NamedTuple):
     """In order of time."""
 
     onsets: Array
@@ -21,7 +21,7 @@ class Events(NamedTuple):
     """The index of the one channel that each is about, or -1 for all."""
 
 
-def checked_events(table: Any, names: Sequence[str]) -> Events:
+def checked_events(table: Any, names: Sequence[str]) -> DialogEvents:
     """Resolve an ``events=`` argument. Events on a channel that is absent are left out."""
     table = {"onset": [], "label": []} if table is None else table
     try:
@@ -41,4 +41,4 @@ def checked_events(table: Any, names: Sequence[str]) -> Events:
     is_bad = np.array([text.lower().startswith(("bad", "comment/bad")) for text in labels], bool)
     order = np.argsort(onsets, kind="stable")
     order = order[channels[order] > -2]
-    return Events(onsets[order], stops[order], labels[order], is_bad[order], channels[order])
+    return DialogEvents(onsets[order], stops[order], labels[order], is_bad[order], channels[order])

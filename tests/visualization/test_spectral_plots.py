@@ -184,7 +184,7 @@ def test_bursts_are_shaded_where_the_envelope_is_over_the_threshold(rng):
     shaded = [path.vertices[:, 0].min() for path in ax.collections[0].get_paths()]
     np.testing.assert_allclose(shaded, bursts.query("channel == 'b' and epoch == 1")["onset"])
     envelope, threshold = ax.lines[1].get_ydata(), ax.lines[2].get_ydata()[0]
-    onsets = np.round(np.multiply(shaded, 100)).astype(int)
+    onsets = np.ceil(np.multiply(shaded, 100)).astype(int)
     assert (envelope[onsets] > threshold).all()
     assert (envelope[onsets - 1] <= threshold).all()
     with pytest.raises(ValueError, match="of 2 channels, but data has 1"):

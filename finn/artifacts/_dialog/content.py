@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from finn.artifacts._events import Events
+from finn.artifacts._events import DialogEvents
 from finn.artifacts._survey import WINDOW_SECONDS, Survey, WindowReader
 from finn.artifacts._verdict import BadChannels
 from finn.core.signal import Rows, Signal
@@ -44,7 +44,7 @@ class Content:
     points: Array | None
     """(channels, 2) on the head map, NaN for those without a place."""
     units: Sequence[str | None]
-    events: Events
+    events: DialogEvents
 
     @property
     def duration(self) -> float:
@@ -174,7 +174,7 @@ def gather(
     fs: float,
     places: Array,
     units: Sequence[str | None],
-    events: Events,
+    events: DialogEvents,
     workers: int,
     progress: bool | None,
 ) -> Content:

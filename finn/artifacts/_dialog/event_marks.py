@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PolyCollection
 
 from finn.artifacts._dialog.overview import shortened
-from finn.artifacts._events import Events
+from finn.artifacts._events import DialogEvents
 
 _GREEN = "#007a5a"
 _MOST_LINES = 1000
@@ -19,7 +19,7 @@ _ROOM_FOR_A_LABEL = 0.06
 class EventMarks:
     """A line at each event, and hatching over each stretch that the file marks as bad."""
 
-    def __init__(self, axes: Axes, events: Events) -> None:
+    def __init__(self, axes: Axes, events: DialogEvents) -> None:
         self._axes, self._events = axes, events
         height = axes.get_xaxis_transform()
         self.lines = LineCollection([], transform=height, color=_GREEN, linewidth=0.8, zorder=1)
