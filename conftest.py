@@ -91,7 +91,7 @@ def client():
 @pytest.fixture(scope="session")
 def simulated_table(tmp_path_factory):
     from finn import simulate
-    from finn.study._demo import write_study
+    from finn.cli._demo import write_study
 
     truth = simulate.study(n_subjects=8, duration=60, coupling=(0.6, 0.9), broken_channels=0, rng=3)
     return write_study(truth, tmp_path_factory.mktemp("simulated"))

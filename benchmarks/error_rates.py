@@ -16,8 +16,8 @@ import pandas as pd
 
 from benchmarks.null_studies import DESIGNS, write_study
 from finn import FinnWarning, simulate
+from finn.cli._demo import KINDS
 from finn.study import run_study
-from finn.study._demo import KINDS
 
 ALPHA, LIMIT = 0.05, 0.065
 _REGIONS = {"central": "C3,Cz,C4", "parietal": "P3,Pz,P4", "occipital": "O1,O2"}

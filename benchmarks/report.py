@@ -16,8 +16,8 @@ import numpy as np
 import pandas as pd
 
 from finn.io import Recording, write_recording
+from finn.study import run_study
 from finn.study._report import PAGE, write_report
-from finn.study._run import analyse
 
 FS, SECONDS, N_SUBJECTS = 250, 30, 50
 CONDITIONS = ("rest", "left", "right", "both")
@@ -54,12 +54,12 @@ def measure(name: str, table: pd.DataFrame, folder: Path) -> str:
     if not options.pop("by_group", False):
         table = table.drop(columns="group")
     start = time.process_time()
-    result, outcome = analyse(table, options, workers=1, progress=False)
+    result = run_study(table, **options, workers=1, progress=False)
     analysed = time.process_time()
     folder.mkdir()
-    write_report(folder, result, outcome)
+    write_report(folder, result)
     drawing, run = time.process_time() - analysed, time.process_time() - start
-    n_effects = sum(len(fit.effects) for fit in outcome.fits)
+    n_effects = result.effects.groupby(["measure", "effect"]).ngroups
     size = (folder / PAGE).stat().st_size / 1e6
     return f"| `{name}` | {n_effects} | {run:.0f} s | {drawing:.1f} s | {size:.1f} MB |"
 

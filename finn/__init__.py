@@ -11,7 +11,7 @@ from finn.core.errors import FinnWarning
 if TYPE_CHECKING:
     from finn.core.output import dry_run
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = ["FinnWarning", "dry_run"]
 
 _SUBPACKAGES = (

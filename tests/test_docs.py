@@ -12,7 +12,7 @@ from matplotlib import pyplot
 import finn
 from docs.examples import DOCS, EXAMPLE, TUTORIALS, figures_of, run_command, run_examples
 from finn import sfc
-from finn.study._measures import MEASURES
+from finn.study._measure import MEASURES
 from finn.study._report.references import REFERENCES, cited_in
 
 ROOT = DOCS.parent

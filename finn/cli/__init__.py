@@ -45,6 +45,12 @@ def _judge_channels(**options: Any) -> str:
     return run_channels(**options)
 
 
+def _draw_report(results: str) -> str:
+    from finn.cli._study import report
+
+    return report(results)
+
+
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     from tqdm import tqdm
 
@@ -75,6 +81,11 @@ def _parser(command: str | None) -> argparse.ArgumentParser:
         _study.add_demo_options(demo)
         _study.add_study_options(study)
 
+    about = "draw a study's report again from its saved result, without the recordings"
+    report = commands.add_parser("report", help=about, description=about)
+    report.add_argument("results", metavar="RESULTS", help="the study's --out")
+    report.set_defaults(command=_draw_report)
+
     about = "find the bad channels of a recording"
     channels = commands.add_parser(
         "channels",
@@ -92,7 +103,12 @@ def _add_channels_options(channels: argparse.ArgumentParser) -> None:
     add = channels.add_argument
     add("file", metavar="FILE", help="a recording")
     add("--review", action="store_true", help="go over the result in a dialog")
-    add("--out", metavar="TSV", help="a BIDS channels.tsv to write or update, or its folder")
+    add(
+        "--out",
+        metavar="TSV",
+        help="a channels.tsv to write or update, or its folder (default with --review: beside the "
+        "recording)",
+    )
     add(
         "--bad-band",
         dest="bands",

@@ -1,15 +1,16 @@
-"""The commands ``finn study`` and ``finn demo``. The flags come from the study's own options."""
+"""``finn study``, ``finn report`` and ``finn demo``, with the flags that the study declares."""
 
 import argparse
 from pathlib import Path
 from typing import Any
 
+from finn.cli._demo import KINDS, run_demo
 from finn.core import checks
-from finn.study._demo import KINDS, run_demo
-from finn.study._options import Option
+from finn.study import run_study
+from finn.study._options import GROUPS, OPTIONS, Option
+from finn.study._output import redraw_report
 from finn.study._report import PAGE, summary
-from finn.study._run import analyse
-from finn.study._settings import GROUPS
+from finn.study._run import help_text
 
 _EXAMPLES = """\
 examples:
@@ -53,32 +54,36 @@ def add_study_options(study: argparse.ArgumentParser) -> None:
     )
     add("--out", required=True, metavar="DIR", help="for the results; a study resumes from there")
     add("--settings", metavar="FILE", help="an earlier settings.json; flags override it")
+    add(
+        "--cache",
+        metavar="DIR",
+        help="for finished work, which studies may share (default: in --out)",
+    )
     add("--no-report", dest="report", action="store_false", help="write only the tables")
     add("--workers", type=int, metavar="N", help="recordings at once (default: one for each core)")
     add("--scheduler", metavar="ADDRESS", help="process the recordings on this Dask cluster")
-    for title, options in GROUPS.items():
-        group = study.add_argument_group(title)
-        for name, declared in options.items():
-            group.add_argument(declared.flag, dest=name, help=_help(declared), **declared.spelling)
+    groups = {title: study.add_argument_group(title) for title in GROUPS}
+    for name, declared in OPTIONS.items():
+        add = groups[declared.group].add_argument
+        add(declared.flag, dest=name, help=_help(declared), **declared.spelling)
 
 
 def _help(declared: Option) -> str:
     default = declared.default
     if isinstance(default, bool | tuple | None) or "(default" in declared.help:
-        return declared.help
+        return help_text(declared)
     return f"{declared.help} (default: {f'{default:g}' if isinstance(default, float) else default})"
 
 
 def _study(table: str | None, out: str, **given: Any) -> str:
-    run = {
-        name: given.pop(name)
-        for name in ("settings", "report", "workers", "scheduler")
-        if name in given
-    }
-    text = summary(*analyse(table, given, out, **run))
-    if run.get("report", True):
+    text = summary(run_study(table, out=out, **given))
+    if given.get("report", True):
         return f"{text}\n\nReport: {Path(out) / PAGE}"
     return f"{text}\n\nEffects: {Path(out) / 'effects.csv'}"
+
+
+def report(results: str) -> str:
+    return f"{summary(redraw_report(results))}\n\nReport: {Path(results) / PAGE}"
 
 
 def add_demo_options(demo: argparse.ArgumentParser) -> None:

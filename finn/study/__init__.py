@@ -1,7 +1,10 @@
-"""From recordings to corrected effects: sources, steps, epochs, measures, values, model, report."""
+"""From recordings to corrected effects and a report, in stages.
 
-from finn.study._measures import Epochs, Measure, Setup
-from finn.study._result import StudyResult
+inputs → clean → epochs → measure → derive → model → result → report
+"""
+
+from finn.study._measure import Epochs, Measure, Setup
+from finn.study._result import StudyResult, load_result
 from finn.study._run import run_study
 
-__all__ = ["Epochs", "Measure", "Setup", "StudyResult", "run_study"]
+__all__ = ["Epochs", "Measure", "Setup", "StudyResult", "load_result", "run_study"]

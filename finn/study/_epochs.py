@@ -1,9 +1,14 @@
-"""The third stage: the stretches of time that are measured, each with its event."""
+"""The stretches of time that are measured, each with its event, and the epoch table.
+
+Where they lie follows from the headers alone, so they are found before any work, and the cleaning
+can ask what differs between the events.
+"""
 
 import math
 from collections import Counter
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,219 +17,226 @@ from finn.core import checks
 from finn.core.errors import listing, warn
 from finn.core.text import spelling_key
 from finn.core.types import Array
-from finn.study._options import (
-    NUMBER,
-    REPEATED,
-    TWO_NUMBERS,
-    Configured,
-    interval,
-    named_lists,
-    option,
+from finn.study._inputs import Study
+from finn.study._options import EVENTS, NUMBER, REPEATED, TWO_NUMBERS, interval, named_lists, option
+from finn.study._signal import StudySignal, Trials
+
+# A span of this many seconds, which holds this many events, was meant in milliseconds.
+_LONG_SPAN, _MANY_EVENTS = 100, 10
+
+_option = partial(option, EVENTS)
+_option(
+    "event",
+    None,
+    named_lists("NAME=LABEL[,LABEL]", name_suffices=True),
+    "a condition, from annotations, triggers or events.tsv; repeat it, the baseline first",
+    metavar="NAME=LABEL[,LABEL]",
+    **REPEATED,
 )
-from finn.study._stream import Source
+_option(
+    "epoch",
+    None,
+    interval,
+    "seconds around each event; without it, events that last are cut into segments",
+    metavar=("START", "STOP"),
+    **TWO_NUMBERS,
+)
+_option(
+    "baseline",
+    None,
+    interval,
+    "seconds around each event whose value is subtracted",
+    stored_as="baseline_window",
+    metavar=("START", "STOP"),
+    **TWO_NUMBERS,
+)
+_option(
+    "segment",
+    10.0,
+    checks.positive,
+    "the data for one value, without --epoch",
+    metavar="SECONDS",
+    **NUMBER,
+)
 
 
-@dataclass(frozen=True)
-class Trials:
-    """The epochs of one recording. All is in samples, and but for `onsets` counted from them."""
-
-    onsets: Array
-    events: Array
-    """For each, the index of its event; 0 in a study without events."""
-    extent: range
-    """All that an epoch needs, with its baseline."""
-    length: int
-    """Of each window."""
-    windows: tuple[int, ...]
-    """Their starts. Without a baseline there is one, the epoch itself."""
-    baseline_windows: tuple[int, ...]
-    outside: Array
-    """For each event, the epochs that reach beyond the recording, and are not among `onsets`."""
-
-    def counts(self, chosen: Array | slice = slice(None)) -> Array:
-        """For each event, how many of the chosen epochs it has."""
-        return np.bincount(self.events[chosen], minlength=len(self.outside))
+def window_seconds(options: Mapping[str, Any]) -> float:
+    """What a measure sees at once. Its bias depends on that, so the baseline gets the same."""
+    if options["baseline"] and not options["epoch"]:
+        raise ValueError("--baseline needs --epoch START STOP, around the same events.")
+    spans = [stop - start for start, stop in filter(None, (options["epoch"], options["baseline"]))]
+    return round(min(spans, default=options["segment"]), 9)
 
 
-@dataclass(frozen=True, kw_only=True)
-class Cutting(Configured):
-    """Fixed segments, epochs around events, or segments of annotated periods."""
+def find_epochs(study: Study, length: Callable[[float], int]) -> Study:
+    """With its trials and its epoch table. `length` gives a window's samples at a sampling rate."""
+    import pandas as pd
 
-    event: dict[str, tuple[str, ...]] | None = option(
-        None,
-        named_lists("NAME=LABEL[,LABEL]", name_suffices=True),
-        "a condition, from annotations, triggers or events.tsv; repeat it, the baseline first",
-        metavar="NAME=LABEL[,LABEL]",
-        **REPEATED,
-    )
-    epoch: tuple[float, float] | None = option(
-        None,
-        interval,
-        "seconds around each event; without it, events that last are cut into segments",
-        metavar=("START", "STOP"),
-        **TWO_NUMBERS,
-    )
-    baseline: tuple[float, float] | None = option(
-        None,
-        interval,
-        "seconds around each event whose value is subtracted",
-        stored_as="baseline_window",
-        metavar=("START", "STOP"),
-        **TWO_NUMBERS,
-    )
-    segment: float = option(
-        10.0,
-        checks.positive,
-        "the data for one value, without --epoch",
-        metavar="SECONDS",
-        **NUMBER,
-    )
+    options, signals = study.options, study.signals
+    if options["epoch"] and not options["event"]:
+        raise ValueError(f"--epoch needs --event NAME=LABEL. {_labels_present(signals)}")
+    chosen = _chosen_events(options, signals) if options["event"] else []
+    for flag in ("epoch", "baseline"):
+        _check_span(flag, options[flag], signals, [onsets for onsets, _, _ in chosen])
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if self.baseline and not self.epoch:
-            raise ValueError("--baseline needs --epoch START STOP, around the same events.")
-
-    @property
-    def event_names(self) -> list[str]:
-        return list(self.event or ())
-
-    @property
-    def noun(self) -> str:
-        return "epoch" if self.epoch else "segment"
-
-    @property
-    def window_seconds(self) -> float:
-        """What a measure sees at once. Its bias depends on that, so the baseline gets the same."""
-        spans = [stop - start for start, stop in filter(None, (self.epoch, self.baseline))]
-        return round(min(spans, default=self.segment), 9)
-
-    def cut(self, sources: Sequence[Source], length: Callable[[float], int]) -> list[Trials]:
-        """`length` gives the samples of a window at a sampling rate."""
-        if self.epoch and not self.event:
-            raise ValueError(f"--epoch needs --event NAME=LABEL. {_labels_present(sources)}")
-        if not self.event:
-            return [self._segments(source, length(source.fs)) for source in sources]
-        chosen = self._chosen_events(sources)
-        cut = self._around_events if self.epoch else self._within_periods
-        trials = [cut(s, *own, length(s.fs)) for s, own in zip(sources, chosen, strict=True)]
-        for index, name in enumerate(self.event):
-            if not any((each.events == index).any() for each in trials):
-                durations = np.concatenate([own[1][own[2] == index] for own in chosen])
-                raise ValueError(self._why_none(name, durations))
-        self._warn_of_shared_time(sources, trials)
-        return trials
-
-    def _warn_of_shared_time(self, sources: Sequence[Source], trials: Sequence[Trials]) -> None:
-        """Epochs of a fast task overlap anyway, so only those around one moment count."""
-        files, names = [], set()
-        for source, own in zip(sources, trials, strict=True):
-            is_near = np.diff(own.onsets) < (1 if self.epoch else own.length)
-            if (at := np.flatnonzero(is_near & (np.diff(own.events) != 0))).size:
-                files.append(source.file)
-                names |= {self.event_names[event] for event in own.events[[*at, *at + 1]]}
-        if files:
-            how = "coincide" if self.epoch else "overlap"
-            warn(
-                f"The events {listing(map(repr, sorted(names)))} {how} in {listing(files, 3)}. "
-                "That data counts for each of them, which hides their difference."
-            )
-
-    def _segments(self, source: Source, length: int) -> Trials:
-        if source.n_samples < length:
-            raise ValueError(
-                f"{source.file} lasts {source.n_samples / source.fs:g} s, less than one segment of "
-                f"{self.segment:g} s. Use a shorter segment (--segment)."
-            )
-        onsets = np.arange(source.live.start, source.live.stop - length + 1, length)
-        return Trials(onsets, 0 * onsets, range(length), length, (0,), (), np.zeros(1, int))
-
-    def _around_events(
-        self, source: Source, onsets: Array, _: Array, events: Array, length: int
-    ) -> Trials:
-        windows = _tiles(self.epoch, source.fs, length)
-        baseline = _tiles(self.baseline, source.fs, length)
-        # A span may be a little longer than its one window, and a time course needs all of it.
-        ends = [_samples(span, source.fs).stop for span in (self.epoch, self.baseline) if span]
-        extent = range(min(windows + baseline), max(*ends, max(windows + baseline) + length))
-        # An event may be there twice, as an annotation and as a trigger.
-        samples, events = np.unique([np.round(onsets * source.fs).astype(int), events], axis=1)
-        live = source.live
+    all_trials, tables = [], []
+    for signal in signals:
+        size = length(signal.fs)
+        windows, baseline, extent = _windows(options, signal.fs, size)
+        if not options["event"]:
+            samples, events = _segments(signal, size)
+        elif options["epoch"]:
+            onsets, _, events = chosen[signal.index]
+            # An event may be there twice, as an annotation and as a trigger.
+            samples, events = np.unique([np.round(onsets * signal.fs).astype(int), events], axis=1)
+        else:
+            samples, events = _within_periods(signal, *chosen[signal.index], size)
+        live, n_events = signal.live, study.design.n_events
         fits = (samples + extent.start >= live.start) & (samples + extent.stop <= live.stop)
-        outside = np.bincount(events[~fits], minlength=len(self.event_names))
-        return Trials(samples[fits], events[fits], extent, length, windows, baseline, outside)
+        trials = Trials(samples[fits], events[fits], n_events, extent, size, windows, baseline)
+        all_trials.append(trials)
+        case, numbers = signal.index * n_events + events, np.arange(len(samples))
+        tables.append((case, numbers, samples / signal.fs, fits))
+    columns = map(np.concatenate, zip(*tables, strict=True))
+    table = pd.DataFrame(dict(zip(("case", "epoch", "onset", "fits"), columns, strict=True)))
 
-    def _within_periods(
-        self, source: Source, onsets: Array, durations: Array, events: Array, length: int
-    ) -> Trials:
-        starts, stops = (np.round(t * source.fs).astype(int) for t in (onsets, onsets + durations))
-        found, outside = [], np.zeros(len(self.event_names), int)
-        for event in range(len(outside)):
-            for start, stop in _joined(starts[events == event], stops[events == event]):
-                first, last = max(start, source.live.start), min(stop, source.live.stop)
-                firsts = range(first, last - length + 1, length)
-                found += [(sample, event) for sample in firsts]
-                outside[event] += (stop - start) // length - len(firsts)
-        samples, events = np.reshape(np.array(sorted(found), int), (-1, 2)).T
-        return Trials(samples, events, range(length), length, (0,), (), outside)
+    for index, name in enumerate(options["event"] or ()):
+        if not any((each.events == index).any() for each in all_trials):
+            durations = np.concatenate([own[1][own[2] == index] for own in chosen])
+            raise ValueError(_why_none(options, name, durations))
+    _warn_of_shared_time(options, signals, all_trials)
+    return replace(study, trials=all_trials, epochs=table)
 
-    def _chosen_events(self, sources: Sequence[Source]) -> list[tuple[Array, Array, Array]]:
-        """For each file, the onsets and durations in seconds, and the index of each one's event."""
-        wanted = [
-            (index, label)
-            for index, labels in enumerate((self.event or {}).values())
-            for label in labels
-        ]
-        tables = [source.notes["header"].events for source in sources]
-        spellings = [_spellings(table) for table in tables]
-        indices = [np.full(len(table), -1) for table in tables]
-        for index, label in wanted:
-            matches = _matches(label, spellings)
-            if matches is None:
-                raise ValueError(f"No file has the event {label!r}. {_labels_present(sources)}")
-            for own, match in zip(indices, matches, strict=True):
-                if (clash := own[match & (own >= 0) & (own != index)]).size:
-                    names = self.event_names[clash[0]], self.event_names[index]
-                    raise ValueError(f"The events {label!r} are in both {names[0]} and {names[1]}.")
-                own[match] = index
-        for index, name in enumerate(self.event_names):
-            if lacking := [
-                s.file for s, own in zip(sources, indices, strict=True) if index not in own
-            ]:
-                warn(f"There is no event of {name!r} in {listing(lacking)}.")
-        return [
-            (
-                table["onset"].to_numpy()[own >= 0],
-                table["duration"].to_numpy()[own >= 0],
-                own[own >= 0],
-            )
-            for table, own in zip(tables, indices, strict=True)
-        ]
 
-    def _why_none(self, name: str, durations: Array) -> str:
-        if self.epoch:
-            return f"Every epoch of {name!r} reaches beyond its recording. Shorten --epoch."
-        if not durations.any():
-            return f"The events of {name!r} do not last, so they need --epoch START STOP."
-        return (
-            f"The events of {name!r} last {durations.max():g} s at most, less than one segment of "
-            f"{self.segment:g} s. Use a shorter --segment, or --epoch START STOP."
+def without_empty_files(study: Study) -> Study:
+    why = "it holds less than one segment of signal"
+    if study.options["event"]:
+        why = f"it holds no whole {study.epoch_noun} of the events"
+    return study.with_signals(
+        signal if len(study.trials[signal.index].onsets) else signal.leaving_out(why)
+        for signal in study.signals
+    )
+
+
+def _check_span(
+    flag: str, span: Any, signals: Sequence[StudySignal], onsets: Sequence[Array]
+) -> None:
+    """Refuse an epoch or a baseline that no recording can hold, or that is in milliseconds."""
+    if span is None:
+        return
+    start, stop = span
+    longest = max(signal.n_samples / signal.fs for signal in signals)
+    steps = np.concatenate([np.diff(np.unique(own)) for own in onsets])
+    reach = max(stop, 0) - min(start, 0)
+    in_ms = f" If those are milliseconds, give --{flag} {start / 1000:g} {stop / 1000:g}."
+    if reach > longest:
+        raise ValueError(
+            f"--{flag} {start:g} {stop:g} reaches beyond its recording at every event: the longest "
+            f"lasts {longest:g} s.{in_ms * (reach / 1000 < longest)}"
+        )
+    if reach >= _LONG_SPAN and steps.size and reach > _MANY_EVENTS * np.median(steps):
+        raise ValueError(
+            f"--{flag} {start:g} {stop:g} is in seconds, and would span many of the events, which "
+            f"lie {np.median(steps):.3g} s apart.{in_ms}"
         )
 
-    def describe(self) -> str:
-        events = listing(
-            (f"“{name}” ({', '.join(labels)})" for name, labels in (self.event or {}).items()), 99
+
+def _windows(
+    options: Mapping[str, Any], fs: float, length: int
+) -> tuple[tuple[int, ...], tuple[int, ...], range]:
+    """The starts of the epoch's windows and of the baseline's, and the extent of them all."""
+    if not options["epoch"]:
+        return (0,), (), range(length)
+    spans = options["epoch"], options["baseline"]
+    windows, baseline = (_tiles(span, fs, length) for span in spans)
+    # A span may be a little longer than its one window, and a time course needs all of it.
+    ends = [_samples(span, fs).stop for span in spans if span]
+    starts = windows + baseline
+    return windows, baseline, range(min(starts), max(*ends, max(starts) + length))
+
+
+def _segments(signal: StudySignal, length: int) -> tuple[Array, Array]:
+    if signal.n_samples < length:
+        raise ValueError(
+            f"{signal.file} lasts {signal.n_samples / signal.fs:g} s, less than one segment of "
+            f"{length / signal.fs:.4g} s. Use a shorter segment (--segment, in seconds)."
         )
-        if not self.event:
-            return f"Each segment of {self.segment:g} s without a gap was measured by itself."
-        if not self.epoch:
-            return f"The periods {events} were cut into segments of {self.segment:g} s."
-        start, stop = self.epoch
-        sentence = f"Epochs were cut from {start:g} to {stop:g} s around the events {events}."
-        if self.baseline:
-            start, stop = self.baseline
-            sentence += f" The value in the baseline, {start:g} to {stop:g} s, was subtracted."
-        return sentence
+    onsets = np.arange(signal.live.start, signal.live.stop - length + 1, length)
+    return onsets, 0 * onsets
+
+
+def _within_periods(
+    signal: StudySignal, onsets: Array, durations: Array, events: Array, length: int
+) -> tuple[Array, Array]:
+    """The first sample and the event of each segment, with those that lie beyond the signal."""
+    starts, stops = (np.round(t * signal.fs).astype(int) for t in (onsets, onsets + durations))
+    found, stops = [], stops.clip(max=2 * signal.n_samples)  # some files end a period at 1e9 s
+    for event in np.unique(events).tolist():
+        for start, stop in _joined(starts[events == event], stops[events == event]):
+            # The segments are aligned with the signal's start, if the period begins before it.
+            first = start + max(0, signal.live.start - start) % length
+            found += [(sample, event) for sample in range(first, stop - length + 1, length)]
+    samples, events = np.reshape(np.array(sorted(found), int), (-1, 2)).T
+    return samples, events
+
+
+def _chosen_events(
+    options: Mapping[str, Any], signals: Sequence[StudySignal]
+) -> list[tuple[Array, Array, Array]]:
+    """For each file, the onsets and durations in seconds, and the index of each one's event."""
+    wanted = options["event"]
+    names, tables = list(wanted), [signal.header.events for signal in signals]
+    spellings = [_spellings(table) for table in tables]
+    indices = [np.full(len(table), -1) for table in tables]
+    for index, label in ((i, label) for i, own in enumerate(wanted.values()) for label in own):
+        matches = _matches(label, spellings)
+        if matches is None:
+            raise ValueError(f"No file has the event {label!r}. {_labels_present(signals)}")
+        for own, match in zip(indices, matches, strict=True):
+            if (clash := own[match & (own >= 0) & (own != index)]).size:
+                both = f"{names[clash[0]]} and {names[index]}"
+                raise ValueError(f"The events {label!r} are in both {both}.")
+            own[match] = index
+    for index, name in enumerate(names):
+        if lacking := [s.file for s, own in zip(signals, indices, strict=True) if index not in own]:
+            warn(f"There is no event of {name!r} in {listing(lacking)}.")
+    chosen = []
+    for table, own in zip(tables, indices, strict=True):
+        onsets, durations = (table[name].to_numpy()[own >= 0] for name in ("onset", "duration"))
+        if options["epoch"] and "clipped" in table:  # it began before the recording did
+            onsets = onsets - table["clipped"].fillna(0).to_numpy()[own >= 0]
+        chosen.append((onsets, durations, own[own >= 0]))
+    return chosen
+
+
+def _why_none(options: Mapping[str, Any], name: str, durations: Array) -> str:
+    if options["epoch"]:
+        flags = "--epoch, or move --baseline nearer" if options["baseline"] else "--epoch"
+        return f"Every epoch of {name!r} reaches beyond its recording. Shorten {flags}."
+    if not durations.any():
+        return f"The events of {name!r} do not last, so they need --epoch START STOP."
+    return (
+        f"The events of {name!r} last {durations.max():g} s at most, less than one segment of "
+        f"{options['segment']:g} s. Use a shorter --segment, or --epoch START STOP."
+    )
+
+
+def _warn_of_shared_time(
+    options: Mapping[str, Any], signals: Sequence[StudySignal], trials: Sequence[Trials]
+) -> None:
+    """Epochs of a fast task overlap anyway, so only those around one moment count."""
+    files, names, known = [], set(), list(options["event"] or ())
+    for signal, own in zip(signals, trials, strict=True):
+        is_near = np.diff(own.onsets) < (1 if options["epoch"] else own.length)
+        if (at := np.flatnonzero(is_near & (np.diff(own.events) != 0))).size:
+            files.append(signal.file)
+            names |= {known[event] for event in own.events[[*at, *at + 1]]}
+    if files:
+        how = "coincide" if options["epoch"] else "overlap"
+        warn(
+            f"The events {listing(map(repr, sorted(names)))} {how} in {listing(files, 3)}. "
+            "That data counts for each of them, which hides their difference."
+        )
 
 
 def _samples(span: tuple[float, float], fs: float) -> range:
@@ -281,9 +293,19 @@ def _matches(label: str, spellings: Sequence[list[Array]]) -> list[Array] | None
     return masks if any(mask.any() for mask in masks) else None
 
 
-def _labels_present(sources: Sequence[Source]) -> str:
-    counts = Counter(label for s in sources for label in s.notes["header"].events["label"])
-    if not counts:
+def _labels_present(signals: Sequence[StudySignal]) -> str:
+    """The labels with their counts, and what the events' other columns hold."""
+    counts: dict[str, Counter[str]] = {}
+    for events in (signal.header.events for signal in signals):
+        for column in events.columns.difference(["onset", "duration", "sample", "channel"]):
+            counts.setdefault(column, Counter()).update(events[column].dropna().astype(str))
+    if not (labels := counts.pop("label")):
         return "The files have no events at all."
-    listed = listing((f"{label!r} ({count})" for label, count in counts.most_common()), 40)
-    return f"The labels present are {listed}."
+    listed = listing((f"{label!r} ({count})" for label, count in labels.most_common()), 40)
+    others = "; ".join(
+        f"{column} holds {listing((repr(value) for value, _ in own.most_common()), 6)}"
+        for column, own in counts.items()
+        if own
+    )
+    advice = f" With --event-column, the labels can come from another column: {others}."
+    return f"The labels present are {listed}.{advice * bool(others)}"

@@ -1,29 +1,26 @@
-"""The sixth stage: from values to effects, corrected over all the cells of a measure."""
+"""The sixth stage: from a Cube to effects, corrected over all of its cells."""
 
-from collections import defaultdict
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+import math
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from functools import partial
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
 from finn.core import checks
 from finn.core.errors import collect_warnings, warn
+from finn.core.memory import release_pages
+from finn.core.threads import spans
 from finn.core.types import Array
-from finn.statistics import (
-    MixedModelMap,
-    RobustTestError,
-    formula_columns,
-    glmm_map,
-    pair_adjacency,
-    scalp_adjacency,
-)
-from finn.study._channels import Status
-from finn.study._design import FEWEST_SUBJECTS, StudyDesign
-from finn.study._epochs import Trials
-from finn.study._options import Configured, one_of, option, seed_number, text
-from finn.study._values import Request, Values
+from finn.statistics import MixedModelMap, glmm_map
+from finn.study._cube import VALUES_AT_ONCE, Cube, room
+from finn.study._inputs import FEWEST_SUBJECTS, Study, StudyDesign
+from finn.study._measure import Request
+from finn.study._options import STATISTICS, one_of, option, seed_number, text
+from finn.study._space import Status
 
 ALPHA = 0.05
 CORRECTIONS = {
@@ -33,211 +30,177 @@ CORRECTIONS = {
     "max": "a permutation test of the maximum statistic (Nichols and Holmes 2002)",
     "cluster": "a cluster-based permutation test (Maris and Oostenveld 2007)",
 }
+NUMBERS = ("estimate", "se", "df", "p", "p_corrected", "lower", "upper")
 _INTERCEPT = "(Intercept)"
-_ROUGH_BELOW = 5
 _NO_VALUES = {
     Status.SEED: "It is the seed.",
     Status.ALONE: "It has no partner of its own kind.",
     Status.REFERENCE: "It is the reference, and so has no signal.",
+    Status.RESTORED: "It was bad in every file, and its restored signal is only its neighbours'.",
 }
 
-
-@dataclass(frozen=True)
-class Effect:
-    """Arrays have the shape of the cells, and are NaN where a cell is untested."""
-
-    label: str
-    title: str
-    """What it compares, in words."""
-    per: tuple[str, ...]
-    """The numeric predictors that it is a slope of."""
-    term: str
-    is_omnibus: bool
-    """The joint test of a term with several effects, which has no estimate."""
-    estimate: Array
-    se: Array
-    df: Array
-    p: Array
-    p_corrected: Array
-    lower: Array
-    upper: Array
-    clusters: Array | None
-
-    @property
-    def hits(self) -> Array:
-        return self.p_corrected < ALPHA
+_option = partial(option, STATISTICS)
+_option(
+    "formula",
+    None,
+    text,
+    "in lme4's notation, with any of the table's columns (default: the fullest that suits the "
+    "design, such as 'value ~ condition + (1 + condition | subject)')",
+)
+_option(
+    "test",
+    "robust",
+    one_of("robust", "satterthwaite"),
+    "robust takes its errors from the subjects; satterthwaite trusts the formula",
+    metavar="robust|satterthwaite",
+)
+_option(
+    "engine",
+    "embedded",
+    one_of("embedded", "r"),
+    "r fits with lme4 and lmerTest, and needs them and rpy2",
+    metavar="embedded|r",
+)
+_option(
+    "correction",
+    "holm",
+    one_of(*CORRECTIONS),
+    "over all cells of a measure; max and cluster are permutation tests",
+    metavar="|".join(CORRECTIONS),
+)
+_option(
+    "n_permutations",
+    2000,
+    partial(checks.integer, least=100),
+    "for max and cluster",
+    flag="--permutations",
+    type=int,
+    metavar="N",
+)
+_option("rng", 0, seed_number, "random seed for the permutations", type=int, metavar="N")
 
 
 @dataclass(frozen=True)
 class Fit:
-    values: Values
+    """The model of one measure."""
+
     formula: str
     why_simpler: str | None
     """Why the default formula has no random slopes."""
-    effects: list[Effect]
-    n: Array
-    """The values in each cell."""
-    untested: Array
-    """For each cell, why an effect may lack a test there, or None."""
+    centres: dict[str, float]
+    """The covariates that were centred, with their means."""
     notes: dict[str, int]
     """What the fits warned of, and in how many cells."""
+    tests: list[dict[str, Any]]
+    """For each effect: its `label`, `title` and `term`; the covariates that it is a slope `per`;
+    whether it `is_omnibus`; and `welch`, `rearranged`, `n_permutations` and `smallest_p`, as
+    `MixedModelMap` has them."""
 
 
-@dataclass(frozen=True, kw_only=True)
-class Model(Configured):
-    formula: str | None = option(
-        None,
-        text,
-        "in lme4's notation, with any of the table's columns (default: the fullest that suits "
-        "the design, such as 'value ~ condition + (1 + condition | subject)')",
-    )
-    test: str | None = option(
-        None,
-        one_of("robust", "satterthwaite"),
-        "robust takes its errors from the subjects (default: robust, where it applies)",
-        formerly="satterthwaite",
-        metavar="robust|satterthwaite",
-    )
-    engine: Any = option(
-        "embedded",
-        one_of("embedded", "r"),
-        "r fits with lme4 and lmerTest, and needs them and rpy2",
-        metavar="embedded|r",
-    )
-    correction: Any = option(
-        "holm",
-        one_of(*CORRECTIONS),
-        "over all cells of a measure; max and cluster are permutation tests",
-        metavar="|".join(CORRECTIONS),
-    )
-    n_permutations: int = option(
-        2000,
-        partial(checks.integer, least=100),
-        "for max and cluster",
-        flag="--permutations",
-        type=int,
-        metavar="N",
-    )
-    rng: int = option(0, seed_number, "random seed for the permutations", type=int, metavar="N")
-
-    @property
-    def is_permuted(self) -> bool:
-        return self.correction in ("max", "cluster")
-
-    def checked(
-        self, design: StudyDesign, requests: Sequence[Request], trials: Sequence[Trials]
-    ) -> Self:
-        """Fit noise in the study's own design, and so find the test that applies."""
-        for request in requests:
-            if self.correction == "cluster" and not _has_neighbours(request):
-                raise ValueError(
-                    f"Clusters of {request.measure.name} need channels with positions (--montage), "
-                    "pairs, frequencies or times; use the correction max instead."
-                )
-        model = replace(self, test=self.test or "robust")
-        for request in {each.has_row_for_each_epoch: each for each in requests}.values():
-            rows = _some_rows(design, request, trials)
-            try:
-                model._rehearse(design, rows)
-            except RobustTestError as error:
-                if self.test is not None:
-                    raise
-                warn(f"Satterthwaite's test was used in place of the robust one. {error}")
-                model = replace(self, test="satterthwaite")
-                model._rehearse(design, rows)
-        if (n_subjects := design.cases["subject"].nunique()) < _ROUGH_BELOW:
-            warn(f"With only {n_subjects} subjects, the p-values are rough and can be too small.")
-        return model
-
-    def _rehearse(self, design: StudyDesign, rows: Any) -> None:
-        formula, _ = design.formula_for(rows, is_robust=self.test == "robust")
+def check_model(study: Study, requests: Sequence[Request]) -> None:
+    """Fit noise in the study's own design, so that a model that cannot work is refused early."""
+    design, options = study.design, study.options
+    for request in requests if options["correction"] == "cluster" else ():
+        if not request.places.has_neighbours and request.freqs is None and request.times is None:
+            raise ValueError(
+                f"Clusters of {request.name} need channels with positions (--montage), pairs, "
+                "frequencies or times; use the correction max instead."
+            )
+    for request in {each.has_row_for_each_epoch: each for each in requests}.values():
+        events = [request.row_events(own) for own in study.trials]
+        files = np.repeat(np.arange(len(events)), list(map(len, events)))
+        rows = design.rows(files, np.concatenate(events))
+        rows["segment"] = rows.groupby("file", observed=True).cumcount() + 1
+        rows = rows[rows.groupby([files, np.concatenate(events)]).cumcount() < 4]
+        formula, _ = design.formula_for(rows, is_robust=options["test"] == "robust")
         noise = np.random.default_rng(0).standard_normal((len(rows), 1))
-        with collect_warnings():  # those that matter come again with the real values
-            found = self._map(noise, rows, formula, design, workers=1, progress=False)
-        shown = _shown(found, design)
-        if not shown:
+        found, _ = _map(noise, rows, formula, study, workers=1, progress=False)
+        if not (shown := _shown(found, design)):
             raise ValueError(f"The formula {formula!r} has no effect to map.")
         notes = " ".join(found.notes[0])
         if np.isnan(found.estimate[shown]).all():
             raise ValueError(f"{formula!r} does not suit this table. {notes}")
         if (np.isfinite(found.p) & np.isnan(found.p_corrected))[shown].any():
             raise ValueError(f"{notes} Use holm or fdr.")
-        if self.test != "robust":
+        if options["test"] != "robust":
             design.warn_of_dependence(rows, formula)
+        _warn_of_too_few(_tests(found, design, {}))
 
-    def _map(
-        self, values: Array, rows: Any, formula: str, design: StudyDesign, **options: Any
-    ) -> MixedModelMap:
-        groups = [name for name in formula_columns(formula).groups if name in rows]
-        spans_subjects = any(
-            rows.groupby(name, observed=True)["subject"].nunique().max() > 1 for name in groups
-        )
-        return glmm_map(
+
+def _map(
+    values: Array, rows: Any, formula: str, study: Study, **more: Any
+) -> tuple[MixedModelMap, dict[str, float]]:
+    """The models, and the covariates that were centred for them."""
+    centres = _centres(rows, formula, study.design)
+    with collect_warnings():  # the notes say the same, cell by cell
+        found = glmm_map(
             values,
-            rows,
+            rows.assign(**{name: rows[name] - mean for name, mean in centres.items()}),
             formula,
-            engine=self.engine,
-            test=self.test,  # type: ignore[arg-type]
             # In a default model each main effect is then the mean over the other factor's levels.
-            contrasts="simple" if design.formula is None else "treatment",
-            correction=self.correction,
-            subject=None if spans_subjects and self.test == "robust" else "subject",
-            n_permutations=self.n_permutations,
-            rng=self.rng,
-            **options,
+            contrasts="simple" if study.design.formula is None else "treatment",
+            subject="subject",
+            **{
+                n: study.options[n]
+                for n in ("engine", "test", "correction", "n_permutations", "rng")
+            },
+            **more,
         )
+    return found, centres
 
-    def fit(
-        self, values: Values, design: StudyDesign, workers: int | None, progress: bool | None
-    ) -> Fit:
-        import pandas as pd
 
-        request, modelled = values.request, values.modelled()
-        n_values = np.isfinite(modelled).sum(axis=0)
-        untested = _leave_out_thin_cells(modelled, values, design)
-        formula, why = design.formula_for(values.rows, is_robust=self.test == "robust")
-        rows = values.rows
-        has_few = rows["subject"].nunique() < FEWEST_SUBJECTS
-        kept = [*design.factors, *["subject"] * has_few]
-        if any(rows[name].nunique() < design.cases[name].nunique() for name in kept):
-            # What was left out whole stays, so that the model and its effects keep their meaning.
-            rows = pd.concat([rows, design.cases.assign(segment=1)], ignore_index=True)
-            padding = [(0, len(design.cases))] + [(0, 0)] * 3
-            modelled = np.pad(modelled, padding, constant_values=np.nan)
-        options = {}
-        if self.correction == "cluster":
-            is_signed = (
-                request.places.partner is None or request.measure.symmetry != "antisymmetric"
+def _centres(rows: Any, formula: str, design: StudyDesign) -> dict[str, float]:
+    """An effect that interacts with a covariate holds where that is 0, as for no one's age."""
+    if not design.covariates:
+        return {}
+    with collect_warnings():
+        found = glmm_map(np.full((len(rows), 1), np.nan), rows, formula, workers=1, progress=False)
+    terms = {frozenset(term.split(":")) for term in found.terms}
+    parts = {part for term in terms for part in term if term - {part} in terms}
+    centres = {}
+    for name in (n for n in design.covariates if not rows[n].min() <= 0 <= rows[n].max()):
+        mean = float(rows.groupby("subject", observed=True)[name].mean().mean())
+        uses = {
+            p for term in terms for p in term if re.search(rf"(?<![\w.]){re.escape(name)}\b", p)
+        }
+        # A function that holds a minus, or that centres by itself, is the user's own centring.
+        bare = [part for part in uses & parts if not re.search(r"-|(scale|poly|factor)\(", part)]
+        if name in parts and uses == {name}:
+            centres[name] = mean
+        elif name in parts or bare:
+            raise ValueError(
+                f"In {formula!r}, other effects would hold where {(bare or [name])[0]} is 0, far "
+                f"from every subject. Centre it, as with I({name} - {mean:.3g}) or scale({name})."
             )
-            options = {"adjacency": _adjacency(request), "signed": is_signed}
-        with collect_warnings():  # the notes say the same, cell by cell
-            found = self._map(
-                modelled, rows, formula, design, workers=workers, progress=progress, **options
-            )
-
-        effects = _effects(found, design)
-        is_tested = np.array([np.isfinite(effect.p_corrected) for effect in effects])
-        if not is_tested.any():
-            warn(f"No channel has enough values of {request.measure.name} left to be tested.")
-        notes: dict[str, int] = defaultdict(int)
-        for own in found.notes[is_tested.any(axis=0)]:
-            for note in own:
-                notes[note] += 1
-        unexplained = ~is_tested.all(axis=0) & np.equal(untested, None)  # type: ignore[call-overload]
-        untested[unexplained] = [
-            " ".join(own) or "The model gave no test." for own in found.notes[unexplained]
-        ]
-        return Fit(values, formula, why, effects, n_values, untested, dict(notes))
+    return centres
 
 
-def _some_rows(design: StudyDesign, request: Request, trials: Sequence[Trials]) -> Any:
-    """The rows that a measure will have, but only a few of each file and event."""
-    events = [request.row_events(own) for own in trials]
-    rows = design.rows(
-        np.repeat(np.arange(len(events)), list(map(len, events))), np.concatenate(events)
-    )
-    rows["segment"] = rows.groupby("file", observed=True).cumcount() + 1
-    return rows[rows.groupby(["file", np.concatenate(events)], observed=True).cumcount() < 4]
+def fit_model(request: Request, cube: Cube, modelled: Array, study: Study) -> tuple[Fit, Any]:
+    """The Fit, and its rows of the effects table. `modelled` is the Cube's `all_modelled`."""
+    import pandas as pd
+
+    design, rows = study.design, cube.rows
+    for why in dict.fromkeys(request.why_unmeasured[~request.computed]):
+        warn(f"{why} It was left out of {request.name}.")
+    formula, why = design.formula_for(rows, is_robust=study.options["test"] == "robust")
+    kept = [*design.factors, *["subject"] * (rows["subject"].nunique() < FEWEST_SUBJECTS)]
+    if any(rows[name].nunique() < design.cases[name].nunique() for name in kept):
+        # What was left out whole stays, so that the model and its effects keep their meaning.
+        rows = pd.concat([rows, design.cases.assign(segment=1)], ignore_index=True)
+    testable, n_values, reasons = _testable(cube, modelled, len(rows), request.why_untested, study)
+
+    more: dict[str, Any] = {"workers": study.workers.count, "progress": study.workers.progress}
+    if study.options["correction"] == "cluster":
+        more |= {"adjacency": _neighbours(cube), "signed": not cube.places.has_arbitrary_signs}
+    found, centres = _map(testable, rows, formula, study, **more)
+    tests = _tests(found, design, centres)
+    table = _effect_table(request.name, cube, found, tests, n_values, reasons)
+    is_tested = table["p"].notna().to_numpy().reshape(*n_values.shape, -1).any(axis=-1)
+    if not is_tested.any():
+        warn(f"Nothing of {request.name} could be tested. {table['reason'].mode()[0]}")
+    _warn_of_too_few(tests)
+    notes = Counter(note for own in found.notes[is_tested] for note in own)
+    return Fit(formula, why, centres, dict(notes), tests), table
 
 
 def _shown(found: MixedModelMap, design: StudyDesign) -> list[int]:
@@ -246,59 +209,133 @@ def _shown(found: MixedModelMap, design: StudyDesign) -> list[int]:
     ]
 
 
-def _effects(found: Any, design: StudyDesign) -> list[Effect]:
-    effects = []
-    for index in _shown(found, design):
-        label, is_tested = found.effects[index], np.isfinite(found.p_corrected[index])
-        names = ("estimate", "se", "df", "p", "p_corrected", "lower", "upper")
-        effects.append(
-            Effect(
-                label,
-                "change from the baseline" if label == _INTERCEPT else _title(found.titles[label]),
-                found.slopes[label],
-                found.effect_terms[label],
-                is_omnibus=False,
-                clusters=None if found.clusters is None else found.clusters[index],
-                **{
-                    name: np.where(is_tested, getattr(found, name)[index], np.nan) for name in names
-                },
-            )
+def _tests(found: MixedModelMap, design: StudyDesign, centres: dict[str, float]) -> list[Any]:
+    """The effects, and then the joint test of each term that has several."""
+    tests = []
+    for label in (found.effects[index] for index in _shown(found, design)):
+        # The condition's levels need no name in front.
+        title = found.titles[label].removeprefix("condition: ").replace("(condition: ", "(")
+        for name, mean in centres.items():
+            title = title.replace(f"{name} is 0", f"{name} is at its mean of {mean:.4g}")
+        title = "change from the baseline" if label == _INTERCEPT else title
+        tests.append((label, title, found.effect_terms[label], found.slopes[label], False))
+    terms = Counter(term for _, _, term, _, _ in tests)
+    tests += [
+        (term, f"any effect of {term.replace(':', ' × ')}", term, (), True)
+        for term in found.terms
+        if terms[term] > 1
+    ]
+    done = ("welch", "rearranged", "n_permutations", "smallest_p")
+    return [
+        dict(zip(("label", "title", "term", "per", "is_omnibus"), test, strict=True))
+        | {name: getattr(found, name).get(test[0]) for name in done}
+        for test in tests
+    ]
+
+
+def _warn_of_too_few(tests: Sequence[dict[str, Any]]) -> None:
+    for test in (each for each in tests if (each["smallest_p"] or 0) >= ALPHA):
+        warn(
+            f"With so few subjects, no permutation test of “{test['title']}” can be significant: "
+            f"the smallest possible p is {test['smallest_p']:.3g}. Use --correction holm."
         )
-    terms = [effect.term for effect in effects]
-    for index, term in enumerate(found.terms):
-        if terms.count(term) > 1:
-            none = np.full(found.n.shape, np.nan)
-            corrected = found.term_p_corrected[index]
-            p = np.where(np.isnan(corrected), np.nan, found.term_p[index]), corrected
-            title = f"any effect of {term.replace(':', ' × ')}"
-            effects.append(
-                Effect(term, title, (), term, True, none, none, none, *p, none, none, None)
+
+
+def _effect_table(
+    name: str, cube: Cube, found: Any, tests: Sequence[Any], n_values: Array, reasons: Array
+) -> Any:
+    """A row for each cell and, within that, for each effect."""
+    import pandas as pd
+
+    labels = cube.labels()
+
+    def columns(test: dict[str, Any]) -> Iterator[tuple[str, Any]]:
+        label = test["label"]
+        if test["is_omnibus"]:
+            at = found.terms.index(label)
+            numbers = {"p": found.term_p[at], "p_corrected": found.term_p_corrected[at]}
+        else:
+            at = found.effects.index(label)
+            numbers = {each: getattr(found, each)[at] for each in NUMBERS}
+        is_tested = np.isfinite(numbers["p_corrected"])
+        yield from ((n, np.where(is_tested, numbers.get(n, np.nan), np.nan)) for n in NUMBERS)
+        per = "".join(f" per unit of {each}" for each in test["per"])
+        units = [f"{unit}{per}".strip() * (not test["is_omnibus"]) for unit in cube.units]
+        yield "unit", np.array(units, object)[:, None, None]
+        yield "effect", np.array(label, object)
+        is_explained = ~is_tested & reasons.astype(bool)
+        yield "reason", np.where(is_explained, reasons, found.why_untested(label))
+        has_clusters = found.clusters is not None and not test["is_omnibus"]
+        yield "cluster", np.where(is_tested, found.clusters[at], 0) if has_clusters else 0
+
+    of_tests = [
+        labels | {"n": n_values, "measure": np.array(name, object), **dict(columns(t))}
+        for t in tests
+    ]
+    order = ("channel", "effect", *NUMBERS[:5], "n", "measure", "band", "partner", "freq", "time")
+    table = {
+        column: np.stack(
+            [np.broadcast_to(own[column], n_values.shape) for own in of_tests], -1
+        ).ravel()
+        for column in (*order, *NUMBERS[5:], "unit", "cluster", "reason")
+    }
+    return pd.DataFrame(table, copy=False).astype({"band": "str", "partner": "str"})
+
+
+def _testable(
+    cube: Cube, modelled: Array, n_rows: int, why_untested: Array, study: Study
+) -> tuple[Array, Array, Array]:
+    """The values without those that are not to be tested, padded to `n_rows`.
+
+    With them come the count of values in each cell, and why a cell may lack a test.
+    """
+    n_places, *cells = modelled.shape[1:]
+    n_values = np.zeros(modelled.shape[1:], int)
+    reasons = np.full(modelled.shape[1:], None, object)
+    chunks = spans(n_places, VALUES_AT_ONCE // (len(modelled) * math.prod(cells)))
+    blanks = []
+    for places in chunks:
+        has = np.isfinite(modelled[:, places])
+        n_values[places] = has.sum(axis=0)
+        if (has == has[:, :, :1, :1]).all():  # as nearly always, and it saves going through them
+            has = has[:, :, :1, :1]
+        for which, is_thin, why in _thin_cells(has, cube.rows, study.design):
+            np.copyto(reasons[places], why, where=is_thin)
+            blanks.append((which, places, is_thin))
+        reasons[places][n_values[places] == 0] = "No values are left."
+        fates = cube.status[:, places].min(axis=0)
+        for status, why in _NO_VALUES.items():
+            reasons[places][fates == status] = why
+        if (is_barred := why_untested[places, :, None].astype(bool)).any():
+            np.copyto(reasons[places], why_untested[places, :, None], where=is_barred)
+            blanks.append((np.ones(len(modelled), bool), places, is_barred))
+        release_pages(modelled)
+        release_pages(cube.status)
+
+    blanks = [each for each in blanks if (each[2] & (n_values[each[1]] > 0)).any()]
+    if not blanks and n_rows == len(modelled):
+        return modelled, n_values, reasons
+    testable = room((n_rows, *modelled.shape[1:]), float, study.out)
+    testable[len(modelled) :] = np.nan
+    for rows in cube.pieces(modelled, testable):
+        testable[rows] = modelled[rows]
+        for which, places, is_blank in blanks:
+            np.copyto(
+                testable[rows, places], np.nan, where=which[rows, None, None, None] & is_blank
             )
-    return effects
+    return testable, n_values, reasons
 
 
-def _title(words: str) -> str:
-    """The condition's levels need no name in front."""
-    return words.removeprefix("condition: ").replace("(condition: ", "(")
-
-
-def _leave_out_thin_cells(modelled: Array, values: Values, design: StudyDesign) -> Array:
-    """Blank each level in the cells where too few subjects have it, and return the reasons."""
-    has, rows = np.isfinite(modelled), values.rows
-    reasons = np.full(modelled.shape[1:], None, dtype=object)
+def _thin_cells(has: Array, rows: Any, design: StudyDesign) -> Iterator[tuple[Array, Array, str]]:
+    """Where too few subjects have a level: a mask of its rows, one of the cells, and the reason."""
+    codes = rows["subject"].cat.codes.to_numpy()
 
     def subjects(which: Array) -> Array:
         """(subjects, cells...)"""
-        codes = rows["subject"].cat.codes.to_numpy()
         return np.array([has[which & (codes == code)].any(axis=0) for code in np.unique(codes)])
 
-    def require(have: Array, planned: int, which: Array, where: str) -> None:
-        needed = min(FEWEST_SUBJECTS, planned)
-        if (is_thin := have.sum(axis=0) < needed).any():
-            modelled[which[:, None, None, None] & is_thin] = np.nan
-            reasons[is_thin] = f"Fewer than {needed} subjects have values{where}."
-
     everything = np.ones(len(rows), bool)
+    demands = []
     for factor in design.factors:
         planned = {
             level: set(own) for level, own in design.cases.groupby(factor, observed=True)["subject"]
@@ -309,33 +346,20 @@ def _leave_out_thin_cells(modelled: Array, values: Values, design: StudyDesign) 
             which = (rows[factor] == level).to_numpy()
             at_level, paired = subjects(which), own & planned[first]
             if level != first and len(paired) > len(own | planned[first]) / 2:
-                require(at_level & at_first, len(paired), which, f" in both {first} and {level}")
-            require(at_level, len(own), which, f" in {level}")
-    require(subjects(everything), design.cases["subject"].nunique(), everything, "")
-    reasons[~has.any(axis=0)] = "No values are left."
-    for status, reason in _NO_VALUES.items():
-        reasons[(values.status[:, :, 0, 0] == status).all(axis=0)] = reason
-    return reasons
+                both = f" in both {first} and {level}"
+                demands.append((which, at_level & at_first, len(paired), both))
+            demands.append((which, at_level, len(own), f" in {level}"))
+    demands.append((everything, subjects(everything), design.cases["subject"].nunique(), ""))
+    for which, have, n_planned, where in demands:
+        needed = min(FEWEST_SUBJECTS, n_planned)
+        if (is_thin := have.sum(axis=0) < needed).any():
+            yield which, is_thin, f"Fewer than {needed} subjects have values{where}."
 
 
-def _has_neighbours(request: Request) -> bool:
-    places, grid = request.places, request.grid
-    is_mapped = not places.nodes.are_regions and bool(np.isfinite(places.nodes.positions).any())
-    return is_mapped or any(each is not None for each in (places.partner, grid.freqs, grid.times))
-
-
-def _adjacency(request: Request) -> Any:
+def _neighbours(cube: Cube) -> Any:
     """Over places and rows together. Frequencies of one band are neighbours, but bands are not."""
     from scipy import sparse
 
-    places, grid, nodes = request.places, request.grid, request.places.nodes
-    if places.partner is not None:
-        of_places = pair_adjacency(np.c_[places.node, places.partner])
-    elif nodes.are_regions or not np.isfinite(nodes.positions).any():
-        of_places = sparse.csr_array((len(places), len(places)), dtype=bool)
-    else:
-        with collect_warnings():  # the report names the channels that have no position
-            of_places = scalp_adjacency(nodes.names, positions=nodes.positions)
-    bands = np.array(grid.bands, dtype=object)
+    bands = np.array(cube.bands, dtype=object)
     of_rows = sparse.csr_array(np.eye(len(bands), k=1) * (bands[:, None] == bands))
-    return sparse.kronsum(of_rows, of_places, format="csr")
+    return sparse.kronsum(of_rows, cube.places.neighbours(), format="csr")

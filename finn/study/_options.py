@@ -1,20 +1,32 @@
-"""Options, each declared once, on the object that uses it.
+"""Options, each declared once, in the file that uses it.
 
 The keywords of `run_study`, the flags of ``finn study`` and the keys of settings.json all come from
 these declarations.
 """
 
-import dataclasses
-from collections.abc import Callable, Collection, Iterable, Mapping
-from dataclasses import MISSING, dataclass
-from typing import Any, Self
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from finn.core import checks
+from finn.core.errors import suggestion
 
 Check = Callable[[str, Any], Any]
 """Given an option's name and value, returns the value in its plain form, or raises."""
+
+AUTO = "auto"
+"""The default of an option that finn derives from the data, or from what is measured."""
+
+# The headings of ``finn study --help``, in their order.
+GROUPS = MEASURING, RECORDINGS, EVENTS, CLEANING, STATISTICS = (
+    "what to measure",
+    "recordings",
+    "events and segments",
+    "cleaning",
+    "statistics",
+)
 
 # How the command line spells the commonest kinds of value.
 NUMBER: dict[str, Any] = {"type": float}
@@ -25,61 +37,51 @@ REPEATED: dict[str, Any] = {"action": "append"}
 
 @dataclass(frozen=True)
 class Option:
-    name: str
+    group: str
     default: Any
     check: Check
     help: str
     flag: str
     stored_as: str
     """Its key in settings.json."""
-    formerly: Any
-    """What a settings.json means that was written before the option existed."""
     spelling: Mapping[str, Any]
     """The arguments for argparse."""
 
 
+OPTIONS: dict[str, Option] = {}
+
+
 def option(
+    group: str,
+    name: str,
     default: Any,
     check: Check,
     help: str,
     *,
     flag: str | None = None,
     stored_as: str | None = None,
-    formerly: Any = MISSING,
     **spelling: Any,
-) -> Any:
-    """Declare a dataclass field as an option. Its default is never checked."""
-
-    def named(name: str) -> Option:
-        dashed = flag or f"--{name.replace('_', '-')}"
-        return Option(name, default, check, help, dashed, stored_as or name, formerly, spelling)
-
-    return dataclasses.field(default=default, metadata={"option": named})
+) -> None:
+    """Declare an option. Its default is never checked."""
+    flag = flag or f"--{name.replace('_', '-')}"
+    OPTIONS[name] = Option(group, default, check, help, flag, stored_as or name, spelling)
 
 
-def options_of(holders: Iterable[Any]) -> dict[str, Option]:
-    """The options of some classes or objects, by name."""
-    fields = (field for holder in holders for field in dataclasses.fields(holder))
-    return {f.name: f.metadata["option"](f.name) for f in fields if "option" in f.metadata}
+def check_names(given: Mapping[str, Any]) -> None:
+    for name in given:
+        if name not in OPTIONS:
+            hint = suggestion(name, OPTIONS)
+            raise TypeError(f"run_study() got an unexpected keyword argument {name!r}.{hint}")
 
 
-@dataclass(frozen=True, kw_only=True)
-class Configured:
-    """An object with options, which are checked as it is made."""
-
-    def __post_init__(self) -> None:
-        for name, declared in options_of([self]).items():
-            if (value := getattr(self, name)) is not declared.default:
-                object.__setattr__(self, name, declared.check(name, value))
-
-    @classmethod
-    def from_options(cls, given: Mapping[str, Any]) -> Self:
-        """Take from `given` whatever the class has a field for."""
-        return cls(**{f.name: given[f.name] for f in dataclasses.fields(cls) if f.name in given})
-
-
-def optional(check: Check) -> Check:
-    return lambda name, value: None if value is None else check(name, value)
+def checked_options(given: Mapping[str, Any]) -> dict[str, Any]:
+    """Every option in its plain form, with the default where none was given."""
+    options = {name: declared.default for name, declared in OPTIONS.items()}
+    for name, value in given.items():
+        default = options[name]
+        if value is not default and not (isinstance(value, str) and value == default):
+            options[name] = OPTIONS[name].check(name, value)
+    return options
 
 
 def one_of(*choices: str) -> Check:

@@ -6,16 +6,14 @@ import shutil
 from pathlib import Path
 from typing import Any
 
-from finn.core.files import staged, writable_folder
+from finn.core.files import held_folder, staged, writable_folder
 from finn.core.text import write_table
 from finn.core.types import PathLike
-from finn.io import save
-from finn.study._report import FIGURES, PAGE, PICTURE, Outcome, write_report
-from finn.study._result import SPREADSHEET_ROWS, StudyResult, tabulated
+from finn.study._report import FIGURES, PAGE, PICTURE, write_report
+from finn.study._result import RESULT_STORE, VALUE_STORE, StudyResult, load_result, save_result
 
-STORE = "values.store"
-_FILES = ("effects.csv", "values.csv", "settings.json", PICTURE, PAGE)
-_FOLDERS = (STORE, FIGURES)
+_FILES = ("effects.csv", "values.csv", "epochs.csv", "settings.json", PICTURE, PAGE)
+_FOLDERS = (RESULT_STORE, VALUE_STORE, FIGURES)
 
 
 def checked_folder(out: PathLike, source: Any) -> Path:
@@ -36,20 +34,28 @@ def checked_folder(out: PathLike, source: Any) -> Path:
     return folder
 
 
-def write_results(folder: Path, result: StudyResult, outcome: Outcome, *, report: bool) -> None:
+def write_results(folder: Path, result: StudyResult, *, report: bool) -> None:
     """They replace those of an earlier run only when all are ready, and none of those is left."""
-    all_values = [fit.values for fit in outcome.fits]
     with staged(folder) as scratch:
         write_table(result.effects, scratch / "effects.csv")
         write_table(result.values, scratch / "values.csv")
+        write_table(result.epoch_table, scratch / "epochs.csv")
         text = json.dumps(result.settings, indent=2, ensure_ascii=False) + "\n"
         (scratch / "settings.json").write_bytes(text.encode())
-        if len(tabulated(all_values)) < len(all_values) or len(result.values) > SPREADSHEET_ROWS:
-            save(result.arrays, scratch / STORE, progress=False)
+        save_result(result, scratch)
         if report:
-            write_report(scratch, result, outcome)
+            write_report(scratch, result)
         stale = [folder / name for name in (*_FILES, *_FOLDERS) if not (scratch / name).exists()]
     for path in stale:
         if path.is_dir():
             shutil.rmtree(path)
         path.unlink(missing_ok=True)
+
+
+def redraw_report(results: PathLike) -> StudyResult:
+    """Write the report of the result that is saved in a folder, and return that result."""
+    result = load_result(results)
+    folder = checked_folder(results, None)
+    with held_folder(folder), staged(folder) as scratch:
+        write_report(scratch, result)
+    return result

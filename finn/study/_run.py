@@ -1,28 +1,54 @@
-"""The stages, in order."""
+"""The stages, in order: inputs, clean, epochs, measure, derive, model, result, report."""
 
 import inspect
+import math
 import textwrap
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
-from finn.core.errors import collect_warnings, warn
-from finn.core.files import held_folder
+import numpy as np
+
+from finn.core.errors import collect_warnings, listing, warn
+from finn.core.files import as_path, held_folder, writable_folder
+from finn.core.memory import require_memory
 from finn.core.types import PathLike
 from finn.parallel import keep_workers
-from finn.study._output import checked_folder, write_results
-from finn.study._passes import measure_study
-from finn.study._plan import plan_study
-from finn.study._report import Outcome, methods
-from finn.study._result import (
-    StudyResult,
-    bad_channel_table,
-    effect_table,
-    labelled_arrays,
-    value_table,
+from finn.study._cache import DEFAULT_FOLDER, Cache
+from finn.study._clean import (
+    FOR_ALL_MEASURES,
+    FOR_EACH_HIGHPASS,
+    check_steps,
+    clean,
+    default_highpass,
 )
-from finn.study._settings import OPTIONS, check_names, used_settings, with_stored
+from finn.study._clean.bad_channels import restored_channels
+from finn.study._clean.review import review_path
+from finn.study._cube import Cube, require_disk
+from finn.study._derive import for_one_recording, mark_outliers
+from finn.study._epochs import find_epochs, without_empty_files
+from finn.study._inputs import Study, check_design, read_inputs
+from finn.study._measure import (
+    MEASURES,
+    Request,
+    chosen_measures,
+    measure_study,
+    request_for,
+    setup_of,
+    warn_of_gaps,
+)
+from finn.study._model import check_model, fit_model
+from finn.study._options import AUTO, OPTIONS, Option, check_names, checked_options
+from finn.study._output import checked_folder, write_results
+from finn.study._report import methods
+from finn.study._result import StudyResult, assemble, epoch_table, warn_of_losses
+from finn.study._settings import used_settings, with_stored
 from finn.study._workers import Workers
+
+# In memory: a recording's values with their flags and copies, and a row of the effects.
+_BYTES_PER_VALUE, _BYTES_PER_TEST = 30, 400
 
 
 def run_study(
@@ -30,6 +56,7 @@ def run_study(
     *,
     out: PathLike | None = None,
     settings: PathLike | None = None,
+    cache: PathLike | None = None,
     report: bool = True,
     workers: int | None = None,
     scheduler: Any = None,
@@ -48,9 +75,12 @@ def run_study(
         first level is the baseline; or a BIDS folder.
     out
         A folder for the tables, the settings and the report. They replace earlier ones only when
-        all are ready. Finished work is kept there too, and is not done again.
+        all are ready. `load_result` opens the whole result from there.
     settings
         The settings.json of an earlier run, to repeat it. Other arguments override it.
+    cache
+        A folder in which finished work is kept, so that it is not done again. Several studies may
+        share one. By default it lies in `out`.
     report
         False writes only the tables.
     workers
@@ -84,20 +114,6 @@ def run_study(
     >>> result.effects.nsmallest(1, "p")["channel"].isin(truth.targets).item()
     True
     """
-    return analyse(table, options, out, settings, report, workers, scheduler, progress)[0]
-
-
-def analyse(
-    table: Any,
-    options: dict[str, Any],
-    out: PathLike | None = None,
-    settings: PathLike | None = None,
-    report: bool = True,
-    workers: int | None = None,
-    scheduler: Any = None,
-    progress: bool | None = None,
-) -> tuple[StudyResult, Outcome]:
-    """As `run_study`, with all that the report is made from."""
     check_names(options)
     warnings: list[str] = []
     with _noting(warnings):
@@ -106,36 +122,159 @@ def analyse(
         if table is None:
             raise ValueError("Give a table of recordings, a BIDS folder, or earlier settings.")
         folder = None if out is None else checked_folder(out, table)
-        pool = Workers(folder, workers, scheduler, progress)
-        plan = plan_study(table, {**options, "out": folder})
+        kept = Cache(
+            writable_folder("cache", cache) if cache else folder and folder / DEFAULT_FOLDER
+        )
+        study, requests = _plan(table, options, Workers(kept, workers, scheduler, progress), folder)
 
     with ExitStack() as stack:
         if folder is not None:
             stack.enter_context(held_folder(folder))
-        with _noting(warnings), keep_workers():
-            measured = measure_study(plan, pool)
-        with _noting(warnings):
-            fits = [
-                plan.model.fit(each, plan.design, workers, progress) for each in measured.values
-            ]
-
-        outcome, sources = Outcome(plan, measured, fits), measured.sources
-        result = StudyResult(
-            effect_table(fits),
-            value_table(measured.values),
-            bad_channel_table(sources),
-            {source.file: source.left_out for source in sources if source.left_out},
-            used_settings(plan, options, sources, fits),
-            tuple(warnings),
-            {effect.label: effect.title for fit in fits for effect in fit.effects},
-            measured.cases.drop(columns=["blink_rate", "eog_level"]),
-            {each.request.measure.name: labelled_arrays(each) for each in measured.values},
-            methods(outcome),
-        )
+        with kept.held():
+            stored = None if settings is None else as_path("settings", settings)
+            result = _work(study, requests, options, warnings, stored)
         if folder is not None:
-            write_results(folder, result, outcome, report=report)
-            pool.cache.tidy()
-    return result, outcome
+            write_results(folder, result, report=report)
+    return result
+
+
+def _plan(
+    table: Any, given: Mapping[str, Any], workers: Workers, out: Path | None
+) -> tuple[Study, list[Request]]:
+    """Check all that can be checked from the table and the headers."""
+    options = checked_options(given)
+    measures = chosen_measures(options)
+    study = read_inputs(table, options, [measure.name for measure in measures], workers, out)
+    setups = [(measure, setup_of(measure, study)) for measure in measures]
+    study = find_epochs(study, lambda fs: max(each.samples(setup, fs) for each, setup in setups))
+    n_epochs = np.concatenate([trials.counts() for trials in study.trials])
+    check_design(study.design, study.table.condition, n_epochs)
+    study = check_steps(study)
+    requests = [request_for(measure, study, rehearses=True) for measure in measures]
+    _check_size(study, requests)
+    check_model(study, requests)
+    return study, requests
+
+
+def _check_size(study: Study, requests: Sequence[Request]) -> None:
+    in_memory, on_disk, sizes = 0, 0, []
+    for request in requests:
+        n_cells, rows = (
+            math.prod(request.cell_shape),
+            [len(request.row_events(t)) for t in study.trials],
+        )
+        in_memory += (_BYTES_PER_VALUE * max(rows) + _BYTES_PER_TEST) * n_cells
+        on_disk += 9 * sum(rows) * n_cells * (2 if study.out else 1)  # and again when it is saved
+        sizes.append(f"{request.name} has {sum(rows):,} rows of {n_cells:,} cells")
+    require_memory(
+        in_memory,
+        f"In this study {listing(sizes)}. Fewer cells come from --region, a seed or named --pairs, "
+        "fewer or narrower bands, a shorter --epoch or, for erp, --lowpass; fewer rows from a "
+        "longer --segment.",
+    )
+    require_disk(on_disk, study.out)
+
+
+def _work(
+    study: Study,
+    requests: list[Request],
+    given: Mapping[str, Any],
+    warnings: list[str],
+    stored: Path | None,
+) -> StudyResult:
+    passes: list[tuple[Study, list[Request]]] = []
+    cubes: dict[str, Cube] = {}
+    unfit: dict[str, dict[str, str]] = {}
+    inspected: dict[int, Any] = {}
+    with _noting(warnings), keep_workers():
+        study = clean(_serving(without_empty_files(study), requests), FOR_ALL_MEASURES)
+        # Each cleaning can find frequencies that are of no use, so the requests are made anew.
+        groups = _by_highpass(study, [request_for(each.measure, study) for each in requests])
+        for highpass, served in groups.items():
+            own = clean(_serving(study.choosing(highpass=highpass), served), FOR_EACH_HIGHPASS)
+            served = [request_for(each.measure, own) for each in served]
+            found, lacking, seen = measure_study(
+                own, served, for_one_recording, inspects=not passes
+            )
+            cubes, unfit, inspected = cubes | found, unfit | lacking, inspected | seen
+            passes.append((own, served))
+
+    with _noting(warnings):
+        first, final = passes[0][0], {each.name: each for _, served in passes for each in served}
+        study, cubes = _without_unused_files(study, first, cubes, unfit)
+        measured, requests = [], [final[each.name] for each in requests]
+        for request in requests:
+            warn_of_gaps(request, cubes[request.name], first, inspected)
+            cube = mark_outliers(cubes[request.name], study)
+            modelled = cube.all_modelled(study.out)
+            measured.append((request, cube, modelled, *fit_model(request, cube, modelled, study)))
+        epochs = epoch_table(study, {request.name: cube for request, cube, *_ in measured})
+        warn_of_losses(study, epochs)
+
+    fits, review = [fit for *_, fit, _ in measured], review_path(study)
+    result = assemble(
+        study,
+        measured,
+        epochs,
+        {signal.index: restored_channels(signal) for signal in first.signals},
+        inspected,
+        settings=used_settings(replace(study, options=first.options), given, requests, fits),
+        warnings=warnings,
+        cleaning=list(_cleaning_in_words(study, passes)),
+        paths=[stored, review, review and review.absolute()],
+    )
+    return replace(result, methods=methods(result))
+
+
+def _cleaning_in_words(
+    study: Study, passes: Sequence[tuple[Study, list[Request]]]
+) -> Iterator[tuple[list[str], list[str]]]:
+    """The sentences of the shared steps, and then of each pass with the measures that it served."""
+    yield [], [step.describe(study) for step in FOR_ALL_MEASURES]
+    used = {signal.index for signal in study.signals}
+    for own, served in passes:
+        own = replace(own, signals=[signal for signal in own.signals if signal.index in used])
+        yield [each.name for each in served], [step.describe(own) for step in FOR_EACH_HIGHPASS]
+
+
+def _without_unused_files(
+    study: Study, cleaned: Study, cubes: dict[str, Cube], unfit: Mapping[str, Mapping[str, str]]
+) -> tuple[Study, dict[str, Cube]]:
+    """Leave out the files that serve no measure, and tell each Cube of the others that it lacks."""
+    reasons = {signal.file: signal.left_out for signal in cleaned.left_out}
+    for file in set.intersection(*map(set, unfit.values())):
+        reasons[file] = unfit[min(unfit)][file]
+    study = study.with_signals(
+        signal.leaving_out(why) if (why := reasons.get(signal.file)) else signal
+        for signal in study.signals
+    )
+    for name, files in unfit.items():
+        for file in (file for file in files if file not in reasons):
+            warn(f"{file}: Left out of {name}, because {files[file]}.")
+            told = (*cubes[name].methods, f"{file} gave no {name}, because {files[file]}.")
+            cubes[name] = replace(cubes[name], methods=told)
+    return study, cubes
+
+
+def _serving(study: Study, requests: Sequence[Request]) -> Study:
+    """Tell the cleaning what these measures need, in no order that the flags could change."""
+    return replace(
+        study,
+        ranges=tuple(sorted({band for request in requests for band in request.ranges})),
+        follows_time=any(request.times is not None for request in requests),
+        needs_true_unit=any(request.needs_true_unit for request in requests),
+    )
+
+
+def _by_highpass(study: Study, requests: Sequence[Request]) -> dict[Any, list[Request]]:
+    """Measures with one high-pass share a pass through the recordings. The highest goes first."""
+    given, groups = study.options["highpass"], dict[Any, list[Request]]()
+    for request in requests:
+        edge = (
+            default_highpass(request.measure.highpass, request.ranges) if given == AUTO else given
+        )
+        groups.setdefault(edge, []).append(request)
+    return dict(sorted(groups.items(), key=lambda item: -(item[0] or 0)))
 
 
 @contextmanager
@@ -149,6 +288,10 @@ def _noting(noted: list[str]) -> Iterator[None]:
             warn(message)
 
 
+def help_text(declared: Option) -> str:
+    return declared.help.replace("{measures}", ", ".join(MEASURES))
+
+
 def _list_the_options() -> None:
     """Show them to `help` and to editors, as if each were written out above."""
     signature = inspect.signature(run_study)
@@ -157,9 +300,9 @@ def _list_the_options() -> None:
     added = [inspect.Parameter(name, keyword, default=o.default) for name, o in OPTIONS.items()]
     run_study.__signature__ = signature.replace(parameters=[first, *added, *own])  # type: ignore[attr-defined]
     indent: dict[str, Any] = {"initial_indent": 8 * " ", "subsequent_indent": 8 * " "}
+    texts = {name: f"``{each.flag}``: {help_text(each)}." for name, each in OPTIONS.items()}
     entries = "".join(
-        f"    {name}\n{textwrap.fill(f'``{declared.flag}``: {declared.help}.', 100, **indent)}\n"
-        for name, declared in OPTIONS.items()
+        f"    {n}\n{textwrap.fill(text, 100, **indent)}\n" for n, text in texts.items()
     )
     documented = textwrap.indent(inspect.cleandoc(run_study.__doc__ or ""), "    ").lstrip()
     run_study.__doc__ = documented.replace("    **options\n", f"{entries}    **options\n")

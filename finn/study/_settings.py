@@ -1,38 +1,23 @@
-"""All options of a study, and settings.json, from which a run can be repeated."""
+"""settings.json, from which a run can be repeated."""
 
 import json
 import shlex
 from collections.abc import Mapping, Sequence
-from dataclasses import MISSING
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import finn
-from finn.core.errors import suggestion, warn
+from finn.core.errors import listing, suggestion, warn
 from finn.core.files import existing_file
 from finn.core.types import PathLike
-from finn.study._epochs import Cutting
-from finn.study._measures import MEASURES
-from finn.study._model import ALPHA, Fit, Model
-from finn.study._options import Option, options_of
-from finn.study._plan import Plan
-from finn.study._scope import NAMED_BANDS, Scope
-from finn.study._sources import Selection
-from finn.study._steps import SHAPING, SURVEYING, Review
-from finn.study._steps.review import FILE_NAME
-from finn.study._stream import Source
-from finn.study._values import Exclusions
-
-GROUPS: dict[str, dict[str, Option]] = {
-    "what to measure": options_of([Scope, *MEASURES.values()]),
-    "recordings": options_of([Selection]),
-    "events and segments": options_of([Cutting]),
-    "cleaning": options_of([*SHAPING, *SURVEYING]),
-    "statistics": options_of([Model, Exclusions]),
-}
-OPTIONS = {name: declared for group in GROUPS.values() for name, declared in group.items()}
+from finn.study._clean.review import FILE_NAME, is_reviewed, review_path
+from finn.study._inputs import Study
+from finn.study._measure import Request
+from finn.study._measure.request import NAMED_BANDS
+from finn.study._model import ALPHA, Fit
+from finn.study._options import AUTO, OPTIONS, Option
 
 # Giving one of these sets aside what a settings file says of the others.
 _ALTERNATIVES = [("band", "bands"), ("seed_channel", "pairs")]
@@ -45,15 +30,9 @@ _OUTCOMES = (
     "sampling_rates",
     "reviewed",
     "other_formulas",
+    "own_measures",
     "chosen_by_finn",
 )
-
-
-def check_names(options: Mapping[str, Any]) -> None:
-    for name in options:
-        if name not in OPTIONS:
-            hint = suggestion(name, OPTIONS)
-            raise TypeError(f"run_study() got an unexpected keyword argument {name!r}.{hint}")
 
 
 def with_stored(path: PathLike, table: Any, given: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
@@ -65,18 +44,18 @@ def with_stored(path: PathLike, table: Any, given: Mapping[str, Any]) -> tuple[A
         raise ValueError(f"Cannot read the settings in {file}: {error}.") from None
     if not isinstance(stored, dict) or "measure" not in stored:
         raise ValueError(f"{file} is not the settings.json of a study.")
-    keys = [*(declared.stored_as for declared in OPTIONS.values()), *_OUTCOMES]
-    for key in stored:
-        if key not in keys:
-            raise ValueError(f"{file} has the unknown setting {key!r}.{suggestion(key, keys)}")
-    if stored.get("finn_version", finn.__version__) != finn.__version__:
-        warn(f"{file} is from finn {stored['finn_version']}, and this is {finn.__version__}.")
+    if stored.get("own_measures") and "measure" not in given:
+        raise ValueError(
+            f"The study of {file} used a measure of your own, {listing(stored['own_measures'])}. "
+            "Give it again, as in run_study(settings=..., measure=YourMeasure())."
+        )
+    _set_aside_what_is_gone(stored, file, given)
 
     options, chosen = {}, stored.get("chosen_by_finn") or {}
     for name, declared in OPTIONS.items():
-        value = stored.get(declared.stored_as, declared.formerly)
+        value = stored.get(declared.stored_as, declared.default)
         # What finn chose is left to it again, unless it has been edited. Null is "off" or "unused".
-        is_left = value is MISSING or (name in chosen and chosen[name] == value)
+        is_left = value is declared.default or (name in chosen and chosen[name] == value)
         if not is_left and (value is not None or name == "highpass"):
             options[name] = value
     if stored.get("other_formulas") and "chosen_by_finn" not in stored:
@@ -92,55 +71,67 @@ def with_stored(path: PathLike, table: Any, given: Mapping[str, Any]) -> tuple[A
     return table, options | dict(given)
 
 
+def _set_aside_what_is_gone(stored: dict[str, Any], file: Path, given: Mapping[str, Any]) -> None:
+    """Take out what this finn no longer offers, and say what will take today's default."""
+    gone = [f"--masked {stored.pop('masked')}"] if "masked" in stored else []
+    if stored.get("restored") == "keep":
+        gone.append(f"--restored {stored.pop('restored')}")
+    keys = [*(declared.stored_as for declared in OPTIONS.values()), *_OUTCOMES]
+    for key in stored:
+        if key not in keys:
+            raise ValueError(f"{file} has the unknown setting {key!r}.{suggestion(key, keys)}")
+    unstated = [o.flag for n, o in OPTIONS.items() if o.stored_as not in stored and n not in given]
+    notes = [f"It states {listing(gone)}, which finn no longer has."] * bool(gone)
+    notes += [f"It does not state {listing(unstated, 99)}."] * bool(unstated)
+    notes += ["Those take today's defaults."] * bool(notes)
+    if (version := stored.get("finn_version", finn.__version__)) != finn.__version__:
+        notes.insert(0, f"It is from finn {version}, and this is {finn.__version__}.")
+    if notes:
+        warn(f"{file}: {' '.join(notes)}")
+
+
 def used_settings(
-    plan: Plan, given: Mapping[str, Any], sources: Sequence[Source], fits: Sequence[Fit]
+    study: Study, given: Mapping[str, Any], requests: Sequence[Request], fits: Sequence[Fit]
 ) -> dict[str, Any]:
     """Flat, with null for an option that played no part."""
-    holders = [plan.selection, plan.scope, plan.cutting, plan.exclusions, plan.model, *plan.steps]
-    holders += [*plan.cleanings[0].steps]
-    used = dict.fromkeys(OPTIONS)
-    for holder in holders:
-        used |= {name: getattr(holder, name) for name in options_of([holder])}
-    for request in reversed(plan.requests):
-        measure = request.measure
-        own = {name: getattr(measure, name) for name in options_of([measure])}
-        used |= {k: v for k, v in (own | measure.used_options(request.setup)).items() if k in used}
-
-    reviewed = [source.file for source in sources if "reviewed" in source.notes]
-    review = next(step for step in plan.steps if isinstance(step, Review))
-    seeds = [each.places.seed for each in plan.requests if each.places.seed]
-    table, bands = plan.sources.table, plan.scope.band
+    used = dict(study.options)
+    for request in reversed(requests):
+        own = request.measure.used_options(request.setup)
+        used |= {name: value for name, value in own.items() if name in used}
+    reviewed = [s.file for s in (*study.signals, *study.left_out) if is_reviewed(s)]
+    seeds = [each.places.seed for each in requests if each.places.seed]
+    bands, mains, table = used["band"], used["notch"], study.table
     used |= {
-        "measure": ",".join(request.measure.name for request in plan.requests),
+        "measure": ",".join(request.name for request in requests),
         "band": bands[0] if bands and len(bands) == 1 else bands,
+        "notch": None if mains == AUTO else mains[0] if len(mains or ()) == 1 else mains or "none",
         "seed_channel": seeds[0] if seeds else None,
         "condition": table.condition,
         "formula": fits[0].formula,
-        "review_file": str(review.path.absolute()) if reviewed and review.path else None,
-        "test": plan.model.test,
-        "masked": used["masked"] or given.get("masked", OPTIONS["masked"].default),
+        "review_file": str(path.absolute()) if reviewed and (path := review_path(study)) else None,
     }
-    if not plan.model.is_permuted:
+    if used["correction"] not in ("max", "cluster"):
         used |= {"n_permutations": None, "rng": None}
     chosen = {
         name: value
         for name, value in used.items()
-        if value not in (None, OPTIONS[name].default) and _is_left_to_finn(name, given)
+        if value != OPTIONS[name].default and _is_left_to_finn(name, given)
+        if (value is not None or name == "highpass") and name != "review_file"
     }
-    chosen.pop("review_file", None)
-    cases = plan.design.cases
+    cases = study.design.cases
     settings = {
         "finn_version": finn.__version__,
         "table": None if table.origin is None else str(table.origin.absolute()),
         **{OPTIONS[name].stored_as: value for name, value in used.items()},
         "other_formulas": {
-            fit.values.request.measure.name: fit.formula
-            for fit in fits
+            request.name: fit.formula
+            for request, fit in zip(requests, fits, strict=True)
             if fit.formula != fits[0].formula
         },
+        "own_measures": [request.name for request in requests if not request.is_finns],
         "baseline": cases["condition"].cat.categories[0] if "condition" in cases else None,
         "alpha": ALPHA,
-        "sampling_rates": sorted({source.fs for source in sources}),
+        "sampling_rates": sorted({signal.fs for signal in study.signals}),
         "reviewed": reviewed,
         "chosen_by_finn": chosen,
     }
@@ -157,7 +148,7 @@ def command_line(settings: Mapping[str, Any], out: str) -> str:
     """The command that gives these settings."""
     words = ["finn", "study", settings["table"] or "TABLE"]
     for name, declared in OPTIONS.items():
-        value = settings[declared.stored_as]
+        value = settings.get(declared.stored_as, declared.default)
         is_default = value == declared.default or name in settings["chosen_by_finn"]
         if not is_default and name != "review" and (value is not None or name == "highpass"):
             words += [word for use in _uses(declared, value) for word in use]
@@ -171,12 +162,12 @@ def _uses(declared: Option, value: Any) -> list[list[str]]:
         return f"{item:.15g}" if isinstance(item, float) else "none" if item is None else str(item)
 
     flag = declared.flag
-    if value is True:
-        return [[flag]]
+    if isinstance(value, bool):
+        return [[flag if value else flag.replace("--", "--no-")]]
     if declared.spelling.get("nargs"):
         return [[flag, *map(spelled, pair)] for pair in np.reshape(value, (-1, 2)).tolist()]
     if isinstance(value, dict):
-        mark = "-" if declared.name == "bands" else ","
+        mark = "-" if declared.flag == "--bands" else ","
         texts = {
             key: v if isinstance(v, str) else mark.join(map(spelled, v)) for key, v in value.items()
         }
@@ -187,5 +178,5 @@ def _uses(declared: Option, value: Any) -> list[list[str]]:
             [flag, k if is_plain[k] else f"{k}={text}" if k else text] for k, text in texts.items()
         ]
     if isinstance(value, list):
-        return [[flag, ",".join(v if isinstance(v, str) else ":".join(v) for v in value)]]
+        return [[flag, ",".join(":".join(v) if isinstance(v, list) else spelled(v) for v in value)]]
     return [[flag, spelled(value)]]

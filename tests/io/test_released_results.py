@@ -1,4 +1,4 @@
-"""A store that the first release wrote, with one of each of its results. Never write it again.
+"""A store that a released finn wrote, with one of each of its results. Never write it again.
 
 Beside the results it holds what `described` said of them at the time.
 """

@@ -10,13 +10,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from finn import FinnWarning, basic, sfc, simulate, spectral
+from finn.cli._demo import write_bids
 from finn.io import Recording, read_recording, write_recording
-from finn.study import Measure, _measuring, run_study
-from finn.study._comparable import equal_counts
-from finn.study._demo import write_bids
+from finn.study import Measure, _cube, run_study
 from finn.study._epochs import _tiles
-from finn.study._measures import MEASURES
-from finn.study._settings import OPTIONS
+from finn.study._measure import MEASURES
+from finn.study._measure.comparable import equal_counts
+from finn.study._options import OPTIONS
 
 pytestmark = pytest.mark.slow
 
@@ -76,7 +76,7 @@ def test_events_that_cannot_work_are_refused(oddball, options, message):
 
 @pytest.mark.parametrize("on_disk", [False, True])
 def test_values_are_those_of_the_public_functions(oddball, monkeypatch, on_disk):
-    monkeypatch.setattr(_measuring, "_POOLED_BYTES", 1 if on_disk else 10**9)
+    monkeypatch.setattr(_cube, "IN_MEMORY_BYTES", 1 if on_disk else 10**9)
     measures = "power,erp,itc,time-frequency,wpli"
     result = run_study(oddball, **EVENTS, band=(15, 30), measure=measures, pairs="C3:C4")
     epochs = rare_epochs(oddball)
@@ -122,7 +122,7 @@ def test_a_channel_that_rests_on_one_value_costs_the_others_no_trials(tmp_path):
 
 def test_a_subject_who_lacks_a_condition_gets_the_others_count():
     counts = np.array([[80, 20], [80, 16], [80, 12], [80, 0]])
-    files, subjects, itc = list("abcd"), np.arange(4), MEASURES["itc"]()
+    files, subjects, itc = list("abcd"), np.arange(4), MEASURES["itc"]({})
     assert equal_counts(itc, counts, files, subjects, is_between=False) == [20, 16, 12, 16]
     assert equal_counts(itc, counts, files, subjects, is_between=True) == [12] * 4
 

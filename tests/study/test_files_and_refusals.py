@@ -11,10 +11,11 @@ from finn.cli import main
 from finn.core import memory
 from finn.core.files import held_folder
 from finn.io import Recording, load, write_recording
-from finn.study import _output, _result, _run, run_study
-from finn.study._table import load_table
+from finn.study import _output, _run, run_study
+from finn.study._inputs.table import load_table
+from finn.study._result import values as value_tables
 
-FILES = {"effects.csv", "values.csv", "settings.json", "topoplot.png", "report.html"}
+FILES = {"effects.csv", "values.csv", "epochs.csv", "settings.json", "topoplot.png", "report.html"}
 
 
 class Page(HTMLParser):
@@ -57,7 +58,8 @@ def test_the_files_hold_the_settings_really_used(make_study, tmp_path):
     assert set(contents(out)) == FILES
     effects = pd.read_csv(out / "effects.csv")
     assert " ".join(effects.columns) == (
-        "channel effect estimate se df p p_corrected n measure band partner freq time lower upper"
+        "channel effect estimate se df p p_corrected n measure band partner freq time lower upper "
+        "unit cluster reason"
     )
     assert effects[["partner", "freq", "time"]].isna().all(axis=None)
     assert effects[["measure", "band"]].drop_duplicates().to_numpy().tolist() == [
@@ -74,7 +76,7 @@ def test_the_files_hold_the_settings_really_used(make_study, tmp_path):
     for phrase in (
         "notch filtered at 60 Hz",
         "re-referenced to the average",
-        "segment of 5 s",
+        "segments of 5 s",
         "40–45 Hz lay more than 4 robust",
         "Outliers were not removed",
         "Benjamini-Hochberg",
@@ -201,7 +203,18 @@ def set_cell(column, value):
         (None, "--highpass 40 --lowpass 35", "must lie above the high-pass"),
         (None, "--correction max --permutations 1000000000", "1,000,000"),
         (None, "--correction cluster --region a=Fz --region b=Cz", "use the correction max"),
-        (lambda rows: rows[:4], "--test robust", "subjects"),
+        (None, "--lowpass 20", "8-30 Hz reaches beyond --lowpass 20"),
+        (None, "--highpass 10", "8-30 Hz reaches beyond --highpass 10"),
+        (None, "--segment 0.1", "smoothed over 30 Hz, which is wider than the band"),
+        (None, "--band 0.0001 0.0002 --measure burst-rate", "less than one of its cycles"),
+        (None, "--trigger-mask high", "such as 255 or 0xFF"),
+        (None, "--include EMGG", "Did you mean 'EMG'"),
+        (None, "--measure pac --phase-band 8 12 --band 50 60", "20 Hz"),
+        (
+            lambda rows: rows.assign(age=[60 + n // 2 for n in range(12)]),
+            "--formula value~condition*log(age)+(1|subject)",
+            "where log(age) is 0, far from every subject. Centre it",
+        ),
         (None, "--measure dac --seed-channel Czz", "Did you mean 'Cz'"),
         (None, "--measure psi", "needs a seed channel"),
         (None, "--band 60 90", "above the Nyquist frequency of 80 Hz"),
@@ -229,7 +242,7 @@ def test_one_clear_message_before_any_work(
     edit_table(shutil.copy(plain_study, table), change or (lambda rows: rows))
     out.mkdir()
     (out / "effects.csv").write_text("earlier")
-    monkeypatch.setattr(_run, "measure_study", lambda *_: pytest.fail("the work was started"))
+    monkeypatch.setattr(_run, "_work", lambda *_: pytest.fail("the work was started"))
     assert command(table, out, *options.split()) == 1
     (line,) = capsys.readouterr().err.splitlines()
     assert line.startswith("finn: error: ")
@@ -269,7 +282,7 @@ def test_nothing_of_an_earlier_run_is_left_beside_the_new_tables(make_study, tmp
     (out / ".finn-partial-killed").mkdir()
     assert command(table, out, "--no-report") == 0
     left = {path.name for path in out.iterdir()}
-    assert left == {"effects.csv", "values.csv", "settings.json", ".finn-finished"}
+    assert left == FILES - {"topoplot.png", "report.html"} | {"result.store", ".finn-finished"}
 
 
 def test_a_second_run_in_one_folder_is_refused(plain_study, tmp_path):
@@ -286,7 +299,7 @@ def test_a_table_keeps_columns_that_are_named_like_the_labels(make_study, edit_t
 
 @pytest.mark.slow
 def test_values_too_many_for_a_spreadsheet_go_into_a_store(plain_study, tmp_path, monkeypatch):
-    monkeypatch.setattr(_result, "SPREADSHEET_ROWS", 1000)
+    monkeypatch.setattr(value_tables, "SPREADSHEET_ROWS", 1000)
     options = {"band": (8, 30), "measure": "spectrum,power", "report": False}
     result = run_study(plain_study, out=tmp_path, **options)
     assert set(pd.read_csv(tmp_path / "values.csv")["measure"]) == {"power"}
@@ -297,8 +310,9 @@ def test_values_too_many_for_a_spreadsheet_go_into_a_store(plain_study, tmp_path
 
 
 def test_a_request_that_cannot_fit_is_refused_with_its_size(plain_study, monkeypatch):
-    monkeypatch.setattr(memory, "_ALWAYS_FITS", 0)
-    monkeypatch.setattr(memory, "_available", lambda: 10**6)
+    monkeypatch.setattr(memory, "_ALWAYS_FITS", 10**6)
+    monkeypatch.setattr(_run, "_BYTES_PER_TEST", 10**4)
+    monkeypatch.setattr(memory, "_available", lambda: 10**5)
     with pytest.raises(ValueError, match=r"needs .* MiB.*wpli has 240 rows of 180 cells.*--region"):
         run_study(
             plain_study,

@@ -7,6 +7,7 @@ import pytest
 from scipy import signal
 
 from finn import FinnWarning
+from finn.core.errors import collect_warnings
 from finn.io import Recording, write_recording
 from finn.study import run_study
 
@@ -71,8 +72,9 @@ def test_marked_stretches_are_gaps(study_of, suffix, label):
         result = run_study(table, **ALPHA)
     assert estimates(result).abs().max() < 0.7
     assert result.epochs["with_gaps"].tolist() == [0, 1] * 6
-    with pytest.warns(FinnWarning, match="Blinks differ"):  # the movement looks like them
-        assert estimates(run_study(table, **ALPHA, ignore_marks=True)).min() > 1
+    with pytest.warns(FinnWarning, match="Movements differ"):
+        kept = run_study(table, **ALPHA, ignore_marks=True, bad_stretches=False)
+    assert estimates(kept).min() > 1
 
 
 def test_a_channel_that_its_file_marks_is_bad_and_invents_no_effect(study_of):
@@ -82,12 +84,10 @@ def test_a_channel_that_its_file_marks_is_bad_and_invents_no_effect(study_of):
         return data, {"bad": ["P3"] * is_task}
 
     table = study_of(make, "_raw.fif")
-    with pytest.warns(FinnWarning, match="How often P3 was bad differs by condition"):
-        result = run_study(table, **ALPHA)
+    result = run_study(table, **ALPHA)
     assert result.bad_channels["reason"].tolist() == ["marked in the file"] * 6
     assert not hits(result)
-    with pytest.warns(FinnWarning, match="can pass for an effect"):
-        assert estimates(run_study(table, **ALPHA, restored="keep"))["P3"] < -1
+    assert result.effects.set_index("channel")["reason"]["P3"].startswith("Fewer than 3 subjects")
 
 
 def test_a_flat_reference_gets_its_signal_back(study_of):
@@ -113,10 +113,11 @@ def test_spare_inputs_stay_out_of_the_average(study_of):
         data[16:] += is_task * 40 * noise(rng, 1, (6, 15))
         return data, {"names": [f"A{n}" for n in range(1, 17)] + ["EXG1", "EXG2", "EXG3"]}
 
-    assert hits(run_study(study_of(make), **ALPHA, reference="average")) == ["EXG1", "EXG2", "EXG3"]
+    found = run_study(study_of(make), **ALPHA, reference="average", include="EXG1,EXG2")
+    assert hits(found) == ["EXG1", "EXG2"]
+    assert "neither brain nor muscle" in found.effects["reason"].iloc[-1]
 
 
-@pytest.mark.filterwarnings("ignore:The EOG's power")
 def test_partners_are_of_one_kind_and_the_same_in_every_file(study_of):
     def make(rng, subject, is_task):
         rhythm = 10 * noise(rng, 1, (7, 14))
@@ -132,21 +133,22 @@ def test_partners_are_of_one_kind_and_the_same_in_every_file(study_of):
 def test_a_file_in_another_unit_is_named_and_can_be_mended(study_of):
     right = run_study(study_of(lambda rng, *_: eeg(rng)), **ALPHA)
     table = study_of(lambda rng, subject, is_task: eeg(rng) / 1000 ** (subject * is_task == 3))
-    with pytest.warns(FinnWarning) as caught:
+    with pytest.raises(ValueError, match=r"3_1\.vhdr \(0\.001.*--unit"), collect_warnings():
         run_study(table, **ALPHA)
-    assert any("3_1.vhdr (0.001" in str(each.message) for each in caught)
+    with collect_warnings():  # a share has no unit
+        assert not hits(run_study(table, **ALPHA | {"measure": "relative-power"}))
     mended = run_study(table, **ALPHA, unit={table["file"][7]: "mV"})
     np.testing.assert_allclose(estimates(mended), estimates(right), atol=1e-5)
 
 
-def test_mixed_references_warn_unless_they_are_replaced(study_of):
+def test_mixed_references_are_refused_unless_they_are_replaced(study_of):
     def make(rng, subject, is_task):
         data = eeg(rng)
         data -= 5 * noise(rng, 1) if is_task else data.mean(axis=0)
         return data, {"names": [name + ("-LE" if is_task else "-AVG") for name in CAP]}
 
     table = study_of(make, ".edf")
-    with pytest.warns(FinnWarning, match="different references: average in .*; linked ears in"):
+    with pytest.raises(ValueError, match=r"different references: average in .*; linked ears in"):
         run_study(table, **ALPHA)
     assert estimates(run_study(table, **ALPHA, reference="average")).abs().max() < 0.7
 
@@ -160,12 +162,16 @@ def test_depth_contacts_are_not_restored_but_can_be_paired(study_of):
         return data, {"names": names}
 
     table = study_of(make, ".edf")
-    assert run_study(table, **ALPHA).bad_channels["restored"].tolist() == [False, False]
-    values = run_study(table, **ALPHA, reference="bipolar").values
+    with pytest.warns(FinnWarning, match="need not lie in one place in two patients"):
+        pooled = run_study(table, **ALPHA)
+    assert pooled.effects["p"].isna().all()
+    assert pooled.bad_channels["restored"].tolist() == [False, False]
+    assert run_study(table, **ALPHA, region={"deep": "A1,A2"}).effects["p"].notna().all()
+    values = run_study(table, **ALPHA, reference="bipolar", include="all").values
     assert values["channel"].nunique() == 15
     assert set(values.loc[values["excluded"] == "bad", "channel"]) == {"C2-C3", "C3-C4"}
-    # Two independent contacts of 10 µV, spread over 64 Hz, in 5.1 Hz of bins.
-    assert values["value"].mean() == pytest.approx(10 * np.log10(200 * 5.1 / 64), abs=0.15)
+    # Two independent contacts of 10 µV, spread over 64 Hz, in 5 Hz.
+    assert values["value"].mean() == pytest.approx(10 * np.log10(200 * 5 / 64), abs=0.15)
 
 
 @pytest.mark.parametrize("reference", ["average", "laplacian", "bipolar"])
@@ -197,7 +203,7 @@ def test_named_references_are_subtracted(study_of):
         result = run_study(table, **ALPHA, reference="m1,M2")
     assert len(result.left_out) == 2
     level = result.values.query("channel == 'Cz'")["value"].mean()
-    assert level == pytest.approx(10 * np.log10(150 * 5.1 / 64), abs=0.3)
+    assert level == pytest.approx(10 * np.log10(150 * 5 / 64), abs=0.3)
 
 
 def test_outliers_stay_unless_asked_for_and_then_unequal_lengths_warn(study_of):
@@ -222,16 +228,17 @@ def test_segments_are_no_evidence_about_a_factor_of_files(study_of):
     np.testing.assert_allclose(main_effect, pooled.effects["estimate"], atol=1e-6)
 
 
-def test_crossed_groups_fall_back_to_satterthwaite(study_of):
+def test_crossed_groups_get_satterthwaites_test_only_on_request(study_of):
     table = study_of(lambda rng, *_: eeg(rng)).assign(room=list("abc") * 4)
     formula = "value ~ condition + (1 + condition | subject) + (1 | room)"
-    with pytest.warns(FinnWarning, match="Satterthwaite's test was used in place"):
-        assert run_study(table, **ALPHA, formula=formula).settings["test"] == "satterthwaite"
-    with pytest.raises(ValueError, match="robust"):
-        run_study(table, **ALPHA, formula=formula, test="robust")
+    with pytest.raises(ValueError, match=r"room are crossed with the subjects.*satterthwaite"):
+        run_study(table, **ALPHA, formula=formula)
+    assert (
+        "Satterthwaite" in run_study(table, **ALPHA, formula=formula, test="satterthwaite").methods
+    )
 
 
-def test_blinks_in_one_condition_warn_until_they_are_removed(study_of):
+def test_blinks_in_one_condition_are_removed_unless_the_user_says_no(study_of):
     def make(rng, subject, is_task):
         starts = np.zeros(SECONDS * FS)
         starts[(FS * (np.arange(1, 38, 3) + rng.uniform(0, 1.5, 13))).astype(int)] = 150 * is_task
@@ -239,11 +246,12 @@ def test_blinks_in_one_condition_warn_until_they_are_removed(study_of):
         return eeg(rng) + reach * np.convolve(starts, np.hanning(FS // 3), "same")
 
     table, delta = study_of(make), {"band": (1, 4), "measure": "power"}
-    with pytest.warns(FinnWarning, match=r"Blinks differ by condition: 0.* in rest, 19.* in task"):
-        assert estimates(run_study(table, **delta))["Fp1"] > 10
-    cleaned = run_study(table, **delta, eyes="ica")
-    assert estimates(cleaned)["Fp1"] < 1
-    assert "0 to 1 in a recording" in cleaned.methods
+    with pytest.warns(FinnWarning, match="Blinks differ between what is compared"):
+        assert estimates(run_study(table, **delta, eyes="keep"))["Fp1"] > 10
+    cleaned = run_study(table, **delta)
+    assert cleaned.effects["p"].notna().all()
+    assert estimates(cleaned).abs().max() < 1  # also downwards, as a component holds brain too
+    assert "6 recordings without such components had those of" in cleaned.methods
 
 
 def test_bad_stretches_are_found(study_of):
@@ -283,10 +291,7 @@ def test_the_notch_follows_the_harmonics_of_a_drifting_mains(make_study):
     options = {"band": (440, 460), "measure": "power", "notch": 50}
 
     def middle(**more):
-        with pytest.warns(FinnWarning, match="removes a part"):
-            values = run_study(table, **options, **more).values.query(
-                "segment == 2 and channel == 'Cz'"
-            )
+        values = run_study(table, **options, **more).values.query("epoch == 1 and channel == 'Cz'")
         return values.groupby("condition")["value"].mean().diff()["on"]
 
     assert abs(middle()) < 0.5

@@ -6,7 +6,7 @@ from scipy import stats
 
 from benchmarks import error_rates
 from benchmarks.null_studies import DESIGNS
-from finn.study._measures import MEASURES
+from finn.study._measure import MEASURES
 
 
 def test_the_benchmark_tries_every_measure():

@@ -35,9 +35,9 @@ def test_power_is_in_db_and_effects_follow_from_the_values(make_study):
     result = run_study(make_study(seconds=100), **POWER, outlier_threshold=2)
     assert_only_pz_doubles(estimates(result))
     values = result.values
-    # White noise of density 2 µV²/Hz, over 22.1 Hz of bins.
+    # White noise of density 2 µV²/Hz, over 22 Hz.
     level = values.loc[values["channel"] == "Cz", "measured"].mean()
-    assert level == pytest.approx(10 * np.log10(2 * 22.1), abs=0.1)
+    assert level == pytest.approx(10 * np.log10(2 * 22), abs=0.1)
     outliers = values[values["excluded"] == "outlier"]
     assert len(outliers)
     assert outliers["value"].isna().all()
@@ -57,11 +57,11 @@ def test_power_is_in_db_and_effects_follow_from_the_values(make_study):
 )
 def test_values_are_those_of_the_public_function(make_study, measure, seed):
     table = make_study()
-    options = {"highpass": None, "masked": "drop", "seed_channel": seed}
+    options = {"highpass": None, "seed_channel": seed}
     result = run_study(table, band=(8, 30), measure=measure, **options)
     recording = read_recording(table.parent / "raw/s0_0.vhdr")
     found = connectivity(recording.data, 160, metrics=[measure], band=(8, 30), block=10)
-    matrices = found[measure].values
+    matrices = np.nan_to_num(found[measure].values)  # what DAC masks counts as 0
     if seed:
         expected = matrices[:, recording.names.index(seed), 0]
     else:
@@ -165,11 +165,7 @@ def test_notch_and_average_reference_remove_what_is_common(make_study):
     table = make_study(contaminate)
     assert estimates(run_study(table, **POWER))["Fz"] > 15
     assert abs(estimates(run_study(table, **POWER, reference="average"))["Fz"]) < 0.5
-    with pytest.warns(FinnWarning, match="notch at multiples of 25 Hz"):
-        notched = run_study(table, **POWER, notch=25).values
-    # Some hum stays within the kernel's reach of a recording's ends.
-    inner = notched.query("channel == 'Fz' and segment in [2, 3]").groupby("condition")["value"]
-    assert abs(inner.mean().diff()["on"]) < 0.5
+    assert abs(estimates(run_study(table, **POWER, notch=25))["Fz"]) < 0.5
 
 
 @pytest.mark.parametrize(
@@ -221,12 +217,9 @@ def test_a_formula_may_use_other_columns_and_the_table_be_a_frame(make_study, mo
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"band": (36, 45), "bad_bands": [(40, 70)]}, "40-70 Hz overlaps the analysed band"),
-        ({"lowpass": 20}, "low-pass at 20 Hz cuts into"),
-        ({"segment": 0.4}, "smoothing of 0.4 s of data is 25 Hz wide"),
+        ({"band": (36, 45), "bad_bands": [(40, 70)]}, "overlaps the analysed band, 36-45 Hz"),
+        ({"lowpass": 20, "band": [(8, 13), (13, 30)]}, "13-30 Hz reaches beyond --lowpass 20"),
         ({"pairs": "all"}, "--pairs was not used"),
-        ({"highpass": 10}, "high-pass at 10 Hz cuts into"),
-        ({"band": (40, 55)}, "Mains hum"),
         ({"seed_channel": "Cz"}, "Power has no seed"),
         ({"formula": "power ~ condition + (1 | subject)", "test": "satterthwaite"}, "false pos"),
     ],

@@ -7,18 +7,20 @@ from dataclasses import replace
 
 import matplotlib
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib import font_manager
 from matplotlib.image import imread
 
 from conftest import skip_outside_ci
 from finn.core.errors import collect_warnings
+from finn.study import run_study
 from finn.study._report import page, wording, write_report
 from finn.study._report.caveats import caveats
 from finn.study._report.drawing import Sheet, figure_style
-from finn.study._report.recordings import loss_rows, recording_rows
+from finn.study._report.outcome import Outcome
+from finn.study._report.recordings import recording_rows
 from finn.study._report.subjects import draw_subjects
-from finn.study._run import analyse
 
 pytestmark = pytest.mark.slow
 
@@ -28,12 +30,13 @@ POWER = {"measure": "power", "band": (8, 13)}
 
 def analysed(table, **options):
     with collect_warnings():
-        return analyse(table, options, workers=1, progress=False)
+        result = run_study(table, **options, workers=1, progress=False)
+    return result, Outcome(result)
 
 
 def written(folder, study):
     folder.mkdir()
-    write_report(folder, *study)
+    write_report(folder, study[0])
     return html.unescape((folder / "report.html").read_text("utf-8"))
 
 
@@ -43,7 +46,7 @@ def doubts_in(text):
 
 def caveats_of(outcome):
     """Each one's text, and whether it is a doubt."""
-    return dict(caveats(outcome, outcome.fits[0]))
+    return dict(caveats(outcome, outcome.measures[0]))
 
 
 def found(said, words):
@@ -142,13 +145,9 @@ def test_odd_recordings_come_first_and_losses_are_counted(make_study, tmp_path):
     assert not any(row.oddities for row in others)
     # The time line is 280 pixels for 40 s.
     assert [path for _, path in lossy.timeline["used"]] == ["M0 0H70M210 0H280"]
-    assert [tuple(row) for row in loss_rows(study[1])] == [
-        ("off", 24, 0, 0, 0, 0),
-        ("on", 14, 6, 0, 4, 10 / 24),
-    ]
     text = written(tmp_path / "out", study)
-    losses = re.search(r'<table id="losses">.*?</table>', text, re.DOTALL)[0]
-    assert re.findall(r">([^<>]+)</td>", losses)[6:] == ["on", "14", "6", "0", "4", "42%"]
+    losses = re.search(r'<table class="losses".*?</table>', text, re.DOTALL)[0]
+    assert re.findall(r">([^<>]+)</td>", losses)[7:] == ["on", "14", "6", "0", "0", "4", "42%"]
     assert "differs by condition: 0% in off, 30% in on" in doubts_in(text)
     assert "raw/s4_0.vhdr (its power is 15 dB above" in doubts_in(text)
 
@@ -159,7 +158,7 @@ def test_the_subject_that_drives_an_effect_is_named(make_study):
         for name in signals:
             signals[name] *= (1 + subject) * (3 if (subject, condition) == (1, "on") else 1)
 
-    [fit] = analysed(make_study(one_responder, seconds=20), **POWER)[1].fits
+    [fit] = analysed(make_study(one_responder, seconds=20), **POWER)[1].measures
     with figure_style(""):
         svg = draw_subjects(fit, fit.effects[0], ["condition"]).svg()
     assert re.findall(r">(00\d)</text>", svg) == ["001"] * 3
@@ -167,7 +166,7 @@ def test_the_subject_that_drives_an_effect_is_named(make_study):
 
 def test_clusters_are_reported_as_clusters(plain_study):
     options = {"measure": "spectrum", "band": (20, 45), "correction": "cluster"}
-    [fit] = analysed(plain_study, **options)[1].fits
+    [fit] = analysed(plain_study, **options)[1].measures
     assert wording.finding(fit, fit.effects[0]).startswith("1 significant cluster among")
     [words] = wording.details(fit, fit.effects[0], 3)
     assert re.fullmatch(r"\d channels? \(Pz.*\), 20 to 3[56].* Hz: mean \+5.* dB, p = 0.031", words)
@@ -186,12 +185,15 @@ def test_equal_runs_write_equal_bytes_whatever_the_users_style(plain, tmp_path):
 
 
 def test_the_picture_has_every_effect_and_the_page_has_a_limit(plain, tmp_path, monkeypatch):
-    result, outcome = plain
-    [fit], [effect] = outcome.fits, outcome.fits[0].effects
-    null = replace(effect, title="null", p_corrected=np.ones_like(effect.p))
-    many = replace(outcome, fits=[replace(fit, effects=[null] * 3 + [effect])])
+    result = plain[0]
+    null, measure = result.effects.assign(p_corrected=1.0), result.findings["measures"]["power"]
+    effects = pd.concat([null] * 3 + [result.effects]).sort_index(kind="stable")
+    [test] = measure["fit"]["tests"]
+    fit = measure["fit"] | {"tests": [test | {"title": "null"}] * 3 + [test]}
+    findings = result.findings | {"measures": {"power": measure | {"fit": fit}}}
+    many = replace(result, effects=effects, findings=findings)
     monkeypatch.setattr(page, "_MOST_EFFECTS_DRAWN", 2)
-    text = written(tmp_path / "many", (result, many))
+    text = written(tmp_path / "many", [many])
     drawn = [path.stem[4:] for path in sorted((tmp_path / "many").rglob("*-subjects.svg"))]
     assert drawn == ["power-null-subjects", "power-on-off-subjects"]
     assert text.count("too many effects to draw") == 2

@@ -2,7 +2,6 @@ import json
 import os
 import pickle
 import shlex
-import shutil
 import subprocess
 import sys
 import time
@@ -12,8 +11,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from finn import cli
-from finn.study import Measure, _blocks, _measuring, _workers, run_study
+from finn import FinnWarning, cli
+from finn.study import Measure, _cache, _cube, _workers, run_study
+from finn.study._measure import blocks
 from finn.study._settings import command_line
 
 pytestmark = pytest.mark.slow
@@ -31,7 +31,7 @@ def attended(monkeypatch):
     def spy(job, source, tasks):
         if done.limit is not None and len(done) >= done.limit:
             raise KeyboardInterrupt
-        done.extend((source.file, type(task).__name__) for task in tasks)
+        done.extend((source.file, task.func.__name__) for task in tasks.values())
         return attend(job, source, tasks)
 
     done, attend = Tasks(), _workers._attend
@@ -57,7 +57,7 @@ def test_an_interrupted_study_resumes_and_only_changes_are_recomputed(
     def tasks():
         return {task for _, task in attended}
 
-    for attended.limit in (5, 13):
+    for attended.limit in (5, 37):
         with pytest.raises(KeyboardInterrupt):
             run()
     attended.limit = None
@@ -70,12 +70,12 @@ def test_an_interrupted_study_resumes_and_only_changes_are_recomputed(
     run(measure="power,imcoh", seed_channel="Cz")
     assert len(attended) == 12
     run(band=(13, 30))
-    assert tasks() == {"Measurement"}
+    assert tasks() == {"measure_recording"}
     run(highpass=2, reference="average")
-    assert tasks() == {"Measurement", "Inspection"}
+    assert tasks() == {"measure_recording", "inspect"}
 
     before = (raw / "s1_0.eeg").stat()
-    shutil.copyfile(raw / "s2_1.eeg", raw / "s1_0.eeg")
+    np.fromfile(raw / "s2_1.eeg", "<f4")[::-1].reshape(-1, 10)[:, ::-1].tofile(raw / "s1_0.eeg")
     os.utime(raw / "s1_0.eeg", ns=(before.st_atime_ns, before.st_mtime_ns))
     changed = run()
     assert {file for file, _ in attended} == {"raw/s1_0.vhdr"}
@@ -88,7 +88,7 @@ def test_a_damaged_or_foreign_cache_is_computed_again(plain_study, attended, tmp
             return os.mkdir, (str(tmp_path / "ran"),)
 
     first = run_study(plain_study, **POWER, out=tmp_path)
-    cut, foreign, *_ = (tmp_path / _workers.CACHE_FOLDER).glob("*/*")
+    cut, foreign, *_ = (tmp_path / _cache.DEFAULT_FOLDER).glob("*.finn")
     cut.write_bytes(cut.read_bytes()[:-9])
     foreign.write_bytes(sha256(pickle.dumps(RunsCode())).digest() + pickle.dumps(RunsCode()))
     attended.clear()
@@ -97,7 +97,7 @@ def test_a_damaged_or_foreign_cache_is_computed_again(plain_study, attended, tmp
     assert not (tmp_path / "ran").exists()
 
 
-@pytest.mark.parametrize(("where", "n_entries"), [("pool", 16), ("cluster", 3)])
+@pytest.mark.parametrize(("where", "n_entries"), [("pool", 40), ("cluster", 3)])
 def test_a_killed_run_resumes_to_the_same_result(plain_study, tmp_path, request, where, n_entries):
     spread = ["--workers", "2"]
     if where == "cluster":
@@ -107,7 +107,9 @@ def test_a_killed_run_resumes_to_the_same_result(plain_study, tmp_path, request,
     with subprocess.Popen(
         [sys.executable, "-m", "finn", *arguments, tmp_path / "a", *spread]
     ) as run:
-        while run.poll() is None and len(list(tmp_path.glob("a/.finn-finished/*/*"))) < n_entries:
+        while (
+            run.poll() is None and len(list(tmp_path.glob("a/.finn-finished/*.finn"))) < n_entries
+        ):
             time.sleep(0.005)
         run.kill()
     assert not (tmp_path / "a" / "effects.csv").exists()
@@ -154,8 +156,8 @@ def test_blocks_do_not_change_the_values(make_study, monkeypatch):
     options = {"band": (8, 13), "measure": "power,spectrum,plv", "pairs": "all", "segment": 4}
     options |= {"notch": 50, "reference": "average"}
     whole = run_study(table, **options).values
-    monkeypatch.setattr(_blocks, "BLOCK_VALUES", 1)
-    monkeypatch.setattr(_measuring, "_POOLED_BYTES", 1)
+    monkeypatch.setattr(blocks, "BLOCK_VALUES", 1)
+    monkeypatch.setattr(_cube, "IN_MEMORY_BYTES", 1)
     in_blocks = run_study(table, **options).values
     assert whole["excluded"].equals(in_blocks["excluded"])
     np.testing.assert_allclose(in_blocks["value"], whole["value"], atol=1e-4)
@@ -188,7 +190,7 @@ def test_settings_and_the_printed_command_repeat_a_run(plain_study, tmp_path, mo
     assert changed.settings["segment"] == 5
 
 
-def test_settings_of_the_first_release_mean_what_they_meant(plain_study, tmp_path):
+def test_what_stored_settings_lack_or_finn_has_dropped_takes_todays_default(plain_study, tmp_path):
     released = {
         "table": str(plain_study),
         "band": [8.0, 30.0],
@@ -202,10 +204,14 @@ def test_settings_of_the_first_release_mean_what_they_meant(plain_study, tmp_pat
         "other_formulas": {},
         "baseline": "off",
         "reviewed": [],
+        "masked": "drop",
+        "restored": "keep",
     }
     (tmp_path / "settings.json").write_text(json.dumps(released))
-    settings = run_study(settings=tmp_path / "settings.json", measure="dac,power").settings
-    expected = {"test": "satterthwaite", "masked": "drop", "highpass": None, "restored": "keep"}
+    said = "--masked drop, --restored keep, which finn no.*not state.*--test.*today's defaults"
+    with pytest.warns(FinnWarning, match=said):
+        settings = run_study(settings=tmp_path / "settings.json", measure="dac,power").settings
+    expected = {"test": "robust", "highpass": None, "restored": "balanced", "outlier_threshold": 2}
     assert expected.items() <= settings.items()
 
     (tmp_path / "settings.json").write_text(json.dumps(released | {"segmnet": 5}))

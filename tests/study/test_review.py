@@ -10,11 +10,10 @@ from qtpy.QtWidgets import QApplication
 
 from finn import FinnWarning
 from finn.cli import main
-from finn.io import Recording, write_recording
+from finn.io import Recording, fingerprint, write_recording
 from finn.study import run_study
-from finn.study._steps import review
 
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:With only 3 subjects")]
+pytestmark = pytest.mark.slow
 
 POWER = {"band": (8, 30), "measure": "power"}
 FIRST = "raw/s0_0.vhdr"
@@ -56,10 +55,10 @@ def bad_channels(result):
 def test_decisions_are_stored_and_reused_until_the_file_changes(make_study, tmp_path, answers):
     table, out = make_study(loud_cz, n_subjects=3), tmp_path / "out"
     chosen = [[FIRST, "Fz", "marked in review"]]
-    answers += [CZ_IS_GOOD_AND_FZ_BAD, (Qt.Key_Space, Qt.Key_Escape), *[[Qt.Key_Return]] * 4]
+    answers += [CZ_IS_GOOD_AND_FZ_BAD, [Qt.Key_Escape], *[[Qt.Key_Return]] * 4]
     options = ["--band", "8", "30", "--measure", "power", "--out", str(out), "--review"]
     assert main(["study", str(table), *options]) == 0
-    assert "In 5, the bad channels were reviewed" in (out / "report.html").read_text("utf-8")
+    assert "In 5 recordings, the bad channels were reviewed" in (out / "report.html").read_text("utf-8")
 
     answers.append([Qt.Key_Return])  # only the cancelled file is asked about again
     assert bad_channels(run_study(table, **POWER, out=out, review=True)) == chosen
@@ -88,21 +87,20 @@ def test_an_interrupted_review_keeps_what_was_decided(make_study, tmp_path, answ
         ('{"format": "finn bad-channel review", "version": 1, "files": {"a": 1}}', "'a' needs"),
     ],
 )
-def test_unusable_decisions_are_refused_and_kept(tmp_path, text, message):
+def test_unusable_decisions_are_refused_and_kept(plain_study, tmp_path, text, message):
     (tmp_path / "review.json").write_text(text)
     with pytest.raises(ValueError, match=message):
-        run_study(tmp_path / "study.csv", **POWER, out=tmp_path, review=True)
+        run_study(plain_study, **POWER, out=tmp_path, review=True)
     assert (tmp_path / "review.json").read_text() == text
 
 
-def test_a_review_needs_a_place_for_its_decisions(tmp_path):
+def test_a_review_needs_a_place_for_its_decisions(plain_study):
     with pytest.raises(ValueError, match="needs out= or review_file="):
-        run_study(tmp_path / "study.csv", **POWER, review=True)
+        run_study(plain_study, **POWER, review=True)
 
 
 def store(path, table, **decision):
-    fingerprint = review._fingerprint(table.parent / FIRST)
-    files = {FIRST: {"bad": [], "fingerprint": fingerprint, **decision}}
+    files = {FIRST: {"bad": [], "fingerprint": fingerprint(table.parent / FIRST), **decision}}
     path.write_text(json.dumps({"format": "finn bad-channel review", "version": 1, "files": files}))
     return path
 
@@ -126,7 +124,7 @@ def test_a_review_still_matches_when_the_file_is_read_otherwise(plain_study, tmp
 
 
 def test_a_review_file_of_version_1_still_applies(tmp_path):
-    """The fixture was written by the first release, for these recordings."""
+    """The fixture is a released finn's, for these recordings. Never write it again."""
     table = write_recordings(tmp_path)
     stored = Path(__file__).with_name("review-version-1.json")
     result = run_study(table, **POWER, review_file=stored)

@@ -116,7 +116,7 @@ def test_a_grid_is_averaged_although_two_scalp_electrodes_were_recorded_with_it(
     ]
     table = table_of(recordings, "_raw.fif", **paired(5))
     values = run_study(table, **ALPHA, reference="average").values
-    expected = 10 * np.log10(100 * 7 / 8 * 5.1 / 50)  # 10 µV over 50 Hz, in 5.1 Hz of bins
+    expected = 10 * np.log10(100 * 7 / 8 * 5 / 50)  # 10 µV over 50 Hz, in 5 Hz
     assert values.query("channel == 'G1'")["value"].mean() == pytest.approx(expected, abs=0.4)
 
 
@@ -133,7 +133,7 @@ def test_a_gap_in_one_channel_does_not_move_its_region(table_of):
     recordings = [Recording(noise(seed, seconds=60), 100, NAMES) for seed in range(10)]
     recordings[1].data[1, 1500:1510] = np.nan
     table = table_of(recordings, **paired(5))
-    with pytest.warns(FinnWarning, match="No channel has enough"):
+    with pytest.warns(FinnWarning, match="Nothing of level could be tested"):
         result = run_study(table, measure=Level(), region={"middle": "C3,Cz,C4"}, highpass=None)
     np.testing.assert_allclose(result.values["value"], (1 + 4 + 9) / 3)
 

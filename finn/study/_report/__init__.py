@@ -1,7 +1,7 @@
-"""The last stage: the study in words and figures."""
+"""The last stage: the study in words and figures. Its only input is the `StudyResult`."""
 
-from finn.study._report.outcome import Outcome
+from finn.study._report.methods import methods
 from finn.study._report.page import FIGURES, PAGE, PICTURE, write_report
-from finn.study._report.wording import methods, summary
+from finn.study._report.wording import summary
 
-__all__ = ["FIGURES", "PAGE", "PICTURE", "Outcome", "methods", "summary", "write_report"]
+__all__ = ["FIGURES", "PAGE", "PICTURE", "methods", "summary", "write_report"]

@@ -8,15 +8,24 @@ import numpy as np
 from finn.core.arrays import finite_mean
 from finn.core.errors import listing
 from finn.core.types import Array, Band
-from finn.study._model import Fit
-from finn.study._quality import differing_levels
-from finn.study._report.outcome import Outcome
-from finn.study._report.wording import number
-from finn.study._steps.reference import Reference
+from finn.electrodes.kinds import POTENTIALS
+from finn.study._report.outcome import MeasureOutcome, Outcome
+from finn.study._result import differing_levels
+from finn.study._words import number
 
 _LEAST_POWER_CHANGE = 0.5  # dB
 _LEAST_SLOPE_CHANGE = 0.15  # in a small study, chance alone gives 0.1
 _SLOPE_RANGE = (2, 40)
+_REFERENCES = {
+    "recorded": "Every electrode's signal holds that of the reference. A change there shows at all "
+    "channels at once, and couples them; --reference offers others.",
+    "average": "The average reference copies a strong source, with its sign turned, into every "
+    "other channel. It is neutral only for some 64 or more electrodes spread evenly over the head.",
+    "laplacian": "The Laplacian needs no reference and lessens volume conduction, but it weakens "
+    "deep and broad sources, and is rough at the edge of the cap and beside restored channels.",
+    "bipolar": "Neighbouring bipolar channels share a contact, which couples them, and what "
+    "reaches both contacts of a pair alike is lost.",
+}
 
 
 class Caveat(NamedTuple):
@@ -25,12 +34,11 @@ class Caveat(NamedTuple):
     """Whether this run's data shows it, beside an effect. It then goes first in the report."""
 
 
-def caveats(outcome: Outcome, fit: Fit) -> list[Caveat]:
-    measure = fit.values.request.measure
+def caveats(outcome: Outcome, measure: MeasureOutcome) -> list[Caveat]:
     found = [Caveat(measure.caveat)] if measure.caveat else []
     for name in measure.confounds:
-        found += _CHECKS[name](outcome, fit) if name in _CHECKS else ()
-    if outcome.plan.model.correction == "cluster":
+        found += _CHECKS[name](outcome, measure) if name in _CHECKS else ()
+    if outcome.settings["correction"] == "cluster":
         found.append(
             Caveat(
                 "A significant cluster shows that there is an effect somewhere in it. It does not "
@@ -41,31 +49,29 @@ def caveats(outcome: Outcome, fit: Fit) -> list[Caveat]:
     return found
 
 
-def _reference(outcome: Outcome, fit: Fit) -> Iterator[Caveat]:
-    step = next(each for each in outcome.plan.cleanings[0].steps if isinstance(each, Reference))
-    if text := step.caveat(outcome.plan.sources.channels):
-        yield Caveat(text)
+def _reference(outcome: Outcome, measure: MeasureOutcome) -> Iterator[Caveat]:
+    if np.isin(outcome.recorded.kinds, POTENTIALS).any():
+        yield Caveat(_REFERENCES.get(outcome.settings["reference"], _REFERENCES["recorded"]))
 
 
-def _conduction(outcome: Outcome, fit: Fit) -> Iterator[Caveat]:
+def _conduction(outcome: Outcome, measure: MeasureOutcome) -> Iterator[Caveat]:
     yield Caveat(
         "Volume conduction alone raises this metric: one source that reaches two sensors couples "
         "them with no lag. wpli and imcoh ignore such coupling."
     )
 
 
-def _power(outcome: Outcome, fit: Fit) -> Iterator[Caveat]:
-    request, (freqs, spectra) = fit.values.request, outcome.spectra
-    name, any_differs = request.measure.title or request.measure.name, False
-    for low, high in request.measure.analysed(request.setup):
-        in_band = spectra[:, _involved(outcome, fit)][..., (freqs >= low) & (freqs <= high)]
+def _power(outcome: Outcome, measure: MeasureOutcome) -> Iterator[Caveat]:
+    freqs, spectra, name, any_differs = outcome.freqs, outcome.spectra, measure.title, False
+    for low, high in measure.ranges:
+        in_band = spectra[:, _involved(outcome, measure)][..., (freqs >= low) & (freqs <= high)]
         levels = finite_mean(finite_mean(in_band, axis=-1), axis=-1)
         for factor, means in _differences(outcome, levels, _LEAST_POWER_CHANGE, "dB"):
             any_differs = True
             yield Caveat(
                 f"Power at {low:g}–{high:g} Hz differs by {factor} too ({means}). A change in the "
                 f"ratio of signal to noise can pass for one in {name}.",
-                _has_hits(fit, (low, high)),
+                _has_hits(measure, (low, high)),
             )
     if not any_differs:
         yield Caveat(
@@ -87,17 +93,17 @@ def _exponents(freqs: Array, levels: Array, top: float) -> Array:
     return np.median((y[:, low] - y[:, high]) / (x[high] - x[low]), axis=1)
 
 
-def _slope(outcome: Outcome, fit: Fit) -> Iterator[Caveat]:
-    freqs, spectra = outcome.spectra
-    top = min(_SLOPE_RANGE[1], outcome.plan.requests[0].setup.lowpass or np.inf, 0.9 * freqs[-1])
-    exponents = _exponents(freqs, finite_mean(spectra[:, _involved(outcome, fit)], axis=1), top)
+def _slope(outcome: Outcome, measure: MeasureOutcome) -> Iterator[Caveat]:
+    freqs, spectra = outcome.freqs, outcome.spectra
+    top = min(_SLOPE_RANGE[1], measure.passband[1], 0.9 * freqs[-1])
+    exponents = _exponents(freqs, finite_mean(spectra[:, _involved(outcome, measure)], axis=1), top)
     found = list(_differences(outcome, exponents, _LEAST_SLOPE_CHANGE))
     for factor, means in found:
         yield Caveat(
             f"The 1/f slope of the spectrum differs by {factor} (an exponent of about {means}). "
             "That changes every band, and can pass for a change in a rhythm; --measure exponent "
             "tests it.",
-            _has_hits(fit),
+            _has_hits(measure),
         )
     if not found:
         yield Caveat(
@@ -114,31 +120,33 @@ def _no_sign(outcome: Outcome) -> str:
 
 
 def _checked_factors(outcome: Outcome) -> list[str]:
-    return [name for name in outcome.plan.design.factors if name in outcome.measured.cases]
+    return [name for name in outcome.design.factors if name in outcome.cases]
 
 
-def _has_hits(fit: Fit, band: Band | None = None) -> bool:
+def _has_hits(measure: MeasureOutcome, band: Band | None = None) -> bool:
     """In that band, if it is one of the map's."""
-    request = fit.values.request
-    labels = [each.label for each in request.setup.bands if (each.low, each.high) == band]
-    rows = [row for row, label in enumerate(request.grid.bands) if label in labels]
-    return any(effect.hits[:, rows or slice(None)].any() for effect in fit.effects)
+    labels = [each.label for each in measure.bands if (each.low, each.high) == band]
+    rows = [row for row, label in enumerate(measure.cube.bands) if label in labels]
+    return any(effect.hits[:, rows or slice(None)].any() for effect in measure.effects)
 
 
-def _involved(outcome: Outcome, fit: Fit) -> Array:
+def _involved(outcome: Outcome, measure: MeasureOutcome) -> Array:
     """The channels behind the significant cells, or without any the main ones."""
-    places = fit.values.request.places
-    hit = np.any([effect.hits.any(axis=(1, 2)) for effect in fit.effects], axis=0)
+    places = measure.cube.places
+    hit = np.any([effect.hits.any(axis=(1, 2)) for effect in measure.effects], axis=0)
     ends = places.terms[hit[places.terms[:, 0]], 1 : 2 if places.arrangement == "partners" else 3]
-    return np.unique(ends) if ends.size else np.flatnonzero(outcome.plan.channels.main)
+    return np.unique(ends) if ends.size else np.flatnonzero(outcome.space.main)
 
 
 def _differences(
     outcome: Outcome, levels: Array, least: float, unit: str = ""
 ) -> Iterator[tuple[str, str]]:
-    cases = outcome.measured.cases.assign(checked_level=levels)
+    import pandas as pd
+
+    cases = outcome.cases
     for factor in _checked_factors(outcome):
-        if (means := differing_levels(cases, "checked_level", factor, least)) is not None:
+        means = differing_levels(pd.Series(levels), cases["subject"], cases[factor], least)
+        if means is not None:
             amounts = (f"{number(mean, '.2f')} {unit}".strip() for mean in means)
             yield factor, listing(map("{} in {}".format, amounts, means.index))
 

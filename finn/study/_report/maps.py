@@ -12,7 +12,7 @@ import numpy as np
 from finn.core.errors import collect_warnings, listing
 from finn.core.types import Array
 from finn.electrodes.positions import is_placed
-from finn.study._model import ALPHA, Effect, Fit
+from finn.study._model import ALPHA
 from finn.study._report.drawing import (
     GREY,
     Sheet,
@@ -23,15 +23,16 @@ from finn.study._report.drawing import (
     wrapped,
 )
 from finn.study._report.networks import UNTESTED, Network
+from finn.study._report.outcome import Effect, MeasureOutcome
 from finn.study._report.subjects import draw_means, level_curves
 from finn.study._report.wording import (
-    capitalised,
     is_clustered,
     moment,
     passing,
     place_name,
     strongest,
 )
+from finn.study._words import capitalised
 from finn.visualization import topoplot
 
 if TYPE_CHECKING:
@@ -47,20 +48,20 @@ _HEAD_ASPECT = 1.1  # with the room for its legend
 
 @dataclass(frozen=True)
 class EffectMap:
-    fit: Fit
+    measure: MeasureOutcome
     effect: Effect
     factors: tuple[str, ...]
     most_bands: int
 
     def draw(self) -> Iterator[Sheet]:
-        request = self.fit.values.request
-        has_freqs, has_times = request.grid.freqs is not None, request.grid.times is not None
+        cube = self.measure.cube
+        has_freqs, has_times = cube.freqs is not None, cube.times is not None
         if has_freqs or has_times:
             cells = self._strongest_places()
             yield self._images(cells) if has_freqs and has_times else self._curves(cells)
             if self._mapped[cells[0][0]]:
                 yield self._heads([cells[0][1:]], side=3.5)
-        elif request.places.partner is not None:
+        elif cube.places.partner is not None:
             yield from map(self._network, self._bands)
         else:
             if self._mapped.any():
@@ -75,23 +76,22 @@ class EffectMap:
         effect = self.effect
         return -np.log10(np.maximum(effect.p, 1e-300)) if effect.is_omnibus else effect.estimate
 
-    @property
-    def _label(self) -> str:
+    def _label(self, places: Any = None) -> str:
         if self.effect.is_omnibus:
             return "−log₁₀ p, before correction"
         per = "".join(f" per unit of {name}" for name in self.effect.per)
-        return f"Effect on {self.fit.values.request.measure.label}{per}"
+        return f"Effect on {self.measure.label(places)}{per}"
 
     @property
     def _passing(self) -> str:
-        return passing(self.fit)
+        return passing(self.measure)
 
     @cached_property
     def _mapped(self) -> Array:
         """A mask of the places that lie on the head."""
-        places = self.fit.values.request.places
-        positions = places.nodes.positions[places.node]
-        placed = is_placed(positions) & (places.partner is None and not places.nodes.are_regions)
+        places = self.measure.cube.places
+        positions = places.space.positions[places.node]
+        placed = is_placed(positions) & (places.noun == "channel")
         return placed & (len(np.unique(positions[placed], axis=0)) >= _FEWEST_MAPPED)
 
     @cached_property
@@ -102,26 +102,26 @@ class EffectMap:
 
     @property
     def _bands_note(self) -> str:
-        grid = self.fit.values.request.grid
-        if grid.freqs is not None or grid.times is not None or len(grid.bands) <= self.most_bands:
+        cube = self.measure.cube
+        if cube.freqs is not None or cube.times is not None or len(cube.bands) <= self.most_bands:
             return ""
-        return f" Of {len(grid.bands)} bands, those with the strongest evidence are drawn."
+        return f" Of {len(cube.bands)} bands, those with the strongest evidence are drawn."
 
     def _colours(self, places: Any) -> dict[str, Any]:
         """Effects in the same unit share a scale, which spans these places."""
         if self.effect.is_omnibus:
             top = float(np.nan_to_num(self._shown[places]).max())
             return {"cmap": "viridis", "vmin": 0, "vmax": max(top, -math.log10(ALPHA))}
-        alike = [e.estimate[places] for e in self.fit.effects if e.per == self.effect.per]
+        alike = [e.estimate[places] for e in self.measure.effects if e.per == self.effect.per]
         extreme = float(np.abs(np.nan_to_num(alike)).max()) or 1.0
         return {"cmap": "RdBu_r", "vmin": -extreme, "vmax": extreme}
 
     def _heads(self, moments: list[Any], side: float) -> Sheet:
         """One for each (row, time)."""
-        request, mapped, effect = self.fit.values.request, self._mapped, self.effect
-        places, colours = request.places, self._colours(mapped)
+        cube, mapped, effect = self.measure.cube, self._mapped, self.effect
+        places, colours = cube.places, self._colours(mapped)
         caption = "Seen from above, nose up. The head is grey where nothing nearby was tested."
-        if is_clustered(self.fit):
+        if is_clustered(self.measure):
             caption += " A channel in a cluster need not be significant by itself."
         if not mapped.all():
             names = listing(places.channel_labels[~mapped], 20)
@@ -142,7 +142,7 @@ class EffectMap:
                     p=effect.p[mapped, row, time],
                     p_corrected=effect.p_corrected[mapped, row, time],
                     alpha=ALPHA,
-                    positions=places.nodes.positions[mapped],
+                    positions=places.space.positions[mapped],
                     limits=(colours["vmin"], colours["vmax"]),
                     cmap=colours["cmap"],
                     show_names=side > 4 and len(labels) <= _MOST_NAMED,
@@ -150,16 +150,20 @@ class EffectMap:
                     legend=index == 0,
                     ax=ax,
                 )
-            ax.set_title(shortened(moment(request, row, time)), pad=2)
+            ax.set_title(shortened(moment(cube, row, time)), pad=2)
             if legend := ax.get_legend():
                 legend.get_texts()[0].set_text(self._passing)
         sheet.colour_bar(
-            ax.images[0], self._label, side * n_columns + 0.25, 0.25 + 0.15 * side, 0.7 * side
+            ax.images[0],
+            self._label(mapped),
+            side * n_columns + 0.25,
+            0.25 + 0.15 * side,
+            0.7 * side,
         )
         return sheet
 
     def _bars(self) -> Sheet:
-        request, effect = self.fit.values.request, self.effect
+        cube, effect = self.measure.cube, self.effect
         others = np.flatnonzero(~self._mapped & np.isfinite(effect.p).any(axis=(1, 2)))
         rank = np.nan_to_num((effect.p - effect.hits)[others], nan=2).min(axis=(1, 2))
         places = np.sort(others[np.argsort(rank, kind="stable")[:_MOST_BARS]])
@@ -168,7 +172,7 @@ class EffectMap:
         if len(others) > len(places):
             caption += f" These are the {len(places)} strongest of {len(others)}."
         names, lines = (
-            list(map(shortened, request.places.channel_labels[places])),
+            list(map(shortened, cube.places.channel_labels[places])),
             np.arange(len(places)),
         )
         n_rows, n_columns = _rows_and_columns(len(self._bands))
@@ -197,16 +201,16 @@ class EffectMap:
             ax.set(
                 xlim=(low - margin, high + margin),
                 ylim=(len(places) - 0.4, -0.6),
-                xlabel=wrapped(self._label, width),
-                title=shortened(moment(request, row, 0)),
+                xlabel=wrapped(self._label(places), width),
+                title=shortened(moment(cube, row, 0)),
             )
         return sheet
 
     def _network(self, row: int) -> Sheet:
-        request, effect = self.fit.values.request, self.effect
-        network = Network(self.fit, effect, self._shown[:, row, 0], effect.hits[:, row, 0])
-        title = ", ".join(filter(None, [effect.title, moment(request, row, 0)]))
-        sheet = network.draw(title, self._label, self._colours(slice(None)))
+        cube, effect = self.measure.cube, self.effect
+        network = Network(self.measure, effect, self._shown[:, row, 0], effect.hits[:, row, 0])
+        title = ", ".join(filter(None, [effect.title, moment(cube, row, 0)]))
+        sheet = network.draw(title, self._label(), self._colours(slice(None)))
         sheet.caption += self._bands_note
         return sheet
 
@@ -218,11 +222,10 @@ class EffectMap:
         return list(cells.values())[:_PLACES_SHOWN]
 
     def _curves(self, cells: list[tuple[int, ...]]) -> Sheet:
-        values, effect = self.fit.values, self.effect
-        request, grid = values.request, values.request.grid
-        over_time, bands = grid.freqs is None, np.array(grid.bands, dtype=object)
+        cube, effect = self.measure.cube, self.effect
+        over_time, bands = cube.freqs is None, np.array(cube.bands, dtype=object)
         curves = [
-            level_curves(values, (place, row if over_time else slice(None)), self.factors)
+            level_curves(cube, (place, row if over_time else slice(None)), self.factors)
             for place, row, _ in cells
         ]
         levels, width = list(curves[0]), 2.65 if len(cells) > 1 else 5
@@ -236,11 +239,11 @@ class EffectMap:
             effect.title,
         )
         sheet.legend(levels, 0.9, 4.7)
-        x = np.asarray(grid.times if over_time else grid.freqs)
+        x = np.asarray(cube.times if over_time else cube.freqs)
         parts = (
             [np.full(len(x), True)]
             if over_time
-            else [bands == band for band in dict.fromkeys(grid.bands)]
+            else [bands == band for band in dict.fromkeys(cube.bands)]
         )
         for column, ((place, row, _), means) in enumerate(zip(cells, curves, strict=True)):
             left = 0.95 + (width + 0.6) * column
@@ -266,19 +269,20 @@ class EffectMap:
             below.axhline(0, color=GREY, linewidth=0.8)
             below.margins(y=0.1)
             below.set(xlabel="Time (s)" if over_time else "Frequency (Hz)", xlim=above.get_xlim())
-            band = f", {grid.bands[row]}" * (over_time and len(bands) > 1)
-            above.set_title(shortened(place_name(request, place) + band))
+            band = f", {cube.bands[row]}" * (over_time and len(bands) > 1)
+            above.set_title(shortened(place_name(cube, place) + band))
             if column == 0:
-                above.set_ylabel(wrapped(capitalised(request.measure.label), 2.1))
-                below.set_ylabel(wrapped(self._label, 1.9))
+                places = [cell[0] for cell in cells]
+                above.set_ylabel(wrapped(capitalised(self.measure.label(places)), 2.1))
+                below.set_ylabel(wrapped(self._label(places), 1.9))
         return sheet
 
     def _images(self, cells: list[tuple[int, ...]]) -> Sheet:
-        request, places = self.fit.values.request, [cell[0] for cell in cells]
-        times, freqs = np.asarray(request.grid.times), np.asarray(request.grid.freqs)
+        cube, places = self.measure.cube, [cell[0] for cell in cells]
+        times, freqs = np.asarray(cube.times), np.asarray(cube.freqs)
         half = np.diff(times).mean() / 2 if len(times) > 1 else 0.025
         x, y = np.r_[times - half, times[-1] + half], np.arange(len(freqs) + 1) - 0.5
-        borders = np.flatnonzero([a != b for a, b in itertools.pairwise(request.grid.bands)])
+        borders = np.flatnonzero([a != b for a, b in itertools.pairwise(cube.bands)])
         ticks = np.unique(np.linspace(0, len(freqs) - 1, 6).round().astype(int))
         width = 2.6 if len(cells) > 1 else 4.2
         sheet = Sheet(
@@ -306,10 +310,8 @@ class EffectMap:
                 ax.set_ylabel("Frequency (Hz)")
             else:
                 ax.set_yticks([])
-            ax.set(
-                xlabel="Time (s)", title=shortened(place_name(request, place)), facecolor=UNTESTED
-            )
-        sheet.colour_bar(image, self._label, sheet.width - 1.2, 0.3, 2.45)
+            ax.set(xlabel="Time (s)", title=shortened(place_name(cube, place)), facecolor=UNTESTED)
+        sheet.colour_bar(image, self._label(places), sheet.width - 1.2, 0.3, 2.45)
         return sheet
 
 

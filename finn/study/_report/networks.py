@@ -7,9 +7,10 @@ import numpy as np
 
 from finn.core.types import Array
 from finn.electrodes.positions import is_placed, seen_from_above
-from finn.study._model import Effect, Fit
 from finn.study._report.drawing import GREY, Sheet, shortened, text_width
-from finn.study._report.wording import counted, passing
+from finn.study._report.outcome import Effect, MeasureOutcome
+from finn.study._report.wording import passing
+from finn.study._words import counted
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -24,14 +25,13 @@ _MOST_EDGES = 300
 class Network:
     """`values` and `hits` have one entry for each of the pairs."""
 
-    def __init__(self, fit: Fit, effect: Effect, values: Array, hits: Array) -> None:
-        request, self._passing = fit.values.request, passing(fit)
-        places = request.places
+    def __init__(self, measure: MeasureOutcome, effect: Effect, values: Array, hits: Array) -> None:
+        places, self._passing = measure.cube.places, passing(measure)
         nodes, ends = np.unique([places.node, places.partner], return_inverse=True)
-        self._ends, self._positions = ends.reshape(2, -1), places.nodes.positions[nodes]
-        self._names = [shortened(places.nodes.names[node], 16) for node in nodes]
+        self._ends, self._positions = ends.reshape(2, -1), places.space.positions[nodes]
+        self._names = [shortened(places.space.names[node], 16) for node in nodes]
         self._values, self._hits, self._effect = values, hits, effect
-        self._symmetry = request.measure.symmetry
+        self._symmetry = places.symmetry
 
     def draw(self, title: str, label: str, colours: dict[str, Any]) -> Sheet:
         """Without a significant pair there is no head."""

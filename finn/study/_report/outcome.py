@@ -1,38 +1,184 @@
-"""All that a report is made from."""
+"""A result as the report reads it: by measure and effect, with its tables folded into arrays."""
 
+import os
+import re
+from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import PurePosixPath
+from typing import Any
 
 import numpy as np
 
 from finn.core.arrays import finite_mean
-from finn.core.types import Array
-from finn.study._model import Fit
-from finn.study._passes import Measurements
-from finn.study._plan import Plan
-from finn.study._stream import Source
+from finn.core.types import Array, Band
+from finn.study._cube import Cube
+from finn.study._inputs import StudyDesign
+from finn.study._measure import NamedBand
+from finn.study._measure.measure import band_words
+from finn.study._model import ALPHA, NUMBERS, Fit
+from finn.study._result import StudyResult
+from finn.study._space import Places, Space, Status
 
 
 @dataclass(frozen=True)
-class Outcome:
-    plan: Plan
-    measured: Measurements
-    fits: list[Fit]
-    """One for each measure."""
+class Effect:
+    """One of a Fit's tests. Arrays have the shape of the cells, and are NaN where untested."""
+
+    label: str
+    title: str
+    term: str
+    per: tuple[str, ...]
+    is_omnibus: bool
+    welch: bool
+    rearranged: str | None
+    n_permutations: int | None
+    smallest_p: float | None
+    estimate: Array
+    se: Array
+    df: Array
+    p: Array
+    p_corrected: Array
+    lower: Array
+    upper: Array
+    n: Array
+    reason: Array
+    clusters: Array | None
 
     @property
-    def used(self) -> list[Source]:
-        return [source for source in self.measured.sources if not source.left_out]
+    def hits(self) -> Array:
+        return self.p_corrected < ALPHA
+
+    @property
+    def is_tested(self) -> Array:
+        return np.isfinite(self.p_corrected)
+
+
+@dataclass(frozen=True)
+class MeasureOutcome:
+    name: str
+    title: str
+    caveat: str
+    confounds: tuple[str, ...]
+    bands: list[NamedBand]
+    ranges: list[Band]
+    passband: Band
+    cube: Cube
+    fit: Fit
+    effects: list[Effect]
+    epochs: Any
+    """Its rows of the epoch table."""
+
+    @property
+    def band_words(self) -> str:
+        return band_words(self.bands)
+
+    def label(self, places: Any = None) -> str:
+        """The title with the unit of some places; by default, of those that were tested."""
+        if places is None:
+            places = np.any([effect.is_tested.any(axis=(1, 2)) for effect in self.effects], axis=0)
+        units = np.atleast_1d(self.cube.units[places])
+        unit = " or ".join(dict.fromkeys(units if units.size else self.cube.units))
+        return f"{self.title} ({unit})" if unit else self.title
 
     @cached_property
-    def spectra(self) -> tuple[Array, Array]:
-        """The frequencies that all files have, and dB as (cases, channels, freqs)."""
-        qualities = self.measured.qualities.values()
-        freqs = min((quality.freqs for quality in qualities), key=len)
-        return freqs, np.concatenate([quality.cleaned[..., : len(freqs)] for quality in qualities])
+    def tallies(self) -> tuple[Array, int, Array, Array]:
+        """From one pass over the values: the count of each `Status`; how many modelled ones were
+        masked; and as (rows, places), the modelled ones and whether any was lost to a gap.
+        """
+        cube, n_masked, counts = self.cube, 0, np.zeros(len(Status), int)
+        n_used, has_gap = (
+            np.zeros(cube.values.shape[:2], int),
+            np.zeros(cube.values.shape[:2], bool),
+        )
+        for rows in cube.pieces():
+            status = cube.status[rows]
+            counts += np.bincount(status.ravel(), minlength=len(Status))
+            n_used[rows] = (is_used := status == Status.USED).sum(axis=(2, 3))
+            has_gap[rows] = (status == Status.GAP).any(axis=(2, 3))
+            n_masked += 0 if cube.masked is None else int((is_used & cube.masked[rows]).sum())
+        return counts, n_masked, n_used, has_gap
+
+    @property
+    def modelled_restored(self) -> Array:
+        """(rows, places): how many of the modelled values are from a restored channel."""
+        return self.tallies[2] * self.cube.restored
+
+
+class Outcome:
+    def __init__(self, result: StudyResult) -> None:
+        self.result, self.settings, found = result, result.settings, result.findings
+        self.design = StudyDesign(**found["design"])
+        self.recorded, self.space = Space(**found["recorded"]), Space(**found["space"])
+        self.recordings: list[dict[str, Any]] = found["recordings"]
+        self.used = [own for own in self.recordings if own["file"] not in result.left_out]
+        self.measures = [self._measure(name, **own) for name, own in found["measures"].items()]
+        self.cases: Any = result.epochs
+        """A row for each used file and event, which are the rows of the `spectra` too."""
+        self.freqs, self.spectra = found["freqs"], found["spectra"]
+        """After the cleaning, in dB as (cases, channels, freqs)."""
+        self.epoch_noun = "epoch" if self.settings["epoch"] else "segment"
+
+    def _measure(
+        self, name: str, places: Any, fit: Any, bands: Any, methods: Any, **more: Any
+    ) -> MeasureOutcome:
+        arrays, model, result = self.result.arrays[name], Fit(**fit), self.result
+        cube = Cube(
+            values=arrays["values"],
+            status=arrays["excluded"],
+            masked=arrays["masked"],
+            rows=arrays["rows"],
+            places=Places(**places | {"space": Space(**places["space"])}),
+            units=np.array(arrays["unit"], object),
+            bands=arrays["band"],
+            freqs=arrays["freq"],
+            times=arrays["time"],
+            restored=np.asarray(arrays["restored"]),
+            methods=methods,
+        )
+        table, shape = result.effects[result.effects["measure"] == name], cube.values.shape[1:]
+        effects = []
+        for index, test in enumerate(model.tests):
+            own = table.iloc[index :: len(model.tests)]
+            numbers = {key: own[key].to_numpy().reshape(shape) for key in (*NUMBERS, "n", "reason")}
+            has_clusters = self.settings["correction"] == "cluster" and not test["is_omnibus"]
+            clusters = own["cluster"].to_numpy().reshape(shape) if has_clusters else None
+            effects.append(Effect(**test, **numbers, clusters=clusters))
+        epochs: Any = result.epoch_table
+        return MeasureOutcome(
+            name,
+            bands=[NamedBand(*band) for band in bands],
+            cube=cube,
+            fit=model,
+            effects=effects,
+            epochs=epochs[epochs["measure"] == name],
+            **more,
+        )
+
+    @property
+    def mean_spectra(self) -> Array:
+        """The `spectra`, averaged over the main channels."""
+        return finite_mean(self.spectra[:, self.space.main], axis=1)
+
+    def without_folders(self, text: str) -> str:
+        """The text without the folders above the study, which can name the user or unblind."""
+        names, pattern = self._short_names
+        return pattern.sub(lambda found: names[found[0]], text) if names else text
 
     @cached_property
-    def mean_spectra(self) -> tuple[Array, Array]:
-        """As `spectra`, averaged over the main channels."""
-        freqs, spectra = self.spectra
-        return freqs, finite_mean(spectra[:, self.plan.channels.main], axis=1)
+    def _short_names(self) -> tuple[dict[str, str], re.Pattern[str]]:
+        """Each file that is listed with folders above the table keeps what tells it apart."""
+        files = {own["file"]: _parts(own["file"]) for own in self.recordings}
+        outside = {file: p for file, p in files.items() if re.match(r"[/~]|\.\.|\w:", "/".join(p))}
+        depth = 1
+        while max(Counter(p[-depth:] for p in outside.values()).values(), default=1) > 1:
+            depth += 1
+        names = {file: "/".join(parts[-depth:]) for file, parts in outside.items()}
+        for path in (*self.result.findings["paths"], *map(self.settings.get, ("table", "montage"))):
+            if path and os.sep in path:
+                names[path] = _parts(path)[-1]
+        return names, re.compile("|".join(map(re.escape, sorted(names, key=len, reverse=True))))
+
+
+def _parts(path: str) -> tuple[str, ...]:
+    return PurePosixPath(path.replace("\\", "/")).parts

@@ -11,17 +11,18 @@ import numpy as np
 
 from finn.core.errors import listing
 from finn.core.types import Array
-from finn.study._model import ALPHA, CORRECTIONS, Effect, Fit
+from finn.study._model import ALPHA, CORRECTIONS
 from finn.study._report import wording
 from finn.study._report.caveats import caveats
 from finn.study._report.drawing import Sheet, as_png, colour, figure_style
 from finn.study._report.maps import EffectMap
-from finn.study._report.outcome import Outcome
-from finn.study._report.recordings import RecordingRow, loss_rows, recording_rows
+from finn.study._report.outcome import Effect, MeasureOutcome, Outcome
+from finn.study._report.recordings import RecordingRow, recording_rows
 from finn.study._report.references import cited_in
 from finn.study._report.subjects import draw_mean_spectra, draw_subjects
 from finn.study._result import StudyResult
 from finn.study._settings import command_line
+from finn.study._words import capitalised, number
 
 FIGURES, PAGE, PICTURE = "report-figures", "report.html", "topoplot.png"
 # What bounds a page, however many measures, effects and bands there are.
@@ -70,21 +71,21 @@ class _Room:
     rows: int
 
     @classmethod
-    def of(cls, fits: list[Fit]) -> "_Room":
+    def of(cls, measures: list[MeasureOutcome]) -> "_Room":
         tested = {
             (m, e): not effect.hits.any()
-            for m, fit in enumerate(fits)
-            for e, effect in enumerate(fit.effects)
+            for m, measure in enumerate(measures)
+            for e, effect in enumerate(measure.effects)
             if np.isfinite(effect.p).any()
         }
         drawn = set(sorted(tested, key=tested.__getitem__)[:_MOST_EFFECTS_DRAWN])
-        n_effects = sum(len(fit.effects) for fit in fits)
+        n_effects = sum(len(measure.effects) for measure in measures)
         return cls(
             drawn, min(_MOST_BANDS, _MOST_MAPS // max(1, len(drawn))), _MOST_ROWS // n_effects + 1
         )
 
 
-def write_report(folder: Path, result: StudyResult, outcome: Outcome) -> None:
+def write_report(folder: Path, result: StudyResult) -> None:
     import jinja2
 
     environment = jinja2.Environment(
@@ -94,52 +95,52 @@ def write_report(folder: Path, result: StudyResult, outcome: Outcome) -> None:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters["number"] = wording.number
-    plan, gallery, room = outcome.plan, _Gallery(folder / FIGURES), _Room.of(outcome.fits)
+    environment.filters["number"] = number
+    outcome = Outcome(result)
+    gallery, room = _Gallery(folder / FIGURES), _Room.of(outcome.measures)
     with figure_style(_drawn_words(outcome)):
         figures = _draw_effects(outcome, room, gallery, folder / PICTURE)
         spectra = gallery.add("mean spectra", draw_mean_spectra(outcome))
-    measures = [_measure(outcome, fit, room) for fit in outcome.fits]
+    measures = [_measure(outcome, measure, room) for measure in outcome.measures]
     recordings = recording_rows(outcome)
     shapes: Any = environment.get_template("recording.svg").module
     for row in recordings:
         gallery.write(f"quality {Path(row.file).name}", _encoded(str(shapes.file(row))))
     doubts = [each.text for measure in measures for each in measure["caveats"] if each.is_doubt]
+    warnings = list(map(outcome.without_folders, result.warnings))
     page = environment.get_template("page.html").render(
         title=listing([measure["name"] for measure in measures], 4)
         if measures[1:]
         else measures[0]["title"],
         compared=wording.compared(outcome),
-        correction=re.sub(r" \(.*\)", "", CORRECTIONS[plan.model.correction]),
+        correction=re.sub(r" \(.*\)", "", CORRECTIONS[result.settings["correction"]]),
         tried=wording.measures_tried(outcome),
         measures=measures,
         figures=figures,
-        doubts=list(
-            dict.fromkeys([*doubts, *result.warnings, *_odd_recordings(recordings, result)])
-        ),
+        doubts=list(dict.fromkeys([*doubts, *warnings, *_odd_recordings(recordings, warnings)])),
         spectra=spectra,
-        noun=plan.cutting.noun,
-        losses=loss_rows(outcome),
+        noun=outcome.epoch_noun,
+        losses=_losses(outcome),
         recordings=recordings,
-        events=[(name, colour(index)) for index, name in enumerate(plan.cutting.event_names)],
+        events=[(name, colour(index)) for index, name in enumerate(result.settings["event"] or ())],
         methods=result.methods,
         references=cited_in(result.methods),
-        command=command_line(result.settings, "results"),
+        command=outcome.without_folders(command_line(result.settings, "results")),
+        own_measures=result.settings["own_measures"],
         folder=FIGURES,
     )
     (folder / PAGE).write_bytes(_encoded(page))
 
 
 def _drawn_words(outcome: Outcome) -> str:
-    cases = outcome.plan.design.cases
+    cases = outcome.design.cases
     words = [
         *cases.columns,
         *(str(cell) for name in cases for cell in cases[name].unique() if name != "file"),
     ]
-    for fit in outcome.fits:
-        request = fit.values.request
-        words += [request.measure.label, *request.places.nodes.names]
-        words += [band.label for band in request.setup.bands]
+    for measure in outcome.measures:
+        words += [measure.label(slice(None)), *measure.cube.places.space.names]
+        words += [band.label for band in measure.bands]
     return "".join(words)
 
 
@@ -147,60 +148,71 @@ def _draw_effects(
     outcome: Outcome, room: _Room, gallery: _Gallery, picture: Path
 ) -> dict[tuple[int, int], list[dict[str, Any]]]:
     """By (measure, effect). The first measure's maps go into the picture too."""
-    factors, first = outcome.plan.design.factors, min(room.drawn, default=(0, 0))[0]
+    factors, first = outcome.design.factors, min(room.drawn, default=(0, 0))[0]
     n_pictured = sum(m == first for m, _ in room.drawn)
     dpi = 150 if n_pictured <= 2 else 110 if n_pictured <= 9 else 72
     figures: dict[tuple[int, int], list[dict[str, Any]]] = {}
     pixels: list[Array] = []
     for m, e in sorted(room.drawn):
-        fit, effect, own = outcome.fits[m], outcome.fits[m].effects[e], []
-        name = f"{fit.values.request.measure.name} {effect.title}"
-        for sheet in EffectMap(fit, effect, factors, room.bands).draw():
+        measure, effect, own = outcome.measures[m], outcome.measures[m].effects[e], []
+        name = f"{measure.name} {effect.title}"
+        for sheet in EffectMap(measure, effect, factors, room.bands).draw():
             own.append(gallery.add(name, sheet))
             if m == first:
                 pixels.append(sheet.pixels(dpi))
-        own.append(gallery.add(f"{name[:50]} subjects", draw_subjects(fit, effect, factors)))
+        own.append(gallery.add(f"{name[:50]} subjects", draw_subjects(measure, effect, factors)))
         figures[m, e] = own
     pixels = pixels or [Sheet(6, 0.1, "", "No map: nothing could be tested.").pixels(dpi)]
     picture.write_bytes(as_png(pixels, widest=20 * dpi))
     return figures
 
 
-def _odd_recordings(recordings: list[RecordingRow], result: StudyResult) -> list[str]:
+def _odd_recordings(recordings: list[RecordingRow], warnings: list[str]) -> list[str]:
     """Those that no warning has named."""
-    warned = " ".join(result.warnings)
+    warned = " ".join(warnings)
     odd = [f"{r.file} ({r.oddities[0]})" for r in recordings if r.oddities and r.file not in warned]
     return [f"Odd, but used: {listing(odd, 3)}. See Quality."] if odd else []
 
 
-def _measure(outcome: Outcome, fit: Fit, room: _Room) -> dict[str, Any]:
-    request = fit.values.request
-    is_restored = fit.values.modelled_restored.any(axis=0)
+def _losses(outcome: Outcome) -> dict[str, Any]:
+    """The counts of epochs at each level, under the names of the measures that share them."""
+    tables: dict[str, tuple[list[str], Any]] = {}
+    for measure in outcome.measures:
+        table = wording.epoch_counts(outcome, measure)
+        table = table.assign(share=1 - table["used"] / table.sum(axis=1).clip(lower=1))
+        tables.setdefault(table.to_csv(), ([], list(table.itertuples())))[0].append(measure.title)
+    return {capitalised(listing(titles, 99)): rows for titles, rows in tables.values()}
+
+
+def _measure(outcome: Outcome, measure: MeasureOutcome, room: _Room) -> dict[str, Any]:
+    cube = measure.cube
+    is_restored = measure.modelled_restored.any(axis=0)
     return {
-        "title": wording.title(request),
-        "name": wording.capitalised(request.measure.title or request.measure.name),
-        "label": request.measure.label,
-        "family": wording.family(request),
-        "noun": wording.cell_noun(request),
-        "is_dense": request.grid.freqs is not None or request.grid.times is not None,
-        "effects": [_effect(fit, effect, room) for effect in fit.effects],
-        "caveats": caveats(outcome, fit),
-        "counts": wording.value_counts(fit),
+        "title": wording.title(measure),
+        "name": capitalised(measure.title),
+        "label": measure.label(),
+        "family": wording.family(measure),
+        "noun": wording.cell_noun(cube),
+        "is_dense": cube.freqs is not None or cube.times is not None,
+        "effects": [_effect(measure, effect, room) for effect in measure.effects],
+        "caveats": caveats(outcome, measure),
+        "counts": wording.value_counts(measure),
         "restored": listing(
-            (wording.place_name(request, place) for place in np.flatnonzero(is_restored).tolist()),
+            (wording.place_name(cube, place) for place in np.flatnonzero(is_restored).tolist()),
             40,
         ),
-        "is_clustered": wording.is_clustered(fit),
-        "formula": fit.formula,
-        "why_simpler": fit.why_simpler,
+        "is_clustered": wording.is_clustered(measure),
+        "formula": measure.fit.formula,
+        "why_simpler": measure.fit.why_simpler,
         "notes": [
-            (_explained(note, outcome), count) for note, count in Counter(fit.notes).most_common(12)
+            (_explained(note, outcome), count)
+            for note, count in Counter(measure.fit.notes).most_common(12)
         ],
     }
 
 
 def _explained(note: str, outcome: Outcome) -> str:
-    if note.startswith("Singular fit") and outcome.plan.model.test == "robust":
+    if note.startswith("Singular measure") and outcome.settings["test"] == "robust":
         return (
             f"{note} That is common where subjects differ little. The robust test still holds, as "
             "it takes its errors from the subjects and not from these variances."
@@ -208,7 +220,7 @@ def _explained(note: str, outcome: Outcome) -> str:
     return note
 
 
-def _effect(fit: Fit, effect: Effect, room: _Room) -> dict[str, Any]:
+def _effect(measure: MeasureOutcome, effect: Effect, room: _Room) -> dict[str, Any]:
     is_tested = np.isfinite(effect.p)
     is_whole = effect.p.size <= min(_LONGEST_WHOLE_TABLE, room.rows)
     if is_whole:
@@ -216,36 +228,38 @@ def _effect(fit: Fit, effect: Effect, room: _Room) -> dict[str, Any]:
         cells: list[Any] = list(zip(*np.unravel_index(order, effect.p.shape), strict=True))
     else:
         cells = wording.strongest(effect, min(_CUT_TABLE, room.rows))
-    restored = fit.values.modelled_restored.sum(axis=0)
+    restored = (measure.modelled_restored > 0).sum(axis=0)
     return {
         "title": effect.title,
-        "finding": wording.finding(fit, effect),
-        "highlights": wording.details(fit, effect, 3),
-        "clusters": None if effect.clusters is None else wording.details(fit, effect, 12),
-        "rows": [_row(fit, effect, cell) | {"restored": restored[cell[0]]} for cell in cells]
+        "finding": wording.finding(measure, effect),
+        "highlights": wording.details(measure, effect, 3),
+        "clusters": None if effect.clusters is None else wording.details(measure, effect, 12),
+        "rows": [_row(measure, effect, cell) | {"restored": restored[cell[0]]} for cell in cells]
         if is_tested.any()
         else [],
         "untested": []
         if is_whole and is_tested.any()
-        else Counter(filter(None, fit.untested[~is_tested])).most_common(5),
+        else wording.untested_cells(measure.cube, effect, 5),
+        "has_units": len(set(measure.cube.units[is_tested.any(axis=(1, 2))])) > 1,
         "is_cut": not is_whole,
         "is_omnibus": effect.is_omnibus,
         "per": effect.per,
     }
 
 
-def _row(fit: Fit, effect: Effect, cell: tuple[int, ...]) -> dict[str, Any]:
+def _row(measure: MeasureOutcome, effect: Effect, cell: tuple[int, ...]) -> dict[str, Any]:
     if np.isnan(effect.p[cell]):
-        verdict = f"untested. {fit.untested[cell] or ''}"
+        verdict = f"untested. {effect.reason[cell]}"
     elif effect.hits[cell]:
-        verdict = wording.passing(fit).removesuffix(" after correction")
+        verdict = wording.passing(measure).removesuffix(" after correction")
     else:
         verdict = "before correction only" if effect.p[cell] < ALPHA else "not significant"
     names = ("estimate", "lower", "upper", "df", "p", "p_corrected")
     numbers = {name: float(getattr(effect, name)[cell]) for name in names}
     return {name: value if np.isfinite(value) else None for name, value in numbers.items()} | {
-        "name": wording.cell_name(fit.values.request, cell),
-        "n": fit.n[cell],
+        "name": wording.cell_name(measure.cube, cell),
+        "n": effect.n[cell],
+        "unit": measure.cube.units[cell[0]],
         "verdict": verdict,
         "is_hit": effect.hits[cell],
     }

@@ -1,4 +1,4 @@
-"""The report's row for each recording, and what was lost of them all.
+"""The report's row for each recording.
 
 There may be hundreds, so their small figures are not drawn by Matplotlib. This module works out the
 coordinates, and recording.svg holds the shapes.
@@ -12,12 +12,9 @@ import numpy as np
 from finn.core.arrays import finite_mean
 from finn.core.types import Array
 from finn.electrodes.positions import seen_from_above
-from finn.study._epochs import Trials
-from finn.study._quality import Quality
 from finn.study._report.drawing import colour
 from finn.study._report.outcome import Outcome
-from finn.study._report.wording import epoch_counts, level_names, loss_factors, number
-from finn.study._stream import Source
+from finn.study._words import number
 
 # In the pixels of recording.svg.
 _PLOT_WIDTH, _PLOT_HEIGHT, _LINE_WIDTH, _HEAD_RADIUS = 180, 70, 280, 38
@@ -45,79 +42,60 @@ class RecordingRow:
 
 def recording_rows(outcome: Outcome) -> list[RecordingRow]:
     """The odd ones first."""
-    plan, qualities = outcome.plan, outcome.measured.qualities
-    recorded, cleaned = plan.sources.channels.main, plan.channels.main
-    freqs = outcome.spectra[0]
+    freqs, channels, design = outcome.freqs, outcome.recorded, outcome.design
+    cleaned = finite_mean(outcome.mean_spectra.reshape(len(outcome.used), -1, len(freqs)), axis=1)
     curves = {
-        index: np.array(
-            [
-                finite_mean(each.recorded[recorded], axis=0),
-                finite_mean(each.cleaned[:, cleaned].reshape(-1, len(each.freqs)), axis=0),
-            ]
-        )[:, : len(freqs)]
-        for index, each in qualities.items()
+        own["file"]: np.array([own["spectrum"], after])
+        for own, after in zip(outcome.used, cleaned, strict=True)
     }
-    usual = _typical(np.array([after for _, after in curves.values()]))
+    if (channels.units[channels.main][0]) != outcome.space.units[outcome.space.main][0]:
+        for curve in curves.values():
+            curve[0] = np.nan  # it is in another unit, as before the Laplacian
+    usual = _typical(cleaned)
     finite = np.concatenate([curve[np.isfinite(curve)] for curve in curves.values()])
     limits = np.percentile(finite, [2, 100]) if finite.size else np.zeros(2)
     limits = 10 * np.array([np.floor(limits[0] / 10), np.floor(limits[1] / 10) + 1])
 
-    table, channels = plan.sources.table.rows, plan.sources.channels
     points = np.full((len(channels), 2), np.nan)
     if channels.placed.any():
         flat = seen_from_above(channels.positions[channels.placed])
         points[channels.placed] = flat * [1, -1] * _HEAD_RADIUS / max(1, np.hypot(*flat.T).max())
-    factors = ["subject", *(name for name in plan.design.factors if name in table)]
-    abouts = table[factors].astype(str).agg(", ".join, axis=1)
+    by_file = design.cases.groupby("file", observed=True, sort=False)
+    factors = ["subject", *(n for n in design.factors if by_file[n].nunique().max() == 1)]
+    abouts = design.cases[factors][:: design.n_events].astype(str).agg(", ".join, axis=1)
+    is_used = np.any([measure.epochs["used"] for measure in outcome.measures], axis=0)
+    epochs = outcome.measures[0].epochs.assign(used=is_used)
+    of_files = dict(iter(epochs.groupby("file", observed=False)))
 
     rows = []
-    for index, (source, trials) in enumerate(
-        zip(outcome.measured.sources, plan.trials, strict=True)
-    ):
-        quality, notes = qualities.get(index), source.notes
-        restored = () if source.left_out else notes.get("restored", ())
-        is_bad = np.isin(channels.names, list(notes.get("bad", {})))
+    for own, about in zip(outcome.recordings, abouts, strict=True):
+        file, left_out = own["file"], outcome.result.left_out.get(own["file"])
+        is_bad, its = np.isin(channels.names, list(own["bad"])), of_files.get(file, epochs[:0])
         bad: dict[str, list[str]] = {}
-        for name, why in notes.get("bad", {}).items():
-            bad.setdefault(f"{why}; {'' if name in restored else 'not '}restored", []).append(name)
-        n_found = len(trials.onsets) + int(trials.outside.sum())
-        n_used = 0 if quality is None else int((quality.used > 0.5).sum())
-        deviation = curves[index][1] - usual if index in curves else None
-        oddities = _oddities(is_bad.mean(), 1 - n_used / max(1, n_found), deviation, freqs)
+        for name, why in own["bad"].items():
+            fate = "restored" if name in own["restored"] else "not restored"
+            bad.setdefault(f"{why}; {fate}", []).append(name)
+        n_used = int(its["used"].sum())
+        deviation = curves[file][1] - usual if file in curves else None
+        oddities = _oddities(is_bad.mean(), 1 - n_used / max(1, len(its)), deviation, freqs)
         rows.append(
             RecordingRow(
-                source.file,
-                abouts.iloc[index],
-                source.left_out,
-                [words for words, score in oddities if score > 1 and not source.left_out],
-                np.inf if source.left_out else max(score for _, score in oddities),
+                outcome.without_folders(file),
+                about,
+                left_out,
+                [words for words, score in oddities if score > 1 and not left_out],
+                np.inf if left_out else max(score for _, score in oddities),
                 bad,
-                f"{n_used} of {n_found} {plan.cutting.noun}s used",
-                _spectrum(freqs, curves[index], limits) if index in curves else None,
+                f"{n_used} of {len(its)} {outcome.epoch_noun}s used",
+                _spectrum(freqs, curves[file], limits) if file in curves else None,
                 {"good": _dots(points[~is_bad]), "bad": _dots(points[is_bad])}
                 if channels.placed.any()
                 else None,
-                _timeline(source, trials, quality),
-                _eye_heads(notes.get("eyes"), points),
+                _timeline(own, its[its["used"]], outcome.result.findings["extent"]),
+                _eye_heads(own["eyes"], points),
             )
         )
     return sorted(rows, key=lambda row: -row.oddness if row.oddness > 1 else 0)
-
-
-def loss_rows(outcome: Outcome) -> list[Any]:
-    """For each level: `epoch_counts`, those in the files that were `left_out`, and the `share`."""
-    import pandas as pd
-
-    plan = outcome.plan
-    in_unused = [
-        (trials.counts() + trials.outside) * (index not in outcome.measured.qualities)
-        for index, trials in enumerate(plan.trials)
-    ]
-    levels = level_names(plan.design.cases, loss_factors(outcome))
-    left_out = pd.Series(np.concatenate(in_unused)).groupby(levels, observed=True).sum()
-    table = epoch_counts(outcome).reindex(left_out.index, fill_value=0).assign(left_out=left_out)
-    total = table.sum(axis=1)
-    return list(table.assign(share=(total - table["used"]) / total.clip(lower=1)).itertuples())
 
 
 def _typical(curves: Array) -> Array:
@@ -167,8 +145,8 @@ def _dots(points: Array) -> str:
     return "".join(f"M{x:.0f} {y:.0f}h0" for x, y in points[np.isfinite(points[:, 0])])
 
 
-def _timeline(source: Source, trials: Trials, quality: Quality | None) -> dict[str, Any]:
-    seconds = source.n_samples / source.fs
+def _timeline(recording: dict[str, Any], used: Any, extent: tuple[float, float]) -> dict[str, Any]:
+    seconds, (first, last) = recording["seconds"], recording["live"]
 
     def path(stretches: Any) -> str:
         """What falls into one pixel is merged, so a night takes no more room than a minute."""
@@ -184,28 +162,21 @@ def _timeline(source: Source, trials: Trials, quality: Quality | None) -> dict[s
         borders = np.flatnonzero(np.diff(changes.cumsum() > 0, prepend=False)).reshape(-1, 2)
         return "".join(f"M{start} 0H{stop}" for start, stop in borders)
 
-    marked = [np.empty((0, 2)), *source.notes.get("stretches", {}).values()]
-    spans = (trials.onsets[:, None] + [trials.extent.start, trials.extent.stop]) / source.fs
-    is_used = np.zeros(len(spans), bool) if quality is None else quality.used > 0.5
-    padding = [(0.0, source.live.start / source.fs)] * (source.live.start > 0)
-    padding += [(source.live.stop / source.fs, seconds)] * (source.live.stop < source.n_samples)
+    spans = used["onset"].to_numpy()[:, None] + extent
+    events = used["event"].cat.codes.to_numpy() if "event" in used else np.zeros(len(used), int)
+    padding = [(0.0, first)] * (first > 0) + [(last, seconds)] * (last < seconds)
     return {
-        "used": [
-            (colour(event), path(spans[is_used & (trials.events == event)]))
-            for event in range(len(trials.outside))
-        ],
-        "gaps": path([*padding, *([] if quality is None else quality.gaps)]),
-        "marked": path(np.vstack(marked)),
+        "used": [(colour(event), path(spans[events == event])) for event in np.unique(events)],
+        "gaps": path([*padding, *recording["gaps"]]),
+        "marked": path(recording["marked"]),
         "seconds": f"{seconds:,.0f}",
     }
 
 
-def _eye_heads(components: Any, points: Array) -> list[dict[str, str]]:
+def _eye_heads(patterns: Array | None, points: Array) -> list[dict[str, str]]:
     """For each removed component, the dots of each shade."""
     heads = []
-    for pattern in (
-        [] if components is None else components.patterns[components.removed][:_MOST_COMPONENTS]
-    ):
+    for pattern in [] if patterns is None else patterns[:_MOST_COMPONENTS]:
         shades = np.round((pattern / (np.abs(pattern).max() or 1) + 1) / 2 * (len(_SHADES) - 1))
         heads.append({shade: _dots(points[shades == index]) for index, shade in enumerate(_SHADES)})
     return heads

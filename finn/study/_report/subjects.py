@@ -8,8 +8,7 @@ import numpy as np
 from finn.core.arrays import finite_mean
 from finn.core.types import Array
 from finn.statistics import formula_columns
-from finn.study._channels import Status
-from finn.study._model import Effect, Fit
+from finn.study._cube import Cube
 from finn.study._report.drawing import (
     GREY,
     Sheet,
@@ -19,9 +18,10 @@ from finn.study._report.drawing import (
     text_width,
     wrapped,
 )
-from finn.study._report.outcome import Outcome
-from finn.study._report.wording import capitalised, cell_name, level_names, strongest
-from finn.study._values import Values
+from finn.study._report.outcome import Effect, MeasureOutcome, Outcome
+from finn.study._report.wording import cell_name, level_names, strongest
+from finn.study._space import in_unit
+from finn.study._words import capitalised
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -41,17 +41,9 @@ def _by_subject(samples: Array, rows: Any, factors: Sequence[str]) -> dict[str, 
     return {levels.categories[code]: means[code] for code in np.unique(levels.codes)}
 
 
-def _used(values: Values, cells: tuple[Any, ...]) -> Array:
-    """(rows, ...) at one place."""
-    at = (slice(None), *cells)
-    return np.where(values.status[at] == Status.USED, values.measured[at], np.nan)
-
-
-def level_curves(
-    values: Values, cells: tuple[Any, ...], factors: Sequence[str]
-) -> dict[str, Array]:
+def level_curves(cube: Cube, cells: tuple[Any, ...], factors: Sequence[str]) -> dict[str, Array]:
     """For each level, (subjects, ...) at one place."""
-    return _by_subject(_used(values, cells), values.rows, factors)
+    return _by_subject(cube.modelled(slice(None), *cells), cube.rows, factors)
 
 
 def draw_means(ax: "Axes", x: Array, by_level: dict[str, Array]) -> None:
@@ -66,9 +58,9 @@ def draw_means(ax: "Axes", x: Array, by_level: dict[str, Array]) -> None:
         ax.plot(x, mean, color=colour(index), linewidth=1.3)
 
 
-def draw_subjects(fit: Fit, effect: Effect, factors: Sequence[str]) -> Sheet:
+def draw_subjects(measure: MeasureOutcome, effect: Effect, factors: Sequence[str]) -> Sheet:
     """Each subject's mean at the strongest cells."""
-    values, rows, cells = fit.values, fit.values.rows, strongest(effect, _CELLS_SHOWN)
+    cube, rows, cells = measure.cube, measure.cube.rows, strongest(effect, _CELLS_SHOWN)
     columns = [name for name in _columns_of(effect, rows) if name in rows]
     quantity = next((name for name in columns if rows[name].dtype.kind in "fiu"), None)
     shown = [name for name in columns if name in factors]
@@ -92,17 +84,18 @@ def draw_subjects(fit: Fit, effect: Effect, factors: Sequence[str]) -> Sheet:
     for column, cell in enumerate(cells):
         ax = sheet.plot(0.95 + (width + 0.6) * column, 0.4, width, 2.15)
         if quantity:
-            _draw_scatter(ax, _used(values, cell), rows, shown, quantity, subjects)
+            _draw_scatter(ax, cube.modelled(slice(None), *cell), rows, shown, quantity, subjects)
         else:
-            _draw_levels(ax, level_curves(values, cell, shown), subjects)
+            _draw_levels(ax, level_curves(cube, cell, shown), subjects)
             labels = [
                 shortened(level) if is_crowded else wrapped(level, width / len(levels), 3)
                 for level in levels
             ]
             ax.set_xticks(range(len(levels)), labels, rotation=90 * is_crowded, size=8)
-        ax.set_title(wrapped(cell_name(values.request, cell), width), pad=8)
+        ax.set_title(wrapped(cell_name(cube, cell), width), pad=8)
         if column == 0:
-            ax.set_ylabel(wrapped(capitalised(values.request.measure.label), 2.5))
+            label = measure.label([each[0] for each in cells])
+            ax.set_ylabel(wrapped(capitalised(label), 2.5))
     if quantity:
         sheet.legend(levels, 0.9, 3.05)
     return sheet
@@ -184,10 +177,10 @@ def _draw_levels(ax: "Axes", means: dict[str, Array], subjects: Sequence[str]) -
 
 
 def draw_mean_spectra(outcome: Outcome) -> Sheet:
-    freqs, spectra = outcome.mean_spectra
-    bands = dict.fromkeys(band for request in outcome.plan.requests for band in request.setup.bands)
+    freqs, spectra = outcome.freqs, outcome.mean_spectra
+    bands = dict.fromkeys(band for each in outcome.measures for band in each.bands)
     shown = freqs <= max([48, *(1.3 * band.high for band in bands)])
-    cases, factors = outcome.measured.cases, outcome.plan.design.factors
+    cases, factors = outcome.cases, outcome.design.factors
     by_level = _by_subject(spectra[:, shown], cases, [name for name in factors if name in cases])
     sheet = Sheet(
         6.4,
@@ -207,6 +200,7 @@ def draw_mean_spectra(outcome: Outcome) -> Sheet:
             transform=ax.get_xaxis_transform(),
         )
     draw_means(ax, freqs[shown], by_level)
-    ax.set(xlabel="Frequency (Hz)", ylabel="Power density (dB)", xlim=(0, top))
+    label = in_unit("Power density (dB re 1 µV²/Hz)", outcome.space.units[outcome.space.main][0])
+    ax.set(xlabel="Frequency (Hz)", ylabel=label, xlim=(0, top))
     sheet.legend(list(by_level), 0.65, 3.38)
     return sheet

@@ -1,0 +1,111 @@
+"""The values of one measure, with their axes and units."""
+
+import math
+import shutil
+import tempfile
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from finn.core.memory import readable_size, release_pages
+from finn.core.threads import spans
+from finn.core.types import Array
+from finn.study._space import Places, Status
+
+IN_MEMORY_BYTES = 48 * 2**20
+"""A larger array waits on disk."""
+VALUES_AT_ONCE = 2**21
+_LATER: Any = None
+
+
+@dataclass(frozen=True)
+class Cube:
+    """Arrays have the axes (rows, places, bands or frequencies, times), and are on disk if large.
+
+    A row is one epoch, or those of one file and event together. A cell is a place at one band or
+    frequency and one time. A worker's Cube of one recording has only the first four fields.
+    """
+
+    values: Array
+    status: Array
+    """The `Status` of each value. In a worker's Cube, the last two axes have a length of 1."""
+    masked: Array | None
+    """Where the measure's own rule masked the value, if it did so anywhere."""
+    rows: Any
+    """Columns with an entry for each row: a DataFrame, or in a worker only `event`."""
+    places: Places = _LATER
+    units: Array = _LATER
+    """For each place. Empty text for a measure that has none."""
+    bands: list[str | None] = field(default_factory=list)
+    """The label of the band that each entry of the third axis belongs to."""
+    freqs: Array | None = None
+    times: Array | None = None
+    restored: Array = _LATER
+    """(rows, places): whether a restored channel lies behind it."""
+    epoch_rows: Array = _LATER
+    """For each row of the epoch table, the row that its data went into, or -1."""
+    methods: tuple[str, ...] = ()
+    """How its values came about, in sentences."""
+
+    def labels(self) -> dict[str, Array]:
+        """What names each cell, as arrays that broadcast to the cells."""
+        return {
+            "channel": self.places.channel_labels[:, None, None],
+            "band": np.array(self.bands, dtype=object)[:, None],
+            "partner": self.places.partner_labels[:, None, None],
+            "freq": np.full(1, np.nan) if self.freqs is None else self.freqs[:, None],
+            "time": np.full(1, np.nan) if self.times is None else self.times,
+            "unit": self.units.astype(object)[:, None, None],
+        }
+
+    def pieces(self, *others: Array) -> Iterator[slice]:
+        """Runs of rows that are small enough to hold. Each one's memory is freed after its turn."""
+        for rows in spans(len(self.values), VALUES_AT_ONCE // math.prod(self.values.shape[1:])):
+            yield rows
+            for array in (self.values, self.status, self.masked, *others):
+                release_pages(array)
+
+    def modelled(self, *index: Any) -> Array:
+        """Some of the values, with NaN for those that are left out."""
+        return np.where(self.status[index] == Status.USED, self.values[index], np.nan)
+
+    def all_modelled(self, folder: Path | None) -> Array:
+        """All of `modelled`. That is no copy, unless a number is left out."""
+        has_number = (
+            (self.status[r] != Status.USED) & np.isfinite(self.values[r]) for r in self.pieces()
+        )
+        if not any(each.any() for each in has_number):
+            return self.values
+        found = room(self.values.shape, float, folder)
+        for rows in self.pieces(found):
+            found[rows] = self.modelled(rows)
+        return found
+
+
+def with_columns(rows: Any, added: Mapping[str, Any]) -> Any:
+    """A DataFrame with more columns. Where the user's table has the name, finn's gets a prefix."""
+    return rows.assign(**{f"finn_{n}" if n in rows else n: column for n, column in added.items()})
+
+
+def room(shape: tuple[int, ...], dtype: Any = float, folder: Path | None = None) -> Array:
+    """An array of zeros, in a temporary file if it is large. That lies in `folder`, if given."""
+    n_bytes = np.dtype(dtype).itemsize * math.prod(shape)
+    if n_bytes <= IN_MEMORY_BYTES:
+        return np.zeros(shape, dtype)
+    require_disk(n_bytes, folder)
+    with tempfile.TemporaryFile(dir=folder) as file:  # the map keeps it until the array is gone
+        return np.memmap(file, dtype, "w+", shape=shape)
+
+
+def require_disk(n_bytes: int, folder: Path | None) -> None:
+    """Refuse what cannot fit. Writing to a mapped file on a full disk would kill the process."""
+    folder = (folder or Path(tempfile.gettempdir())).absolute()
+    free = shutil.disk_usage(next(p for p in (folder, *folder.parents) if p.exists())).free
+    if n_bytes > free:
+        raise ValueError(
+            f"The values need {readable_size(n_bytes)} on the disk of {folder}, which has only "
+            f"{readable_size(free)} free."
+        )

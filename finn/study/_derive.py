@@ -1,0 +1,124 @@
+"""The fifth stage: functions from a Cube to a Cube."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from finn.artifacts import outlier_mask
+from finn.core.errors import listing, warn
+from finn.core.types import Array
+from finn.study._cube import Cube, room
+from finn.study._inputs import Study
+from finn.study._measure import Request
+from finn.study._options import STATISTICS, option, positive_or_off
+from finn.study._space import Status
+
+_FEWEST_KEPT = 5
+_UNEQUAL_COUNTS = 1.5
+
+option(
+    STATISTICS,
+    "outlier_threshold",
+    None,
+    positive_or_off,
+    "remove values this many standard deviations from the mean of their file and condition, "
+    "repeatedly (default: none)",
+    metavar="Z",
+)
+
+
+def for_one_recording(request: Request, terms: Array) -> list[Callable[[Cube], Cube]]:
+    """What a worker does to a recording's Cube, so that only the places' values travel back."""
+    derivations = [partial(average_places, terms=terms, n_places=len(request.places))]
+    if request.quiet is not None:
+        derivations.insert(0, partial(subtract_baseline, shown=request.shown, quiet=request.quiet))
+    return list(derivations)
+
+
+def subtract_baseline(cube: Cube, shown: Array, quiet: Array) -> Cube:
+    """The `shown` times, less the mean over the `quiet` (bands or frequencies, times)."""
+    values = room((*cube.values.shape[:-1], int(shown.sum())))
+    for rows in cube.pieces(values):
+        own = cube.values[rows]
+        values[rows] = own[..., shown] - own.mean(axis=-1, where=quiet, keepdims=True)
+    masked = None if cube.masked is None else cube.masked[..., shown]
+    return replace(cube, values=values, masked=masked)
+
+
+def average_places(cube: Cube, terms: Array, n_places: int) -> Cube:
+    """Each place as the mean of some columns: a region's channels, or a channel's partners.
+
+    `terms` has rows of (place, column), in order of place. Where a gap takes a column from the
+    mean, what its absence usually does to it in that event is added back.
+    """
+    place, column = terms.T
+    starts = np.flatnonzero(np.diff(place, prepend=-1))
+    shape = (len(cube.values), n_places, *cube.values.shape[2:])
+    values, masked = room(shape), None if cube.masked is None else room(shape, bool)
+    has_terms, at = cube.status[:, column, 0, 0] == Status.USED, place[starts]
+    has_data = np.zeros(shape[:2], bool)
+
+    def mean(of_terms: Array) -> Array:
+        if len(starts) == len(column):
+            return of_terms
+        is_finite = np.isfinite(of_terms)
+        sums = np.add.reduceat(np.where(is_finite, of_terms, 0), starts, axis=-3)
+        counts = np.add.reduceat(is_finite, starts, axis=-3, dtype=np.intp)
+        return sums / np.where(counts > 0, counts, np.nan)
+
+    if len(starts):
+        has_data[:, at] = np.logical_or.reduceat(has_terms, starts, axis=1)
+    for rows in cube.pieces(values) if len(starts) else ():
+        values[rows, at] = mean(cube.values[rows][:, column])
+        if masked is not None and cube.masked is not None:
+            masked[rows, at] = np.logical_and.reduceat(cube.masked[rows][:, column], starts, axis=1)
+
+    is_partial = has_terms.any(axis=1) & ~has_terms.all(axis=1) & (len(starts) < len(column))
+    for event in np.unique(cube.rows["event"][is_partial]):
+        own = cube.rows["event"] == event
+        usual = _mean_of_rows(cube, own)[column]
+        is_known = np.logical_and.reduceat(has_terms[own].any(axis=0), starts)
+        for row in np.flatnonzero(own & is_partial):
+            rest = np.where(has_terms[row, :, None, None], usual, np.nan)
+            values[row, at] += mean(usual) - mean(rest)
+            has_data[row, at] &= is_known
+    values[~has_data] = np.nan
+    status = np.where(has_data, Status.USED, Status.GAP).astype(np.int8)[..., None, None]
+    return replace(cube, values=values, status=status, masked=masked)
+
+
+def _mean_of_rows(cube: Cube, chosen: Array) -> Array:
+    sums, counts = np.zeros((2, *cube.values.shape[1:]))
+    for rows in cube.pieces():
+        own = cube.values[rows][chosen[rows]]
+        sums += np.nansum(own, axis=0)
+        counts += np.isfinite(own).sum(axis=0)
+    return sums / np.where(counts > 0, counts, np.nan)
+
+
+def mark_outliers(cube: Cube, study: Study) -> Cube:
+    """Within each file and event, if that was asked for. The statuses change in place."""
+    if (threshold := study.options["outlier_threshold"]) is None:
+        return replace(cube, methods=(*cube.methods, "Outliers were not removed."))
+    rows = cube.rows
+    groups = ["file", "event"] if study.options["event"] else ["file"]
+    for members in rows.groupby(groups, observed=True).indices.values():
+        used = cube.modelled(members)
+        found = outlier_mask(used, threshold=threshold, min_samples=_FEWEST_KEPT, axis=0)
+        cube.status[members] = np.where(found, Status.OUTLIER, cube.status[members])
+    for factor in study.design.factors:
+        counts = rows.groupby([factor, "file"], observed=True).size().groupby(level=0).mean()
+        if counts.max() > _UNEQUAL_COUNTS * counts.min():
+            each = listing(f"{count:.0f} in {level}" for level, count in counts.items())
+            warn(
+                f"The counts of values in a file differ by {factor}: {each}. Outlier removal "
+                "trims a long run harder than a short one, which invents effects. Leave out "
+                "--outlier-threshold."
+            )
+    sentence = (
+        f"Within each file, condition and cell, values over {threshold:g} standard deviations from "
+        f"the mean were removed repeatedly, keeping at least {_FEWEST_KEPT}."
+    )
+    return replace(cube, methods=(*cube.methods, sentence))

@@ -1,0 +1,191 @@
+"""Opening each recording: what its header says, and which of its samples are signal."""
+
+import math
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from finn.core import checks
+from finn.core.dropouts import live_span
+from finn.core.errors import collect_warnings, listing, suggestion
+from finn.core.threads import spans
+from finn.core.types import Array
+from finn.electrodes.kinds import channel_kinds
+from finn.electrodes.positions import read_montage
+from finn.io import Recording, read_recording
+from finn.study._inputs.channels import match_channels
+from finn.study._inputs.table import StudyTable
+from finn.study._options import NUMBER, RECORDINGS, REPEATED, comma_lists, option, text
+from finn.study._signal import BLOCK_VALUES, Stream, StudySignal, Unusable
+from finn.study._space import Space, Status
+from finn.study._workers import SMALL_STUDY, warn_about_files
+
+_EVERY_FILE = ""
+# Two files are one recording if they differ by less than this share of each channel's swing.
+_SAME_WITHIN, _SAMPLES_COMPARED_FIRST = 0.01, 64
+_HALF_A_STATED_NOTCH = 1.0  # Hz; files give a notch's frequency, but not its width
+
+
+def _path_or_name(name: str, value: Any) -> str:
+    given = text(name, os.fspath(value) if isinstance(value, os.PathLike) else value)
+    path = Path(given).expanduser()
+    return str(path.absolute()) if path.is_file() else given
+
+
+def _units(name: str, value: Any) -> dict[str, str]:
+    if isinstance(value, Mapping):
+        return {str(file): text(name, unit) for file, unit in value.items()}
+    entries = [value] if isinstance(value, str) else value
+    return {file: unit for file, _, unit in (text(name, each).rpartition("=") for each in entries)}
+
+
+def _bits(name: str, value: Any) -> int:
+    """The command line gives text, such as 255 or 0xFF."""
+    try:
+        return checks.integer(name, int(value, 0) if isinstance(value, str) else value, least=1)
+    except ValueError:
+        raise ValueError(f"{name} must be a number such as 255 or 0xFF, got {value!r}.") from None
+
+
+_option = partial(option, RECORDINGS)
+_option("drop", None, comma_lists, "channels to ignore", metavar="CH,CH", **REPEATED)
+_option(
+    "montage",
+    None,
+    _path_or_name,
+    "positions for files that lack them: one of MNE's montages, or a file",
+    metavar="NAME_OR_FILE",
+)
+_option(
+    "unit",
+    None,
+    _units,
+    "the unit that the numbers are really in, such as uV, in all files or in one; may be repeated",
+    metavar="[FILE=]UNIT",
+    **REPEATED,
+)
+_option(
+    "fs",
+    None,
+    checks.positive,
+    "the sampling rate of .npy, .mat or .csv files",
+    metavar="HZ",
+    **NUMBER,
+)
+_option("event_column", None, text, "the column of the events that holds their labels")
+_option("trigger_mask", None, _bits, "the bits of the trigger line that count", metavar="N")
+
+
+def open_recordings(
+    table: StudyTable, options: Mapping[str, Any]
+) -> tuple[Space, list[StudySignal]]:
+    """The study's channels, and a signal for each row of the table."""
+    files, units = list(table.rows["file"]), options["unit"] or {}
+    if unknown := [file for file in units if file not in (*files, _EVERY_FILE)]:
+        hint = suggestion(unknown[0], files) or f" The files are {listing(files)}."
+        raise ValueError(f"--unit names {unknown[0]!r}, which is not in the study.{hint}")
+    of_events: dict[str, Any] = {"triggers": False}
+    if options["event"] or options["epoch"]:
+        of_events = {"triggers": True} | {n: options[n] for n in ("event_column", "trigger_mask")}
+
+    headers, fields, beginnings, warnings, room = [], [], [], {}, SMALL_STUDY
+    for file, path in zip(files, table.paths, strict=True):
+        reading = {"unit": units.get(file, units.get(_EVERY_FILE)), "fs": options["fs"]}
+        with collect_warnings() as warnings[file]:
+            whole = read_recording(path, lazy=True, **reading, **of_events)
+        headers.append(replace(whole, data=np.broadcast_to(0.0, whole.data.shape)))
+        live = _live_samples(whole)
+        beginnings.append(whole.data[..., live.start : live.start + _SAMPLES_COMPARED_FIRST])
+        # Some formats are decoded whole, so only a small study keeps its files open.
+        room -= math.prod(whole.data.shape)
+        samples = whole.data if room > 0 else None
+        fields.append({"reading": reading, "live": live, "samples": samples, "file": file})
+    montage = None if options["montage"] is None else read_montage(options["montage"])
+    space, all_rows = match_channels(files, headers, options["drop"] or (), montage)
+    signals = [
+        StudySignal(
+            path=table.paths[index].absolute(),
+            stamp=_stamp(header),
+            fs=header.fs,
+            n_samples=header.data.shape[1],
+            rows=rows,
+            space=space,
+            status=np.where(rows >= 0, Status.USED, Status.ABSENT).astype(np.int8),
+            index=index,
+            findings=(header, *_stated_filters(header)),
+            **fields[index],
+        )
+        for index, (header, rows) in enumerate(zip(headers, all_rows, strict=True))
+    ]
+    shared = all_rows[:, space.in_all_files]
+    _refuse_copies(signals, [own[rows] for own, rows in zip(beginnings, shared, strict=True)])
+    warn_about_files(warnings)
+    return space, signals
+
+
+def _live_samples(recording: Recording) -> range:
+    """Those between the padding. A trigger line may go on where the signals have ended."""
+    data, shape = recording.data, recording.data.shape
+    live = range(shape[-1])
+    rows = np.array(channel_kinds(recording.names, recording.types)) != "stim"
+    if len(shape) == 2 and rows.any():
+        signals = Stream(
+            lambda start, stop: data[:, start:stop][rows],
+            (int(rows.sum()), shape[1]),
+            recording.fs,
+            live,
+        )
+        live = live[live_span(signals, recording.fs)]
+    return live
+
+
+def _stamp(header: Recording) -> tuple[Any, ...]:
+    """A copy can keep a file's time of modification, but not that of its change of status."""
+    stats = [(str(file.absolute()), file.stat()) for file in header.files if file.is_file()]
+    return tuple((name, each.st_size, each.st_mtime_ns, each.st_ctime_ns) for name, each in stats)
+
+
+def _stated_filters(header: Recording) -> Iterator[Unusable]:
+    if header.highpass:
+        yield Unusable(0, header.highpass, f"the high-pass at {header.highpass:g} Hz")
+    if header.lowpass:
+        yield Unusable(header.lowpass, np.inf, f"the low-pass at {header.lowpass:g} Hz")
+    for freq in header.notches:
+        edges = freq - _HALF_A_STATED_NOTCH, freq + _HALF_A_STATED_NOTCH
+        yield Unusable(*edges, f"the notch at {freq:g} Hz")
+
+
+def _refuse_copies(signals: Sequence[StudySignal], beginnings: Sequence[Array]) -> None:
+    """A copy would count as more evidence. Sorted by their first samples, copies lie together."""
+    order = np.argsort([np.nansum(np.abs(np.diff(own))) for own in beginnings], kind="stable")
+    for place, first in enumerate(order):
+        for second in order[place + 1 : place + 4]:
+            one, other = signals[min(first, second)], signals[max(first, second)]
+            if _are_alike(beginnings[first], beginnings[second]) and _is_copy(one, other):
+                raise ValueError(
+                    f"{one.file} and {other.file} hold the same samples, which would count twice. "
+                    "Take one of them out of the study."
+                )
+
+
+def _are_alike(first: Array, second: Array) -> bool:
+    """Allowing for the rounding of another format. Flat signals are alike by accident."""
+    if first.shape != second.shape or not first.size:
+        return False
+    first, second = np.nan_to_num(first), np.nan_to_num(second)
+    swing = np.ptp(first, axis=1, keepdims=True)
+    return bool(swing.any() and (np.abs(first - second) <= _SAME_WITHIN * swing).all())
+
+
+def _is_copy(one: StudySignal, other: StudySignal) -> bool:
+    shared, length = one.space.in_all_files, min(len(one.live), len(other.live))
+    streams = [signal.open() for signal in (one, other)]
+    return all(
+        _are_alike(*(s.read(s.live[0] + at.start, s.live[0] + at.stop)[shared] for s in streams))
+        for at in spans(length, BLOCK_VALUES // len(shared))
+    )

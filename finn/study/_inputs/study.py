@@ -1,0 +1,96 @@
+"""A study on its way through the stages."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from pathlib import Path
+from typing import Any, Self
+
+from finn.core.errors import listing, warn
+from finn.study._inputs.design import StudyDesign, study_design
+from finn.study._inputs.recordings import open_recordings
+from finn.study._inputs.table import StudyTable, load_table
+from finn.study._signal import StudySignal, Trials
+from finn.study._space import Space
+from finn.study._workers import Workers, one_by_one
+
+
+@dataclass(frozen=True)
+class Study:
+    """All that has been settled so far. Each stage, and each step, returns a changed copy."""
+
+    options: Mapping[str, Any]
+    """Every option by name, checked. What finn has chosen replaces a default."""
+    table: StudyTable
+    design: StudyDesign
+    recorded: Space
+    space: Space
+    """The channels as they will be after the cleaning."""
+    signals: list[StudySignal]
+    """The recordings that are still in use."""
+    workers: Workers
+    out: Path | None
+    left_out: tuple[StudySignal, ...] = ()
+    trials: list[Trials] = field(default_factory=list)
+    """For each row of the table."""
+    epochs: Any = None
+    """The epoch table: a DataFrame with a row for each trial or segment, lost ones included."""
+    ranges: tuple[tuple[float, float], ...] = ()
+    """What the measures analyse, in Hz. From 0 to infinity for one that takes all frequencies."""
+    follows_time: bool = False
+    """Whether a measure has values at several times within an epoch."""
+    needs_true_unit: bool = False
+    """Whether a measure's values would change if a file's unit were wrong."""
+
+    @property
+    def slowest(self) -> StudySignal:
+        return min(self.signals, key=lambda signal: signal.fs)
+
+    @property
+    def epoch_noun(self) -> str:
+        return "epoch" if self.options["epoch"] else "segment"
+
+    def choosing(self, **options: Any) -> Self:
+        return replace(self, options={**self.options, **options})
+
+    def with_signals(self, signals: Iterable[StudySignal]) -> Self:
+        """Those that have been left out go no further, and a warning names them."""
+        signals = list(signals)
+        lost = [signal for signal in signals if signal.left_out]
+        if len(lost) == len(signals):
+            reasons = listing(dict.fromkeys(each.left_out for each in (*self.left_out, *lost)))
+            raise ValueError(f"No file is left to analyse: each was left out because {reasons}.")
+        for signal in lost:
+            warn(f"{signal.file}: Left out, because {signal.left_out}.")
+        kept = [signal for signal in signals if not signal.left_out]
+        return replace(self, signals=kept, left_out=(*self.left_out, *lost))
+
+    def survey(
+        self,
+        label: str,
+        function: Callable[..., Any],
+        own: Sequence[Mapping[str, Any]] | None = None,
+        **shared: Any,
+    ) -> list[Any]:
+        """Return ``function(signal, **arguments)`` for each signal, from a worker or the cache.
+
+        `own` has further arguments for each signal. The function sees none of the signal's
+        findings, and returns arrays, plain values or finn's dataclasses.
+        """
+        found: dict[int, Any] = {}
+        work = [
+            (signal, {label: partial(function, **shared, **(own[place] if own else {}))})
+            for place, signal in enumerate(self.signals)
+        ]
+        self.workers.run(label, one_by_one, work, lambda s, _, v: found.update({s.index: v}))
+        return [found[signal.index] for signal in self.signals]
+
+
+def read_inputs(
+    source: Any, options: Mapping[str, Any], measures: Sequence[str], workers: Workers, out: Any
+) -> Study:
+    """Read the table and every header. A formula may use one of `measures` in place of "value"."""
+    table = load_table(source, options["condition"], options["where"] or {}, options["formula"])
+    space, signals = open_recordings(table, options)
+    design = study_design(table, options, measures)
+    return Study(options, table, design, space, space, signals, workers, out)

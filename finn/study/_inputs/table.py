@@ -1,0 +1,271 @@
+"""Which recordings a study takes, and their factors: from a table, or from a BIDS folder."""
+
+import os
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path, PureWindowsPath
+from typing import Any
+
+from finn.core.errors import MissingFileError, listing, suggestion
+from finn.core.files import as_path, existing_file, in_any_case
+from finn.core.text import near_twins, spelling_key
+from finn.io import read_bids, read_table
+from finn.study._options import RECORDINGS, REPEATED, named_lists, option, text
+
+REQUIRED = ("file", "subject")
+_TEXT = (*REQUIRED, "condition")
+# The columns that values.csv has always added to the table's.
+_RESERVED = ("segment", "channel", "value", "excluded", "measured")
+_MOST_RECORDINGS = 100_000
+_BIDS_CONDITIONS = ("task", "session")
+_NUMBER = re.compile(r"((?:^-)?\d+(?:\.\d+)?)")
+_LEADING_ZEROS = re.compile(r"(?<![\d.])0+(?=\d)")
+
+option(
+    RECORDINGS,
+    "condition",
+    None,
+    text,
+    "the column or BIDS entity that is the condition (default: the column condition; in a BIDS "
+    "folder the task, or else the session)",
+    metavar="COLUMN",
+)
+option(
+    RECORDINGS,
+    "where",
+    None,
+    named_lists("COLUMN=VALUE[,VALUE]"),
+    "take only these recordings; the order sets the levels, the first being the baseline; may be "
+    "repeated",
+    metavar="COLUMN=VALUE[,VALUE]",
+    **REPEATED,
+)
+
+
+@dataclass(frozen=True)
+class StudyTable:
+    """The user's table of recordings, checked."""
+
+    rows: Any
+    """A DataFrame. Text columns are categorical, and their first level is the baseline."""
+    paths: list[Path]
+    origin: Path | None
+    condition: str | None
+    """The column that became `condition`, if another did."""
+    orders: dict[str, list[str]]
+    """The levels that --where lists, by column."""
+
+    def factor(self, column: Any) -> Any:
+        """One of its columns as categories, which a numeric one is not yet."""
+        if column.dtype == "category":
+            return column.cat.remove_unused_categories()
+        return _factor(column.to_frame(), column.name, self.orders.get(column.name), is_sorted=True)
+
+
+def load_table(
+    source: Any, condition: str | None, where: dict[str, tuple[str, ...]], formula: str | None
+) -> StudyTable:
+    """Read, select and check. Columns get the spelling that `formula` has for them."""
+    import pandas as pd
+
+    origin = None if isinstance(source, pd.DataFrame) else as_path("table", source)
+    is_bids = origin is not None and origin.is_dir()
+    if origin is None:
+        folder, rows = Path(), source.reset_index(drop=True).rename(columns=str)
+    elif is_bids:
+        folder, rows = origin, _bids_rows(origin)
+    else:
+        file, folder = existing_file("table", origin), origin.parent
+        rows = read_table(file, required=REQUIRED, max_rows=_MOST_RECORDINGS, warn_of_slips=False)
+    if len(rows) > _MOST_RECORDINGS:
+        raise ValueError(
+            f"A study takes at most {_MOST_RECORDINGS:,} recordings, got {len(rows):,}."
+        )
+    predictors = re.findall(r"[\w.]+", str(formula or "").partition("~")[2])
+    rows = _respelled(rows, [*_TEXT, *(name for name in predictors if name not in _RESERVED)])
+    if missing := [name for name in REQUIRED if name not in rows.columns]:
+        raise ValueError(f"The table lacks the column {listing(map(repr, missing))}.")
+    if rows.empty:
+        raise ValueError("The table has a header, but lists no files.")
+    cells = rows["file"].dropna()
+    if others := [cell for cell in cells if not isinstance(cell, str | os.PathLike | int | float)]:
+        raise TypeError(
+            f"The table's column 'file' takes paths, but holds a {type(others[0]).__name__}. Write "
+            "each recording to a file first, as with finn.io.write_recording(recording, 'a.vhdr')."
+        )
+    if taken := [name for name in _RESERVED if name in rows.columns]:
+        raise ValueError(f"Rename the table's column {taken[0]!r}: the results use that name.")
+
+    orders = {}
+    for name, values in where.items():
+        column = _column(rows, name, "--where")
+        rows, orders[column] = _selected(rows, column, values)
+    if is_bids:
+        _check_one_datatype(rows)
+    if condition is not None:
+        condition = _column(rows, condition, "--condition")
+    elif is_bids:
+        varying = [name for name in _BIDS_CONDITIONS if name in rows and rows[name].nunique() > 1]
+        condition = None if "condition" in rows or not varying else varying[0]
+    if condition not in (None, "condition"):
+        renamed = {"condition": "table_condition"}
+        rows = rows.rename(columns=renamed)
+        orders = {renamed.get(column, column): order for column, order in orders.items()}
+        rows.insert(2, "condition", rows[condition])
+        if condition in orders:
+            orders["condition"] = orders[condition]
+
+    for name in rows.columns:
+        if name in _TEXT or not pd.api.types.is_numeric_dtype(rows[name]):
+            rows[name] = _factor(rows, name, orders.get(name), is_sorted=is_bids)
+    _check_subjects(rows)
+    return StudyTable(rows, _paths(list(rows["file"]), folder), origin, condition, orders)
+
+
+def refuse_near_twins(column: str, levels: list[str]) -> None:
+    """ "Open" beside "open" is a slip, and would be modelled as another level."""
+    if twins := near_twins(levels):
+        raise ValueError(
+            f"The column {column!r} has both {twins[0]!r} and {twins[1]!r}, which differ only in "
+            "case or spacing. Spell them alike, or tell them clearly apart."
+        )
+
+
+def _bids_rows(folder: Path) -> Any:
+    rows = read_bids(folder).dropna(axis="columns", how="all")
+    root = folder.absolute()
+    return rows.assign(file=[Path(os.path.relpath(file, root)).as_posix() for file in rows["file"]])
+
+
+def _check_one_datatype(rows: Any) -> None:
+    if len(kinds := sorted(set(rows["datatype"]))) > 1:
+        raise ValueError(
+            f"The folder holds {listing(kinds)} recordings. Choose one kind, as with "
+            f"--where datatype={kinds[0]}."
+        )
+
+
+def _column(rows: Any, name: str, flag: str) -> str:
+    name = {"sub": "subject", "ses": "session", "acq": "acquisition"}.get(name, name)
+    for spelling in (str, spelling_key):
+        if found := [column for column in rows.columns if spelling(column) == spelling(name)]:
+            return str(found[0])
+    hint = suggestion(name, rows.columns) or f" The columns are {listing(rows.columns, 20)}."
+    raise ValueError(f"{flag} names the column {name!r}, which the study does not have.{hint}")
+
+
+def _selected(rows: Any, column: str, values: Sequence[str]) -> tuple[Any, list[str]]:
+    """The rows that have one of the values, and those values as the column spells them."""
+    cells = _texts(rows[column])
+    present = [cell for cell in dict.fromkeys(cells) if cell is not None]
+    chosen = []
+    for value in values:
+        bare = re.sub(f"^{re.escape(column[:3])}-", "", value)  # sub-01 is subject 01
+        found = [cell for cell in present if cell in (value, bare)]
+        found = found or [cell for cell in present if _loosely(cell) == _loosely(bare)]
+        if not found:
+            raise ValueError(
+                f"No recording has {column}={value}. The values of {column} are "
+                f"{listing(present, 20)}."
+            )
+        chosen += found
+    return rows[[cell in chosen for cell in cells]].reset_index(drop=True), chosen
+
+
+def _texts(column: Any) -> list[str | None]:
+    import pandas as pd
+
+    def spelled(cell: Any) -> str:
+        return str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell)
+
+    return [None if pd.isna(cell) else spelled(cell).strip() or None for cell in column]
+
+
+def _factor(rows: Any, name: str, order: list[str] | None, *, is_sorted: bool) -> Any:
+    import pandas as pd
+
+    texts = _texts(rows[name])
+    if name in _TEXT and None in texts:
+        row = texts.index(None)
+        cells = listing(rows.loc[row, [each for each in _TEXT if each in rows]].dropna())
+        raise ValueError(f"Entry {row + 1} of the table ({cells}) has no {name}.")
+    levels = list(dict.fromkeys(filter(None, texts)))
+    if order is not None:
+        levels = [level for level in dict.fromkeys(order) if level in levels]
+    elif is_sorted:
+        levels.sort(key=_natural)
+    if name in _TEXT[1:]:
+        refuse_near_twins(name, levels)
+    return pd.Categorical(texts, levels)
+
+
+def _natural(level: str) -> list[Any]:
+    """So that 5 comes before 10."""
+    parts = _NUMBER.split(level)
+    return [float(part) if place % 2 else part for place, part in enumerate(parts)]
+
+
+def _loosely(word: str) -> str:
+    return _LEADING_ZEROS.sub("", spelling_key(word))
+
+
+def _check_subjects(rows: Any) -> None:
+    spellings = defaultdict(list)
+    for subject in rows["subject"].cat.categories:
+        bare = re.sub(r"^sub[-_]|\.0$", "", subject.casefold())
+        spellings[_LEADING_ZEROS.sub("", bare)].append(subject)
+    for first, second, *_ in (twins for twins in spellings.values() if len(twins) > 1):
+        entries = [1 + int((rows["subject"] == each).argmax()) for each in (first, second)]
+        raise ValueError(
+            f"The subjects {first!r} (entry {entries[0]}) and {second!r} (entry {entries[1]}) "
+            "would count as two people. If they are one, spell them alike: spreadsheets drop "
+            "leading zeros. If they are two, tell them clearly apart."
+        )
+    if rows["subject"].nunique() < 2:
+        raise ValueError(
+            f"The table has only one subject, {rows['subject'][0]!r}; a study needs at least two."
+        )
+
+
+def _respelled(rows: Any, names: Sequence[str]) -> Any:
+    """Give each column that is one of `names`, in another case or spacing, that name."""
+    wanted = {spelling_key(name): name for name in names if name not in rows.columns}
+    spellings = {
+        column: wanted.get(spelling_key(column), column)
+        for column in rows.columns
+        if column not in names
+    }
+    rows = rows.rename(columns=spellings)
+    if rows.columns.has_duplicates:
+        repeated = rows.columns[rows.columns.duplicated()][0]
+        raise ValueError(f"The table has more than one column named {repeated!r}.")
+    return rows
+
+
+def _paths(files: list[str], folder: Path) -> list[Path]:
+    seen: dict[tuple[int, int], str] = {}
+    paths = [_path(file, folder) for file in files]
+    for file, path in zip(files, paths, strict=True):
+        status = path.stat()
+        # Some network drives give every file the number 0.
+        identity = (status.st_dev, status.st_ino or hash(path.resolve()))
+        if identity in seen:
+            alias = "" if seen[identity] == file else f", the first time as {seen[identity]}"
+            raise ValueError(f"The table lists the file {file} twice{alias}.")
+        seen[identity] = file
+    return paths
+
+
+def _path(file: str, folder: Path) -> Path:
+    """The table may come from Windows, where neither case nor the kind of slash matters."""
+    relative = os.path.expanduser(file.replace("\\", "/"))  # noqa: PTH111 (Path's may raise)
+    found = in_any_case(folder, relative)
+    if found is None and PureWindowsPath(file).drive and not Path(file).drive:
+        raise MissingFileError(
+            f"The file {file} is on a Windows drive. Give its path relative to the table."
+        )
+    if found is not None and found.is_dir():  # as CTF's and EGI's recordings are
+        return found
+    return existing_file("each file in the table", found or folder / relative)

@@ -1,0 +1,145 @@
+"""What is settled across the files before measuring, so that their values can be compared.
+
+Averages over channels take the same channels, biased measures the same number of trials, and a
+subject's conditions share what a measure learns from its preview.
+"""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from finn.core.errors import listing, warn
+from finn.core.types import Array
+from finn.electrodes.names import find_channel
+from finn.study._inputs import Study
+from finn.study._measure.measure import Measure
+from finn.study._measure.request import Request
+from finn.study._options import STATISTICS, one_of, option
+from finn.study._signal import StudySignal
+from finn.study._space import Status
+
+FEWEST_TRIALS = 5
+# Of a place's channels that must be good in every file, or else each subject gets its own set.
+_LEAST_SHARE_OF_PARTNERS, _LEAST_SHARE_OF_A_REGION = 0.25, 0.5
+
+option(
+    STATISTICS,
+    "restored",
+    "balanced",
+    one_of("balanced", "drop"),
+    "balanced models a restored channel if only one subject has it restored; drop never does",
+    metavar="balanced|drop",
+)
+
+
+def why_unfit(request: Request, signal: StudySignal) -> str | None:
+    """Why a recording can give no value of a measure."""
+    places, good = request.places, signal.having(Status.USED)
+    if places.arrangement == "single":
+        return None
+    if places.arrangement == "seed" and not good[places.terms[:, 1]].any():
+        is_reference = signal.having(Status.REFERENCE)[places.terms[:, 1]].any()
+        return f"its seed channel, {places.seed}, is {'the reference' if is_reference else 'bad'}"
+    return None if good.sum() > 1 else "it has too few good channels"
+
+
+def shared_terms(request: Request, study: Study) -> list[Array]:
+    """For each signal, a mask of the places' terms that it takes."""
+    places, design, signals = request.places, study.design, study.signals
+    (_, first, second), files = places.terms.T, [signal.index for signal in signals]
+    own = good = np.array([signal.having(Status.USED) for signal in signals])
+    if places.space.noun == "region":
+        regions = study.options["region"].values() if design.between else ()
+        sets = [np.array([find_channel(n, study.space.names, "") for n in r]) for r in regions]
+        own = design.comparable(good, files, *sets, least=_LEAST_SHARE_OF_A_REGION)
+    elif places.arrangement == "single":
+        own = np.array([signal.having(Status.USED, Status.RESTORED) for signal in signals])
+    partners = own
+    if places.arrangement == "partners":
+        kinds = study.space.kinds
+        sets = [np.unique(second[kinds[second] == kind]) for kind in set(kinds[second])]
+        sets = [each for each in sets if len(each) >= 1 / _LEAST_SHARE_OF_PARTNERS]
+        sets = sets or [np.unique(second)] * bool(second.size)
+        partners = design.comparable(good, files, *sets, least=_LEAST_SHARE_OF_PARTNERS)
+    return list(own[:, first] & partners[:, second])
+
+
+def place_statuses(request: Request, study: Study, kept: Sequence[Array]) -> tuple[Array, Array]:
+    """As (signals, places): each one's `Status`, and whether it rests on a restored channel."""
+    places = request.places
+    place, first, second = places.terms.T
+    statuses = np.full((len(kept), len(places)), Status.ABSENT, np.int8)
+    for signal, own, of_place in zip(study.signals, kept, statuses, strict=True):
+        of_term = signal.status[first]
+        if places.arrangement != "partners":
+            of_term = np.maximum(of_term, signal.status[second])
+        # A channel that is good here may be left out of an average for being bad in another file.
+        unshared = Status.ALONE if places.arrangement == "partners" else Status.BAD
+        np.minimum.at(of_place, place, np.where(own | (of_term != Status.USED), of_term, unshared))
+    lonely = np.bincount(place, minlength=len(places)) == 0
+    statuses[:, lonely] = Status.SEED if places.arrangement == "seed" else Status.ALONE
+
+    # A restored channel is its neighbours' mean. In one subject that cannot make an effect.
+    restored = statuses == Status.RESTORED
+    is_plain = places.arrangement == "single" and places.space.noun == "channel"
+    if is_plain and study.options["restored"] == "balanced":
+        subjects = study.design.subjects([signal.index for signal in study.signals])
+        n_subjects = sum(restored[subjects == each].any(axis=0) for each in set(subjects))
+        statuses[restored & (n_subjects == 1)] = Status.USED
+    return statuses, restored
+
+
+def columns_for(request: Request, kept: Array, n_channels: int) -> tuple[Any, Array, Array]:
+    """What one recording computes, as `Epochs.pairs` has it; a mask of the channels that that
+    needs; and which of those columns each place is the mean of, as rows of (place, column).
+    """
+    place, first, second = request.places.terms[kept].T
+    needed = np.isin(np.arange(n_channels), [first, second])
+    if request.measure.of == "channels":
+        return None, needed, np.c_[place, first]
+    if request.measure.of == "regions":
+        present = np.unique(place)
+        columns = [tuple(np.unique(ends[place == p]) for ends in (first, second)) for p in present]
+        return columns, needed, np.c_[present, np.arange(len(present))]
+    ends = np.c_[first, second]
+    ends = np.sort(ends) if request.measure.symmetry == "symmetric" else ends
+    codes, column = np.unique(ends @ [n_channels, 1], return_inverse=True)
+    return np.c_[np.divmod(codes, n_channels)], needed, np.c_[place, column]
+
+
+def equal_counts(
+    measure: Measure, counts: Array, files: Sequence[str], subjects: Array, is_between: bool
+) -> list[int]:
+    """From the usable trials of (files, events), how many each file's values are to rest on."""
+    is_enough = counts >= FEWEST_TRIALS
+    if few := [f for f, own in zip(files, counts, strict=True) if own[own < FEWEST_TRIALS].any()]:
+        warn(
+            f"{measure.name} needs {FEWEST_TRIALS} epochs without a gap, so a condition of "
+            f"{listing(few)} has no value."
+        )
+    groups = np.zeros(len(subjects)) if is_between else subjects
+    usable = np.where(is_enough, counts, np.inf).min(axis=1)
+    chosen = np.array([usable[groups == group].min() for group in groups])
+    # A subject who lacks a condition is compared with the others, and so needs their count.
+    n_sets = np.array([is_enough[groups == group].sum() for group in groups])
+    is_whole = n_sets >= np.median(n_sets)
+    chosen[~is_whole] = np.minimum(chosen[~is_whole], np.median(chosen[is_whole]))
+    if is_between and is_enough.any() and chosen[0] < np.median(usable[np.isfinite(usable)]) / 2:
+        warn(
+            f"Subjects are compared at equal counts, so {files[int(usable.argmin())]} limits "
+            f"{measure.name} to {chosen[0]:.0f} epochs in all. The test has more power without it."
+        )
+    return [int(count) if np.isfinite(count) else FEWEST_TRIALS for count in chosen]
+
+
+def settled_previews(
+    measure: Measure, previews: Sequence[Array | None], subjects: Array
+) -> list[Any]:
+    by_subject = defaultdict(list)
+    for subject, preview in zip(subjects, previews, strict=True):
+        if preview is not None:
+            by_subject[subject].append(preview)
+    settled = {subject: measure.settle(np.sum(own, axis=0)) for subject, own in by_subject.items()}
+    return [settled.get(subject) for subject in subjects]

@@ -1,0 +1,193 @@
+"""Coupling: between a phase and an amplitude, between channels, and between regions."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from finn.cfc import band_coupling, filter_margin
+from finn.core import checks
+from finn.core.types import Array, Band
+from finn.sfc import GROUP_METRICS, METRICS, connectivity, group_connectivity
+from finn.study._measure.measure import MEASURES, Epochs, Measure, Setup, offered, on_the_grid
+from finn.study._options import MEASURING, NUMBER, TWO_NUMBERS, option
+
+_WINDOW_SECONDS = 1.0
+_FEWEST_CYCLES = 5
+
+option(
+    MEASURING,
+    "phase_band",
+    None,
+    checks.band,
+    "for pac, whose --band is that of the amplitude",
+    metavar=("LOW", "HIGH"),
+    **TWO_NUMBERS,
+)
+option(
+    MEASURING,
+    "window",
+    None,
+    checks.positive,
+    "one observation of connectivity (default: 1; with --epoch, the whole epoch)",
+    metavar="SECONDS",
+    **NUMBER,
+)
+
+
+@offered
+@dataclass(frozen=True, kw_only=True)
+class PhaseAmplitudeCoupling(Measure):
+    name, title = "pac", "phase-amplitude coupling"
+    caveat = (
+        "A slow wave that is not a sine, sharp transients and evoked responses all look like "
+        "coupling."
+    )
+    confounds = ("power",)
+
+    phase_band: Band | None = None
+
+    @property
+    def _phase(self) -> Band:
+        if self.phase_band is None:
+            raise ValueError("pac needs --phase-band LOW HIGH; --band is that of the amplitude.")
+        return self.phase_band
+
+    def check(self, setup: Setup) -> None:
+        needed = _FEWEST_CYCLES / (sum(self._phase) / 2 or 1)
+        if setup.seconds < needed:
+            flag = "--epoch and --baseline" if setup.is_locked else "--segment"
+            raise ValueError(
+                f"pac needs {_FEWEST_CYCLES} cycles of --phase-band, which is {needed:.3g} s, but "
+                f"gets {setup.seconds:g} s. Lengthen {flag}."
+            )
+
+    def analysed(self, setup: Setup) -> list[Band]:
+        return [self._phase, *super().analysed(setup)]
+
+    def margin(self, setup: Setup) -> float:
+        """A tenth more than the filters need at the lowest rate serves every other rate too."""
+        return 1.1 * max(filter_margin(setup.lowest_fs, self._phase, b.edges) for b in setup.bands)
+
+    def compute(self, epochs: Epochs) -> Array:
+        margin = epochs.margin / epochs.fs
+        return np.stack(
+            [
+                band_coupling(epochs.data, epochs.fs, self._phase, band.edges, margin=margin)
+                for band in epochs.setup.bands
+            ],
+            axis=-1,
+        )
+
+    def describe(self, setup: Setup) -> str:
+        low, high = self._phase
+        return (
+            "Phase-amplitude coupling was the modulation index (Tort et al. 2008) of the "
+            f"amplitude at {setup.band_words} by the phase at {low:g}–{high:g} Hz, in "
+            f"{setup.seconds:g} s."
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class SpectralConnectivity(Measure):
+    """Any metric of `finn.sfc`, each of which describes itself.
+
+    The observations are the windows of one segment, or the epochs of one event.
+    """
+
+    equal_counts = True
+
+    key: str
+    window: float | None = None
+
+    def __post_init__(self) -> None:
+        metric = self._metric
+        vars(self).update(
+            name=self.key,
+            title=metric.title,
+            of="regions" if self.key in GROUP_METRICS else "pairs",
+            symmetry=metric.symmetry,
+            caveat=metric.sign,
+            confounds=("power", "reference", *["conduction"] * metric.zero_lag),
+        )
+
+    @property
+    def _metric(self) -> Any:
+        return {**METRICS, **GROUP_METRICS}[self.key]
+
+    def _window(self, setup: Setup) -> float:
+        return self.window or (setup.seconds if setup.is_locked else _WINDOW_SECONDS)
+
+    def _n_windows(self, setup: Setup) -> int:
+        return int(setup.seconds / self._window(setup) + 1e-9)
+
+    def used_options(self, setup: Setup) -> dict[str, Any]:
+        return {"window": self._window(setup)}
+
+    def check(self, setup: Setup) -> None:
+        window = self._window(setup)
+        if setup.is_locked and not self._n_windows(setup):
+            raise ValueError(f"A --window of {window:g} s does not fit into {setup.seconds:g} s.")
+        if not setup.is_locked and self._n_windows(setup) < 2:
+            raise ValueError(
+                f"A segment of {setup.seconds:g} s holds fewer than two windows of {window:g} s, "
+                f"which makes every coherence 1. Use a segment of {10 * window:g} s, or a shorter "
+                "window."
+            )
+
+    def samples(self, setup: Setup, fs: float) -> int:
+        """At any rate, enough for all the windows."""
+        windows = self._n_windows(setup) * round(self._window(setup) * fs)
+        return max(super().samples(setup, fs), windows)
+
+    def pools(self, setup: Setup) -> bool:
+        return setup.is_locked
+
+    def _arguments(self, epochs: Epochs) -> dict[str, Any]:
+        setup, fs, data = epochs.setup, epochs.fs, epochs.data
+        window = self._window(setup)
+        arguments = {
+            "fs": fs,
+            "metrics": [self.name],
+            "bands": [on_the_grid(band.edges, window, fs) for band in setup.bands],
+            "window": window,
+            "progress": False,
+        }
+        if setup.is_locked:
+            return {"source": data, **arguments}
+        joined = epochs.shared("joined", lambda: data.swapaxes(0, 1).reshape(data.shape[1], -1))
+        return {"source": joined, "block": data.shape[-1] / fs, **arguments}
+
+    def compute(self, epochs: Epochs) -> Array:
+        arguments = self._arguments(epochs)
+        if self.of == "regions":
+            each = (group_connectivity(first=a, second=b, **arguments) for a, b in epochs.pairs)
+            return np.stack([found[self.name].values for found in each], axis=-2)
+        found: Any = connectivity(pairs=epochs.pairs, **arguments)[self.name]
+        if self.key != "dac":
+            return found.values
+        return np.ma.MaskedArray(np.where(found.masked, 0, found.values), found.masked)
+
+    def describe(self, setup: Setup) -> str:
+        window = self._window(setup)
+        observations = (
+            f"across epochs, in Hann windows of {window:g} s"
+            if setup.is_locked
+            else f"for each segment, from {self._n_windows(setup)} Hann windows of {window:g} s"
+        )
+        title = f"{self.title[0].upper()}{self.title[1:]} ({self._metric.paper})"
+        masking = (
+            " Values that its rule for volume conduction masked, as weak coupling also makes it "
+            "do, counted as 0, for no lagged coupling."
+        )
+        text = f"{title} at {setup.band_words} was computed {observations}. {self._metric.sign}"
+        return text.strip() + masking * (self.key == "dac")
+
+
+def _connectivity(key: str, options: Mapping[str, Any]) -> Measure:
+    return SpectralConnectivity.from_options({**options, "key": key})
+
+
+MEASURES.update({key: partial(_connectivity, key) for key in (*METRICS, *GROUP_METRICS)})

@@ -1,0 +1,294 @@
+"""What a measure is, and what it is given."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any, ClassVar, Literal, NamedTuple, Self, TypeVar
+
+import numpy as np
+
+from finn.core.errors import collect_warnings, warn
+from finn.core.types import Array, Band
+
+T = TypeVar("T")
+M = TypeVar("M", bound="Measure")
+
+
+class NamedBand(NamedTuple):
+    """A band in Hz, with its name in the tables."""
+
+    label: str
+    low: float
+    high: float
+
+    @property
+    def edges(self) -> tuple[float, float]:
+        return self.low, self.high
+
+
+@dataclass(frozen=True)
+class Setup:
+    """What a `Measure` is told of the study. It is the same for all recordings.
+
+    Attributes
+    ----------
+    bands
+        Each has a `label`, and `low` and `high` in Hz. Empty for a measure that needs no band.
+    seconds
+        How long each epoch or segment lasts, without its margin.
+    is_locked
+        Whether the epochs lie around events.
+    lowest_fs
+        The lowest sampling rate in the study, in Hz.
+    lowpass
+        The low-pass filter's edge in Hz, or None.
+    passband
+        The range in Hz that every filter has spared, in the study and in any of its files.
+    notches
+        The (low, high) ranges within it that a notch has removed from some file.
+    """
+
+    bands: tuple[NamedBand, ...]
+    seconds: float
+    is_locked: bool
+    lowest_fs: float
+    lowpass: float | None
+    passband: Band = (0.0, np.inf)
+    notches: tuple[Band, ...] = ()
+
+    @property
+    def band_words(self) -> str:
+        """The bands, for a sentence."""
+        return band_words(self.bands)
+
+
+def band_words(bands: Iterable[NamedBand]) -> str:
+    ranges = [f"{band.low:g}–{band.high:g} Hz" for band in bands]
+    return " and ".join(filter(None, [", ".join(ranges[:-1]), *ranges[-1:]]))
+
+
+@dataclass(frozen=True, eq=False)
+class Epochs:
+    """Cleaned epochs or segments of one recording, as `Measure.compute` gets them.
+
+    Attributes
+    ----------
+    data : ndarray, shape (epochs, channels, samples)
+        In SI units, with `margin` more samples at both ends. It is read-only. A channel with a gap
+        has NaN, and its value is not used.
+    fs, margin
+        The sampling rate in Hz, and the samples in each margin.
+    start
+        The time of the first sample of `data`, in seconds from the event.
+    names, scale
+        For each channel its name, and the factor that turns its samples into µV, or into the
+        unit that takes its place: fT, fT/cm, or µV/cm² after the Laplacian.
+    setup
+        What holds for the whole study, such as the bands.
+    times
+        For a measure with a `time_step`: when values are wanted, in seconds from the event.
+    pairs
+        For a measure of pairs: the indices of their channels, as (pairs, 2). For one of regions:
+        a list of (indices, indices).
+    settled
+        What the measure's `settle` returned for this subject.
+    """
+
+    data: Array
+    fs: float
+    margin: int
+    start: float
+    names: list[str]
+    scale: Array
+    setup: Setup
+    times: Array | None = None
+    pairs: Any = None
+    settled: Any = None
+    _shared: dict[Any, Any] = field(default_factory=dict, repr=False)
+
+    def shared(self, key: Any, compute: Callable[[], T]) -> T:
+        """Compute something once for all the measures that ask for it by the same key.
+
+        Parameters
+        ----------
+        key
+            Anything hashable that tells what is computed.
+        compute
+            A function of no arguments.
+        """
+        if key not in self._shared:
+            with collect_warnings() as warnings:
+                self._shared[key] = compute(), warnings
+        value, warnings = self._shared[key]
+        for message in warnings:  # they are each measure's own, whichever came first
+            warn(message)
+        return value
+
+
+@dataclass(frozen=True, kw_only=True)
+class Measure:
+    """What a study computes from each epoch. Subclass it, and pass an instance to `run_study`.
+
+    Only `name` and `compute` are needed. The values are then modelled, corrected and mapped, and
+    described in the methods.
+
+    Attributes
+    ----------
+    name, title, unit
+        For the tables, for sentences ("line length"), and for axes ("µV"; empty if it has none).
+        In the unit and in sentences, "µV" stands for each channel's own unit, such as fT.
+    needs_band
+        Whether it gives a value for each band.
+    of
+        What a value belongs to: ``"channels"``, ``"pairs"`` of them, or pairs of ``"regions"``.
+    symmetry
+        For pairs: ``"symmetric"``, ``"antisymmetric"`` or ``"directed"``.
+    highpass
+        The high-pass edge in Hz that it gets by default.
+    needs_events
+        Whether it has a meaning only around events.
+    equal_counts
+        If it `pools` epochs: whether it is biased by their number. It is then averaged over random
+        subsets of the same size in all that is compared.
+    averaged
+        Whether each file gives only the mean over its epochs, for each event.
+    caveat
+        What a reader of the report should know before believing an effect.
+    confounds
+        What the report checks, as it can pass for an effect: ``"power"``, ``"slope"``,
+        ``"reference"`` or ``"conduction"``.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from finn.study import Measure
+    >>> class LineLength(Measure):
+    ...     name, title, unit, needs_band = "line-length", "line length", "µV", False
+    ...
+    ...     def compute(self, epochs):
+    ...         return epochs.scale * np.abs(np.diff(epochs.data)).mean(axis=-1)
+    >>> LineLength().label
+    'line length (µV)'
+    """
+
+    name: ClassVar[str] = ""
+    title: ClassVar[str] = ""
+    unit: ClassVar[str] = ""
+    needs_band: ClassVar[bool] = True
+    of: ClassVar[Literal["channels", "pairs", "regions"]] = "channels"
+    symmetry: ClassVar[str] = "symmetric"
+    highpass: ClassVar[float | None] = 1.0
+    needs_events: ClassVar[bool] = False
+    equal_counts: ClassVar[bool] = False
+    averaged: ClassVar[bool] = False
+    caveat: ClassVar[str] = ""
+    confounds: ClassVar[tuple[str, ...]] = ()
+
+    @classmethod
+    def from_options(cls, given: Mapping[str, Any]) -> Self:
+        """Return an instance with those of the `given` options that it has a field for."""
+        return cls(**{each.name: given[each.name] for each in fields(cls) if each.name in given})
+
+    def compute(self, epochs: Epochs) -> Array:
+        """Return the values as (epochs, channels or pairs, bands or `freqs`, times).
+
+        Axes that the measure does not have may be left out; one that `pools` has none for epochs.
+        NaN is an undefined value. The masked values of a `numpy.ma` array are counted as such.
+
+        Parameters
+        ----------
+        epochs
+            Some of one recording's epochs, or, if the measure `pools`, all those of one event.
+        """
+        raise NotImplementedError
+
+    def describe(self, setup: Setup) -> str:
+        """Return its sentences for the methods paragraph.
+
+        Parameters
+        ----------
+        setup
+            As for every method that follows.
+        """
+        bands = f" at {setup.band_words}" if setup.bands else ""
+        return f"The measure was {self.label}{bands}."
+
+    def check(self, setup: Setup) -> None:
+        """Raise a ValueError, or warn, before any work. A band that it refuses goes untested."""
+
+    def margin(self, setup: Setup) -> float:
+        """Return the seconds that it needs beyond both ends of an epoch."""
+        return 0.0
+
+    def samples(self, setup: Setup, fs: float) -> int:
+        """Return the samples that it needs in a segment, at the sampling rate `fs`."""
+        return max(1, round(setup.seconds * fs))
+
+    def freqs(self, setup: Setup) -> list[Array] | None:
+        """Return the frequencies within each band, if it gives a value for each of them."""
+        return None
+
+    def time_step(self, setup: Setup) -> float | None:
+        """Return the seconds from one value to the next, if it follows the epoch through time."""
+        return None
+
+    def baseline_times(self, setup: Setup, baseline: tuple[float, float]) -> Array:
+        """Return the (first, last) time whose values stand for a baseline, for each of the `freqs`.
+
+        Values that look ahead of their time must end earlier, or they would see what follows.
+        """
+        return np.array([baseline])
+
+    def pools(self, setup: Setup) -> bool:
+        """Return whether one value takes all epochs of an event, and not each by itself."""
+        return False
+
+    def analysed(self, setup: Setup) -> list[Band]:
+        """Return the ranges in Hz that filters should spare."""
+        return [band.edges for band in setup.bands]
+
+    def used_options(self, setup: Setup) -> dict[str, Any]:
+        """Return what it chose for the options that were left to it."""
+        return {}
+
+    def preview(self, epochs: Epochs) -> Array:
+        """Return sums over the `epochs`, if it must see all of a subject's files first."""
+        raise NotImplementedError
+
+    def settle(self, total: Array) -> Any:
+        """Turn the `total` of a subject's previews into `Epochs.settled`."""
+        return total
+
+    @property
+    def has_preview(self) -> bool:
+        """Whether it has a `preview` of its own."""
+        return type(self).preview is not Measure.preview
+
+    @property
+    def label(self) -> str:
+        """The title with the unit."""
+        title = self.title or self.name
+        return f"{title} ({self.unit})" if self.unit else title
+
+
+MEASURES: dict[str, Callable[[Mapping[str, Any]], Measure]] = {}
+"""By name, what makes each of finn's own measures from the study's options."""
+
+
+def offered(measure: type[M]) -> type[M]:
+    """Make a class a value of ``--measure``."""
+    MEASURES[measure.name] = measure.from_options
+    return measure
+
+
+def on_the_grid(band: Band, seconds: float, fs: float) -> tuple[float, float]:
+    """Move a band with the bins, which shift when `seconds` is no whole number of samples.
+
+    Otherwise a file at 599.999 Hz would lose an edge bin that a file at 600 Hz keeps.
+    """
+    shift = seconds * fs / max(1, round(seconds * fs))
+    low, high = (min(edge * shift, fs / 2) for edge in band)
+    return low, high
+
+
+def decibels(power: Array) -> Array:
+    return 10 * np.log10(np.where(power > 0, power, np.nan))

@@ -1,0 +1,232 @@
+"""Running one measure over one recording, in a worker.
+
+The measure computes *columns*: all channels, or the pairs of channels or regions that are asked
+for. The stage `derive` then makes places of those.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from finn.core.arrays import finite_mean
+from finn.core.memory import release_pages
+from finn.core.types import Array
+from finn.study._cube import Cube, room
+from finn.study._measure.blocks import Collector
+from finn.study._measure.measure import Epochs
+from finn.study._measure.request import Request
+from finn.study._signal import StudySignal, Trials
+from finn.study._space import Status
+
+_Masked = tuple[Array, Array]
+"""Values as (rows, columns, bands or frequencies, times), and where the measure masked them."""
+_Compute = Callable[[Array, dict[Any, Any]], _Masked]
+"""Given some cut epochs, and what other measures have kept of them."""
+
+
+def preview(signal: StudySignal, trials: Trials, request: Request, needed: Array) -> Collector:
+    """Gives a mask of the usable trials, and the sum of the measure's own previews."""
+    whole, total = np.zeros((len(trials.onsets), len(signal.space)), bool), None
+    while block := (yield):
+        cut, whole[block.which] = block.cut(*request.margins(signal.fs))
+        if request.measure.has_preview and (rows := whole[block.which].any(axis=1)).any():
+            starts = trials.windows + trials.baseline_windows
+            for epochs in _windows(signal, trials, request, _some(cut, rows), starts, block.shared):
+                sums = request.measure.preview(epochs)
+                total = sums if total is None else total + sums
+    studied = needed & signal.space.studied
+    return _usable_trials(whole[:, studied if studied.any() else needed]), total
+
+
+def _usable_trials(whole: Array) -> Array:
+    """All channels get the same trials. One whose gaps would cost half of them gets no value."""
+    if not whole.size:
+        return np.zeros(len(whole), bool)
+    best_first = np.argsort(-whole.sum(axis=0), kind="stable")
+    left = np.logical_and.accumulate(whole[:, best_first], axis=1)
+    counts = left.sum(axis=0)
+    return left[:, np.flatnonzero(2 * counts >= counts[0])[-1]]
+
+
+def measure_recording(
+    signal: StudySignal,
+    trials: Trials,
+    request: Request,
+    columns: Any,
+    needed: Array,
+    derivations: Sequence[Callable[[Cube], Cube]],
+    settled: Any = None,
+    usable: Array | None = None,
+    count: int | None = None,
+) -> Collector:
+    """Gives the recording's Cube after the `derivations`, and a mask of the trials that are in it.
+
+    With a `count`, each pooled value rests on that many of the `usable` trials.
+    """
+    margins, events = request.margins(signal.fs), request.row_events(trials)
+    n_columns = len(signal.space if columns is None else columns)
+    shape = (len(events), n_columns, int(request.computed.sum()), len(request.shown))
+    values, has_data = room(shape), np.zeros(shape[:2], bool)
+    masked: Array | None = None
+
+    def compute(cut: Array, shared: dict[Any, Any]) -> _Masked:
+        def over(starts: tuple[int, ...]) -> _Masked:
+            windows = _windows(signal, trials, request, cut, starts, shared)
+            each = (replace(epochs, pairs=columns, settled=settled) for epochs in windows)
+            return _mean([_computed(request, epochs, n_columns) for epochs in each])
+
+        found = over(trials.windows)
+        if request.times is not None or not trials.baseline_windows:
+            return found
+        quiet = over(trials.baseline_windows)
+        return np.concatenate([found[0], quiet[0]], -1), np.concatenate([found[1], quiet[1]], -1)
+
+    def store(rows: Any, found: _Masked, whole: Array) -> None:
+        nonlocal masked
+        has_data[rows] = whole
+        values[rows] = np.where(whole[..., None, None], found[0], np.nan)
+        if found[1].any():
+            masked = room(shape, bool) if masked is None else masked
+            masked[rows] = found[1] & whole[..., None, None]
+        release_pages(values)
+
+    is_used = np.zeros(len(trials.onsets), bool)
+    if not needed.any():
+        while (yield):
+            pass
+    elif request.measure.pools(request.setup):
+        usable = ~is_used if usable is None else usable
+        kept, whole, order = yield from _pool(signal, trials, margins, usable, count)
+        is_used[order] = whole[:, needed].any(axis=1)
+        for row, event in enumerate(events):
+            first, last = trials.events[order].searchsorted([event, event + 1])
+            size = count or last - first
+            if whole[first:last].any() and size <= last - first:
+                starts = np.linspace(first, last - size, math.ceil((last - first) / size)).round()
+                found = _mean([compute(kept[at : at + size], {}) for at in starts.astype(int)])
+                complete = (np.all if count else np.any)(whole[first:last], axis=0, keepdims=True)
+                store([row], found, _of_columns(complete, columns))
+    else:
+        counts = None if request.has_row_for_each_epoch else np.zeros(shape)
+        while block := (yield):
+            cut, whole = block.cut(*margins)
+            is_used[block.which] = _of_columns(whole & needed, columns).any(axis=1)
+            if not (some := whole.any(axis=1)).any():
+                continue
+            found, rows = compute(_some(cut, some), block.shared), np.flatnonzero(some)
+            rows, whole = block.which.start + rows, _of_columns(whole[some], columns)
+            if counts is None:
+                store(rows, found, whole)
+                continue
+            is_known = np.isfinite(found[0]) & whole[..., None, None]
+            for row, own in enumerate(trials.events[rows] == events[:, None]):
+                values[row] += found[0][own].sum(axis=0, where=is_known[own])
+                counts[row] += is_known[own].sum(axis=0)
+                has_data[row] |= whole[own].any(axis=0)
+        if counts is not None:
+            values /= np.where(counts > 0, counts, np.nan)
+
+    values[~has_data] = np.nan
+    status = np.where(has_data, Status.USED, Status.GAP).astype(np.int8)[..., None, None]
+    cube = Cube(values, status, masked, {"event": events})
+    for derivation in derivations:
+        cube = derivation(cube)
+    plain = None if cube.masked is None else np.asarray(cube.masked)
+    return replace(cube, values=np.asarray(cube.values), masked=plain), is_used
+
+
+def _pool(
+    signal: StudySignal, trials: Trials, margins: tuple[int, int], usable: Array, count: int | None
+) -> Collector:
+    """Gives the usable epochs, a mask of their rows with no gap, and which trials they are.
+
+    They are ordered by event, and for subsets at random: neighbours in time are more alike.
+    """
+    order = np.flatnonzero(usable)
+    if count is not None:
+        order = np.random.default_rng(len(order)).permutation(order)
+    order = order[np.argsort(trials.events[order], kind="stable")]
+    slots = np.full(len(usable), -1)
+    slots[order] = np.arange(len(order))
+    kept = room((len(order), len(signal.space), len(trials.extent) + sum(margins)))
+    whole = np.zeros(kept.shape[:2], bool)
+    while block := (yield):
+        own = slots[block.which]
+        kept[own[own >= 0]], whole[own[own >= 0]] = (a[own >= 0] for a in block.cut(*margins))
+        release_pages(kept)
+    kept.flags.writeable = False
+    return kept, whole, order
+
+
+def _windows(
+    signal: StudySignal,
+    trials: Trials,
+    request: Request,
+    cut: Array,
+    starts: tuple[int, ...],
+    shared: dict[Any, Any],
+) -> Iterator[Epochs]:
+    """A measure that follows time gets each epoch whole, with its baseline."""
+    (before, margin), space = request.margins(signal.fs), signal.space
+    whole = range(trials.extent.start - (before - margin), trials.extent.stop)
+    spans = [range(start, start + trials.length) for start in starts]
+    for span in spans if request.times is None else [whole]:
+        first = span.start - whole.start
+        yield Epochs(
+            cut[..., first : first + len(span) + 2 * margin],
+            signal.fs,
+            margin,
+            (span.start - margin) / signal.fs,
+            space.names,
+            space.scale,
+            request.setup,
+            request.times,
+            _shared=shared.setdefault((margin, span, request.setup), {}),
+        )
+
+
+def _computed(request: Request, epochs: Epochs, n_columns: int) -> _Masked:
+    measure = request.measure
+    shape = (
+        1 if measure.pools(request.setup) else len(epochs.data),
+        n_columns,
+        int(request.computed.sum()),
+        1 if epochs.times is None else len(epochs.times),
+    )
+    found = np.ma.asarray(measure.compute(epochs))
+    if np.iscomplexobj(found) or _squeezed(found.shape) != _squeezed(shape):
+        raise ValueError(
+            f"The measure {measure.name} gave {found.dtype} values of shape {found.shape}. It "
+            f"must give real ones of shape {shape}, for (epochs, {measure.of}, bands or "
+            "frequencies, times), where axes of length 1 may be left out."
+        )
+    values = np.where(np.isfinite(found.data), found.data, np.nan).astype(float, copy=False)
+    return values.reshape(shape), np.ma.getmaskarray(found).reshape(shape)
+
+
+def _of_columns(whole: Array, columns: Any) -> Array:
+    """Given a mask of (rows, channels), one of the (rows, columns) whose channels are all in it."""
+    if columns is None:
+        return whole
+    if isinstance(columns, np.ndarray):
+        return np.asarray(whole[:, columns].all(axis=-1))
+    return np.stack([whole[:, np.concatenate(ends)].all(axis=1) for ends in columns], axis=1)
+
+
+def _mean(parts: list[_Masked]) -> _Masked:
+    """What is masked in all of the parts stays so."""
+    if len(parts) == 1:
+        return parts[0]
+    values, masks = zip(*parts, strict=True)
+    return finite_mean(np.stack(values), axis=0), np.all(masks, axis=0)
+
+
+def _some(cut: Array, rows: Any) -> Array:
+    return cut if rows.all() else cut[rows]
+
+
+def _squeezed(shape: tuple[int, ...]) -> list[int]:
+    return [size for size in shape if size != 1]

@@ -1,0 +1,175 @@
+"""What a study returns."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from finn.artifacts import EyeComponents
+from finn.core.results import ShortRepr
+from finn.core.types import Array
+from finn.study._clean.bad_channels import bad_channels
+from finn.study._clean.spectra import RecordedSpectra, shown_freqs
+from finn.study._cube import Cube
+from finn.study._inputs import Study
+from finn.study._measure import Request
+from finn.study._model import Fit
+from finn.study._result.epoch_table import counts_by_case
+from finn.study._result.values import labelled_arrays, value_table
+from finn.study._signal import Stretches, StudySignal, Unusable
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True, eq=False)
+class StudyResult(ShortRepr):
+    """The outcome of `run_study`.
+
+    Attributes
+    ----------
+    effects : DataFrame
+        A row for each measure, cell and effect: channel, effect, estimate, se, df, p, p_corrected,
+        n, measure, band, partner, freq, time, lower and upper for the 95% interval, unit, and the
+        number of its cluster, or 0. Where the cell is untested the numbers are NaN, and `reason`
+        says why. Labels that do not apply are NaN.
+    values : DataFrame
+        A row for each file, segment and cell, with the table's columns. `value` is what was
+        modelled. Where it is NaN, `excluded` says why, and `measured` may still hold a number.
+        `restored` and `masked` flag such values, and `epoch` and `onset` tell the trial. A map too
+        large for a spreadsheet is only in `arrays`.
+    bad_channels : DataFrame
+        file, channel, reason, and whether it was restored.
+    left_out : dict
+        The reason for each file that was not used.
+    settings : dict
+        What was really used, as in ``settings.json``.
+    warnings
+        Those that the run gave.
+    effect_titles : dict
+        What each effect compares, in words: "conditionclosed" is "closed − open".
+    epochs : DataFrame
+        For each file and event, the epochs or segments that reached `beyond_ends`, that were lost
+        `with_gaps`, and that were `used` by at least one measure.
+    arrays : dict
+        For each measure a dict. `values` has the shape (rows, channels or pairs, bands or
+        frequencies, times), and is NaN where `excluded` gives the index of one of the `reasons`.
+        `rows` is a DataFrame, and `channel`, `partner`, `band`, `freq` and `time` label the rest.
+        `unit` has that of each channel. Large arrays lie on disk.
+    methods : str
+        The methods paragraph.
+    epoch_table : DataFrame
+        A row for each measure and each trial or segment: file, subject, epoch (from 0, counting
+        those that were lost), onset in seconds, measure, whether a modelled value `used` it, the
+        `reason` if not, and its event and factors.
+    findings : dict
+        What else the report is drawn from. Its layout is finn's own.
+    """
+
+    effects: "pd.DataFrame"
+    values: "pd.DataFrame"
+    bad_channels: "pd.DataFrame"
+    left_out: dict[str, str]
+    settings: dict[str, Any]
+    warnings: tuple[str, ...]
+    effect_titles: dict[str, str]
+    epochs: "pd.DataFrame | None" = None
+    arrays: dict[str, dict[str, Any]] = field(default_factory=dict, repr=False)
+    methods: str = field(default="", repr=False)
+    epoch_table: "pd.DataFrame | None" = field(default=None, repr=False)
+    findings: dict[str, Any] = field(default_factory=dict, repr=False)
+
+
+def assemble(
+    study: Study,
+    measured: Sequence[tuple[Request, Cube, Array, Fit, Any]],
+    epochs: Any,
+    restored: Mapping[int, list[str]],
+    inspected: Mapping[int, Any],
+    **known: Any,
+) -> StudyResult:
+    """A result without its methods paragraph, which is written from it.
+
+    `measured` has each measure's request, Cube, modelled values, Fit and effects. `known` has the
+    `settings`, the `warnings`, the `paths` other than recordings that those may name, and the
+    sentences on `cleaning` with the measures that they concern.
+    """
+    import pandas as pd
+
+    signals = sorted([*study.signals, *study.left_out], key=lambda signal: signal.index)
+    freqs, extent = shown_freqs(study.slowest.fs), study.trials[study.slowest.index].extent
+    recordings = [
+        _recording(signal, restored.get(signal.index, []), inspected.get(signal.index), len(freqs))
+        for signal in signals
+    ]
+    bad = [
+        (own["file"], name, reason, name in own["restored"])
+        for own in recordings
+        for name, reason in own["bad"].items()
+    ]
+    findings = {
+        "design": vars(study.design),
+        "recorded": vars(study.recorded),
+        "space": vars(study.space),
+        "cleaning": known["cleaning"],
+        "paths": [str(path) for path in known["paths"] if path],
+        "recordings": recordings,
+        "extent": (extent.start / study.slowest.fs, extent.stop / study.slowest.fs),
+        "freqs": freqs,
+        "spectra": np.concatenate(
+            [inspected[s.index][0][..., : len(freqs)] for s in study.signals]
+        ),
+        "measures": {
+            request.name: _measure(request, cube, fit) for request, cube, _, fit, _ in measured
+        },
+    }
+    return StudyResult(
+        pd.concat([effects for *_, effects in measured], ignore_index=True),
+        value_table({request.name: cube for request, cube, *_ in measured}),
+        pd.DataFrame(bad, columns=["file", "channel", "reason", "restored"]),
+        {signal.file: signal.left_out for signal in signals if signal.left_out},
+        known["settings"],
+        tuple(known["warnings"]),
+        {test["label"]: test["title"] for *_, fit, _ in measured for test in fit.tests},
+        counts_by_case(study, epochs),
+        {request.name: labelled_arrays(cube, values) for request, cube, values, *_ in measured},
+        epoch_table=epochs,
+        findings=findings,
+    )
+
+
+def _recording(
+    signal: StudySignal, restored: list[str], inspected: Any, n_freqs: int
+) -> dict[str, Any]:
+    spectra, eyes = signal.found(RecordedSpectra), signal.found(EyeComponents)
+    marked = [each.seconds for each in signal.found(Stretches)]
+    return {
+        "file": signal.file,
+        "fs": signal.fs,
+        "seconds": signal.n_samples / signal.fs,
+        "live": (signal.live.start / signal.fs, signal.live.stop / signal.fs),
+        "projectors": list(signal.header.projectors),
+        "filters": [each.cause for each in signal.found(Unusable) if each.in_file],
+        "bad": bad_channels(signal),
+        "restored": [] if signal.left_out else restored,
+        "marked": np.vstack([np.empty((0, 2)), *marked]),
+        "gaps": np.empty((0, 2)) if inspected is None else inspected[1],
+        "spectrum": spectra[0].shown[:n_freqs] if spectra else None,
+        "eyes": eyes[-1].patterns[eyes[-1].removed] if eyes else None,
+    }
+
+
+def _measure(request: Request, cube: Cube, fit: Fit) -> dict[str, Any]:
+    measure = request.measure
+    return {
+        "title": measure.title or measure.name,
+        "caveat": measure.caveat,
+        "confounds": tuple(measure.confounds),
+        "bands": [tuple(band) for band in request.setup.bands],
+        "ranges": [tuple(band) for band in measure.analysed(request.setup)],
+        "passband": request.setup.passband,
+        "methods": cube.methods,
+        "places": vars(cube.places) | {"space": vars(cube.places.space)},
+        "fit": vars(fit),
+    }

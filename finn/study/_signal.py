@@ -1,0 +1,211 @@
+"""A recording on its way through the cleaning, and its samples, which are read block by block."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from functools import partial
+from pathlib import Path
+from typing import Any, Self, TypeVar
+
+import numpy as np
+
+from finn.core.errors import collect_warnings
+from finn.core.padding import padding_sources
+from finn.core.threads import spans
+from finn.core.types import Array
+from finn.io import Recording, read_recording
+from finn.study._space import Space, Status
+
+T = TypeVar("T")
+
+BLOCK_VALUES = 3 * 2**20
+"""Samples of all channels together in one block. The steps hold a few copies of it at most."""
+
+
+class Stream:
+    """An array-like of (channels, samples) that computes what is asked for."""
+
+    dtype = np.dtype(np.float64)
+    ndim = 2
+
+    def __init__(
+        self, read: Callable[[int, int], Array], shape: tuple[int, int], fs: float, live: range
+    ) -> None:
+        self.read = read
+        """Given (start, stop) within the recording, a new array that the caller may change."""
+        self.shape, self.fs, self.live = shape, fs, live
+        self.chunks = (shape[0], 1)  # tells finn's functions to take all channels together
+
+    def around(self, start: int, stop: int) -> Array:
+        """As `read`, with the mirror image beyond the ends of the signal."""
+        if self.live.start <= start and stop <= self.live.stop:
+            return self.read(start, stop)
+        offsets = np.arange(start, stop) - self.live.start
+        places = self.live.start + padding_sources(offsets, len(self.live), "reflect")
+        first = int(places.min())
+        return self.read(first, int(places.max()) + 1).take(places - first, axis=1)
+
+    def pieces(self, starts: Array, length: int) -> Iterator[Array]:
+        """Stretches of one length, at ascending `starts`. Near ones share one read."""
+        first = 0
+        while first < len(starts):
+            reach = starts[first] + BLOCK_VALUES // len(self) - length
+            own = starts[first : max(first + 1, starts.searchsorted(reach, "right"))]
+            block = self.around(int(own[0]), int(own[-1]) + length)
+            yield from (block[:, start : start + length] for start in own - own[0])
+            first += len(own)
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, index: Any) -> Array:
+        rows, time = (*(index if isinstance(index, tuple) else (index,)), slice(None))[:2]
+        wanted = range(self.shape[1])[time]
+        pieces = [
+            self.read(part[0], part[-1] + 1)[rows, :: part.step]
+            for span in spans(len(wanted), BLOCK_VALUES // len(self) // wanted.step)
+            if (part := wanted[span])
+        ]
+        if len(pieces) == 1:
+            return pieces[0]
+        return np.concatenate([np.empty((len(self), 0))[rows], *pieces], axis=-1)
+
+
+@dataclass(frozen=True)
+class Stretches:
+    """The finding that some stretches of time were turned into gaps."""
+
+    why: str
+    seconds: Array
+    """(stretches, 2): where each starts and stops."""
+
+
+@dataclass(frozen=True)
+class Unusable:
+    """The finding that a range of frequencies cannot be measured, as in a filter's stop band."""
+
+    low: float
+    high: float
+    cause: str
+    """For a sentence: "the low-pass at 30 Hz"."""
+    in_file: bool = True
+    """False for what the study itself brings about."""
+    channels: tuple[str, ...] | None = None
+    """Given for an artifact that spoils only some channels. They are measured, but not tested."""
+
+    @property
+    def is_notch(self) -> bool:
+        return self.channels is None and 0 < self.low < self.high < np.inf
+
+
+@dataclass(frozen=True)
+class StudySignal:
+    """One recording, with the operations that clean it and the findings of each step.
+
+    The fields that are compared make up the keys of the cache, and are all that a worker is sent.
+    """
+
+    path: Path
+    reading: Mapping[str, Any]
+    """The arguments for `read_recording` that change the samples."""
+    stamp: Any
+    """Changes when any of the recording's files does."""
+    fs: float
+    n_samples: int
+    live: range
+    """The samples between leading and trailing padding."""
+    rows: Array
+    """Where the file keeps each of the study's recorded channels, or -1."""
+    space: Space
+    """The channels after the operations."""
+    status: Array
+    """The `Status` of each of those."""
+    index: int = field(compare=False)
+    """Its row in the study's table."""
+    file: str = field(compare=False)
+    """As the table names it."""
+    operations: tuple[tuple[bool, int, Callable[..., Array]], ...] = ()
+    """For each: whether it mixes channels, how many it gives, and its function."""
+    findings: tuple[Any, ...] = field(default=(), compare=False)
+    """What is known about it, one type for each kind of knowledge. The first is its `header`."""
+    samples: Any = field(default=None, compare=False)
+    """The file's lazy array, if it is open."""
+    left_out: str | None = field(default=None, compare=False)
+    """Why the file cannot be used."""
+
+    @property
+    def header(self) -> Recording:
+        """What the file says of itself, without its samples."""
+        return self.found(Recording)[0]
+
+    def found(self, kind: type[T]) -> list[T]:
+        """The findings of one type, the earliest first."""
+        return [finding for finding in self.findings if isinstance(finding, kind)]
+
+    def noting(self, *findings: Any) -> Self:
+        return replace(self, findings=(*self.findings, *findings))
+
+    def then(self, function: Callable[..., Array], *, mixes: bool = False, **given: Any) -> Self:
+        """With one more operation: ``function(before, start, stop, **given)`` returns a block.
+
+        `before` is the `Stream` so far. What `mixes` channels is carried out last, when their gaps
+        are known and the filter has taken away their offsets.
+        """
+        added = (mixes, len(self.space), partial(function, **given))
+        return replace(self, operations=(*self.operations, added))
+
+    def leaving_out(self, reason: str) -> Self:
+        return replace(self, left_out=self.left_out or reason)
+
+    def having(self, *statuses: Status) -> Array:
+        """A mask of the channels. On so few, `np.isin` is several times slower."""
+        return (self.status[:, None] == np.array(statuses, self.status.dtype)).any(axis=1)
+
+    def marking(self, channels: Any, status: Status) -> Self:
+        marked = self.status.copy()
+        marked[channels] = status
+        return replace(self, status=marked)
+
+    def open(self) -> Stream:
+        """The cleaned samples. A channel that the file lacks is NaN."""
+        data, present = self.samples, self.rows >= 0
+        if data is None:
+            with collect_warnings():  # they were given when the headers were checked
+                data = read_recording(self.path, lazy=True, triggers=False, **self.reading).data
+        rows: Any = self.rows[present]
+        if (np.diff(rows) == 1).all():
+            rows = slice(rows[0], rows[-1] + 1)  # which saves a copy
+
+        def read(start: int, stop: int) -> Array:
+            if present.all():
+                return data[rows, start:stop]
+            block = np.full((len(present), stop - start), np.nan)
+            block[present] = data[rows, start:stop]
+            return block
+
+        stream = Stream(read, (len(present), self.n_samples), self.fs, self.live)
+        for _, n_channels, function in sorted(self.operations, key=lambda each: each[0]):
+            shape = (n_channels, self.n_samples)
+            stream = Stream(partial(function, stream), shape, self.fs, self.live)
+        return stream
+
+
+@dataclass(frozen=True)
+class Trials:
+    """The trials or segments of one recording. All is in samples, counted from each onset."""
+
+    onsets: Array
+    """Counted from the start of the file. Only those that lie within the recording are here."""
+    events: Array
+    """For each, the index of its event; 0 in a study without events."""
+    n_events: int
+    extent: range
+    """All that an epoch needs, with its baseline."""
+    length: int
+    """Of each window."""
+    windows: tuple[int, ...]
+    """Their starts. Without a baseline there is one, the epoch itself."""
+    baseline_windows: tuple[int, ...]
+
+    def counts(self, chosen: Array | slice = slice(None)) -> Array:
+        """For each event, how many of the chosen epochs it has."""
+        return np.bincount(self.events[chosen], minlength=self.n_events)

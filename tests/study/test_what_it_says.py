@@ -1,0 +1,320 @@
+"""What a study says of itself is a result too: its counts, units, families and methods."""
+
+import html
+import json
+import re
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import Phase, given, settings
+from hypothesis import strategies as st
+
+from finn import FinnWarning, cli, io
+from finn.core.errors import collect_warnings, warn
+from finn.study import Measure, _cube, load_result, run_study
+from finn.study._report import summary
+from finn.study._result import values as value_tables
+
+pytestmark = pytest.mark.slow
+
+ALPHA = {"band": (8, 13), "measure": "power"}
+EVENTS = {"event": ["a", "b"], "epoch": (0, 1)}
+TITLES = {"erp": "evoked potential", "wpli": "weighted phase lag index", "power": "power"}
+TITLES |= {"time-frequency": "time-frequency power", "spectrum": "power spectrum"}
+
+
+def page_of(folder):
+    return html.unescape((folder / "report.html").read_text("utf-8"))
+
+
+def numbers(text):
+    return [int(each.replace(",", "")) for each in re.findall(r"\d[\d,]*", text)]
+
+
+@settings(max_examples=5, phases=[Phase.generate])
+@given(
+    measures=st.lists(st.sampled_from(list(TITLES)), min_size=2, max_size=3, unique=True),
+    marks=st.lists(st.floats(3, 50), max_size=6),
+    n_dead_seeds=st.integers(0, 2),
+    kind_and_unit=st.sampled_from([("eeg", "µV", 1), ("mag", "fT", 1e-8), ("grad", "fT/cm", 1e-7)]),
+)
+def test_summary_report_methods_and_tables_agree(
+    new_lab, measures, marks, n_dead_seeds, kind_and_unit
+):
+    lab, (kind, unit, size) = new_lab(), kind_and_unit
+
+    def make(subject, _):
+        data = size * lab.eeg(8, 51)
+        data[2] *= subject >= n_dead_seeds
+        for onset in lab.trials(8)["onset"][1::2]:
+            lab.add(data[4], onset + 0.2, 60 * size * np.hanning(100))
+        also = [(at, 0.1, "BAD_move") for at in marks[subject % 2 :]] + [(50.5, 0, "a")]
+        return data, {"events": lab.trials(8, also), "types": [kind] * 8}
+
+    table, out = lab.study(make, 5, (), "_raw.fif"), lab.folder / "out"
+    options = EVENTS | {"band": (8, 13), "seed_channel": "C3", "lowpass": 15}
+    with collect_warnings():
+        result = run_study(table, **options, measure=measures, out=out)
+        turned = run_study(table, **options, measure=measures[::-1])
+    epochs, values, effects = (
+        pd.read_csv(out / f"{n}.csv") for n in ("epochs", "values", "effects")
+    )
+    page, told = page_of(out), dict(zip(measures, summary(result).split("\n\n"), strict=False))
+    assert result.methods in page
+    for name in measures:
+        own, title = epochs[epochs["measure"] == name], TITLES[name]
+        used, its = own[own["used"]], values[values["measure"] == name]
+        by_event = own.groupby("event")["used"].sum().tolist()
+        assert len(own) == 5 * 17
+        assert own["reason"].isna().equals(own["used"])
+        rows = its.dropna(subset="value").drop_duplicates(["file", "event", "epoch"])
+        assert (
+            rows.groupby("event")["n_epochs"].sum().reindex([*"ab"], fill_value=0).tolist()
+            == by_event
+        )
+
+        assert numbers(" ".join(re.findall(r"Epochs of .: (\S+) used", told[name]))) == by_event
+        said = re.search(rf"For {title}, (.*?) were used", result.methods)[1]
+        assert numbers(said) == [len(used), *by_event, *used[["file", "subject"]].nunique()]
+        assert said in turned.methods
+        lines = [
+            rf'<td>{e}</td><td class="number" data-value="{n}">'
+            for e, n in zip("ab", by_event, strict=True)
+        ]
+        assert re.search(".*?\n.*?".join(lines), page)
+
+        tested = effects[effects["measure"] == name].dropna(subset="p")
+        family = rf"\b{len(tested):,} (cell|channel)s?"
+        assert re.search(rf"{family}( \([^)]*\))? for {title}", result.methods)
+        assert re.search(rf"one family of tests: {family}", page)
+        expected = {"erp": unit, "wpli": ""}.get(name, "dB")
+        assert (
+            set(its["unit"].fillna("")) == set(tested["unit"].fillna("")) | {expected} == {expected}
+        )
+    assert ("µV" in page + summary(result)) <= (kind == "eeg")
+    assert ("erp" in measures) == (f"evoked potential ({unit})" in page)
+    assert sorted(result.warnings) == sorted(turned.warnings)
+    pd.testing.assert_frame_equal(result.epochs, turned.epochs)
+
+
+def test_an_epoch_with_a_gap_in_a_measures_margin_is_lost_to_that_measure_alone(lab):
+    marks = [(onset + 1.2, 0.1, "BAD_move") for onset in range(6, 42, 6)]
+    table = lab.study(lambda *_: (lab.eeg(8, 78), {"events": lab.trials(12, marks)}), 5, ())
+    with pytest.warns(FinnWarning, match="For time-frequency, the share.*0% in a, 50% in b"):
+        result = run_study(table, **EVENTS, band=(5, 9), measure="power,time-frequency")
+    counts = result.epoch_table.groupby(["measure", "event"])["used"].sum()
+    assert counts.tolist() == [60, 60, 60, 30]
+    assert "For time-frequency power, 90 epochs (60 in a, 30 in b)" in result.methods
+
+
+def test_a_trial_keeps_its_number_and_onset_whatever_else_is_lost(lab):
+    def make(subject, _):
+        events = lab.trials(6, [(0.2 if subject % 2 else 1.5, 0, "b"), (9.1, 0.1, "BAD_jaw")])
+        return lab.eeg(), {"events": events}
+
+    result = run_study(lab.study(make, 4, ()), **ALPHA, event=["a", "b"], epoch=(-0.5, 1))
+    assert set(result.values.query("onset == 6")["epoch"]) == {2}
+    first = result.epoch_table.query("subject == '1'")[["epoch", "onset", "used", "reason"]][:4]
+    assert first.to_numpy().tolist() == [
+        [0, 0.2, False, "beyond_ends"],
+        [1, 3, True, ""],
+        [2, 6, True, ""],
+        [3, 9, False, "gap"],
+    ]
+
+
+@pytest.mark.parametrize(
+    ("kind", "in_si", "unit", "squared"),
+    [("mag", 1e-15, "fT", "1 fT²"), ("grad", 1e-13, "fT/cm", "1 (fT/cm)²")],
+)
+def test_meg_has_its_own_units_and_sizes(lab, kind, in_si, unit, squared):
+    def make(*_):
+        data = 10 * lab.rng.standard_normal((8, 78 * lab.fs))
+        for onset in lab.trials()["onset"][1::2]:
+            lab.add(data, onset + 0.1, 80 * np.hanning(161))
+        return 1e6 * in_si * data, {"events": lab.trials(), "types": [kind] * 8}
+
+    table = lab.study(make, 6, (), "_raw.fif")
+    result = run_study(table, **EVENTS, band=(40, 50), measure="erp,power")
+    peak = result.effects.query("time == 0.5")
+    assert peak["estimate"].mean() == pytest.approx(80, abs=3)
+    assert set(peak["unit"]) == {unit}
+    assert re.search(rf"\+\d\d\.?\d? {unit} at", summary(result))
+    levels = result.values.query("measure == 'power' and condition == 'a'")["value"]
+    assert 10 * np.log10(np.mean(10 ** (levels / 10))) == pytest.approx(10, abs=0.2)
+    assert f"dB relative to {squared}." in result.methods
+
+
+@pytest.mark.filterwarnings("ignore:The Laplacian has too few")
+def test_the_laplacian_is_a_potential_per_area(lab):
+    from finn.basic import surface_laplacian
+
+    table = lab.study(lambda *_: (lab.eeg(15, 78), {"events": lab.trials()}), 3, ())
+    options = EVENTS | {"band": (8, 13), "highpass": None, "reference": "laplacian"}
+    result = run_study(table, **options, measure="erp,power")
+    in_si = surface_laplacian(io.read_recording(lab.folder / "0_0.vhdr").data, lab.cap)
+    np.testing.assert_allclose(
+        result.arrays["erp"]["values"][0, :, 0, 0], in_si[:, 600] * 1e6 / 1e4
+    )
+    assert set(result.arrays["erp"]["unit"]) == {"µV/cm²"}
+    assert "1 (µV/cm²)²" in result.methods
+
+
+def test_the_methods_count_what_was_done_and_claim_nothing_else(lab):
+    def make(subject, is_task):
+        data = lab.eeg(15)
+        data[12] *= (subject, is_task) != (0, 1)
+        data[3, 15 * lab.fs : 16 * lab.fs] = np.nan
+        data[[0, 14]] = 0
+        return data * ((subject, is_task) != (6, 1))
+
+    with collect_warnings():
+        result = run_study(lab.study(make, 7), **ALPHA, correction="max")
+    for sentence in [
+        "13 recordings of 7 subjects",
+        "1 recording was left out, because it has no good channel (flat)",
+        "That gave 27 bad channels, in 13 recordings",
+        "27 scalp channels were restored",
+        "Gaps in single channels cost power 13 more values",
+        "4 came from restored channels",
+        "2 channels (Fp1, O2) went untested",
+        "corrected over 13 channels",
+        "flipped in sign, in all 64 possible ways",
+    ]:
+        assert sentence in result.methods
+    assert not re.search("MEG|fT|padding|shuffled|Welch|EOG", result.methods)
+
+
+def test_the_methods_tell_how_groups_were_compared(lab):
+    table = lab.study(lambda *_: lab.eeg(), 14, (), group=lambda subject: "xy"[subject % 2])
+    methods = run_study(table, **ALPHA, correction="max", n_permutations=300).methods
+    assert "Welch's degrees of freedom" in methods
+    assert "whole subjects were shuffled, in 300 arrangements" in methods
+    assert "flipped" not in methods
+
+
+def test_a_test_that_can_never_be_significant_says_so(lab):
+    table = lab.study(lambda _, is_task: lab.eeg() * (1 + is_task), 4)
+    with pytest.warns(FinnWarning, match="smallest possible p is 0.125"):
+        result = run_study(table, **ALPHA, correction="max")
+    assert "none of 8 tested channels could be significant" in summary(result)
+
+
+def test_a_clusters_channels_are_named_in_the_order_of_their_p(lab):
+    def make(subject, is_task):
+        data = lab.eeg() * 10 ** (is_task * np.c_[[3, *lab.rng.normal(3, 0.8, 7)]] / 20)
+        return (data, {}) if subject < 3 else (data[1:], {"names": lab.few[1:]})
+
+    with collect_warnings():
+        result = run_study(lab.study(make, 9), **ALPHA, correction="cluster", bad_threshold=99)
+    assert f"8 channels ({', '.join(result.effects.nsmallest(6, 'p')['channel'])} and" in summary(
+        result
+    )
+
+
+class Peak(Measure):
+    name, title, unit, needs_band = "power", "peak", "µV", False
+
+    def compute(self, epochs):
+        peak = epochs.scale * np.abs(epochs.data).max(axis=-1)
+        return np.ma.masked_invalid(np.where(peak < 40, peak, np.nan))
+
+
+def test_a_users_measure_is_not_mistaken_for_one_of_finns(lab):
+    out = lab.folder / "out"
+    first = run_study(lab.study(lambda *_: lab.eeg()), measure=Peak(), out=out)
+    count = (first.values["excluded"] == "masked").sum()
+    assert re.search(rf"{count} +\d+% masked by the rule of peak", summary(first))
+    assert "DAC" not in re.sub('base64,[^"]*', "", page_of(out))
+    with pytest.raises(ValueError, match=r"used a measure of your own, power. Give it again"):
+        run_study(settings=out / "settings.json")
+    assert run_study(settings=out / "settings.json", measure=Peak()).effects.equals(first.effects)
+
+
+def test_a_warning_stays_with_the_measure_that_gave_it(lab, monkeypatch):
+    from finn.study._measure import coupling
+
+    def warning(*arguments, **options):
+        warn("A doubt about coupling.")
+        return original(*arguments, **options)
+
+    original, out = coupling.connectivity, lab.folder / "out"
+    monkeypatch.setattr(coupling, "connectivity", warning)
+    table, options = lab.study(lambda *_: lab.eeg()), {"band": (8, 13), "out": out, "report": False}
+    with collect_warnings():
+        assert run_study(table, measure="power,msc", **options).warnings
+        assert run_study(table, measure="msc", **options).warnings == ("A doubt about coupling.",)
+    assert run_study(table, measure="power", **options).warnings == ()
+
+
+def test_the_report_names_no_folder_above_the_study(tmp_path, lab):
+    lab.folder = tmp_path / "a.person" / "unblinded"
+    table = lab.study(lambda subject, is_task: lab.eeg() * (subject + is_task > 0))
+    rows = pd.read_csv(table)
+    rows.assign(file=[str(lab.folder / file) for file in rows["file"]]).to_csv(table, index=False)
+    shutil.copy(Path(__file__).with_name("review-version-1.json"), lab.folder / "seen.json")
+    options = {
+        "review_file": lab.folder / "seen.json",
+        "unit": {str(lab.folder / "1_0.vhdr"): "uV"},
+    }
+    with collect_warnings():
+        run_study(table, **ALPHA, **options, out=lab.folder / "out")
+    texts = [page_of(lab.folder / "out")]
+    texts += [f"{f.name} {f.read_text('utf-8')}" for f in lab.folder.glob("out/report-figures/*")]
+    assert "0_0.vhdr: Left out" in texts[0]
+    assert not re.search(f"a.person|unblinded|{tmp_path.name}", " ".join(texts))
+
+
+# The saved result
+
+
+def assert_equal(first, second):
+    if isinstance(first, pd.DataFrame):
+        pd.testing.assert_frame_equal(first, second)
+    elif isinstance(first, dict):
+        assert first.keys() == second.keys()
+        for key in first:
+            assert_equal(first[key], second[key])
+    elif isinstance(first, list | tuple):
+        for pair in zip(first, second, strict=True):
+            assert_equal(*pair)
+    else:
+        np.testing.assert_array_equal(first, second[...] if np.ndim(second) else second)
+
+
+@pytest.mark.parametrize("is_large", [False, True])
+def test_the_result_is_saved_whole_and_gives_the_same_report(lab, monkeypatch, capsys, is_large):
+    if is_large:
+        monkeypatch.setattr(value_tables, "SPREADSHEET_ROWS", 100)
+        monkeypatch.setattr("finn.study._result.saved.IN_MEMORY_BYTES", 1)
+        monkeypatch.setattr(_cube, "IN_MEMORY_BYTES", 1)
+        monkeypatch.setattr(_cube, "VALUES_AT_ONCE", 500)
+    table = lab.study(lambda *_: (lab.eeg(8, 78), {"events": lab.trials()}), 6, ())
+    out, moved = lab.folder / "out", lab.folder / "elsewhere"
+    options = EVENTS | {"band": (8, 20), "correction": "cluster", "seed_channel": "C3"}
+    result = run_study(table, **options, measure="time-frequency,dac", out=out)
+    assert isinstance(result.arrays["time-frequency"]["values"], np.memmap) == is_large
+
+    for store in out.glob("*.store"):
+        shutil.copytree(store, moved / store.name)
+    for recording in lab.folder.glob("*.eeg"):
+        recording.unlink()
+    assert_equal(vars(result), vars(load_result(moved)))
+    assert cli.main(["report", str(moved)]) == 0
+    assert summary(result) in capsys.readouterr().out
+    for file in ("report.html", "topoplot.png"):
+        assert (moved / file).read_bytes() == (out / file).read_bytes()
+
+
+def test_a_folder_without_a_result_gets_a_clear_message(tmp_path, capsys):
+    assert cli.main(["report", str(tmp_path)]) == 1
+    assert "holds no saved result" in capsys.readouterr().err
+    (tmp_path / "settings.json").write_text(json.dumps({"measure": "power"}))
+    with pytest.raises(ValueError, match="Run the study again to save one: finn study --settings"):
+        load_result(tmp_path)
+    io.save({"format": "finn study result", "version": 2}, tmp_path / "result.store")
+    with pytest.raises(ValueError, match="needs a later finn"):
+        load_result(tmp_path)
