@@ -45,7 +45,7 @@ ANALYSES = [
 
 
 def null_study(design: str, seed: int) -> list[dict]:
-    """For each measure and effect that was tested, whether any cell is significant."""
+    """For each measure and effect that was tested, its least corrected p, and its uncorrected ones."""
     measures, around_events, options = ANALYSES[seed % len(ANALYSES)]
     options = options | DESIGNS[design].options
     if "event" in options and around_events:
@@ -55,8 +55,15 @@ def null_study(design: str, seed: int) -> list[dict]:
         table = write_study(design, seed, Path(folder))
         result = run_study(table, measure=measures, workers=1, progress=False, **options)
     study = {"design": design, "seed": seed, "correction": result.settings["correction"]}
-    least = result.effects.groupby(["measure", "effect"])["p_corrected"].min().dropna()
-    return [study | {"measure": m, "effect": e, "p": p} for (m, e), p in least.items()]
+    families = result.effects.dropna(subset="p").groupby(["measure", "effect"])
+    return [
+        study | {"measure": m, "effect": e, "p": own["p_corrected"].min()} | _uncorrected(own["p"])
+        for (m, e), own in families
+    ]
+
+
+def _uncorrected(p: pd.Series) -> dict:
+    return {"share": (p < ALPHA).mean(), "mean_p": p.mean()}
 
 
 def rate(families: pd.DataFrame) -> tuple[float, float, float]:

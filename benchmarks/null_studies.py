@@ -30,6 +30,8 @@ class File:
     is_restless: bool = False
     """Coupling is drawn anew for each segment, so subjects vary less around the same mean."""
     is_damaged: bool = False
+    artifacts: float | None = None
+    """How much there is of blinks, movements, hum and noisy channels. It needs a fuller cap."""
     trials: dict[str, int] | None = None
     responds: bool = True
 
@@ -59,7 +61,8 @@ def groups(*kinds: tuple[int, dict]) -> list[File]:
 
 
 # Such short epochs hold too few cycles of theta.
-_AFTER = {"epoch": (0, 0.8), "phase_band": (7, 11)}
+_AFTER = {"epoch": (0, 0.8), "phase_band": (7, 10)}
+_WHERE_ARTIFACTS_ARE = "slow=2-7,mains=40-60"
 DESIGNS = {
     "few": Design("6 subjects", paired(6), {}),
     "many": Design("20 subjects", [replace(file, seconds=20) for file in paired(20)], {}),
@@ -103,6 +106,16 @@ DESIGNS = {
         groups((6, {"trials": {"cue": 45}}), (6, {"trials": {"cue": 15}})),
         {"event": ["cue"], **_AFTER},
     ),
+    "artifacts": Design(
+        "More blinks, movements, hum and bad channels in one condition",
+        [replace(f, seconds=100, artifacts=1 if i % 2 else 0.25) for i, f in enumerate(paired(6))],
+        {"bands": _WHERE_ARTIFACTS_ARE, "segment": 5, "reference": "average"},
+    ),
+    "patients": Design(
+        "More of them in one of two groups of 7",
+        groups((7, {"seconds": 100, "artifacts": 0.25}), (7, {"seconds": 100, "artifacts": 1})),
+        {"bands": _WHERE_ARTIFACTS_ARE, "segment": 5},
+    ),
 }
 
 
@@ -114,7 +127,8 @@ def write_study(design: str, seed: int, folder: Path) -> pd.DataFrame:
     for index, file in enumerate(files):
         traits = subjects[file.subject] + 0.5 * rng.standard_normal(6)
         path = folder / f"{index}.vhdr"
-        write_recording(_recording(file, traits, rng), path)
+        make = _recording if file.artifacts is None else _with_artifacts
+        write_recording(make(file, traits, rng), path)
         rows.append({"file": str(path), "subject": f"s{file.subject}", **file.factors})
     return pd.DataFrame(rows)
 
@@ -150,6 +164,24 @@ def _recording(file: File, traits: np.ndarray, rng: np.random.Generator) -> Reco
         events += _damage(data, rng)
     events = pd.DataFrame(events, columns=["onset", "duration", "label"]) if events else None
     return Recording(data, FS, NAMES, events=events)
+
+
+def _with_artifacts(file: File, traits: np.ndarray, rng: np.random.Generator) -> Recording:
+    """Twice the rate, and so half the length, with four frontal channels more."""
+    data = np.vstack([_recording(file, traits, rng).data for _ in range(2)])[:12]
+    fs, names, amount = 2 * FS, [*NAMES, "Fp1", "Fp2", "F3", "F4"], file.artifacts
+    time = np.arange(data.shape[1]) / fs
+    peaks = rng.uniform(1, time[-1] - 1, rng.poisson(20 * amount))
+    blinks = np.exp(-(((time[:, None] - peaks) / 0.08) ** 2)) @ rng.lognormal(0, 0.2, len(peaks))
+    data += 130e-6 * np.outer([0.1] * 3 + [0.03] * 5 + [1, 1, 0.45, 0.45], blinks)
+    for start in rng.integers(0, len(time) - fs, rng.poisson(2 * amount)):
+        sway = np.sin(np.outer(rng.uniform(2, 6, 12), 2 * np.pi * time[:fs]) + rng.uniform(0, 7))
+        data[:, start : start + fs] += 250e-6 * np.hanning(fs) * sway
+    hum = np.sin(2 * np.pi * rng.normal(50, 0.03) * time + rng.uniform(0, 7))
+    data += 10e-6 * amount * rng.lognormal(0, 0.3, (12, 1)) * hum
+    if rng.random() < amount / 2:
+        data[NAMES.index("P4")] += 60e-6 * rng.standard_normal(len(time))
+    return Recording(data, fs, names)
 
 
 def _coupled_noise(coupling, n_samples: int, rng: np.random.Generator) -> np.ndarray:

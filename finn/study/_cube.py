@@ -63,7 +63,8 @@ class Cube:
 
     def pieces(self, *others: Array) -> Iterator[slice]:
         """Runs of rows that are small enough to hold. Each one's memory is freed after its turn."""
-        for rows in spans(len(self.values), VALUES_AT_ONCE // math.prod(self.values.shape[1:])):
+        row_size = max(1, math.prod(self.values.shape[1:]))
+        for rows in spans(len(self.values), VALUES_AT_ONCE // row_size):
             yield rows
             for array in (self.values, self.status, self.masked, *others):
                 release_pages(array)

@@ -181,3 +181,13 @@ def test_a_new_measure_and_a_new_step_are_one_file_each(lab, tmp_path):
     methods = finn.study.load_result(tmp_path / "out").methods
     assert "Samples beyond ±20 µV were clipped." in methods
     assert "mean slope (µV/s)" in methods
+
+
+def test_a_file_in_which_every_pair_lacks_a_channel_has_no_values(lab):
+    def make(subject, _):
+        return lab.eeg(8, 78) * np.c_[[1, 1, subject > 0, 1, 1, 1, 1, 1]], {"events": lab.trials()}
+
+    options = {"event": ["a", "b"], "epoch": (0, 1), "baseline": (-1, 0), "pairs": "C3:P4"}
+    result = run_study(lab.study(make, 4, ()), **options, bands="beta", measure="wpli")
+    assert result.values["excluded"].tolist() == ["restored"] * 2 + [""] * 6
+    assert result.epoch_table.query("subject == '0'")["reason"].eq("restored").all()

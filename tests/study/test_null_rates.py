@@ -16,15 +16,19 @@ def test_the_benchmark_tries_every_measure():
 
 @pytest.mark.slow
 def test_null_studies_seldom_have_a_hit():
-    seeds = range(2 * len(DESIGNS))
-    designs = [design for design in DESIGNS for _ in range(2)]
+    slow = ["artifacts", "patients"]  # ICA takes its time
+    designs = [design for design in DESIGNS if design not in slow for _ in range(2)] + slow
+    seeds = range(len(designs))
     families = pd.DataFrame(
         family
         for study in zip(designs, seeds, strict=True)
         for family in error_rates.null_study(*study)
     )
     assert set(families["measure"]) == set(MEASURES)
-    assert error_rates.rate(families)[1] <= error_rates.LIMIT
+    assert error_rates.rate(families)[0] <= 0.08
+    # So few families tell a rate of 5% from one of 10% only roughly, but their cells are many.
+    assert 0.03 < families["share"].mean() < 0.065
+    assert 0.48 < families["mean_p"].mean() < 0.53
     # A bias makes one family certain, long before it moves the rate.
     assert families["p"].min() > 0.001 / len(families)
 

@@ -233,12 +233,12 @@ def test_doubtful_settings_warn(make_study, options, message):
 def test_about_five_per_cent_of_null_tests_are_significant(make_study):
     def many_channels(subject, condition, signals):
         rng = np.random.default_rng([subject, len(condition)])
-        gains = 1e-5 * rng.lognormal(0, 0.1, (500, 1))  # new for each subject and condition
-        return {f"EMG{i}": row for i, row in enumerate(gains * rng.standard_normal((500, 1280)))}
+        gains = 1e-5 * rng.lognormal(0, 0.1, (2000, 1))  # new for each subject and condition
+        return {f"EMG{i}": row for i, row in enumerate(gains * rng.standard_normal((2000, 1280)))}
 
     table = make_study(many_channels, n_subjects=8)
     result = run_study(table, **POWER, segment=1, highpass=None)
-    assert 0.025 < (result.effects["p"] < 0.05).mean() < 0.08
+    assert 0.038 < (result.effects["p"] < 0.05).mean() < 0.062
 
 
 @pytest.mark.parametrize("correction", ["max", "cluster"])

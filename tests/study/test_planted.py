@@ -6,6 +6,7 @@ The background is independent noise in each channel, so that the sizes have clos
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 from finn import sfc
 from finn.io import Recording, write_recording
@@ -61,12 +62,15 @@ def with_alpha_times(factor, signal):
 def found(effects, *labels, **where):
     """The estimates of the certain effects, by their labels.
 
-    Among so many checks some cell is certain by chance, but its effect is then small.
+    Among so many checks some cell is certain by chance, but its effect is then small. The other
+    channels must hold no more small p-values than chance gives.
     """
     for name, value in where.items():
         effects = effects[effects[name] == value]
     assert effects["p_corrected"].notna().any()
     hits = effects[effects["p_corrected"] < CERTAIN]
+    elsewhere = effects.loc[~effects["channel"].isin(hits["channel"]), "p"].dropna()
+    assert (elsewhere < 0.05).sum() <= stats.binom.isf(0.002, len(elsewhere), 0.05)
     hits = hits[~(hits["estimate"].abs() < hits["estimate"].abs().max() / 8)]
     return hits.set_index(list(labels))["estimate"].to_dict()
 

@@ -58,7 +58,9 @@ def test_decisions_are_stored_and_reused_until_the_file_changes(make_study, tmp_
     answers += [CZ_IS_GOOD_AND_FZ_BAD, [Qt.Key_Escape], *[[Qt.Key_Return]] * 4]
     options = ["--band", "8", "30", "--measure", "power", "--out", str(out), "--review"]
     assert main(["study", str(table), *options]) == 0
-    assert "In 5 recordings, the bad channels were reviewed" in (out / "report.html").read_text("utf-8")
+    assert "In 5 recordings, the bad channels were reviewed" in (out / "report.html").read_text(
+        "utf-8"
+    )
 
     answers.append([Qt.Key_Return])  # only the cancelled file is asked about again
     assert bad_channels(run_study(table, **POWER, out=out, review=True)) == chosen

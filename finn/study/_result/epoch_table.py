@@ -30,6 +30,10 @@ def epoch_table(study: Study, cubes: Mapping[str, Cube]) -> Any:
     for name, cube in cubes.items():
         best = np.concatenate([cube.status[rows].min(axis=(1, 2, 3)) for rows in cube.pieces()])
         codes = np.where(cube.epoch_rows >= 0, best[cube.epoch_rows], Status.GAP)
+        # An epoch that gave nothing has a gap, unless the file lacks every place anyway.
+        of_files = pd.Series(best).groupby(cube.rows["file"].to_numpy()).min()
+        lacking = cases["file"].astype(str).map(of_files[of_files > Status.FEW])
+        codes = lacking.fillna(pd.Series(codes)).to_numpy(int, copy=True)
         codes[~epochs["fits"]] = reasons.index(BEYOND_ENDS)
         codes[~cases["file"].isin(cube.rows["file"])] = reasons.index(FILE_LEFT_OUT)
         own = epochs[["epoch", "onset"]].assign(
