@@ -45,7 +45,7 @@ ANALYSES = [
 
 
 def null_study(design: str, seed: int) -> list[dict]:
-    """For each measure and effect that was tested, its least corrected p, and its uncorrected ones."""
+    """For each measure and effect: its least corrected p, and how its uncorrected ones lie."""
     measures, around_events, options = ANALYSES[seed % len(ANALYSES)]
     options = options | DESIGNS[design].options
     if "event" in options and around_events:

@@ -54,9 +54,10 @@ def spread(items: Array, most: int) -> Array:
 
 def periodograms(pieces: Array, fs: float) -> tuple[Array, Array]:
     """The frequencies, and the power density of each piece. It is NaN for one with a gap."""
+    seconds = pieces.shape[-1] / fs
     with collect_warnings():
-        found = welch_spectrum(pieces, fs, window=pieces.shape[-1] / fs, progress=False)
-    return found.freqs, found.power
+        found = welch_spectrum(pieces[..., None, :], fs, window=seconds, progress=False)
+    return found.freqs, found.power[..., 0, :]
 
 
 def shown_freqs(fs: float) -> Array:

@@ -63,6 +63,7 @@ class PhaseAmplitudeCoupling(Measure):
                 f"pac needs {_FEWEST_CYCLES} cycles of --phase-band, which is {needed:.3g} s, but "
                 f"gets {setup.seconds:g} s. Lengthen {flag}."
             )
+        self.margin(setup)  # which refuses a band that cannot hold the coupling
 
     def analysed(self, setup: Setup) -> list[Band]:
         return [self._phase, *super().analysed(setup)]
