@@ -16,7 +16,7 @@ from finn.core.memory import require_memory
 from finn.core.tables.delimited import Delimited, split_lines
 from finn.core.tables.grid import Row, is_trimmed, refuse_long, split_header, too_long, trimmed
 from finn.core.tables.numbers import MISSING, MOST_DIGITS, as_numbers, decimal_marks, is_number
-from finn.core.tables.workbook import Sheet, read_sheet
+from finn.core.tables.workbook import Worksheet, read_sheet
 from finn.core.text import spelling_key
 
 if TYPE_CHECKING:
@@ -29,7 +29,7 @@ _FILLED_LINE = re.compile(r"\w[^\r\n]*")
 # The characters whose rows show a long table's layout, and what a cell takes in Python for each.
 _HEAD, _BYTES_PER_CHARACTER = 2**15, 16
 
-Table: TypeAlias = Delimited | Sheet
+Table: TypeAlias = Delimited | Worksheet
 # Cells of text that are still to be judged, or a column that pandas has read already.
 _Column: TypeAlias = "list[str] | pd.Series"
 _LINES_LOOKED_AT, _ROWS_LOOKED_AT, _BYTES_AT_ONCE = 130, 20, 2**17

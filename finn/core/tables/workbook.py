@@ -23,7 +23,7 @@ _LARGEST_WORKBOOK = 2**26
 
 
 @dataclass(frozen=True)
-class Sheet:
+class Worksheet:
     file: Path
     filled: list[Row]
     usual_mark = "."
@@ -34,7 +34,7 @@ class Sheet:
 
 def read_sheet(
     file: Path, content: bytes, known: Collection[str], sheet: str | None, max_rows: int | None
-) -> Sheet:
+) -> Worksheet:
     """The sheet that is named, or else the visible one with the most `known` headers."""
     refuse_long(file, _filled_rows(file), max_rows)
     with suppress(zipfile.BadZipFile), zipfile.ZipFile(file) as archive:
@@ -48,7 +48,7 @@ def read_sheet(
     sheets = {name: _rows(values[name]) for name in ([sheet] if sheet else shown)}
     scores = {name: most_headers(rows, known) for name, rows in sheets.items() if rows}
     if not scores:
-        return Sheet(file, [])
+        return Worksheet(file, [])
     best, *rivals = (name for name, score in scores.items() if score == max(scores.values()))
     if rivals:
         warn(
@@ -63,7 +63,7 @@ def read_sheet(
                 f"The formula in cell {cell.coordinate} of {file} was never calculated. Open the "
                 "file in a spreadsheet program and save it."
             )
-    return Sheet(file, sheets[best])
+    return Worksheet(file, sheets[best])
 
 
 def _filled_rows(file: Path) -> Iterator[bytes]:

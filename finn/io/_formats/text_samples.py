@@ -68,7 +68,7 @@ def is_by_rows(shape: tuple[int, ...], n_channels: int | None) -> bool:
 
 
 @dataclass(frozen=True)
-class _Layout:
+class _Arrangement:
     delimiter: str
     decimal: str
     skipped: int
@@ -143,7 +143,7 @@ def open_workbook(
         return open_text(text, fs, n_channels, notes)
 
 
-def _labels(file: Path, encoding: str | None, layout: _Layout) -> list[str]:
+def _labels(file: Path, encoding: str | None, layout: _Arrangement) -> list[str]:
     """The first cell of each line of samples, if it is a word."""
     lines = itertools.islice(_lines(file, encoding), layout.skipped, None)
     cells = (_cells(line[:_MOST_COLUMNS], layout.delimiter)[:1] for line in lines)
@@ -184,7 +184,7 @@ def _is_value(cell: str) -> bool:
     return is_number(cell) or bool(decimal_marks([cell]))
 
 
-def _layout(lines: list[str], n_channels: int | None) -> _Layout:
+def _layout(lines: list[str], n_channels: int | None) -> _Arrangement:
     """The last lines that were looked at show the columns, and the header is found above them."""
     body = [line for line in lines if re.search(r"\d", line)]
     delimiter = find_delimiter(body, (), of_numbers=True)
@@ -219,12 +219,12 @@ def _layout(lines: list[str], n_channels: int | None) -> _Layout:
     if len(counted) > 1 and counted == [str(count) for count in range(len(counted))]:
         # pandas numbers the columns, and leaves the heading of its index empty.
         signals = [column for column in numeric if rows[first][column]]
-        return _Layout(delimiter, decimal, first + 1, [""] * width, signals)
+        return _Arrangement(delimiter, decimal, first + 1, [""] * width, signals)
     above = [row for row in rows[:first] if sum(map(bool, row)) >= max(1, len(numeric) - 1)]
     above = [row for row in above if len(numeric) <= len(row) <= width + 1]
     header = _header(above, width)
     numeric.sort(key=lambda column: not _CLOCK_NAME.fullmatch(header[column]))
-    return _Layout(delimiter, decimal, first, header, numeric)
+    return _Arrangement(delimiter, decimal, first, header, numeric)
 
 
 def _comma_or_none(lines: list[str], body: list[str], n_channels: int | None) -> str:
@@ -250,7 +250,7 @@ def _header(rows: list[list[str]], width: int) -> list[str]:
     return padded[-1] if padded else [""] * width
 
 
-def _wide_table(file: Path, encoding: str | None, layout: _Layout) -> Array:
+def _wide_table(file: Path, encoding: str | None, layout: _Arrangement) -> Array:
     """pandas takes milliseconds for each column, so such lines are read one by one."""
     delimiter, widths = layout.delimiter, set()
 
@@ -275,7 +275,7 @@ def _wide_table(file: Path, encoding: str | None, layout: _Layout) -> Array:
 
 
 def _numbers(
-    file: Path, encoding: str | None, layout: _Layout, notes: list[str]
+    file: Path, encoding: str | None, layout: _Arrangement, notes: list[str]
 ) -> Iterator[Array]:
     """Blocks of (lines, columns). Lines of empty cells are a gap, unless they end the file."""
     import pandas as pd
@@ -309,7 +309,7 @@ def _numbers(
         notes.append(f"Lines without any number were read as a gap of NaN: {n_gaps}.")
 
 
-def _as_floats(frame: Any, layout: _Layout) -> Array:
+def _as_floats(frame: Any, layout: _Arrangement) -> Array:
     for column in frame.select_dtypes(exclude="number"):
         owner = "its column " + (layout.header[column] or f"number {column + 1}")
         frame[column] = [_number(str(cell), owner) for cell in frame[column].tolist()]
