@@ -6,6 +6,7 @@ Levels are in dB, on cells that are evenly spaced in log frequency.
 """
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from finn.core.types import Array
 
@@ -15,13 +16,19 @@ _SMOOTHED = 5  # cells, whose median a mains line does not move
 # is only from an exponent of 10 on. Or, for a narrow pass band, this far under the octave before.
 _LOW_PASS_DEPTH, _HIGH_PASS_DEPTH, _BAND_PASS_DEPTH = 18, 10, 35
 _NEAR, _FAR = 28, 96
+# Slow waves and broad rhythms end in such edges too, but they stand no higher than this. So a
+# shallower low-pass must lie above slow waves and alpha, in Hz, and under all that comes before.
+# A shallower high-pass counts only if the level does not fall again by a rhythm's height.
+_SURE_DEPTH = 55
+_SLOWEST_SHALLOW_EDGE, _RHYTHM_HEIGHT = 22, 15
 # A flank begins where the spectrum falls, or rises, faster than with these exponents.
 _STEEPEST_FALL, _STEEPEST_RISE = 4, 2
 _FLANK_LOOKAHEAD, _FLANK_MARGIN = 8, 2
 # A trough: (cells to each side, dB under both sides' medians, lowest Hz). Among the brain's rhythms
 # only a deep one counts, since there are valleys between their peaks.
-_TROUGHS = ((18, 5, 40), (_OCTAVE, 20, 0))
+_TROUGHS = ((18, 5, 40), (_OCTAVE, 40, 0))
 _TROUGH_MARGIN = 0.5  # Hz
+_ROUNDING = -120  # dB under the highest bin
 _FEWEST_BINS = 8
 
 
@@ -47,36 +54,50 @@ def in_stop_band(freqs: Array, power: Array) -> Array:
 
 
 def _stopped_bins(freqs: Array, decibels: Array) -> Array:
-    from scipy.ndimage import maximum_filter1d
-
     cell_of = np.rint(_OCTAVE * np.log2(freqs / freqs[0])).astype(int)
     centres = freqs[0] * 2 ** (np.arange(cell_of[-1] + 1) / _OCTAVE)
-    level = _cell_means(freqs, decibels, centres)
+    level = _cell_means(freqs, decibels, centres).astype(np.float32)  # which sorts quickest
 
     # How far under the floor chance puts about one bin in 100,000, as fitted to χ² noise.
-    floor = _medians(level, 9, 9)
-    scatter = np.median(np.abs(decibels - floor[:, cell_of]), axis=1, keepdims=True)
+    errors = np.abs(
+        decibels - _medians(level, 9, 9, step=3)[:, np.minimum(cell_of + 1, cell_of[-1]) // 3]
+    )
+    scatter = np.sort(errors, axis=1)[:, [len(freqs) // 2]]
     chance = 2 + 6 * scatter + 2.3 * scatter**2
 
-    troughs, filled = np.zeros(decibels.shape, bool), level
+    troughs, filled = np.zeros(decibels.shape, bool), level.copy()
+    rims = np.minimum(np.maximum.accumulate(level, axis=1), _onward(level))[:, cell_of] - decibels
     for side, depth, lowest in _TROUGHS:
-        medians = _medians(level, side, 0, extend=side)
+        least = np.where(freqs >= lowest, np.maximum(depth, chance), np.inf)
+        if not (rows := np.flatnonzero((rims > least).any(axis=1))).size:
+            continue
+        medians = _medians(level[rows], side, 0, extend=side)
         beside = np.minimum(medians[:, :-side], medians[:, side:])
-        under = beside[:, cell_of] - decibels
-        is_deep = (under > np.maximum(depth, chance)) & (freqs >= lowest)
-        if is_deep.any():
-            troughs |= _runs_with(under > 0.5, is_deep)
-            is_filled = _cell_means(freqs, troughs, centres) > 1e-6
-            filled = np.where(is_filled, np.maximum(filled, beside), filled)
+        under = beside[:, cell_of] - decibels[rows]
+        if (is_deep := under > least[rows]).any():
+            troughs[rows] |= _runs_with(under > 0.5, is_deep)
+            is_filled = _cell_means(freqs, troughs[rows], centres) > 1e-6
+            filled[rows] = np.maximum(filled[rows], np.where(is_filled, beside, -np.inf))
 
-    smooth, tilt = _medians(filled, _SMOOTHED // 2, _SMOOTHED // 2), 10 * np.log10(centres)
-    above = _past_edge(smooth, np.maximum(_LOW_PASS_DEPTH, chance), _STEEPEST_FALL * tilt)
-    below = _past_edge(
-        smooth[:, ::-1], np.maximum(_HIGH_PASS_DEPTH, chance), -_STEEPEST_RISE * tilt[::-1]
-    )
-    spacing = (freqs[-1] - freqs[0]) / (len(freqs) - 1)
-    size = 1 + 2 * max(1, round(_TROUGH_MARGIN / spacing))
-    return maximum_filter1d(troughs, size) | (above | below[:, ::-1])[:, cell_of]
+    margin = max(1, round(_TROUGH_MARGIN * (len(freqs) - 1) / (freqs[-1] - freqs[0])))
+    if troughs.any():
+        troughs = _running(np.maximum, troughs, margin, margin)
+    smooth = _medians(filled, _SMOOTHED // 2, _SMOOTHED // 2)
+    above = _above_low_pass(smooth, centres, chance)
+    if above.any():
+        above &= _is_more_than_a_line(decibels, ~above[:, cell_of])
+    below = _below_high_pass(smooth, centres, chance, above)
+    if below.any():
+        below &= _is_more_than_a_line(decibels, ~below[:, cell_of])
+    return troughs | (above | below)[:, cell_of]
+
+
+def _is_more_than_a_line(decibels: Array, passed: Array) -> Array:
+    """Whether the bins that are `passed` hold more than a sine leaks through a Hann window."""
+    away = np.abs(np.arange(decibels.shape[1]) - decibels.argmax(axis=1)[:, None])
+    leaked = np.maximum(-60 * np.log10(np.maximum(away - 1, 1)), _ROUNDING)
+    # The first bin is left out, as taking off the mean changes it.
+    return (passed & (decibels > leaked + 3))[:, 1:].any(axis=1, keepdims=True)
 
 
 def _cell_means(freqs: Array, decibels: Array, centres: Array) -> Array:
@@ -96,38 +117,78 @@ def _cell_means(freqs: Array, decibels: Array, centres: Array) -> Array:
     return (sum_up_to(high) - sum_up_to(low)) / (high - low)
 
 
-def _past_edge(level: Array, depth: Array, tilt: Array) -> Array:
-    """The cells from the top of a cliff to the last, where the level never recovers."""
-    from scipy.ndimage import maximum_filter1d, minimum_filter1d
+def _above_low_pass(level: Array, centres: Array, chance: Array) -> Array:
+    depth, onward = np.maximum(_LOW_PASS_DEPTH, chance), _onward(level)
+    is_under_all = onward < np.minimum.accumulate(_earlier(level), axis=1) - depth
+    is_slow = _runs_with(is_under_all, is_under_all & (centres < _SLOWEST_SHALLOW_EDGE))
+    tilt = _STEEPEST_FALL * 10 * np.log10(centres)
+    return _past_edge(level, onward, depth, tilt, is_under_all & ~is_slow)
 
-    n, width = level.shape[1], _FAR - _NEAR + 1
-    onward = np.maximum.accumulate(level[:, ::-1], axis=1)[:, ::-1]
-    earlier = np.pad(level, ((0, 0), (_NEAR, 0)), "edge")[:, :n]
-    floor = minimum_filter1d(earlier, width, mode="nearest", origin=width // 2)
-    is_deep = onward < floor - depth
-    if (steep := (onward[:, _OCTAVE:] < onward[:, :-_OCTAVE] - _BAND_PASS_DEPTH).any(axis=1)).any():
-        octave = _medians(level[steep], _OCTAVE, 0)
-        is_deep[steep] |= onward[steep] < octave - np.maximum(_BAND_PASS_DEPTH, depth[steep])
-    foot, cells, tilted = is_deep.argmax(axis=1)[:, None], np.arange(n), level + tilt
-    highest = maximum_filter1d(
-        tilted, _FLANK_LOOKAHEAD + 1, mode="nearest", origin=_FLANK_LOOKAHEAD // 2
-    )
+
+def _below_high_pass(level: Array, centres: Array, chance: Array, above: Array) -> Array:
+    is_fall = (_earlier(level) - _onward(level) > _RHYTHM_HEIGHT) & ~above
+    level, tilt = level[:, ::-1], -_STEEPEST_RISE * 10 * np.log10(centres[::-1])
+    depth, has_no_rhythm = np.maximum(_HIGH_PASS_DEPTH, chance), ~is_fall.any(axis=1, keepdims=True)
+    return _past_edge(level, _onward(level), depth, tilt, has_no_rhythm)[:, ::-1]
+
+
+def _past_edge(
+    level: Array, onward: Array, depth: Array, tilt: Array, may_be_shallow: Array
+) -> Array:
+    """The cells from the top of a cliff to the last, where the level never recovers."""
+    cells = np.arange(level.shape[1])
+    is_deep = onward < _running(np.minimum, _earlier(level), _FAR - _NEAR, 0) - depth
+    is_steep = (onward[:, _OCTAVE:] < onward[:, :-_OCTAVE] - _BAND_PASS_DEPTH).any(axis=1)
+    past = np.zeros(level.shape, bool)
+    if not (rows := np.flatnonzero(is_steep | is_deep.any(axis=1))).size:
+        return past
+    level, onward, is_deep = level[rows], onward[rows], is_deep[rows]
+    octave = _medians(level, _OCTAVE, 0)
+    is_deep |= onward < octave - np.maximum(_BAND_PASS_DEPTH, depth[rows])
+    later = onward[:, np.minimum(cells + _OCTAVE, cells[-1])]
+    is_deep &= may_be_shallow[rows] | (later < octave - _SURE_DEPTH)
+    is_deep[:, -_SMOOTHED // 2 :] = False  # no median steadies these
+
+    foot, tilted = is_deep.argmax(axis=1)[:, None], level + tilt
+    highest = _running(np.maximum, tilted, _FLANK_LOOKAHEAD, 0)
     is_top = ((tilted >= highest) & (cells < foot)) | (cells <= foot - _OCTAVE)
     top = np.where(is_top, cells, 0).max(axis=1, keepdims=True)
-    return is_deep.any(axis=1, keepdims=True) & (cells > top - _FLANK_MARGIN)
+    past[rows] = is_deep.any(axis=1, keepdims=True) & (cells > top - _FLANK_MARGIN)
+    return past
 
 
-def _medians(level: Array, before: int, after: int, extend: int = 0) -> Array:
+def _onward(level: Array) -> Array:
+    """The highest level from each cell on."""
+    return np.maximum.accumulate(level[:, ::-1], axis=1)[:, ::-1]
+
+
+def _earlier(level: Array) -> Array:
+    return _padded(level, _NEAR, 0)[:, :-_NEAR]
+
+
+def _padded(values: Array, before: int, after: int) -> Array:
+    return np.hstack([values[:, :1].repeat(before, 1), values, values[:, -1:].repeat(after, 1)])
+
+
+def _running(extreme: np.ufunc, values: Array, before: int, after: int) -> Array:
+    """The running minimum or maximum. Importing SciPy's filters takes longer than a study's use."""
+    values, covered, size = _padded(values, before, after), 1, before + after + 1
+    while step := min(covered, size - covered):
+        values, covered = extreme(values[:, :-step], values[:, step:]), covered + step
+    return values
+
+
+def _medians(level: Array, before: int, after: int, extend: int = 0, step: int = 1) -> Array:
     """Running medians over an odd number of cells, for `extend` cells past the last too."""
-    from scipy.ndimage import median_filter
-
-    padded, size = np.pad(level, ((0, 0), (before, after + extend)), "edge"), before + after + 1
-    medians = median_filter(padded.ravel(), size).reshape(padded.shape)  # quickest in one dimension
-    return np.asarray(medians[:, size // 2 : -(size // 2)])
+    size = before + after + 1
+    windows = sliding_window_view(_padded(level, before, after + extend), size, axis=1)
+    return np.sort(windows[:, ::step])[..., size // 2]
 
 
 def _runs_with(mask: Array, seeds: Array) -> Array:
     """Those runs of True along each row that hold a seed."""
+    if not seeds.any():
+        return seeds
     starts = mask & ~np.pad(mask, ((0, 0), (1, 0)))[:, :-1]
     runs = np.cumsum(starts).reshape(mask.shape)
     return mask & np.isin(runs, runs[seeds])

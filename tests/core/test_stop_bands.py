@@ -72,3 +72,52 @@ def test_each_spectrum_is_judged_alone_in_any_unit(rng):
     mask = in_stop_band(freqs, np.array([power, 1e-30 * power, 0 * power, np.nan * power]))
     assert (mask[:2] == in_stop_band(freqs, power)).all()
     assert not mask[2:].any()
+
+
+def in_half_of_the_seconds(wave, seconds=60):
+    pieces = np.zeros((seconds, FS))
+    pieces[::2, : len(wave)] = wave
+    return pieces.ravel()
+
+
+def rhythm(rng, floor_exponent, low, high, decibels):
+    """A floor, with a band that stands so far above it."""
+    freqs = np.fft.rfftfreq(60 * FS, 1 / FS)
+    gains = 1 + 10 ** (decibels / 20) * ((low <= freqs) & (freqs <= high))
+    return np.fft.irfft(np.fft.rfft(noise(rng, floor_exponent)) * gains)
+
+
+@pytest.mark.parametrize("exponent", [0, 1])
+@pytest.mark.parametrize(("seconds", "height"), [(0.8, 8), (0.3, 30), (0.15, 30)])
+def test_slow_waves_and_blinks_are_none(rng, exponent, seconds, height):
+    waves = in_half_of_the_seconds(height * np.hanning(round(seconds * FS)))
+    assert not stopped(noise(rng, exponent) + waves, window=1)[1].any()
+    assert not stopped(rhythm(rng, exponent, 8, 13, 28) + waves, window=1)[1].any()
+
+
+@pytest.mark.parametrize("exponent", [0, 1])
+@pytest.mark.parametrize("decibels", [20, 35])
+@pytest.mark.parametrize("band", [(1, 4), (4, 8), (4, 13), (13, 30), (8, 30), (30, 70)])
+def test_a_strong_band_over_a_floor_is_none(rng, exponent, decibels, band):
+    assert not stopped(rhythm(rng, exponent, *band, decibels))[1].any()
+
+
+@pytest.mark.parametrize("hertz", [1, 3.3, 10, 10.3, 50.2])
+def test_a_pure_sine_has_none(hertz):
+    assert not stopped(np.sin(2 * np.pi * hertz * np.arange(20 * FS) / FS + 1))[1].any()
+
+
+@pytest.mark.parametrize("edge", [15, 40])
+def test_a_low_pass_is_found_at_its_own_edge_beside_slow_waves(rng, edge):
+    x = noise(rng, 0) + in_half_of_the_seconds(20 * np.hanning(200))
+    sections = signal.butter(4, edge, fs=FS, output="sos")
+    for low_passed in (filters.lowpass(x, FS, edge), signal.sosfiltfilt(sections, x)):
+        freqs, mask = stopped(low_passed[:, 5 * FS : -5 * FS], window=1)
+        assert mask[:, freqs >= 1.2 * edge].all()
+        assert not mask[:, freqs <= edge / 2].any()
+
+
+def test_a_low_pass_is_found_over_the_noise_of_a_coarse_converter(rng):
+    freqs, mask = stopped(np.round(8 * filters.lowpass(noise(rng, 0), FS, 35)))
+    assert mask[:, freqs >= 40].all()
+    assert not mask[:, freqs <= 30].any()
