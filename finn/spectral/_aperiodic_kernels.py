@@ -14,6 +14,7 @@ from finn.core.types import Array
 # In standard deviations of a peak: the least distance from the range's ends, how far it counts as
 # overlapping another, and how far the fit may move it.
 _EDGE, _OVERLAP, _MOST_SHIFT = 1.0, 0.75, 3.0
+_REACH = 8.5  # standard deviations, beyond which a peak is lost in rounding
 _SD_PER_HALF_WIDTH = 1 / math.sqrt(2 * math.log(2))
 _ROUNDING = 1e-6  # in log10 power; single precision leaves bumps of less than this
 _PEAKS, _KNEE = np.int64(0), np.int64(1)  # with plain ints Numba compiles the fit once for each
@@ -281,8 +282,12 @@ def _by_frequency(peaks: Array) -> Array:
 
 
 @compiled
-def _evaluate(model: np.int64, x: Array, fit: Array, values: Array, slopes: Array) -> None:
-    """Fill a model's `values` at `x`, and its `slopes` (parameters, x)."""
+def _evaluate(model: np.int64, x: Array, fit: Array, values: Array, slopes: Array) -> Array:
+    """Fill a model's `values` at `x`, and its `slopes` (parameters, x).
+
+    Each three parameters get a (first, stop). Beyond it their slopes are 0, and are not filled in.
+    """
+    spans = np.zeros((len(fit) // 3, 2), np.int64)
     if model == _KNEE:  # x is log frequency, and the parameters (offset, exponent, log bend)
         knee = math.exp(fit[1] * fit[2])
         for k in range(len(x)):
@@ -291,16 +296,21 @@ def _evaluate(model: np.int64, x: Array, fit: Array, values: Array, slopes: Arra
             values[k], slopes[0, k] = fit[0] - math.log10(total), 1
             slopes[1, k] = -(share * fit[2] + (1 - share) * x[k]) / math.log(10)
             slopes[2, k] = -share * fit[1] / math.log(10)
-        return
+        spans[0, 1] = len(x)
+        return spans
     values[:] = 0
     for first in range(0, len(fit), 3):
         centre, height, sd = fit[first], fit[first + 1], fit[first + 2]
-        for k in range(len(x)):
+        low = np.searchsorted(x, centre - _REACH * sd)
+        high = np.searchsorted(x, centre + _REACH * sd)
+        spans[first // 3, 0], spans[first // 3, 1] = low, high
+        for k in range(low, high):
             z = (x[k] - centre) / sd
-            shape = math.exp(-z * z / 2) if abs(z) < 9 else 0.0
+            shape = math.exp(-z * z / 2)
             values[k] += height * shape
             slopes[first, k], slopes[first + 1, k] = height * shape * z / sd, shape
             slopes[first + 2, k] = slopes[first, k] * z
+    return spans
 
 
 @compiled
@@ -313,15 +323,17 @@ def _least_squares(
     curvature, pull, scales = np.zeros((n, n)), np.zeros(n), np.full(n, 1e-12)
     trial, cost, damping = fit.copy(), np.inf, 1.0
     for _ in range(_MOST_STEPS):
-        _evaluate(model, x, trial, values, slopes)
+        spans = _evaluate(model, x, trial, values, slopes)
         errors = y - values
         gain = cost - _dot(errors, errors)
         if gain >= 0:
             cost, damping = _dot(errors, errors), max(damping / 3, 1e-9)
             for i in range(n):
-                fit[i], pull[i] = trial[i], _dot(slopes[i], errors)
+                first, stop = spans[i // 3, 0], spans[i // 3, 1]
+                fit[i], pull[i] = trial[i], _dot(slopes[i, first:stop], errors[first:stop])
                 for j in range(i + 1):
-                    curvature[i, j] = _dot(slopes[i], slopes[j])
+                    low, high = max(first, spans[j // 3, 0]), min(stop, spans[j // 3, 1])
+                    curvature[i, j] = _dot(slopes[i, low:high], slopes[j, low:high])
                 scales[i] = max(scales[i], curvature[i, i])
         else:
             damping *= 4

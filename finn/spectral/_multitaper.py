@@ -1,5 +1,6 @@
 """What all multitaper estimates share: from windows to their tapered spectra, and to a density."""
 
+import functools
 import math
 from collections.abc import Callable, Iterator
 from typing import Literal, TypeAlias
@@ -107,11 +108,13 @@ class Multitaper:
         if self.detrend == "off":
             np.copyto(out, windows, casting="unsafe", where=whole[:, None])
         elif self.detrend == "linear":
-            ramp = np.linspace(-1, 1, self.tapers.n_samples)
-            ramp /= math.sqrt(np.einsum("t,t", ramp, ramp))
-            ramp = ramp.astype(self.dtype, copy=False)
-            out -= np.einsum("wt,t->w", out, ramp)[:, None] * ramp
+            out -= np.einsum("wt,t->w", out, self._ramp)[:, None] * self._ramp
         return out, whole
+
+    @functools.cached_property
+    def _ramp(self) -> Array:
+        ramp = np.linspace(-1, 1, self.tapers.n_samples)
+        return (ramp / math.sqrt(np.einsum("t,t", ramp, ramp))).astype(self.dtype, copy=False)
 
     def transforms(
         self, windows: Array, gains: Array | None = None
@@ -188,7 +191,7 @@ class Multitaper:
             taper(windows, tapers, out)
         else:
             n_windows, n = windows.shape
-            np.einsum("wt,kt->wkt", windows, tapers, out=out[:n_windows, : len(tapers), :n])
+            np.multiply(windows[:, None], tapers, out=out[:n_windows, : len(tapers), :n])
             out[..., n:] = 0
 
     def _taper_batches(self, most: int, gains: Array | None) -> Iterator[tuple[slice, Array]]:
@@ -229,10 +232,11 @@ class Density:
     def __call__(self, windows: Array) -> tuple[Array, ...]:
         """From (windows, samples) to (power,) or (power, lower, upper), each (windows, freqs)."""
         detrended, whole = self.multitaper.detrended(windows)
-        results = np.zeros((self.n_results, len(windows), len(self.multitaper.freqs)))
         if self._leakage:
-            results[0] = self._without_leakage(detrended, self._leakage)
-        elif self._streams:
+            power = self._without_leakage(detrended, self._leakage)
+            return (self.multitaper.to_density(power, whole),)
+        results = np.zeros((self.n_results, len(windows), len(self.multitaper.freqs)))
+        if self._streams:
             self._add_weighted(detrended, results[0])
         else:
             for part in spans(len(windows), _EIGENSPECTRA_BYTES // self._bytes_per_window):
@@ -251,26 +255,32 @@ class Density:
         The tight ones come first, so one pass gives both sums.
         """
         multitaper, (n_windows, n) = self.multitaper, windows.shape
-        bins, ends = leakage.bins, np.empty(multitaper.tapers.count)
-        tight, total = np.zeros((2, n_windows, bins.stop - bins.start))
-        leaked = np.empty((n_windows, leakage.n_kept))
-        for which, orders, tapers, spectra in multitaper.transforms(windows):
-            ends[orders] = n * tapers[:, 0] ** 2
+        bins, ends = leakage.bins, np.empty(count := multitaper.tapers.count)
+        tight, equal = sums = np.zeros((2, n_windows, bins.stop - bins.start), windows.dtype)
+        sources = np.empty((n_windows, leakage.n_blocks))
+        gains = np.full(count, count**-0.5)
+        for which, orders, tapers, spectra in multitaper.transforms(windows, gains):
+            ends[orders] = count * n * tapers[:, 0] ** 2
             cut = np.count_nonzero(ends[orders] < _TIGHT_ENDS)
             multitaper.add_power(spectra[:, :cut, bins], tight[which])
-            multitaper.add_power(spectra[:, cut:, bins], total[which])
-            if orders.stop == len(ends):  # the last taper sees the ends best
-                leaked[which] = leakage(spectra[:, -1])
-        total += tight
-        total *= 1 / len(ends)
+            multitaper.add_power(spectra[:, cut:, bins], equal[which])
+            if orders.stop == count:  # the last taper sees the ends best
+                parts = spectra[:, -1].view(multitaper.dtype)
+                sources[which] = _block_sums(np.square(parts), 2 * leakage.width)
+        kept = slice(multitaper.kept.start - bins.start, multitaper.kept.stop - bins.start)
+        equal += tight
+        tight_level, equal_level = leakage.levels(sums)
         if n_tight := np.count_nonzero(ends < _TIGHT_ENDS):
-            tight *= 1 / n_tight
+            scale = count / n_tight
         else:
-            tight = multitaper.hann_power(windows, bins)
-        shares = leakage.tight_shares(leaked * (ends.mean() / n), total, tight)
-        total *= 1 - shares
-        total += shares * tight
-        return total[:, multitaper.kept.start - bins.start :][:, : len(multitaper.freqs)]
+            tight, scale = multitaper.hann_power(windows, bins), 1
+            tight_level = leakage.levels(tight)
+        leaked = leakage.spread(sources) * (ends.sum() / n)
+        shares = _tight_shares(leaked, equal_level, scale * tight_level)
+        power, rows = equal[:, kept], np.flatnonzero(shares.any(axis=1))
+        shares = shares[rows].repeat(leakage.width, axis=1)[:, kept]
+        power[rows] = (1 - shares) * power[rows] + scale * shares * tight[rows, kept]
+        return power
 
     def _from_eigenspectra(self, windows: Array, results: Array) -> None:
         power = results[0]
@@ -307,45 +317,49 @@ class _Leakage:
         first, stop = kept.start // width - _BLOCKS_AROUND, -(-kept.stop // width) + _BLOCKS_AROUND
         self.bins = slice(max(0, first * width), min(stop * width, nfft // 2 + 1))
         """More than are kept, so that no value depends on the range."""
-        blocks = np.arange(self.bins.start, self.bins.stop) // width
-        self._width, self._kept = width, slice(blocks[0], blocks[-1] + 1)
-        self._starts, self._sizes = np.unique(blocks, return_index=True, return_counts=True)[1:]
-        self.n_kept = len(self._starts)
+        self.width, self.n_blocks = width, n_blocks
+        self._kept = slice(max(0, first), min(stop, n_blocks))
+        self._sizes = _block_sums(np.ones(self.bins.stop - self.bins.start), width)
         self._size = 2 * quick_length(n_blocks)
         distances = np.minimum(np.arange(self._size), self._size - np.arange(self._size))
         sines = np.sin(np.pi * np.minimum(np.maximum(distances, 2) * width / nfft, 0.5))
         self._kernel = np.fft.rfft((distances > 1) / (nfft * self._size * sines**2)).real
 
-    def __call__(self, spectra: Array) -> Array:
-        """From one taper's (windows, all bins) to (windows, kept blocks), for a height of 1."""
-        parts, step = spectra.view(spectra.real.dtype), 2 * self._width
-        n_whole = parts.shape[1] // step
-        whole, rest = (
-            parts[:, : n_whole * step].reshape(-1, n_whole, step),
-            parts[:, n_whole * step :],
-        )
-        with borrow_fft((len(parts), self._size), np.dtype(float)) as plan:
-            plan.samples[:, n_whole:] = 0
-            np.einsum("wbk,wbk->wb", whole, whole, out=plan.samples[:, :n_whole], dtype=float)
-            np.einsum("wk,wk->w", rest, rest, out=plan.samples[:, n_whole], dtype=float)
+    def levels(self, power: Array) -> Array:
+        """From (..., `bins`) to the mean of each block."""
+        return _block_sums(power, self.width) / self._sizes
+
+    def spread(self, sources: Array) -> Array:
+        """From the power in (windows, all blocks) to what reaches those of `bins`, at height 1."""
+        with borrow_fft((len(sources), self._size), np.dtype(float)) as plan:
+            plan.samples[:, : self.n_blocks], plan.samples[:, self.n_blocks :] = sources, 0
             plan.forward()[...] *= self._kernel
             return plan.backward()[:, self._kept].copy()
 
-    def tight_shares(self, leaked: Array, equal: Array, tight: Array) -> Array:
-        """For (windows, bins), how far the `tight` estimate is to replace the `equal` one.
 
-        The prediction is noisy, so it is also set against the tight estimate, which holds no
-        leakage. That is taken over several blocks, lest it be chosen for being low by chance.
-        """
-        level, around = (
-            np.add.reduceat(each, self._starts, axis=1) / self._sizes for each in (equal, tight)
-        )
-        around = np.pad(around, ((0, 0), (_BLOCKS_AROUND, _BLOCKS_AROUND)), "reflect")
-        sums = sum(around[:, k : k + self.n_kept] for k in range(2 * _BLOCKS_AROUND + 1))
-        np.minimum(level, sums / (2 * _BLOCKS_AROUND + 1), out=level)
-        shares = leaked / np.where(level > 0, level, np.inf) - _HARMLESS_LEAKAGE
-        shares = np.clip(shares / (_HARMFUL_LEAKAGE - _HARMLESS_LEAKAGE), 0, 1)
-        return shares.repeat(self._sizes, axis=1)
+def _block_sums(values: Array, width: int) -> Array:
+    """The sums of each `width` values along the last axis, and of those that are left over."""
+    n_whole, rest = divmod(values.shape[-1], width)
+    sums = np.empty((*values.shape[:-1], n_whole + bool(rest)), values.dtype)
+    whole = values[..., : n_whole * width].reshape(*values.shape[:-1], n_whole, width)
+    # NumPy's own sums are slow on short rows.
+    np.matmul(whole, np.ones(width, values.dtype), out=sums[..., :n_whole])
+    if rest:
+        sums[..., -1] = values[..., -rest:].sum(axis=-1)
+    return sums
+
+
+def _tight_shares(leaked: Array, equal: Array, tight: Array) -> Array:
+    """For (windows, blocks), how far the `tight` estimate is to replace the `equal` one.
+
+    The prediction is noisy, so it is also set against the tight estimate, which holds no
+    leakage. That is taken over several blocks, lest it be chosen for being low by chance.
+    """
+    padded = np.pad(tight, ((0, 0), (_BLOCKS_AROUND, _BLOCKS_AROUND)), "reflect")
+    size = 2 * _BLOCKS_AROUND + 1
+    level = np.minimum(equal, sum(padded[:, k : k + tight.shape[1]] for k in range(size)) / size)
+    shares = leaked / np.where(level > 0, level, np.inf) - _HARMLESS_LEAKAGE
+    return np.clip(shares / (_HARMFUL_LEAKAGE - _HARMLESS_LEAKAGE), 0, 1)
 
 
 def hann(n_samples: int) -> Array:

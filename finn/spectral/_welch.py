@@ -19,6 +19,7 @@ from finn.spectral._multitaper import hann
 from finn.spectral._spectrum import Spectrum
 
 _FEWEST_SAMPLES = 4
+_WORTH_THREADS = 2**21  # windowed samples; fewer are done before threads would pay
 # A Hann window's main lobe ends this many bins to either side.
 _HANN_TIME_BANDWIDTH = 2.0
 
@@ -78,15 +79,18 @@ def welch_spectrum(
     dtype = compute_dtype(signal.array.dtype, precision)
     n_bins, n_windows = n // 2 + 1, (signal.n_samples - n) // hop + 1
     require_memory(16 * signal.n_rows * n_bins, "Use a shorter window, or fewer signals at once.")
-    totals = np.zeros((*signal.row_shape, n_bins))
-    counts, taper = np.zeros(signal.row_shape, int), hann(n).astype(dtype)
+    power = np.empty((*signal.row_shape, n_bins), dtype)
+    counts, taper = np.empty(signal.row_shape, int), hann(n).astype(dtype)
+    gains = np.full(n_bins, 1 / fs)
+    gains[1 : (n + 1) // 2] *= 2
 
     room = max(1, BATCH_BYTES // (2 * n * dtype.itemsize))
     # Rows that the storage interleaves are read together.
     n_rows = max(room // n_windows, signal.rows_stored_together())
     batches = spans(n_windows, room // min(n_rows, signal.n_rows))
 
-    def add(rows: Rows) -> None:
+    def average(rows: Rows) -> None:
+        total, count = np.zeros((rows.count, n_bins)), np.zeros(rows.count, int)
         with (
             borrow_fft((rows.count, batches[0].stop, n), dtype) as plan,
             np.errstate(invalid="ignore"),
@@ -94,20 +98,21 @@ def welch_spectrum(
             for batch in batches:
                 samples = signal.read(rows, batch.start * hop, (batch.stop - 1) * hop + n)
                 windows = sliding_window_view(_without_offset(samples, dtype), n, axis=1)[:, ::hop]
-                power, count = _summed_power(windows, taper, plan)
-                totals[rows.index] += power.reshape(*rows.shape, -1)
-                counts[rows.index] += count.reshape(rows.shape)
+                count += _add_power(windows, taper, plan, total)
                 bar.advance(rows.count * windows.shape[1])
+        total *= gains
+        total *= 1 / np.where(count > 0, count, np.nan)[:, None]
+        power[rows.index] = total.reshape(*rows.shape, -1)
+        counts[rows.index] = count.reshape(rows.shape)
 
+    if signal.n_rows * n_windows * n < _WORTH_THREADS:
+        n_workers = 1
     with Progress(signal.n_rows * n_windows, "Spectra", progress) as bar:
-        run_tasks(add, list(signal.row_groups(n_rows)), n_workers)
-    totals[..., 1 : (n + 1) // 2] *= 2
-    totals /= fs * np.where(counts > 0, counts, np.nan)[..., None]
+        run_tasks(average, list(signal.row_groups(n_rows)), n_workers)
     freqs, resolution = (
         np.arange(n_bins) * fs / n,
         (_HANN_TIME_BANDWIDTH * fs / n, _HANN_TIME_BANDWIDTH, 1),
     )
-    power = totals.astype(dtype, copy=False)
     return Spectrum(
         freqs, power, *resolution, names=labels, fs=fs, spacing=fs / n, n_windows=counts
     )
@@ -123,10 +128,10 @@ def _without_offset(samples: Array, dtype: DType) -> Array:
     )
 
 
-def _summed_power(windows: Array, taper: Array, plan: Fft) -> tuple[Array, Array]:
-    """From (rows, windows, samples): the sum of the whole windows' power, and their number."""
+def _add_power(windows: Array, taper: Array, plan: Fft, total: Array) -> Array:
+    """Add the power of those (rows, windows, samples) that are whole, and return their number."""
     used, n = np.s_[:, : windows.shape[1]], len(taper)
-    np.einsum("rwt,t->rwt", windows, taper, out=plan.samples[used])
+    np.multiply(windows, taper, out=plan.samples[used])
     spectra, sums = plan.forward()[used], np.einsum("rwt->rw", windows)
     # Under a Hann window the mean shows in two bins alone, so it is quickest to remove there.
     level = sums * (taper.sum() / n)
@@ -135,5 +140,9 @@ def _summed_power(windows: Array, taper: Array, plan: Fft) -> tuple[Array, Array
     whole = np.isfinite(sums)
     spectra[~whole] = 0
     parts = spectra.view(taper.dtype)
-    squares = np.einsum("rwf,rwf->rf", parts, parts, dtype=float)
-    return squares[:, ::2] + squares[:, 1::2], whole.sum(axis=1)
+    if windows.shape[1] == 1:
+        squares = np.square(parts[:, 0], dtype=float)
+    else:
+        squares = np.einsum("rwf,rwf->rf", parts, parts, dtype=float)
+    total += squares[:, ::2] + squares[:, 1::2]
+    return whole.sum(axis=1)
