@@ -21,12 +21,14 @@ from finn.filters._kaiser import (
     notch_edges,
     without_aliases,
 )
-from finn.filters._sines import can_be_fitted, without_sines
+from finn.filters._sines import Lines, can_be_fitted, with_clean_ends, without_sines
 from finn.filters._taps import checked_taps, has_linear_phase
 
-# Hum does not go on into the padding, so taps leave some near each end. In data under this many
-# times their length, a notch first fits sines, unless an option that only taps have is changed.
+# Hum does not go on into the padding, so a notch first fits sines near each end. In data under this
+# many times the taps' length it fits all of it, unless an option that only taps have is changed.
 _MOSTLY_ENDS = 4
+# Before taps, only this share of each band is fitted, so that what they pass stays as it is.
+_MIDDLE = 0.25
 _OF_TAPS = {"decimate": 1, "pad": "reflect", "zero_phase": True, "start": None, "stop": None}
 
 
@@ -395,9 +397,9 @@ def notch(
     By default everything within 0.5 Hz of a line is removed, and everything 1 Hz or more from it
     passes. If high harmonics remain, the mains frequency is not steady: give `drift`.
 
-    Data under four times the filter's length, by default 30 s, first has slowly changing sines
-    fitted to it and taken away, which leaves no hum near its ends. For data that is shorter than
-    the filter that is all, and a second of it loses about 1 Hz to each side of a line.
+    Near the ends, slowly changing sines are first fitted to the data and taken away, so that no
+    hum stays there. For data that is shorter than the filter that is all, and a second of it loses
+    about 1 Hz to each side of a line.
 
     Parameters
     ----------
@@ -425,21 +427,23 @@ def notch(
     """
     edges = notch_edges(fs, freq, width, harmonics, drift, transition, attenuation)
     fs, options = checks.positive("fs", fs), like_apply_fir
+    if unknown := options.keys() - FirOptions.__annotations__:
+        raise TypeError(f"notch() got an unexpected keyword argument {min(unknown)!r}")
     source = Signal.checked(data, options.get("axis", -1))
     n, fewest = source.n_samples, fewest_taps(fs, edges[0].stop - edges[0].start, attenuation)
     taps = (
         kaiser_taps(fs, edges, True, attenuation) if fewest <= n < _MOSTLY_ENDS * fewest else None
     )
-    # Before taps, only the middle of each band is fitted, so that what they pass stays as it is.
-    share = 1 if taps is None or len(taps) > n else 0.25
-    lines = tuple(
-        (k * freq / fs, share * 2 * (k * freq - edge.stop) / fs)
-        for k, edge in enumerate(edges[::2], 1)
-    )
+    stops = [(k * freq, edge.stop) for k, edge in enumerate(edges[::2], 1)]
+
+    def lines(share: float) -> Lines:
+        return tuple((line / fs, share * 2 * (line - stop) / fs) for line, stop in stops)
+
+    whole = lines(1 if taps is None or len(taps) > n else _MIDDLE)
     asks_for_taps = is_dask(source.array) or any(
         options.get(name, usual) != usual for name, usual in _OF_TAPS.items()
     )
-    if n < _MOSTLY_ENDS * fewest and not asks_for_taps and can_be_fitted(lines, n):
+    if n < _MOSTLY_ENDS * fewest and not asks_for_taps and can_be_fitted(whole, n):
 
         def filtered(rest: Array) -> Any:
             if taps is None or len(taps) > rest.shape[1]:
@@ -448,7 +452,7 @@ def notch(
 
         dtype = compute_dtype(source.array.dtype, options.get("precision"))
         return run_on_rows(
-            without_sines(lines, dtype, filtered),
+            without_sines(whole, dtype, filtered),
             source,
             options.get("out"),
             max_memory=options.get("max_memory"),
@@ -457,4 +461,25 @@ def notch(
         )
     if (step := checks.integer("decimate", options.get("decimate", 1))) > 1:
         edges = without_aliases(edges, True, fs / step / 2)
-    return apply_fir(data, _fitting_taps(data, fs, edges, True, attenuation, options), **options)
+    taps = _fitting_taps(data, fs, edges, True, attenuation, options)
+    if options.get("pad", "reflect") != "reflect" or not options.get("zero_phase", True):
+        return apply_fir(data, taps, **options)
+    return _notch_to_the_ends(source, taps, lines(_MIDDLE), step, options)
+
+
+def _notch_to_the_ends(
+    source: Signal, taps: Array, lines: Lines, step: int, options: FirOptions
+) -> Any:
+    first, last = _sample_range(options.get("start"), options.get("stop"), source.n_samples)
+    dtype = compute_dtype(source.array.dtype, options.get("precision"))
+    workers = worker_count(options.get("workers"))
+    plain = fir_transform(taps, first - len(taps) // 2, step, "reflect", dtype, workers)
+    return run_transform(
+        with_clean_ends(plain, taps, lines, step, source.n_samples, workers),
+        source,
+        len(range(first, last, step)),
+        options.get("out"),
+        max_memory=options.get("max_memory"),
+        workers=workers,
+        progress=options.get("progress"),
+    )

@@ -9,7 +9,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from finn import FinnWarning
-from finn.filters import apply_fir, bandpass, bandstop, design_fir, highpass, lowpass, notch
+from finn.filters import (
+    apply_fir,
+    bandpass,
+    bandstop,
+    design_fir,
+    design_notch,
+    highpass,
+    lowpass,
+    notch,
+)
 
 NUMPY_PAD = {"reflect": "reflect", "zeros": "constant", "edge": "edge", "periodic": "wrap"}
 
@@ -285,3 +294,22 @@ def test_single_precision_with_any_taps_offsets_and_gaps(rng, n, half):
     expected = direct(np.where(np.isinf(data), np.nan, data), taps, zero_phase=False)
     for row, wanted in zip(apply_fir(data, taps, zero_phase=False), expected, strict=True):
         assert_close(row, wanted, 1e-5)
+
+
+@pytest.mark.parametrize("options", [{}, {"decimate": 2}, {"start": 10, "stop": -10}])
+def test_a_notch_leaves_no_hum_near_the_ends_of_long_data(options):
+    t = np.arange(17_503) / 500
+    hum = np.sin(2 * np.pi * 50.02 * t + 1) + 0.3 * np.sin(2 * np.pi * 100.04 * t)
+    assert np.abs(notch(hum, 500, 50, **options)).max() < 0.02
+
+
+def test_the_ends_of_a_notch_depend_on_neither_blocks_nor_range_and_keep_gaps_local(rng):
+    data = rng.standard_normal((3, 9000))
+    data[1, 20] = np.nan
+    whole = notch(data, 200, 50)
+    np.testing.assert_array_equal(np.isnan(whole), np.isnan(apply_fir(data, design_notch(200, 50))))
+    np.testing.assert_allclose(notch(data, 200, 50, max_memory=1), whole, atol=1e-12)
+    np.testing.assert_allclose(notch(data, 200, 50, start=-50), whole[:, -50:], atol=1e-12)
+    np.testing.assert_allclose(notch(data, 200, 50, stop=50), whole[:, :50], atol=1e-12)
+    with pytest.raises(TypeError, match="decimat"):
+        notch(data, 200, 50, decimat=2)
