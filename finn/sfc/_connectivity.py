@@ -61,7 +61,7 @@ def connectivity(
         Samples have shape (channels, samples) or (epochs, channels, samples), in memory or on
         disk. A tuple ``(x, y)`` is two signals, each (samples,) or (epochs, samples). MNE's
         Epochs are taken as they are. Each segment or epoch, less its mean, is one observation. One
-        that has a gap, or is flat, is dropped for the pairs that it touches.
+        that has a gap or a dropout, or is flat, is dropped for the pairs that it touches.
     fs
         Sampling rate in Hz; needed for an array of samples only.
     metrics

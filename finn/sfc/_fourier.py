@@ -147,7 +147,7 @@ def fourier(
     """Transform each segment or epoch, less its mean, for the metrics to start from.
 
     The coefficients are those of `numpy.fft.rfft` on the tapered segment, in the unit of `data`.
-    A segment that has a gap, or is flat, is NaN.
+    A segment that has a gap or a dropout, or is flat, is NaN.
 
     Parameters
     ----------

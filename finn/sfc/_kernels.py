@@ -11,6 +11,8 @@ import numpy as np
 from finn.core.jit import compiled, compiled_fused
 from finn.core.types import Array
 
+_FEWEST_MOVING = 10
+
 Tile = tuple[int, int, int, int]
 
 
@@ -189,22 +191,25 @@ def within_rounding(abs_imag: Array, power_x: Array, power_y: Array, noise: Arra
 
 
 @compiled
-def centre_and_taper(segments: Array, taper: Array, offsets: Array, variances: Array) -> None:
+def centre_and_taper(
+    segments: Array, taper: Array, fewest_held: int, offsets: Array, variances: Array
+) -> None:
     """Work on (channel, observation, time) in place, and note each segment's mean and variance.
 
-    A flat segment becomes exactly 0. So does one with a gap, whose mean is NaN.
+    A flat segment becomes exactly 0. So does one with a gap or a dropout, whose mean is NaN.
     """
     length = segments.shape[2]
     for channel in range(segments.shape[0]):
         for n in range(segments.shape[1]):
             segment = segments[channel, n]
             first, total, squares = segment[0], 0.0, 0.0
+            is_lost = _has_dropout(segment, fewest_held)
             for t in range(length):
                 segment[t] -= first
             for t in range(length):
                 total += segment[t]
             mean = total / length
-            if np.isfinite(mean):
+            if np.isfinite(mean) and not is_lost:
                 for t in range(length):
                     centred = segment[t] - mean
                     squares += centred * centred
@@ -212,6 +217,24 @@ def centre_and_taper(segments: Array, taper: Array, offsets: Array, variances: A
             else:
                 segment[:], mean = 0, np.nan
             offsets[channel, n], variances[channel, n] = first + mean, squares / length
+
+
+@compiled
+def _has_dropout(segment: Array, fewest: int) -> bool:
+    """Whether it holds one value for `fewest` samples, and elsewhere changes with every sample.
+
+    A train of spikes or of pulses holds its value too, but never keeps changing.
+    """
+    stride, may_hold = fewest // 2, False
+    for t in range(stride, len(segment), stride):
+        may_hold |= segment[t] == segment[t - stride]
+    if not may_hold:
+        return False
+    held = moving = most_held = most_moving = 0
+    for t in range(1, len(segment)):
+        held, moving = (held + 1, 0) if segment[t] == segment[t - 1] else (0, moving + 1)
+        most_held, most_moving = max(most_held, held), max(most_moving, moving)
+    return most_held + 1 >= fewest and most_moving >= _FEWEST_MOVING
 
 
 @compiled

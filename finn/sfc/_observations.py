@@ -12,6 +12,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from finn.core import checks
 from finn.core.arrays import compute_dtype, multichannel, real_array_like
+from finn.core.dropouts import fewest_held
 from finn.core.fft import BATCH_BYTES, borrow_fft
 from finn.core.memory import release_pages
 from finn.core.progress import Progress
@@ -267,7 +268,7 @@ class SampleObservations(Observations):
         with borrow_fft((*shape, self.length), self.dtype) as plan:
             for index, taper in enumerate(self._tapers):
                 np.copyto(plan.samples.reshape(segments.shape), segments, casting="unsafe")
-                centre_and_taper(plan.samples, taper, offsets, variances)
+                centre_and_taper(plan.samples, taper, fewest_held(self.fs), offsets, variances)
                 spectra = plan.forward()
                 if self._is_untapered:
                     spectra[..., 0] = 0  # the mean was removed, so all that is left is rounding

@@ -250,3 +250,20 @@ def test_a_flat_segment_is_a_gap(rng, through_fourier):
     for key, expected in found[0].items():
         np.testing.assert_array_equal(found[1][key].values, expected.values)
         assert found[1][key].n_observations[0, 1] == 20
+
+
+@pytest.mark.parametrize("lost", [slice(530, 590), slice(550, 760), slice(584, 600)])
+def test_a_dropout_in_a_part_of_a_segment_is_a_gap(rng, lost):
+    data = rng.standard_normal((3, 3000)) + rng.standard_normal(3000)
+    found = []
+    for filler in (np.nan, 40):
+        data[:2, lost] = filler
+        found.append(sfc.magnitude_squared_coherence(data, 100).values)
+    np.testing.assert_array_equal(*found)
+
+
+def test_a_train_of_spikes_has_no_dropouts(rng):
+    data = rng.standard_normal((2, 3000))
+    data[1] = data[0] > 1.3
+    found = sfc.magnitude_squared_coherence(data, 100, band=(10, 30))
+    assert found.n_observations[0, 1] == 30
