@@ -21,6 +21,12 @@ from finn.statistics._table import Table
 if TYPE_CHECKING:
     import pandas as pd
 
+_TEST_WORDS: dict[str | None, str] = {
+    "robust": ", robust tests",
+    "satterthwaite": ", Satterthwaite's tests, which trust the formula",
+    "wald": ", Wald's tests, which trust the formula",
+}
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class MixedModel:
@@ -74,9 +80,7 @@ class MixedModel:
         head = [
             self.formula,
             f"{self.family.capitalize()} response, {self.link} link, {self.n} rows, "
-            f"{'R' if self.engine == 'r' else self.engine} engine"
-            + ", robust tests"
-            * (self.test == "robust"),
+            f"{'R' if self.engine == 'r' else self.engine} engine" + _TEST_WORDS.get(self.test, ""),
             *(f"Levels of {name}: {listing(levels)}" for name, levels in self.levels.items()),
         ]
         is_wald = np.isinf(self.terms["den_df"]).any()
@@ -133,7 +137,8 @@ def glmm(
         ``"robust"``, the default in every family, takes the standard errors from the differences
         between subjects (Pustejovsky and Tipton 2018). ``"satterthwaite"`` trusts a Gaussian model,
         and ``"wald"`` any, with χ² tests of terms. Both give too many false positives when the
-        formula lacks a random slope. Crossed groups get one of those, with a warning.
+        formula lacks a random slope. Crossed groups get one of those, and the result's `test`
+        says which.
     factors
         Numeric columns to treat as factors.
     reference

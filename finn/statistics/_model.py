@@ -56,14 +56,13 @@ class CheckedModel:
         trusting = "satterthwaite" if family.is_linear else "wald"
         self.test: str = test or (trusting if is_crossed else "robust")
         self.fallback = None
-        """A warning, if the default test cannot apply."""
+        """A warning, if the only test that applies can be wrong under the formula itself."""
         groups = listing(dict.fromkeys(item.group for item in self._across))
         crossed = f"the groups of {groups} are crossed with the subjects"
-        if is_crossed and test is None:
+        if is_crossed and test is None and not family.is_linear:
             self.fallback = (
-                f"The robust test cannot apply, as {crossed}. {trusting.capitalize()}'s test was "
-                "used, which holds only if the formula has every random slope that the data has. "
-                f"Pass test={trusting!r} to choose it."
+                f"The robust test cannot apply, as {crossed}. Wald's test was used, whose p-values "
+                "are too small with few groups. Pass test='wald' to choose it."
             )
         elif is_crossed and test == "robust":
             raise RobustTestError(

@@ -175,13 +175,15 @@ def test_subjects_are_the_outermost_groups_as_the_data_shows_them(unbalanced):
     assert (found.df <= 4).all()
 
 
-def test_only_crossed_groups_get_another_test_and_never_silently(unbalanced):
+def test_only_crossed_groups_get_another_test_and_the_result_tells(unbalanced):
     assert glmm(unbalanced, "y ~ x + (1 | subject)").test == "robust"
     formula = "y ~ x + (1 | subject) + (1 | item)"
-    with pytest.warns(FinnWarning, match="Satterthwaite's test was used"):
-        assert glmm(unbalanced, formula).test == "satterthwaite"
-    with pytest.warns(FinnWarning, match="Satterthwaite's test was used"):
-        assert glmm_map(unbalanced["y"], unbalanced, formula).test == "satterthwaite"
+    model = glmm(unbalanced, formula)
+    assert model.test == glmm_map(unbalanced["y"], unbalanced, formula).test == "satterthwaite"
+    assert "Satterthwaite's tests" in repr(model)
+    counts = unbalanced.assign(y=unbalanced["y"].rank() // 10)
+    with pytest.warns(FinnWarning, match="Wald's test was used"):
+        assert glmm(counts, formula, family="poisson").test == "wald"
 
 
 def test_two_subjects_get_the_paired_t_test_on_one_df(design):
