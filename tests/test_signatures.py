@@ -35,16 +35,17 @@ StreamingFir(taps, *, decimate=1)
 tapers(n_samples, time_bandwidth, *, n_tapers=None, min_concentration=None, periodic=False)
 welch_spectrum(data, fs=None, *, window=2.0, overlap=0.5, names=None)
 multitaper_spectrum(data, fs=None, *, time_bandwidth=None, half_bandwidth=None)
-multitaper_spectrogram(data, fs, *, window=5, step=1, time_bandwidth=None, half_bandwidth=None, \
-n_tapers=None, weighting='unity', detrend='linear', min_nfft=0, freq_range=None, out=None)
+multitaper_spectrogram(data, fs=None, *, window=5, step=1, time_bandwidth=None, \
+half_bandwidth=None, n_tapers=None, weighting='unity', detrend='linear', min_nfft=0, \
+freq_range=None, out=None)
 band_power(data, fs, band)
 Morse(gamma=3, beta=20)
 Morlet(w0=7)
 Bump(mu=5, sigma=0.6)
-cwt(data, fs, *, freqs=None, freq_range=None, voices=10, output='complex', decimate=1, \
+cwt(data, fs=None, *, freqs=None, freq_range=None, voices=10, output='complex', decimate=1, \
 pad='reflect', out=None)
-synchrosqueeze(data, fs, *, freq_range=None, voices=32)
-conceft(data, fs, *, freq_range=None, voices=32)
+synchrosqueeze(data, fs=None, *, freq_range=None, voices=32)
+conceft(data, fs=None, *, freq_range=None, voices=32)
 inverse(scalogram, *, band=None)
 direct_modulation_index(low, high)
 modulation_index(low, high, *, n_bins=18)

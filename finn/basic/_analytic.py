@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from finn.core.arrays import centre, compute_dtype
+from finn.core.containers import is_mne_epochs, unpack_epochs
 from finn.core.fft import borrow_fft, complex_dtype, quick_length
 from finn.core.output import takes_out
 from finn.core.signal import Signal
@@ -37,7 +38,7 @@ def analytic_signal(
 
     Parameters
     ----------
-    data : array-like, shape (..., samples)
+    data : array-like, shape (..., samples), or MNE Epochs
         In memory or on disk. Each stretch between gaps is transformed by itself.
     max_memory
         Bytes of input and output held at once, 128 MiB by default. One whole row is the least.
@@ -78,7 +79,7 @@ def envelope(
 
     Parameters
     ----------
-    data : array-like, shape (..., samples)
+    data : array-like, shape (..., samples), or MNE Epochs
     out, max_memory, precision, workers, progress
         As in `analytic_signal`.
 
@@ -105,7 +106,7 @@ def phase(
 
     Parameters
     ----------
-    data : array-like, shape (..., samples)
+    data : array-like, shape (..., samples), or MNE Epochs
     out, max_memory, precision, workers, progress
         As in `analytic_signal`.
 
@@ -135,7 +136,7 @@ def _from_hilbert(
     is_complex: bool = False,
 ) -> Any:
     """Call ``finish(signal, its Hilbert transform, out)`` on each stretch."""
-    source = Signal.checked(data)
+    source = Signal.checked(unpack_epochs(data, None).data if is_mne_epochs(data) else data)
     dtype = compute_dtype(source.array.dtype, precision)
     padded_kernel = functools.lru_cache(maxsize=2)(_padded_kernel)  # shared by this call's rows
 

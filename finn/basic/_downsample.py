@@ -9,6 +9,7 @@ import numpy as np
 from finn.core import checks
 from finn.core.arrays import compute_dtype
 from finn.core.blocks import LocalTransform
+from finn.core.containers import unpack_epochs
 from finn.core.output import takes_out
 from finn.core.padding import PAD_MODES, Pad, Stretch
 from finn.core.signal import Signal
@@ -29,7 +30,7 @@ _OUTPUTS_PER_TASK = 2**16
 @takes_out
 def downsample(
     data: ArrayLike,
-    fs: float,
+    fs: float | None,
     target_fs: float,
     *,
     pad: Pad = "reflect",
@@ -46,11 +47,12 @@ def downsample(
 
     Parameters
     ----------
-    data : array-like, shape (..., samples)
+    data : array-like, shape (..., samples), or MNE Epochs
         In memory or on disk. A gap spreads about 23 output samples to each side, and up to 50
         when the two rates are close.
     fs, target_fs
-        The present and the new sampling rate, in Hz. Equal rates give a copy.
+        The present and the new sampling rate, in Hz; `fs` is None for Epochs. Equal rates give a
+        copy.
     pad, axis, out, max_memory, precision, workers, progress
         As in `finn.filters.apply_fir`.
 
@@ -68,8 +70,8 @@ def downsample(
     >>> np.allclose(downsample(tone, 1000, 256), expected, atol=1e-3)
     True
     """
-    source = Signal.checked(data, axis)
-    fs, target_fs = checks.positive("fs", fs), checks.positive("target_fs", target_fs)
+    data, fs, _, _ = unpack_epochs(data, fs)
+    source, target_fs = Signal.checked(data, axis), checks.positive("target_fs", target_fs)
     ratio = fs / target_fs
     is_whole = math.isclose(ratio, round(ratio), rel_tol=1e-15)
     if ratio < 1 and not is_whole:

@@ -10,7 +10,7 @@ import numpy as np
 
 from finn.core import checks
 from finn.core.arrays import compute_dtype, real_array_like
-from finn.core.containers import names_for
+from finn.core.containers import unpack_epochs
 from finn.core.errors import warn
 from finn.core.fft import complex_dtype
 from finn.core.output import takes_out
@@ -50,7 +50,7 @@ class Scalogram(Labelled):
     Attributes
     ----------
     times : ndarray, shape (times,)
-        In seconds from the first sample.
+        In seconds from the first sample, or on the clock of MNE's Epochs.
     freqs : ndarray, shape (freqs,)
         In Hz; ascending, or in the order given.
     values : ndarray or the array-like of ``out=``, shape (..., freqs, times)
@@ -97,7 +97,7 @@ class WaveletSettings:
     def __init__(
         self,
         data: ArrayLike,
-        fs: float,
+        fs: float | None,
         freqs: ArrayLike | None,
         freq_range: Band | None,
         voices: float,
@@ -109,15 +109,16 @@ class WaveletSettings:
         precision: Precision,
         workers: int | None,
     ) -> None:
+        data, self.fs, names, self.start = unpack_epochs(data, fs, names)
         self.source = Signal.checked(data)
         n = self.source.n_samples
-        self.fs, self.voices = checks.positive("fs", fs), checks.positive("voices", voices)
+        self.voices = checks.positive("voices", voices)
         if self.voices > _MOST_VOICES:
             raise ValueError(f"voices can be at most {_MOST_VOICES}, got {voices:g}.")
         self.output = checks.choice("output", output, ("complex", "amplitude", "power"))
         self.decimate = checks.integer("decimate", decimate)
         self.pad = checks.choice("pad", pad, PAD_MODES)
-        self.names = channel_names(names_for(data, names), self.source.row_shape)
+        self.names = channel_names(names, self.source.row_shape)
         self.workers = worker_count(workers)
         dtype = compute_dtype(self.source.array.dtype, precision)
         self.layout = Layout(self.source.n_rows, n, min(self.decimate, n), dtype)
@@ -164,13 +165,13 @@ class WaveletSettings:
         times = np.arange(0, source.n_samples, layout.step, dtype=float)
         times /= self.fs
         settings = (self.fs, method, self.wavelet, self.output, self.decimate, self.pad)
-        return Scalogram(times, self.freqs, values, cone, *settings, self.names)
+        return Scalogram(self.start + times, self.freqs, values, cone, *settings, self.names)
 
 
 @takes_out
 def cwt(
     data: ArrayLike,
-    fs: float,
+    fs: float | None = None,
     *,
     freqs: ArrayLike | None = None,
     freq_range: Band | None = None,
@@ -190,10 +191,10 @@ def cwt(
 
     Parameters
     ----------
-    data : array-like, shape (..., samples)
+    data : array-like, shape (..., samples), or MNE Epochs
         In memory or on disk. NaN or infinity marks a gap: values within its cone are NaN.
     fs
-        Sampling rate in Hz.
+        Sampling rate in Hz. Epochs bring their own.
     freqs : array-like, shape (freqs,)
         The frequency at which each row's wavelet peaks, in Hz, in any order. Rows above
         ``0.43 * fs``, and rows whose cone is longer than the data, are NaN, with a warning.

@@ -11,7 +11,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from finn.core import checks
 from finn.core.arrays import compute_dtype
 from finn.core.blocks import LocalTransform
-from finn.core.containers import names_for
+from finn.core.containers import unpack_epochs
 from finn.core.output import takes_out
 from finn.core.padding import Stretch
 from finn.core.results import Axes, Labelled
@@ -72,7 +72,7 @@ class Spectrogram(Labelled):
 @takes_out
 def multitaper_spectrogram(
     data: ArrayLike,
-    fs: float,
+    fs: float | None = None,
     *,
     window: float = 5,
     step: float = 1,
@@ -96,11 +96,11 @@ def multitaper_spectrogram(
 
     Parameters
     ----------
-    data : array-like, shape (..., samples)
+    data : array-like, shape (..., samples), or MNE Epochs
         In memory or on disk. A window with a gap gives NaN. A flat one gives 0, unless
         ``detrend="off"`` keeps its level.
     fs
-        Sampling rate in Hz.
+        Sampling rate in Hz. Epochs bring their own.
     window, step
         In seconds. Each window starts on the sample nearest to a multiple of `step`, so the times
         never drift. Only whole windows count.
@@ -126,9 +126,9 @@ def multitaper_spectrogram(
     >>> result.power.shape, result.times[:3], result.half_bandwidth
     ((2, 129, 56), array([2.5, 3.5, 4.5]), 1.0)
     """
-    source = Signal.checked(data)
-    fs, n_workers = checks.positive("fs", fs), worker_count(workers)
-    labels = channel_names(names_for(data, names), source.row_shape)
+    data, fs, names, start = unpack_epochs(data, fs, names)
+    source, n_workers = Signal.checked(data), worker_count(workers)
+    labels = channel_names(names, source.row_shape)
     n = checks.window("window", window, fs, source.n_samples)
     step = checks.positive("step", step)
     starts = _window_starts(source.n_samples - n, step, fs)
@@ -150,7 +150,8 @@ def multitaper_spectrogram(
         progress=progress,
     )
     resolution = (n / fs, step, multitaper.half_bandwidth, tapers.time_bandwidth, tapers.count)
-    return Spectrogram((starts + n / 2) / fs, multitaper.freqs, power, *resolution, labels)
+    times = start + (starts + n / 2) / fs
+    return Spectrogram(times, multitaper.freqs, power, *resolution, labels)
 
 
 def _window_starts(last: int, step: float, fs: float) -> Array:

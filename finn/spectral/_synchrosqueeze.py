@@ -30,7 +30,7 @@ _KEY_SHIFT = 41  # leaves the exponent of a float64, and 2,048 steps to the octa
 @takes_out
 def synchrosqueeze(
     data: ArrayLike,
-    fs: float,
+    fs: float | None = None,
     *,
     freqs: ArrayLike | None = None,
     freq_range: Band | None = None,
@@ -53,10 +53,10 @@ def synchrosqueeze(
 
     Parameters
     ----------
-    data : array-like, shape (..., samples)
+    data : array-like, shape (..., samples), or MNE Epochs
         In memory or on disk. NaN or infinity marks a gap: values within its cone are NaN.
     fs
-        Sampling rate in Hz.
+        Sampling rate in Hz. Epochs bring their own.
     freqs, freq_range, voices
         As in `cwt`. Each row gathers what lies nearer to it than to the next, in log frequency.
     wavelet, output, decimate, pad, names, out, max_memory, precision, workers, progress
@@ -100,7 +100,7 @@ def synchrosqueeze(
 @takes_out
 def conceft(
     data: ArrayLike,
-    fs: float,
+    fs: float | None = None,
     *,
     freqs: ArrayLike | None = None,
     freq_range: Band | None = None,
@@ -126,10 +126,10 @@ def conceft(
 
     Parameters
     ----------
-    data : array-like, shape (..., samples)
+    data : array-like, shape (..., samples), or MNE Epochs
         In memory or on disk. NaN or infinity marks a gap: values within its cone are NaN.
     fs
-        Sampling rate in Hz.
+        Sampling rate in Hz. Epochs bring their own.
     wavelet, n_wavelets
         The first of a family of orthogonal Morse wavelets, and how many of them to mix. Each
         further one is wider in both time and frequency; the cone is that of the first.
