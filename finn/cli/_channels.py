@@ -10,6 +10,7 @@ import numpy as np
 
 from finn.artifacts import BadChannels, find_bad_channels, review_bad_channels
 from finn.cli._channels_table import ChannelsTable, read_table
+from finn.core.decoding import LARGEST_HEADER, decoded, limited_bytes
 from finn.core.errors import listing, warn
 from finn.core.files import as_path, staged, writable_folder
 from finn.core.types import Array, PathLike
@@ -246,8 +247,9 @@ def _read_stretches(path: Path) -> tuple[tuple[float, float], ...]:
     """Anything that `_stretches_text` would not write back is refused."""
     if not path.exists():
         return ()
+    text = decoded(limited_bytes(path, LARGEST_HEADER))
     try:
-        header, *rows = (line.split() for line in path.read_text("utf-8-sig").splitlines())
+        header, *rows = (line.split() for line in text.splitlines())
         times = [(float(a), float(b), label) for a, b, label in filter(None, rows)]
         is_ours = header == _STRETCH_COLUMNS and all(
             0 <= onset < onset + duration < np.inf and label == _STRETCH_LABEL

@@ -11,7 +11,7 @@ from finn.core.errors import listing
 from finn.core.tables.delimited import find_delimiter
 from finn.core.tables.grid import most_headers, trimmed
 from finn.core.text import spelling_key, spreadsheet_text
-from finn.electrodes.names import channel_keys
+from finn.electrodes.names import listed_channels
 
 MISSING = "n/a"
 
@@ -97,16 +97,7 @@ class ChannelsTable:
         listed = [self._text(line, "name") for line in lines]
         if twice := sorted(name for name, count in Counter(listed).items() if count > 1):
             raise ValueError(f"it lists {listing(twice)} twice")
-        own = {spreadsheet_text(name): name for name in self._names}
-        listed = [own.get(name, name) for name in listed]
-        exact = dict(zip(listed, lines, strict=True))
-        keys = zip(channel_keys(listed), listed, strict=True)
-        alike = {key: exact[name] for key, name in keys if name not in self._names}
-        found = {
-            channel: line
-            for channel, key in enumerate(channel_keys(self._names))
-            if (line := exact.get(self._names[channel], alike.get(key))) is not None
-        }
+        found = {channel: lines[at] for channel, at in listed_channels(listed, self._names).items()}
         if listed and not found:
             raise ValueError(f"its channels ({listing(listed, 3)}) are not this recording's")
         return found

@@ -3,6 +3,7 @@
 import importlib.util
 import json
 import re
+import unicodedata
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -92,7 +93,7 @@ def _read_table(path: Path, encoding: str | None = None) -> dict[str, Array] | N
         if len(row) <= max(columns):
             raise ValueError(f"the row of {row[0]!r} is too short")
         name, *cells = (row[column] for column in columns)
-        if name in places:
+        if (name := unicodedata.normalize("NFC", name)) in places:
             raise ValueError(f"it lists {name!r} twice")
         try:
             place = [number(cell) for cell in cells]

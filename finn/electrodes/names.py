@@ -12,6 +12,7 @@ import numpy as np
 from finn.core import checks
 from finn.core.containers import labels_of
 from finn.core.errors import listing, suggestion
+from finn.core.text import spreadsheet_text
 
 BIPOLAR = "bipolar"
 
@@ -360,3 +361,16 @@ def _spelled(reference: str) -> str:
     if re.fullmatch(_SCALP, capitals, re.IGNORECASE):
         return capitals.replace("FP", "Fp").replace("Z", "z").replace("H", "h")
     return capitals
+
+
+def listed_channels(listed: Sequence[str], names: Sequence[str]) -> dict[int, int]:
+    """For each channel that a table lists, under its own name or another spelling, its entry."""
+    unescaped = {spreadsheet_text(name): name for name in names}
+    listed = [unescaped.get(name, name) for name in listed]
+    exact = {name: entry for entry, name in enumerate(listed)}
+    alike = {key: at for at, key in enumerate(channel_keys(listed)) if listed[at] not in names}
+    return {
+        channel: entry
+        for channel, (name, key) in enumerate(zip(names, channel_keys(names), strict=True))
+        if (entry := exact.get(name, alike.get(key))) is not None
+    }

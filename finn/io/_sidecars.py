@@ -1,9 +1,7 @@
 """What the sidecar files of a BIDS folder add to a recording, or correct in it."""
 
-import json
 import math
 import re
-import unicodedata
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import replace
@@ -12,22 +10,22 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from finn.core.decoding import LARGEST_HEADER, decoded, limited_bytes
+from finn.core.decoding import decoded, limited_bytes
 from finn.core.errors import listing
 from finn.core.tables.numbers import number
 from finn.core.tables.read import LARGEST_TABLE
-from finn.core.text import spreadsheet_text
 from finn.core.types import Array
 from finn.core.units import CHANNEL_TYPES, VOLTAGE_TYPES, converted_unit, parse_unit
 from finn.electrodes.montage_files import METRES, turned_as_described, upright
-from finn.electrodes.names import channel_keys, electrode_key
+from finn.electrodes.names import channel_keys, electrode_key, listed_channels
 from finn.electrodes.positions import standard_positions
 from finn.io._amplitudes import in_unit, is_impossible, oddness, typical_size
 from finn.io._bids import DATATYPES, BidsName, Inheritance, sidecar_table
 from finn.io._formats.events import Events, as_labels, is_bad_mark
-from finn.io._formats.filters import Filters, filters_described, filters_in, narrowest, stated
-from finn.io._formats.source import Channel, FileContents, Pause, counting_pauses, in_metres
+from finn.io._formats.filters import Filters, filters_in, narrowest, stated
+from finn.io._formats.source import FileContents, counting_pauses, in_metres
 from finn.io._pauses import is_pause_mark
+from finn.io._sidecar_fields import hertz_of, merged_fields, text_of, with_reference, with_settings
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -45,11 +43,9 @@ _OTHER_TYPES = (
     *("misc", "other", "audio", "eyegaze", "pupil", "gsr", "ppg", "temp", "sysclock"),
     *("adc", "dac", "pd", "hlu", "fiterr"),
 )
-_SCALP_SITE = re.compile(r"(a|af|fp|f|fc|ft|c|t|cp|tp|p|po|o|i|m|n|exg)(z|\d\d?)|e\d{1,3}")
 _OWN_COLUMNS = ("label", "epoch")
 _LABEL_COLUMNS = ("trial_type", "value", "event_type", "stim_type")
 _FILTER_COLUMNS = ("low_cutoff", "high_cutoff", "notch")
-_GROUND = r"\b(?:ground|gnd|drl|earth)\w*"
 
 
 def own_channels_table(file: Path) -> Path:
@@ -87,7 +83,7 @@ def with_sidecars(
         for path, _ in inherited.files("events", ".tsv")[-1:]:
             source = _read_also(_with_events(source, path, notes), path)
         paths = [path for path, _ in inherited.files(name.suffix, ".json")]
-        source = _read_also(_with_settings(source, _merged(paths), name.suffix, notes), *paths)
+        source = _read_also(with_settings(source, merged_fields(paths), name.suffix, notes), *paths)
         return _with_positions(source, inherited, notes)
     except ValueError as error:
         cause = str(error).rstrip(".")
@@ -114,38 +110,11 @@ def _read_also(source: FileContents, *files: Path) -> FileContents:
     return replace(source, other_files=[*source.other_files, *files])
 
 
-def _merged(files: list[Path]) -> dict[str, Any]:
-    """The keys, in lower case, of JSON files. A later file overrides an earlier one."""
-    merged: dict[str, Any] = {}
-    for file in files:
-        text = decoded(limited_bytes(file, LARGEST_HEADER))
-        try:
-            fields = json.loads(text or "{}", strict=False)
-        except (ValueError, RecursionError) as error:
-            raise ValueError(f"{file.name} is not valid JSON ({error})") from None
-        if not isinstance(fields, dict):
-            raise ValueError(f"{file.name} does not hold names with their values")
-        merged |= {key.strip().lower(): value for key, value in fields.items()}
-    return merged
-
-
-def _text(value: Any) -> str:
-    return value.strip() if isinstance(value, str) else ""
-
-
 def _by_channel(source: FileContents, table: "pd.DataFrame") -> tuple[dict[int, Any], list[str]]:
     """The table's row for each channel that it lists, and the names in it that are no channel."""
     rows = table.dropna(subset="name").to_dict("records")
-    names = [channel.name for channel in source.channels]
-    unescaped = {spreadsheet_text(name): name for name in names}
-    listed = [unescaped.get(row["name"], row["name"]) for row in rows]
-    exact = {name: index for index, name in enumerate(listed)}
-    alike = {key: i for i, key in enumerate(channel_keys(listed)) if listed[i] not in names}
-    found = {
-        row: index
-        for row, (name, key) in enumerate(zip(names, channel_keys(names), strict=True))
-        if (index := exact.get(name, alike.get(key))) is not None
-    }
+    listed = [row["name"] for row in rows]
+    found = listed_channels(listed, [channel.name for channel in source.channels])
     unused = sorted(set(range(len(rows))) - set(found.values()))
     return {row: rows[index] for row, index in found.items()}, [listed[index] for index in unused]
 
@@ -160,14 +129,14 @@ def _with_channels(source: FileContents, file: Path, notes: list[str]) -> FileCo
         notes.append(f"{file.name} says nothing of the channels {listing(unlisted)}.{instead}")
     channels = list(_with_status(source, entries, file, notes).channels)
     for row, entry in entries.items():
-        kind = _kind(_text(entry.get("type")).lower(), channels[row].kind)
+        kind = _kind(text_of(entry.get("type")).lower(), channels[row].kind)
         filters = narrowest([channels[row].filters, _filters(entry)])
         channels[row] = replace(channels[row], kind=kind, filters=filters)
-    units = {row: _text(entry.get("units")) for row, entry in entries.items()}
+    units = {row: text_of(entry.get("units")) for row, entry in entries.items()}
     source = _with_units(replace(source, channels=channels), units, file, notes)
     voltages = (entry for row, entry in entries.items() if channels[row].kind in VOLTAGE_TYPES)
-    named = {_text(entry.get("reference")) for entry in voltages} - {""}
-    return _with_reference(source, named.pop()) if len(named) == 1 else source
+    named = {text_of(entry.get("reference")) for entry in voltages} - {""}
+    return with_reference(source, named.pop()) if len(named) == 1 else source
 
 
 def _with_status(
@@ -175,7 +144,7 @@ def _with_status(
 ) -> FileContents:
     channels = list(source.channels)
     for row, entry in entries.items():
-        if (status := _text(entry.get("status")).lower()) in ("good", "bad"):
+        if (status := text_of(entry.get("status")).lower()) in ("good", "bad"):
             channels[row] = replace(channels[row], is_bad=status == "bad")
         elif status:
             notes.append(f"The status {status!r} in {file.name} is neither good nor bad: ignored.")
@@ -183,9 +152,9 @@ def _with_status(
 
 
 def _filters(entry: dict[str, Any]) -> Filters:
-    low, high, notch = (_text(entry.get(column)) for column in _FILTER_COLUMNS)
+    low, high, notch = (text_of(entry.get(column)) for column in _FILTER_COLUMNS)
     notches = filters_in(f"notch {notch.replace(',', ' ')}").notches
-    return stated(_hertz(low), _hertz(high), notches)
+    return stated(hertz_of(low), hertz_of(high), notches)
 
 
 def _kind(told: str, own: str) -> str:
@@ -281,7 +250,7 @@ def _events(table: "pd.DataFrame", source: FileContents) -> Events:
     labels[labels == ""] = "n/a"
 
     def channels_of(row: int) -> list[str]:
-        told = _text(details["channel"][row]) if "channel" in details else ""
+        told = text_of(details["channel"][row]) if "channel" in details else ""
         parts = [told] if told in names else filter(None, re.split(r"[,;|]", told))
         on = [p if p in names else by_key.get(electrode_key(p.strip())) for p in parts]
         # A mark whose channels are not understood holds for all, which is the safe side.
@@ -289,89 +258,6 @@ def _events(table: "pd.DataFrame", source: FileContents) -> Events:
 
     events = Events.at(onsets * source.fs, durations * source.fs, labels)
     return replace(events, details=details).on_channels(channels_of)
-
-
-def _with_settings(
-    source: FileContents, fields: dict[str, Any], kind: str, notes: list[str]
-) -> FileContents:
-    rate = _hertz(fields.get("samplingfrequency"))
-    if rate and not math.isclose(rate, source.fs, rel_tol=0.005):
-        notes.append(f"Its sidecar gives {rate:g} Hz. The file's own {source.fs:g} Hz was used.")
-    software = fields.get("softwarefilters")
-    filters = filters_described([software, fields.get("hardwarefilters")])
-    grade = re.search(r"gradient.?order\W*(\d)", str(software), re.IGNORECASE)
-    source = replace(
-        source,
-        channels=[replace(c, filters=narrowest([c.filters, filters])) for c in source.channels],
-        mains=_hertz(fields.get("powerlinefrequency")) or source.mains,
-        compensation=int(grade[1])
-        if grade and source.compensation is None
-        else source.compensation,
-    )
-    told = _text(fields.get(f"{kind}reference") or fields.get("eegreference"))
-    return _with_joins(_with_reference(source, told), fields)
-
-
-def _with_joins(source: FileContents, fields: dict[str, Any]) -> FileContents:
-    """A recording that is "epoched" or "discontinuous" holds pieces end to end."""
-    kind, n_samples = _text(fields.get("recordingtype")).lower(), source.samples.n_samples
-    if kind not in ("epoched", "discontinuous") or source.epoch_length:
-        return source
-    seconds = _hertz(fields.get("epochlength")) or 0
-    is_marked = source.pauses or source.breaks or source.events.labelled(is_pause_mark).any()
-    if (length := round(seconds * source.fs)) and not (is_marked and kind == "discontinuous"):
-        # Some count an epoch's length from its first sample to its last.
-        length += bool(n_samples % length) and not n_samples % (length + 1)
-        joins = [Pause(at, None) for at in range(length, n_samples, length)]
-        return replace(source, breaks=[*joins, *source.breaks])
-    if not is_marked:
-        raise ValueError(
-            f"its RecordingType is {kind}, but nothing tells where its pieces join. That takes an "
-            "EpochLength, or an event called boundary at each join (or at 0 s, if there is none)"
-        )
-    return source
-
-
-def _with_reference(source: FileContents, text: str) -> FileContents:
-    """Free text may tell of the ground too, which is no reference."""
-    text = unicodedata.normalize("NFKC", text)
-    clauses = re.split(r"[,;()]|\.\s|\b(?:and|with)\b", text, flags=re.I)
-    if re.search(_GROUND, text, re.IGNORECASE):
-        kept = (re.sub(rf"{_GROUND}.*?(?=\bref|$)", "", c, flags=re.I) for c in clauses)
-        text = " ".join(
-            own.strip()
-            for own, clause in zip(kept, clauses, strict=True)
-            if own == clause or re.search(r"\bref", own, re.IGNORECASE)
-        )
-    if electrode := _electrode_in(text, source.channels):
-        return replace(source, reference=electrode, referencing=None)
-    if text.strip().lower() in ("", "n/a", "na", "none", "unknown"):
-        return source
-    is_average = re.fullmatch(r"(common )?(average|avg|car)( ref\w*)?", text.strip(), re.I)
-    return replace(source, referencing="average" if is_average else " ".join(text.split()))
-
-
-def _hertz(value: Any) -> float | None:
-    match = re.fullmatch(
-        r"\s*(\d+(?:[.,]\d*)?(?:e[-+]?\d+)?)\s*(?:hz)?\s*", str(value), re.IGNORECASE
-    )
-    return float(match[1].replace(",", ".")) or None if match else None
-
-
-def _electrode_in(text: str, channels: list[Channel]) -> str | None:
-    """The one electrode that free text such as "placed on Cz" names, spelled as the channel."""
-    by_key = {electrode_key(channel.name): channel.name for channel in channels}
-    if text and electrode_key(text) in by_key:
-        return by_key[electrode_key(text)]
-    if re.search(r"averag|mean|between|near|next|\bcms\b|(anterior|posterior) to", text, re.I):
-        return None
-    named = {
-        by_key.get(key, word)
-        for word in re.findall(r"\w+", text)
-        if _SCALP_SITE.fullmatch(key := electrode_key(word))
-        or (key in by_key and re.fullmatch(r"\D.*\d", key))
-    }
-    return named.pop() if len(named) == 1 else None
 
 
 def _with_positions(source: FileContents, inherited: Inheritance, notes: list[str]) -> FileContents:
@@ -389,15 +275,15 @@ def _with_positions(source: FileContents, inherited: Inheritance, notes: list[st
         for path, own in inherited.files("coordsystem", ".json", free="space")
         if own.entities.get("space") in (None, name.entities.get("space"))
     ]
-    fields = _merged(systems)
-    units = (_text(fields.get(f"{kind}coordinateunits")).lower() for kind in DATATYPES)
+    fields = merged_fields(systems)
+    units = (text_of(fields.get(f"{kind}coordinateunits")).lower() for kind in DATATYPES)
     unit = next(filter(None, units), "")
     source = _read_also(source, file, *systems)
     table = sidecar_table(file, "name", ["name"]).rename(columns=str.lower)
     places = np.column_stack([_numbers(table, axis, file) for axis in "xyz"])
     if unit == "pixels":
         return source
-    names = [_text(name) or f"row {row}" for row, name in enumerate(table["name"])]
+    names = [text_of(name) or f"row {row}" for row, name in enumerate(table["name"])]
     # Depth electrodes stay in the frame of the scan that they were found in.
     system = {key: value for key, value in fields.items() if key.endswith("coordinatesystem")}
     by_name = dict(zip(names, places, strict=True))

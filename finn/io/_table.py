@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 STUDY_COLUMNS = ("file", "subject", "condition")
+_MOST_FILES = 20_000
 
 
 def read_table(
@@ -85,6 +86,10 @@ def read_table(
     table = as_frame(opened, known, required, (*STUDY_COLUMNS, *text), max_rows=max_rows)
     if "file" in table and (not isinstance(opened, Delimited) or "\\" in opened.text):
         table["file"] = table["file"].astype("str").str.replace("\\", "/")
+    if not (isinstance(opened, Delimited) and opened.text.isascii()):
+        # macOS types an accent as a character of its own. A file's name must stay as it is.
+        for name in table.select_dtypes(include="str").columns.difference(["file"]):
+            table[name] = table[name].str.normalize("NFC")
     for slip in _slips(table) if warn_of_slips else ():
         warn(f"{file.name} {slip}")
     return table
@@ -103,13 +108,14 @@ def _warn_of_letters(table: Delimited) -> None:
 
 def _slips(table: "pd.DataFrame") -> Iterator[str]:
     """What looks like a mistake in a study's columns."""
-    columns = {name: _present(table[name]) for name in STUDY_COLUMNS if name in table}
+    # In a long table of values, every file comes many times.
+    looked_at = STUDY_COLUMNS[len(table) > _MOST_FILES :]
+    columns = {name: _present(table[name]) for name in looked_at if name in table}
     if twins := near_twins(dict.fromkeys(columns.get("condition", ()))):
         yield (
             f"has the conditions {twins[0]!r} and {twins[1]!r}, which differ only in case or "
             "spacing. They were kept apart."
         )
-    # In a long table of values, every file comes many times.
     files = columns.get("file", [])
     counts = Counter(files if len(files) / 2 < len(set(files)) < len(files) else ())
     if 1 in counts.values() and max(counts.values()) == 2:

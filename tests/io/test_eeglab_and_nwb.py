@@ -1,5 +1,6 @@
 import datetime
 
+import h5py
 import hdf5storage
 import numpy as np
 import pynwb
@@ -170,3 +171,28 @@ def test_nwb_annotation_series(write_nwb):
         notes.attrs["neurodata_type"] = "AnnotationSeries"
         notes["data"], notes["timestamps"] = ["lights off"], [104.5]
     assert read_recording(path).events.iloc[-1].tolist() == [4.5, 0, "lights off"]
+
+
+@pytest.mark.parametrize(
+    ("call", "expected"),
+    [
+        ("pop_eegfiltnew(EEG, 'locutoff',0.5,'hicutoff',4,'plotfreqz',1)", (0.5, 4, [])),
+        ("pop_eegfiltnew(EEG, 'locutoff',2,'hicutoff',3,'revfilt',1)", (None, None, [2.5])),
+        ("pop_eegfiltnew(EEG, 'hicutoff',4,'channels',{'Cz'})", (None, None, [])),
+        ("pop_eegfiltnew(EEG, [], 0.1, 330, true, [], 0)", (0.1, None, [])),
+        ("pop_eegfilt( EEG, 0, 4, [], [0], 0, 0, 'fir1', 0)", (None, 4, [])),
+        ("pop_eegfilt( EEG, 2, 3, [], [1], 0, 0, 'fir1', 0)", (None, None, [2.5])),
+    ],
+)
+def test_eeglab_filters_come_from_the_history(write_set, call, expected):
+    read = read_recording(write_set(history=f"\nEEG = eeg_checkset( EEG );\nEEG = {call};"))
+    assert (read.highpass, read.lowpass, list(read.notches)) == expected
+
+
+def test_an_nwb_table_with_too_many_events_is_refused(write_nwb):
+    with h5py.File(path := write_nwb(lfp={"rate": 10.0}), "a") as file:
+        licks = file.create_group("analysis/licks")
+        licks.attrs["neurodata_type"] = "Events"
+        licks.create_dataset("timestamps", (10**9,), float, chunks=(1024,))
+    with pytest.raises(ValueError, match="licks holds 1,000,000,000 events"):
+        read_recording(path)

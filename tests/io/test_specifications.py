@@ -404,3 +404,27 @@ def test_a_rate_against_the_times_is_refused(tmp_path, heading, step):
     for fs in (256, 0.25, 1000):
         with pytest.raises(ValueError, match=f"rate of 250 Hz and does not fit fs={fs}"):
             read_recording(path, fs=fs)
+
+
+@pytest.mark.parametrize(("is_on", "expected"), [(True, (0.1, 500)), (False, (0.1, None))])
+def test_neuralynx_filters_count_where_they_are_enabled(tmp_path, is_on, expected):
+    settings = {"DSPLowCutFilterEnabled": True, "DspLowCutFrequency": 0.1}
+    settings |= {"DSPHighCutFilterEnabled": is_on, "DspHighCutFrequency": 500}
+    write_neuralynx(tmp_path, "CSC1", STORED[0], 10**7 + 256_000 * np.arange(8), **settings)
+    read = read_recording(tmp_path)
+    assert (read.highpass, read.lowpass) == expected
+
+
+def test_a_new_segment_of_gdf_is_a_gap(tmp_path):
+    """GDF 1.25 with one channel of 3 s at 100 Hz. Its events count samples from 1."""
+    header = b"GDF 1.25" + b"X X".ljust(80) + b" " * 80 + b"2020010110000000"
+    header += struct.pack("<q44xqIII", 512, 3, 1, 1, 1)
+    header += b"Cz".ljust(96) + b"uV".ljust(8) + struct.pack("<ddqq", -100, 100, -100, 100)
+    header += b" " * 80 + struct.pack("<ii32x", 100, 3)
+    samples = np.random.default_rng(0).integers(-30, 30, 300).astype("<i2")
+    events = b"\1" + (100).to_bytes(3, "little") + struct.pack("<III2H", 2, 101, 201, 0x7FFE, 7)
+    (tmp_path / "a.gdf").write_bytes(header + samples.tobytes() + events)
+    read = read_recording(tmp_path / "a.gdf")
+    assert gaps(read) == [100]
+    np.testing.assert_allclose(np.delete(read.data[0], 100), 1e-6 * samples, atol=1e-12)
+    assert [2.01, "7"] in rows(read)

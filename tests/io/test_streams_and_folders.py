@@ -127,7 +127,7 @@ def test_open_ephys_that_lost_samples_and_was_renamed(tmp_path):
     assert (read.data.shape, read.events["onset"].tolist()) == ((2, 4296), [0.5, 3])
 
 
-def write_neuralynx(folder, name, values, stamps, rate=2000):
+def write_neuralynx(folder, name, values, stamps, rate=2000, **settings):
     def write(file, kind, fields, records):
         lines = ["######## Neuralynx Data File Header", f"-FileType {kind}", "-FileVersion 3.4"]
         lines += ["-TimeCreated 2020/01/01 10:00:00", "-TimeClosed 2020/01/01 11:00:00"]
@@ -135,7 +135,7 @@ def write_neuralynx(folder, name, values, stamps, rate=2000):
         lines += [f"-{key} {value}" for key, value in fields.items()]
         (folder / file).write_bytes("\r\n".join(lines).encode().ljust(2**14, b"\0") + records)
 
-    fields = {"AcqEntName": name, "ADChannel": name[-1], "SamplingFrequency": rate}
+    fields = {"AcqEntName": name, "ADChannel": name[-1], "SamplingFrequency": rate, **settings}
     fields |= {"ADBitVolts": 1e-7, "InputInverted": True, "InputRange": 1000 * int(name[-1])}
     rows = zip(stamps, values.reshape(-1, 512), strict=True)
     records = (struct.pack("<QIII", at, 0, rate, 512) + row.tobytes() for at, row in rows)

@@ -263,3 +263,10 @@ def test_a_huge_file_is_refused_unread(tmp_path):
         file.truncate(2**28 + 1)
     with pytest.raises(ValueError, match="up to 256 MiB"):
         read_table(tmp_path / "table.csv")
+
+
+def test_an_accent_typed_apart_is_the_same_letter_except_in_a_files_name(tmp_path):
+    text = "file,condition\nferme\u0301.edf,ferme\u0301\nb.edf,ferm\u00e9\n"
+    (tmp_path / "a.csv").write_text(text, encoding="utf-8")
+    table = read_table(tmp_path / "a.csv").to_dict("list")
+    assert table == {"file": ["ferme\u0301.edf", "b.edf"], "condition": ["ferm\u00e9"] * 2}

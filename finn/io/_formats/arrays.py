@@ -5,19 +5,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from finn.core.memory import require_memory
-from finn.io._formats.flat import Hdf5Matrix, Matrix
+from finn.io._formats.flat import Hdf5Matrix, Matrix, require_loadable
+from finn.io._formats.matlab import read_matlab
 from finn.io._formats.source import FileContents, Samples, chosen_series
 from finn.io._formats.text_samples import (
     THE_OTHER_WAY,
     bare_channel,
-    check_rate,
     is_by_rows,
     is_text,
-    is_time,
     open_text,
     open_workbook,
 )
+from finn.io._formats.time_columns import check_rate, is_time
 
 _RATE_NAMES = ("fs", "srate", "sfreq", "fsample", "sr", "samplingrate", "samplerate")
 
@@ -33,7 +32,9 @@ def open_array(
     elif file.suffix.lower() == ".npz":
         with np.load(file) as archive:
             size = sum(part.file_size for part in archive.zip.infolist())
-            require_memory(size, "Save the samples as .npy, which can stay on disk.")
+            require_loadable(
+                size, "its arrays", "Save the samples as .npy, which can stay on disk."
+            )
             variables = dict(archive)
     elif start.startswith(b"MATLAB") or (file.suffix.lower() == ".mat" and not is_text(start)):
         variables = _matlab_variables(file)
@@ -64,9 +65,9 @@ class _OnDisk(NamedTuple):
 def _matlab_variables(file: Path) -> dict[str, Any]:
     """The field of a structure is named as in MATLAB: "session.lfp"."""
     import h5py
-    from pymatreader import read_mat
 
     found: dict[str, Any] = {}
+    loaded: list[int] = []
 
     def add(prefix: str, fields: Any) -> None:
         for name, value in fields.items():
@@ -82,13 +83,16 @@ def _matlab_variables(file: Path) -> dict[str, Any]:
                 views = Hdf5Matrix.of(value), Hdf5Matrix.of(value, is_by_rows=True)
                 found[prefix + name] = _OnDisk(value.shape, *views)
             else:
+                loaded.append(value.nbytes)
+                remedy = "Save the samples as one matrix, which can stay on disk"
+                require_loadable(sum(loaded), f"its variables up to {prefix}{name}", remedy)
                 found[prefix + name] = np.squeeze(value[()])
 
     if h5py.is_hdf5(file):
         with h5py.File(file, "r") as opened:
             add("", opened)
     else:
-        add("", read_mat(file))
+        add("", read_matlab(file))
     fields = {name.rpartition(".")[2] for name in found}
     if "trial" in fields and "time" in fields:
         raise ValueError(

@@ -13,6 +13,7 @@ from finn.electrodes.names import type_from_name
 from finn.io._formats.events import Event, Events
 from finn.io._formats.filters import Filters, narrowest, stated
 from finn.io._formats.flat import Hdf5Matrix, Matrix, interleaved
+from finn.io._formats.matlab import read_matlab
 from finn.io._formats.source import (
     Channel,
     FileContents,
@@ -70,7 +71,6 @@ def open_eeglab(file: Path, notes: list[str]) -> FileContents:
 def _structure(file: Path) -> dict[str, Any]:
     """The fields of the data set. The samples of a v7.3 file, which is HDF5, stay on disk."""
     import h5py
-    from pymatreader import read_mat
 
     on_disk = {}
     if h5py.is_hdf5(file):
@@ -78,7 +78,7 @@ def _structure(file: Path) -> dict[str, Any]:
             data = opened.get("EEG", opened).get("data")
             if isinstance(data, h5py.Dataset) and data.attrs.get("MATLAB_class") != b"char":
                 on_disk["data"] = Hdf5Matrix.of(data)
-    content = read_mat(file, ignore_fields=[*_UNREAD, *on_disk])
+    content = read_matlab(file, [*_UNREAD, *on_disk])
     return dict(content.get("EEG", content)) | on_disk
 
 
@@ -127,10 +127,11 @@ def _filters(history: Any) -> Filters:
     """From the calls of EEGLAB's standard filters, which the data set's history lists."""
     found = []
     for call in _FILTER_CALL.findall(history) if isinstance(history, str) else ():
-        named = dict(re.findall(r"'(\w+)'\s*,\s*([\d.e-]+|true|\[)", call))
-        if "channels" in named or "chantype" in call:
+        named = dict(re.findall(r"'(\w+)'\s*,\s*([\d.e-]+|true)", call))
+        if re.search(r"'(channels|chantype)'\s*,(?!\s*(\{\s*\}|\[\s*\]))", call):
             continue  # it may have left the others as they were
-        cells = [call_part.strip() for call_part in call.split(",")] + [""] * 4
+        # pop_eegfilt writes some numbers in brackets.
+        cells = [call_part.strip(" []") for call_part in call.split(",")] + [""] * 4
         if not call.lstrip().startswith("'"):
             named = {"locutoff": cells[0], "hicutoff": cells[1], "revfilt": cells[3]}
         low, high = (

@@ -9,9 +9,11 @@ from typing import Any
 import numpy as np
 
 from finn.core import checks
-from finn.core.memory import release_pages
+from finn.core.memory import readable_size, release_pages, require_memory
 from finn.core.types import Array, DType
 from finn.io._formats.source import Channel, FileContents, truncation_note
+
+_LARGEST_LOADED = 2**32  # bytes
 
 
 @dataclass(frozen=True)
@@ -121,6 +123,16 @@ class Hdf5Matrix:
 
 def _rows_of(matrix: Array, rows: Array) -> Array:
     return matrix if len(rows) == len(matrix) else matrix[rows]
+
+
+def require_loadable(n_bytes: int, what: str, remedy: str) -> None:
+    """Refuse a part of a file that cannot stay on disk, and is too large to be loaded."""
+    if n_bytes > _LARGEST_LOADED:
+        raise ValueError(
+            f"{what} would take {readable_size(n_bytes)} of memory, and finn loads up to "
+            f"{readable_size(_LARGEST_LOADED)}. {remedy}"
+        )
+    require_memory(n_bytes, remedy)
 
 
 def spilled(pieces: Iterable[Array]) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 from finn.core.types import Array
 from finn.io._formats.events import Event, Events, is_bad_mark
 from finn.io._formats.filters import filters_in, narrowest
-from finn.io._formats.flat import Hdf5Matrix
+from finn.io._formats.flat import Hdf5Matrix, require_loadable
 from finn.io._formats.source import (
     Channel,
     FileContents,
@@ -25,6 +25,7 @@ from finn.io._formats.stamps import fitted_stretches, pauses_in, samples_at
 _NAME_COLUMNS = ("label", "channel_name", "name", "id")
 _LABEL_COLUMNS = ("label", "annotation", "event_type", "trial_type")
 _TIME_COLUMNS = ("start_time", "stop_time", "timestamp", "duration", "id")
+_MOST_EVENTS = 5_000_000  # in one table
 _MICRON = 1e-6
 _STAMPS_AT_ONCE = 2**20
 # The samples over which jitter averages out, and its largest standard deviation in seconds.
@@ -58,6 +59,8 @@ def open_nwb(file: Path, notes: list[str], series: str | None = None) -> FileCon
         elif timing := _even_timing(stamps):
             origin, (fs, pauses) = float(stamps[0]), timing
         else:
+            remedy = "Store a starting_time and a rate in their place"
+            require_loadable(8 * len(stamps), "its uneven timestamps", remedy)
             origin, (fs, pauses, stretches) = float(stamps[0]), _jittered_timing(stamps[()])
             onsets = samples_at(events.onset, stretches, pauses, fs)
         onsets = (events.onset - origin) * fs if onsets is None else onsets
@@ -186,16 +189,16 @@ def _events(path: str, group: Any, series: Any) -> Iterator[Event]:
     """Intervals, events and annotations in seconds, under their own label or their table's name."""
     name, kind = path.rpartition("/")[2], _type(group)
     if "start_time" in group and "stop_time" in group and "colnames" in group.attrs:
-        starts = group["start_time"][()]
+        starts = _times(group["start_time"])
         durations = group["stop_time"][()] - starts
     elif kind == "IntervalSeries" and "timestamps" in group:
-        yield from _intervals(name, group["timestamps"][()], group["data"][()])
+        yield from _intervals(name, _times(group["timestamps"]), group["data"][()])
         return
     elif kind == "EventsTable":
-        starts = group["timestamp"][()]
+        starts = _times(group["timestamp"])
         durations = group["duration"][()] if "duration" in group else 0 * starts
     elif kind in ("AnnotationSeries", "Events", "LabeledEvents", "TTLs") and "timestamps" in group:
-        starts = group["timestamps"][()]
+        starts = _times(group["timestamps"])
         durations = 0 * starts
     else:
         return
@@ -216,6 +219,15 @@ def _events(path: str, group: Any, series: Any) -> Iterator[Event]:
             continue
         details = {column: values[row] for column, values in columns.items()}
         yield Event(start, max(0, duration), label, None, details)
+
+
+def _times(column: Any) -> Array:
+    if len(column) > _MOST_EVENTS:
+        raise ValueError(
+            f"{column.parent.name} holds {len(column):,} events, and finn reads up to "
+            f"{_MOST_EVENTS:,} in a table. Save a copy without it"
+        )
+    return column[()]
 
 
 def _intervals(name: str, times: Array, codes: Array) -> Iterator[Event]:

@@ -2,7 +2,6 @@
 
 import csv
 import itertools
-import math
 import re
 import tempfile
 from collections.abc import Iterator
@@ -24,14 +23,10 @@ from finn.core.units import parse_unit
 from finn.electrodes.names import is_trigger, type_from_name
 from finn.io._formats.flat import Matrix, spilled
 from finn.io._formats.source import Channel, FileContents, Pause, channel_in_unit
-from finn.io._formats.stamps import jumps_in, pauses_in
+from finn.io._formats.time_columns import CLOCK_NAME, is_time, pauses_of
 
 THE_OTHER_WAY = "Load it yourself, and pass (channels, samples) to finn.io.Recording"
-_TIME_NAME = re.compile(r"|t|s|(time|sample|index|sec|elapsed|unnamed).*", re.IGNORECASE)
-_CLOCK_NAME = re.compile(r"time(stamps?)?(?![a-z]).*", re.IGNORECASE)
 _UNIT_IN_NAME = re.compile(r"(.+?)\s*[(\[](.+)[)\]]")
-_TIME_UNIT = re.compile(r"(?<![a-z])(m|milli|[uµμ]|micro)?(s|secs?|seconds?)\W*$", re.IGNORECASE)
-_RATE_SLACK = 0.02
 _BYTES_LOOKED_AT, _LINES_LOOKED_AT, _VALUES_AT_ONCE = 2**16, 100, 2**18
 # In characters. A line with more cells than any probe has channels is a channel itself.
 _LONGEST_LINE, _MOST_COLUMNS, _COLUMNS_LOOKED_AT = 2**27, 5000, 20
@@ -118,11 +113,8 @@ def open_text(
     jumps: list[Pause] = []
     # A column without a heading is kept if n_channels counts it.
     while len(names) > (1 if names[0] else n_channels or 1) and is_time(names[0], table[:, 0]):
-        times = _filled(table[:, 0])
-        if per_second := check_rate(names[0], times, fs):
-            pauses = pauses_in(times / per_second, fs) or pauses
-            if _fits(_long_step(table[:, 0], fs), fs, per_second):
-                jumps = jumps_in(times / per_second, fs) or jumps
+        found, plain = pauses_of(names[0], table[:, 0], fs)
+        pauses, jumps = found or pauses, plain or jumps
         if not any(names):
             notes.append("Its first signal only rises, and was taken for the time.")
         table, names = table[:, 1:], names[1:]
@@ -148,14 +140,6 @@ def _labels(file: Path, encoding: str | None, layout: _Arrangement) -> list[str]
     lines = itertools.islice(_lines(file, encoding), layout.skipped, None)
     cells = (_cells(line[:_MOST_COLUMNS], layout.delimiter)[:1] for line in lines)
     return [cell for first in cells for cell in first if cell and not is_number(cell)]
-
-
-def _filled(times: Array) -> Array:
-    """A line without its time is taken to follow on the one before."""
-    known = np.flatnonzero(np.isfinite(times))
-    step = np.median(np.diff(times[known]) / np.diff(known)) if len(known) < len(times) else 0
-    latest = known[np.maximum(0, np.searchsorted(known, np.arange(len(times)), "right") - 1)]
-    return np.asarray(times[latest] + step * (np.arange(len(times)) - latest))
 
 
 def _lines(file: Path, encoding: str | None) -> Iterator[str]:
@@ -223,7 +207,7 @@ def _layout(lines: list[str], n_channels: int | None) -> _Arrangement:
     above = [row for row in rows[:first] if sum(map(bool, row)) >= max(1, len(numeric) - 1)]
     above = [row for row in above if len(numeric) <= len(row) <= width + 1]
     header = _header(above, width)
-    numeric.sort(key=lambda column: not _CLOCK_NAME.fullmatch(header[column]))
+    numeric.sort(key=lambda column: not CLOCK_NAME.fullmatch(header[column]))
     return _Arrangement(delimiter, decimal, first, header, numeric)
 
 
@@ -321,50 +305,3 @@ def _number(cell: str, owner: str) -> float:
         return number(trimmed(cell))
     except ValueError:
         raise ValueError(f"{owner} holds {cell.strip()!r}, which is not a number") from None
-
-
-def is_time(name: str, column: Array) -> bool:
-    """Without a heading to say so, it must rise in steps that are mostly even."""
-    steps = np.diff(column[:1000].astype(float))
-    steps = steps[np.isfinite(steps)]
-    if not _TIME_NAME.fullmatch(name.partition("(")[0].strip()) or len(steps) < 2:
-        return False
-    if name:
-        return bool(np.mean(steps >= 0) > 0.9 and steps.sum() > 0)
-    usual = np.median(steps)
-    return bool((steps > 0).all() and np.mean(np.abs(steps - usual) < 0.5 * usual) > 0.9)
-
-
-def _long_step(times: Array, fs: float) -> float:
-    """The usual time from one sample to the next, measured over up to a second."""
-    reach = max(1, min(len(times) // 10, round(fs)))
-    return float(np.median(times[reach:] - times[:-reach])) / reach
-
-
-def _fits(step: float, fs: float, per_second: float) -> bool:
-    return math.isclose(step * fs, per_second, rel_tol=_RATE_SLACK)
-
-
-def check_rate(heading: str, times: Array, fs: float) -> float | None:
-    """How many of the times' unit make a second, if that is known. A wrong `fs` is refused."""
-    # Jitter spoils the single steps, and many lost packets spoil the long ones.
-    step, single = _long_step(times, fs), float(np.median(np.diff(times)))
-    told = _TIME_UNIT.search(heading)
-    prefix = (told[1] or "").lower() if told else None
-    units = {"": (1.0,), "m": (1e3,), "milli": (1e3,), None: (1, 1e3, 1e6, fs)}.get(prefix, (1e6,))
-    for per_second in units:
-        if _fits(step, fs, per_second) or (
-            single < step < 1.5 * single and _fits(single, fs, per_second)
-        ):
-            return per_second
-    # Without a unit, a time may also count nanoseconds, minutes, hours or days.
-    others = () if told else (1e9, 1 / 60, 1 / 3600, 1 / 86_400)
-    if not step > 0 or any(_fits(step, fs, unit) for unit in others):
-        return None
-    if not (told or _CLOCK_NAME.fullmatch(heading) or heading.lower() == "t"):
-        return None
-    per_second = min(units[:3], key=lambda unit: abs(math.log(unit / step / fs)))
-    raise ValueError(
-        f"its times ({heading}) are {step:.4g} apart, which is a rate of {per_second / step:.5g} "
-        f"Hz and does not fit fs={fs:g}. Give that rate, or remove the times if they are wrong"
-    )

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from finn.core.decoding import refuse_large
 from finn.core.types import Array
 from finn.core.units import CHANNEL_TYPES
 from finn.electrodes.names import is_trigger, type_from_name
@@ -31,9 +32,12 @@ _TRIGGER_TYPES = ("marker", "markers", "trigger", "trg", "stim")
 _MARKER_WORDS = re.compile(r"marker|trig|trg|stim|event|\bttl", re.IGNORECASE)
 # The share by which the computer's clock and the amplifier's may differ without remark.
 _RATE_SLACK = 0.005
+# In bytes. The samples pass through a temporary file, but their timestamps are held in memory.
+_LARGEST_FILE = 2**34
 
 
 def open_xdf(file: Path, notes: list[str], series: str | None = None) -> FileContents:
+    refuse_large(file, file.stat().st_size, _LARGEST_FILE)
     pyxdf = needed("pyxdf", "XDF")
     listed = pyxdf.resolve_streams(file)
     regular = [s for s in listed if s["nominal_srate"] and s["channel_format"] != "string"]
@@ -194,7 +198,7 @@ def _channels(info: dict[str, Any], count: int, is_scaled: bool) -> list[Channel
         if told in _TRIGGER_TYPES or is_trigger(name):
             channels.append(Channel(name, "stim"))
             continue
-        factor = _number(entry, "scaling_factor") or _number(info, "desc", "scaling_factor")
+        factor = _number(entry, "scaling_factor")
         gain = factor if is_scaled and factor else 1.0
         channel = channel_in_unit(name.strip(), unit, gain, filters=_filters(info))
         if told not in ("", "eeg") and channel.kind == "eeg" and not type_from_name(name):
