@@ -128,8 +128,9 @@ def _above_low_pass(level: Array, centres: Array, chance: Array) -> Array:
 def _below_high_pass(level: Array, centres: Array, chance: Array, above: Array) -> Array:
     is_fall = (_earlier(level) - _onward(level) > _RHYTHM_HEIGHT) & ~above
     level, tilt = level[:, ::-1], -_STEEPEST_RISE * 10 * np.log10(centres[::-1])
-    depth, has_no_rhythm = np.maximum(_HIGH_PASS_DEPTH, chance), ~is_fall.any(axis=1, keepdims=True)
-    return _past_edge(level, _onward(level), depth, tilt, has_no_rhythm)[:, ::-1]
+    depth = np.maximum(_HIGH_PASS_DEPTH, chance)
+    has_no_rhythm = np.all(~is_fall, axis=1, keepdims=True)
+    return _past_edge(level, _onward(level), depth, tilt, np.asarray(has_no_rhythm))[:, ::-1]
 
 
 def _past_edge(

@@ -270,7 +270,7 @@ class Density:
         kept = slice(multitaper.kept.start - bins.start, multitaper.kept.stop - bins.start)
         equal += tight
         tight_level, equal_level = leakage.levels(sums)
-        if n_tight := np.count_nonzero(ends < _TIGHT_ENDS):
+        if n_tight := int(np.count_nonzero(ends < _TIGHT_ENDS)):
             scale = count / n_tight
         else:
             tight, scale = multitaper.hann_power(windows, bins), 1
