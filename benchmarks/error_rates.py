@@ -45,7 +45,7 @@ ANALYSES = [
 
 
 def null_study(design: str, seed: int) -> list[dict]:
-    """For each measure and effect: its least corrected p, and how its uncorrected ones lie."""
+    """For each measure and effect: its least corrected p, and the share under 0.05 before that."""
     measures, around_events, options = ANALYSES[seed % len(ANALYSES)]
     options = options | DESIGNS[design].options
     if "event" in options and around_events:
@@ -57,13 +57,11 @@ def null_study(design: str, seed: int) -> list[dict]:
     study = {"design": design, "seed": seed, "correction": result.settings["correction"]}
     families = result.effects.dropna(subset="p").groupby(["measure", "effect"])
     return [
-        study | {"measure": m, "effect": e, "p": own["p_corrected"].min()} | _uncorrected(own["p"])
-        for (m, e), own in families
+        study
+        | {"measure": measure, "effect": effect, "p": own["p_corrected"].min()}
+        | {"share": (own["p"] < ALPHA).mean()}
+        for (measure, effect), own in families
     ]
-
-
-def _uncorrected(p: pd.Series) -> dict:
-    return {"share": (p < ALPHA).mean(), "mean_p": p.mean()}
 
 
 def rate(families: pd.DataFrame) -> tuple[float, float, float]:

@@ -28,7 +28,6 @@ def test_null_studies_seldom_have_a_hit():
     assert error_rates.rate(families)[0] <= 0.08
     # So few families tell a rate of 5% from one of 10% only roughly, but their cells are many.
     assert 0.03 < families["share"].mean() < 0.065
-    assert 0.48 < families["mean_p"].mean() < 0.53
     # A bias makes one family certain, long before it moves the rate.
     assert families["p"].min() > 0.001 / len(families)
 
