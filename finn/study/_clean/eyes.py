@@ -5,7 +5,7 @@ import numpy as np
 from finn.artifacts import EyeComponents, fit_eye_artifacts
 from finn.core.errors import warn
 from finn.core.types import Array
-from finn.study._clean.step import Step
+from finn.study._clean.step import STRICT, Step
 from finn.study._clean.transients import Transients, changed_cells
 from finn.study._inputs import Study
 from finn.study._options import AUTO, CLEANING, one_of, option
@@ -35,7 +35,7 @@ def _changed_by_blinks(study: Study) -> Array:
     blinks = [
         {"times": f.blinks[:, 0], "sizes": f.blinks[:, 1], "shape": f.blink_shape} for f in found
     ]
-    return changed_cells(study, blinks)
+    return changed_cells(study, blinks, STRICT)
 
 
 def _remove_eyes(study: Study) -> Study:
@@ -120,9 +120,10 @@ def _find_what_is_left(study: Study) -> Study:
     if study.options["eyes"] == "keep":
         return study
     space, cause = study.space, "blinks that differ between what is compared, and were not removed"
+    changed = _changed_by_blinks(study)
     spoilt = [
         Unusable(*band, cause, in_file=False, channels=tuple(space.names_of(channels)))
-        for band, channels in zip(study.ranges, _changed_by_blinks(study).T, strict=True)
+        for band, channels in zip(study.ranges, changed.T, strict=True)
         if channels.any()
     ]
     return study.with_signals(signal.noting(*spoilt) for signal in study.signals)

@@ -12,7 +12,7 @@ from finn.core.errors import warn
 from finn.core.types import Array, Band
 from finn.filters import apply_fir, design_fir, design_notch
 from finn.study._clean.spectra import MAINS_LINES, SAME_EDGE, RecordedSpectra
-from finn.study._clean.step import Step, differs
+from finn.study._clean.step import LENIENT, Step, differs
 from finn.study._inputs import Study
 from finn.study._options import AUTO, CLEANING, NUMBER, REPEATED, option, positive_or_off
 from finn.study._signal import Stream, Unusable
@@ -121,7 +121,7 @@ def _choose_notch(study: Study) -> Study:
     shows = (np.concatenate(lines) > _CLEAR_LINE).mean(axis=0) >= 0.2
     shows &= study.recorded.studied[:, None]
     means = [finite_mean(np.where(shows, own, np.nan), axis=1) for own in lines]
-    is_unequal = differs(study, means, _LEAST_HUM_CHANGE, 1)
+    is_unequal = differs(study, means, _LEAST_HUM_CHANGE, LENIENT)
     mains = {MAINS_LINES[index][0] for index in np.compress(is_unequal, analysed)}
     stated = {signal.header.mains for signal in study.signals}
     mains = mains & stated or mains  # 300 Hz is a harmonic of both

@@ -8,7 +8,7 @@ from finn.artifacts import find_bad_stretches
 from finn.core.errors import warn
 from finn.core.types import Array
 from finn.study._clean.marks import stretch_counts, with_gaps
-from finn.study._clean.step import Step
+from finn.study._clean.step import LENIENT, Step
 from finn.study._clean.transients import MOVEMENT_RATIOS, STEP_SECONDS, Transients, changed_cells
 from finn.study._inputs import Study
 from finn.study._options import AUTO, CLEANING, option, switch
@@ -34,7 +34,7 @@ def _remove_gross_ones(study: Study) -> Study:
     if study.options["bad_stretches"] is True:
         return study
     found = [signal.found(Transients)[0].movements for signal in study.signals]
-    if not changed_cells(study, list(map(_in_steps, found))).any():
+    if not changed_cells(study, list(map(_in_steps, found)), LENIENT).any():
         return study
     if study.options["bad_stretches"] is False:
         warn("Movements differ between what is compared, and --no-bad-stretches kept them in.")

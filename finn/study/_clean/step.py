@@ -10,7 +10,9 @@ from finn.core.types import Array
 from finn.statistics import glmm_map
 from finn.study._inputs import Study
 
-_ALPHA = 0.05
+# The p under which an artifact counts as differing. A missed difference biases the test, so what
+# costs little, as a notch or a gap does, is done leniently. ICA and untested cells cost more.
+LENIENT, STRICT = 0.15, 0.05
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,15 +63,15 @@ def effects_on(study: Study, values: Sequence[Array]) -> tuple[Array, Array, Arr
     return np.abs(found.estimate[shown]), found.se[shown], p[shown]
 
 
-def differs(study: Study, decibels: Sequence[Array], least: Array | float, n_tests: int) -> Array:
-    """A mask of the cells in which an artifact differs consistently, and by `least` or more.
+def differs(study: Study, decibels: Sequence[Array], least: Array | float, alpha: float) -> Array:
+    """A mask of the cells in which an artifact differs by `least` or more, with p < `alpha`.
 
-    `decibels` has (events, cells) for each signal. `n_tests` is how many independent looks that is.
+    `decibels` has (events, cells) for each signal.
     """
     stacked = np.nan_to_num(np.concatenate(decibels))
     least = np.broadcast_to(least, stacked.shape[1])
     found = np.abs(stacked).max(axis=0) >= least
     if found.any():
         size, _, p = effects_on(study, [own[:, found] for own in decibels])
-        found[found] = ((size >= least[found]) & (p < _ALPHA / n_tests)).any(axis=0)
+        found[found] = ((size >= least[found]) & (p < alpha)).any(axis=0)
     return found

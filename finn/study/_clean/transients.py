@@ -151,7 +151,7 @@ def _widened(mask: Array) -> Array:
     return np.asarray(np.convolve(mask, [1, 1, 1])[1:-1] > 0)
 
 
-def changed_cells(study: Study, artifacts: Sequence[dict[str, Array]]) -> Array:
+def changed_cells(study: Study, artifacts: Sequence[dict[str, Array]], alpha: float) -> Array:
     """A mask of the (channels, `study.ranges`) in which some artifacts would make an effect.
 
     Each signal has the arguments `times`, `sizes` and perhaps `shape` for `_weigh`.
@@ -188,12 +188,12 @@ def changed_cells(study: Study, artifacts: Sequence[dict[str, Array]]) -> Array:
         decibels = decibels[..., :-1] - decibels[..., -1:] if baseline else decibels
         added.append(decibels.reshape(own.n_events, -1))
 
-    is_changed = differs(study, added, _LEAST_CHANGE, n_times)
+    is_changed = differs(study, added, _LEAST_CHANGE, alpha / n_times)
     if is_changed.any() and not study.follows_time:
         power = [own.reshape(len(own), -1)[:, is_changed] for own in levels]
         errors = np.nan_to_num(effects_on(study, power)[1]).min(axis=0)
         least = np.maximum(_LEAST_CHANGE, _LEAST_ERRORS * errors)
-        is_changed[is_changed] = differs(study, [own[:, is_changed] for own in added], least, 1)
+        is_changed[is_changed] = differs(study, [own[:, is_changed] for own in added], least, alpha)
     at_any_time = is_changed.reshape(len(space), len(study.ranges), n_times).any(axis=2)
     return at_any_time & np.isin(space.kinds, BRAIN_KINDS)[:, None]
 

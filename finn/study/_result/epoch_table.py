@@ -37,7 +37,7 @@ def epoch_table(study: Study, cubes: Mapping[str, Cube]) -> Any:
         codes[~epochs["fits"]] = reasons.index(BEYOND_ENDS)
         codes[~cases["file"].isin(cube.rows["file"])] = reasons.index(FILE_LEFT_OUT)
         own = epochs[["epoch", "onset"]].assign(
-            measure=name,
+            measure=pd.Categorical([name] * len(epochs), list(cubes)),
             used=codes == Status.USED,
             reason=pd.Categorical.from_codes(codes, reasons),
         )
@@ -75,7 +75,7 @@ def counts_by_case(study: Study, table: Any) -> Any:
 def warn_of_losses(study: Study, table: Any) -> None:
     """What is left of a condition that loses much may not be like the rest of it."""
     measures: dict[str, list[str]] = defaultdict(list)
-    for name, own in table[table["reason"] != FILE_LEFT_OUT].groupby("measure"):
+    for name, own in table[table["reason"] != FILE_LEFT_OUT].groupby("measure", observed=True):
         is_lost = own["reason"].isin([GAP, BEYOND_ENDS])
         for factor, levels in factor_columns(own, study.design.factors).items():
             means = differing_levels(is_lost, own["subject"], levels, _LEAST_LOSS_CHANGE)
@@ -84,7 +84,7 @@ def warn_of_losses(study: Study, table: Any) -> None:
                 measures[f"{factor}: {shares}"].append(name)
     for difference, names in measures.items():
         warn(
-            f"For {listing(names)}, the share of {study.epoch_noun}s lost to gaps, marked "
+            f"For {listing(sorted(names))}, the share of {study.epoch_noun}s lost to gaps, marked "
             f"stretches and the files' ends differs by {difference}. What is left may not be "
             "comparable."
         )

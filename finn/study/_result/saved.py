@@ -20,7 +20,10 @@ def save_result(result: StudyResult, folder: Path) -> None:
     is_apart = tabulated != set(result.arrays) or len(result.values) > values.SPREADSHEET_ROWS
     if is_apart:
         save(result.arrays, folder / VALUE_STORE, progress=False)
-    kept = replace(result, arrays={}) if is_apart else result
+    # A label stands in thousands of rows, and is stored once as a category.
+    texts = result.effects.select_dtypes("str")
+    effects = result.effects.astype(dict.fromkeys(texts, "category"))
+    kept = replace(result, effects=effects, arrays={} if is_apart else result.arrays)
     saved = {"format": _FORMAT, "version": _VERSION, "result": kept}
     save(saved, folder / RESULT_STORE, progress=False)
 
@@ -70,6 +73,8 @@ def load_result(folder: PathLike) -> StudyResult:
             f"The result in {path} has version {saved['version']}, and needs a later finn."
         )
     result: StudyResult = saved["result"]
+    texts = result.effects.select_dtypes("category")
+    result = replace(result, effects=result.effects.astype(dict.fromkeys(texts, "str")))
     if result.arrays:
         return result
     arrays = load(path / VALUE_STORE, lazy=True)
