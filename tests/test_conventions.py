@@ -161,7 +161,8 @@ def test_a_container_is_refused_with_a_call_that_works(case, kind, plain):
         return  # see the next test
     if kind == "Epochs" and "unpack_channels" in inspect.getsource(case.function):
         return  # see tests/basic/test_references.py
-    if kind == "Epochs" and case.function in (basic.analytic_signal, basic.envelope, basic.phase):
+    gives_arrays = ("analytic_signal", "envelope", "phase", "rebuilt")
+    if kind == "Epochs" and case.function.__name__ in gives_arrays:
         assert_same(case, case(container(kind)), case(container(kind).get_data()))
         return
     with pytest.raises(
