@@ -235,24 +235,28 @@ def in_eye_band(live: Array, fs: float) -> Array:
 def _vertical_trace(source: Signal, fs: float, sensors: EyeSensors) -> Array | None:
     """The signal that shows blinks best, as upward peaks from a level of 0."""
     require_memory(8 * 32 * source.n_samples, "Find the blinks of an hour at a time.")
-    traces: dict[int, Array] = {}
+    rows: dict[int, Array] = {}
 
     def is_live(channel: int) -> bool:
-        if channel not in traces:
+        if channel not in rows:
             row = source.read(Rows((slice(channel, channel + 1),)), 0, source.n_samples)
-            traces[channel] = in_eye_band(live_copy(row, fs), fs)[0]
-        return bool(np.isfinite(traces[channel]).any())
+            rows[channel] = live_copy(row, fs)
+        return bool(np.isfinite(rows[channel]).any())
 
     upright = [c for c in sensors.eog if not _HORIZONTAL.search(sensors.names[c]) and is_live(c)]
-    candidates, among = [traces[channel] for channel in upright], sensors.scalp
+    candidates, among = [in_eye_band(rows[channel], fs)[0] for channel in upright], sensors.scalp
     while not candidates:
         front, central = sensors.vertical(among)
         if not front.size:
             return None
         if dead := [channel for channel in (*front, *central) if not is_live(channel)]:
             among = np.setdiff1d(among, dead)
-        else:
+        elif any(np.isnan(rows[channel]).any() for channel in (*front, *central)):
+            # Unfiltered, a mean would jump by a channel's offset where that has a gap.
+            traces = {c: in_eye_band(rows[c], fs)[0] for c in (*front, *central)}
             candidates = [vertical_signal(traces, front, central)]
+        else:
+            candidates = [in_eye_band(vertical_signal(rows, front, central), fs)[0]]
     centred = [trace - np.nanmedian(trace) for trace in candidates if np.isfinite(trace).any()]
     if not (both_ways := [sign * trace for trace in centred for sign in (1, -1)]):
         return None

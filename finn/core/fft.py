@@ -87,6 +87,7 @@ def complex_dtype(dtype: DType) -> DType:
     return np.result_type(dtype, np.complex64)
 
 
+@functools.lru_cache(maxsize=256)
 def quick_length(least: int) -> int:
     """The first length from `least` on that has no prime factor above 5.
 

@@ -42,9 +42,22 @@ def write_table(table: Any, path: Path) -> None:
         file.write(delimiter.join(_cell(str(name), delimiter) for name in table.columns) + "\n")
         for first in range(0, len(table), _ROWS_AT_ONCE):
             rows = table.iloc[first : first + _ROWS_AT_ONCE]
-            columns = [_cells(column, delimiter) for _, column in rows.items()]
+            floats = iter(_float_cells(rows.loc[:, (rows.dtypes == np.float64).to_numpy()]))
+            columns = [
+                next(floats) if column.dtype == np.float64 else _cells(column, delimiter)
+                for _, column in rows.items()
+            ]
             lines = map(delimiter.join, zip(*columns, strict=True))
             file.write("\n".join(line or '""' for line in lines) + "\n")
+
+
+def _float_cells(columns: Any) -> list[list[str]]:
+    """Formatting takes most of the time, and one column often repeats another's numbers."""
+    import pandas as pd
+
+    codes, distinct = pd.factorize(columns.to_numpy(float).ravel("F"))
+    texts = np.array([*map(repr, distinct.tolist()), ""], object)
+    return list(texts[codes.reshape(-1, len(columns))].tolist())
 
 
 def _cells(column: Any, delimiter: str) -> list[str]:
@@ -54,12 +67,7 @@ def _cells(column: Any, delimiter: str) -> list[str]:
         return ["" if is_missing else _cell(value, delimiter) for value, is_missing in pairs]
     codes, distinct = column.factorize()
     values = np.asarray(distinct)
-    if values.dtype == np.float64:
-        texts = list(map(repr, values.tolist()))
-    else:
-        texts = [
-            _cell(value, delimiter) for value in (values if values.dtype.kind == "f" else distinct)
-        ]
+    texts = [_cell(each, delimiter) for each in (values if values.dtype.kind == "f" else distinct)]
     return np.array([*texts, ""], object)[codes].tolist()  # a missing value has the code -1
 
 

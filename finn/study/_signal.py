@@ -123,7 +123,7 @@ class StudySignal:
     """Its row in the study's table."""
     file: str = field(compare=False)
     """As the table names it."""
-    operations: tuple[tuple[bool, int, Callable[..., Array]], ...] = ()
+    operations: tuple[tuple[bool, int, "partial[Array]"], ...] = ()
     """For each: whether it mixes channels, how many it gives, and its function."""
     findings: tuple[Any, ...] = field(default=(), compare=False)
     """What is known about it, one type for each kind of knowledge. The first is its `header`."""

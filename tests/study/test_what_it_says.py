@@ -178,7 +178,7 @@ def test_the_methods_count_what_was_done_and_claim_nothing_else(lab):
         "1 recording was left out, because it has no good channel (flat)",
         "That gave 27 bad channels, in 13 recordings",
         "27 scalp channels were restored",
-        "Gaps in single channels cost power 13 more values",
+        "gaps in single channels cost 13 values of power",
         "4 came from restored channels",
         "2 channels (Fp1, O2) went untested",
         "corrected over 13 channels",

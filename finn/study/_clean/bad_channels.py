@@ -200,6 +200,9 @@ def _describe_removal(study: Study) -> str:
     if any(counts):
         where = counted(sum(map(bool, counts)), "recording")
         sentences = [f"That gave {counted(sum(counts), 'bad channel')}, in {where}."]
+    reasons = [why for signal in signals for why in bad_channels(signal).values()]
+    if n_bridged := sum("bridged" in why for why in reasons):
+        sentences.append(f"Of those, {n_bridged:,} {'was' if n_bridged == 1 else 'were'} bridged.")
     flat = np.any([signal.having(Status.REFERENCE) for signal in signals], axis=0)
     if names := study.recorded.names_of(flat):
         sentences.append(

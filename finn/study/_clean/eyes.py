@@ -88,6 +88,11 @@ def _subtract(before: Stream, start: int, stop: int, model: EyeComponents) -> Ar
 
 def _describe(study: Study) -> str:
     if not (signals := [signal for signal in study.signals if signal.found(EyeComponents)]):
+        if study.asked["eyes"] == AUTO and study.options["eyes"] == "keep":
+            return (
+                "Eye artifacts were not removed, as no blinks were found that differed enough "
+                "between what was compared to change a measured value."
+            )
         return "Eye artifacts were not removed."
     found = [signal.found(EyeComponents) for signal in signals]
     sizes, counts = np.array([(len(own[0].scores), len(own[-1].removed)) for own in found]).T
@@ -103,6 +108,8 @@ def _describe(study: Study) -> str:
         f"without its bad channels and gaps. Components that correlated with {eyes} were removed: "
         f"{_span(counts)} in a recording, {counts.mean():.1f} on average."
     ]
+    if study.asked["eyes"] == AUTO:
+        sentences.insert(0, "Blinks differed between what was compared.")
     if n_borrowed := sum(own[0] is not own[-1] for own in found):
         sentences.append(
             f"{counted(n_borrowed, 'recording')} without such components had those of a "

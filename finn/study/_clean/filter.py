@@ -174,11 +174,14 @@ def _describe(study: Study) -> str:
             f"(at least {2 * _HALF_A_NOTCH:g} Hz wide, and allowing the mains to drift by "
             f"{drift:g} Hz)"
         )
+    why = " The mains hum differed between what was compared." * bool(
+        mains and study.asked["notch"] == AUTO
+    )
     if not done:
         return "Signals were not filtered."
     return (
         f"Signals were {' and '.join(done)}, with zero-phase Kaiser-window FIR filters "
-        f"({_ATTENUATION} dB)."
+        f"({_ATTENUATION} dB).{why}"
     )
 
 

@@ -20,7 +20,7 @@ from finn.study._space import INTRACRANIAL, LAPLACIAN_UNIT, Space, Status
 _SENTENCES = {
     "recorded": "The reference was kept as recorded.",
     "average": "Electrodes were re-referenced to the average of those of their kind that were good "
-    "in all the files compared.",
+    "in all files.",
     "laplacian": "EEG was turned into its surface Laplacian, by spherical splines (Perrin et al. "
     f"1989), which puts its amplitudes in {LAPLACIAN_UNIT}.",
     "bipolar": "Each contact was referenced to the next on its lead.",
@@ -239,6 +239,13 @@ def _bipolar(before: Stream, start: int, stop: int, pairs: Array, others: Array)
 
 def _describe(study: Study) -> str:
     scheme = study.options["reference"]
+    averages = [
+        [step.keywords["left_out"].tolist() for *_, step in s.operations if step.func is _average]
+        for s in study.signals
+    ]
+    if any(own != averages[0] for own in averages):
+        alike = ", and not bad mainly in one group" * bool(study.design.between)
+        return _SENTENCES[scheme].replace("all files", f"all of the subject's files{alike}")
     if scheme in _SENTENCES:
         return _SENTENCES[scheme] * bool(np.isin(study.recorded.kinds, POTENTIALS).any())
     names = study.recorded.names_of(np.array(_named_channels(scheme, study.recorded)))

@@ -30,6 +30,8 @@ class Study:
     """The recordings that are still in use."""
     workers: Workers
     out: Path | None
+    asked: Mapping[str, Any]
+    """The options before finn chose any."""
     left_out: tuple[StudySignal, ...] = ()
     trials: list[Trials] = field(default_factory=list)
     """For each row of the table."""
@@ -93,4 +95,4 @@ def read_inputs(
     table = load_table(source, options["condition"], options["where"] or {}, options["formula"])
     space, signals = open_recordings(table, options)
     design = study_design(table, options, measures)
-    return Study(options, table, design, space, space, signals, workers, out)
+    return Study(options, table, design, space, space, signals, workers, out, options)

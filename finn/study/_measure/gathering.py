@@ -1,6 +1,6 @@
 """Measuring all recordings, and gathering their values with what became of each."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -79,7 +79,13 @@ def measure_study(
             fillers[name](signal, *outcome)
 
     run("Measuring", tasks, take)
-    return {name: finished() for name, finished in cubes.items()}, unfit, inspections
+    finished = {
+        name: finish(
+            {i: own[name].keywords.get("count") for i, own in tasks.items() if name in own}
+        )
+        for name, finish in cubes.items()
+    }
+    return finished, unfit, inspections
 
 
 def _add_previews(
@@ -120,7 +126,7 @@ def _add_previews(
 
 def _empty_cube(
     request: Request, study: Study, kept: Sequence[Array]
-) -> tuple[Callable[[], Cube], Callable[[StudySignal, Cube, Array], None]]:
+) -> tuple[Callable[[Mapping[int, int]], Cube], Callable[[StudySignal, Cube, Array], None]]:
     """A function that gives the finished Cube, and one that puts a recording's values into it."""
     design, table, files = study.design, study.epochs, [signal.index for signal in study.signals]
     events = [request.row_events(study.trials[index]) for index in files]
@@ -162,7 +168,7 @@ def _empty_cube(
         for array in (values, status, *masked):
             release_pages(array)
 
-    def finished() -> Cube:
+    def finished(subset_sizes: Mapping[int, int]) -> Cube:
         rows = design.rows(np.repeat(files, lengths), np.concatenate(events))
         epoch = onset = np.full(len(rows), np.nan)
         if request.has_row_for_each_epoch:
@@ -171,6 +177,9 @@ def _empty_cube(
         n_epochs = np.bincount(epoch_rows[epoch_rows >= 0], minlength=len(rows))
         own = {"segment": epoch + 1, "n_epochs": n_epochs, "epoch": epoch, "onset": onset}
         space, unit = request.places.space, request.measure.unit
+        has_subsets = request.has_equal_counts and bool(
+            (n_epochs > np.repeat([subset_sizes[index] for index in files], lengths)).any()
+        )
         return Cube(
             values,
             status,
@@ -183,13 +192,15 @@ def _empty_cube(
             None if request.times is None else request.times[request.shown],
             np.repeat(restored, lengths, axis=0),
             epoch_rows,
-            tuple(_describe(request, study, kept)),
+            tuple(_describe(request, study, kept, has_subsets)),
         )
 
     return finished, fill
 
 
-def _describe(request: Request, study: Study, kept: Sequence[Array]) -> Iterator[str]:
+def _describe(
+    request: Request, study: Study, kept: Sequence[Array], has_subsets: bool
+) -> Iterator[str]:
     measure, places, options = request.measure, request.places, study.options
     units = study.space.units[np.unique(places.terms[:, 1])]
     tested = study.space.studied[np.unique(places.terms[:, 1])]
@@ -206,7 +217,7 @@ def _describe(request: Request, study: Study, kept: Sequence[Array]) -> Iterator
             "At each frequency the baseline ended early enough not to see what followed it; at the "
             f"lowest, it took the values from {first:g} to {last:g} s."
         )
-    if request.has_equal_counts:
+    if has_subsets:
         whose = "in the study" if study.design.between else "of its subject"
         yield (
             "Measures that depend on the number of epochs were averaged over random subsets, each "

@@ -12,7 +12,7 @@ from finn.study._report import wording
 from finn.study._report.outcome import Effect, MeasureOutcome, Outcome
 from finn.study._result import StudyResult
 from finn.study._space import Status
-from finn.study._words import counted
+from finn.study._words import counted, number
 
 _REARRANGED = {
     "flipped": "whole subjects were flipped in sign",
@@ -75,10 +75,14 @@ def _cutting(outcome: Outcome) -> str:
     if not settings["epoch"]:
         return f"The periods {events} were cut into segments of {settings['segment']:g} s."
     start, stop = settings["epoch"]
-    sentence = f"Epochs were cut from {start:g} to {stop:g} s around the events {events}."
+    around = f"the event{'s' * (len(named) > 1)} {events}"
+    sentence = (
+        f"Epochs were cut from {number(start, 'g')} to {number(stop, 'g')} s around {around}."
+    )
     if settings["baseline_window"]:
         start, stop = settings["baseline_window"]
-        sentence += f" The value in the baseline, {start:g} to {stop:g} s, was subtracted."
+        span = f"{number(start, 'g')} to {number(stop, 'g')} s"
+        sentence += f" The value in the baseline, {span}, was subtracted."
     return sentence
 
 
@@ -95,12 +99,16 @@ def _counts(outcome: Outcome, measure: MeasureOutcome) -> Iterator[str]:
     is_partial = n_used.any(axis=1) & has_gap.any(axis=1)
     if is_partial.any():
         n_lost = has_gap[is_partial].sum() * int(np.prod(measure.cube.values.shape[2:]))
-        yield f"Gaps in single channels cost {measure.title} {counted(n_lost, 'more value')}."
-    if n_restored := measure.modelled_restored.sum():
-        yield f"Of the values of {measure.title}, {n_restored:,} came from restored channels."
-    for status, why in [(Status.RESTORED, "for being restored"), (Status.OUTLIER, "as outliers")]:
-        if counts[status]:
-            yield f"Of the values of {measure.title}, {counts[status]:,} were left out {why}."
+        yield (
+            f"In those, gaps in single channels cost {counted(n_lost, 'value')} of {measure.title}."
+        )
+    fates = {
+        "came from restored channels and were modelled": measure.modelled_restored.sum(),
+        "were left out for being restored": counts[Status.RESTORED],
+        "were left out as outliers": counts[Status.OUTLIER],
+    }
+    if told := "; ".join(f"{count:,} {fate}" for fate, count in fates.items() if count):
+        yield f"Of the values of {measure.title}, {told}."
 
 
 def _modelling(outcome: Outcome) -> Iterator[str]:
@@ -144,7 +152,6 @@ def _modelling(outcome: Outcome) -> Iterator[str]:
         f"{' and '.join(wording.family(measure) + of(measure) for measure in measures)}, by "
         f"{CORRECTIONS[settings['correction']]}, and counted as significant under {ALPHA:g}."
     )
-    yield wording.measures_tried(outcome)
     ways = {(e.rearranged, e.n_permutations) for e in effects if e.rearranged}
     if ways:
         yield "Each subject was reduced to its own estimate."
@@ -162,6 +169,7 @@ def _modelling(outcome: Outcome) -> Iterator[str]:
                 "Pairs that share a channel were neighbours, which gives the network-based "
                 "statistic (Zalesky et al. 2010)."
             )
+    yield wording.measures_tried(outcome)
 
 
 def _how_often(outcome: Outcome, effect: Effect) -> str:
