@@ -236,12 +236,42 @@ def memory_row(title: str, minutes: int) -> Row:
     )
 
 
+def large_maps_row() -> Row:
+    fs, n_trials, seconds = 160, 10, 14
+
+    def write_input(folder):
+        conditions = "ab" * (n_trials // 2)
+        gains = np.repeat([1 + (each == "b") for each in conditions], seconds * fs)
+        markers = "".join(
+            f"Mk{i + 1}=Stimulus,{each},{(i * seconds + 2) * fs + 1},1,0\n"
+            for i, each in enumerate(conditions)
+        )
+        for index in range(200):
+            data = background(fs, n_trials * seconds, np.random.default_rng(index))
+            write_int16(folder / f"{index}.vhdr", data * gains, fs)
+            with (folder / f"{index}.vmrk").open("a") as file:
+                file.write(markers)
+        write_table(folder / "study.csv", [(index, "all") for index in range(200)])
+
+    flags = "--event a --event b --epoch 0 10 --band 2 58.7 --measure time-frequency"
+    return Row(
+        "time-frequency values of 200 subjects × 2 conditions × 64 channels × 40 frequencies × "
+        "200 times (1.6 GB)",
+        [Contender("finn", finn("study.csv", flags), most_memory=1e9)],
+        digest=lambda effects: effects["estimate"].mean(),
+        tolerance=0.05,
+        write_input=write_input,
+        expected=lambda _: DOUBLED,
+    )
+
+
 ROWS = {
     "study-alpha": alpha_row(),
     "study-time-frequency": time_frequency_row(),
     "study-network-small": network_row(12, 60, None),
     "study-network": network_row(40, 300, 15),
     "study-subjects": subjects_row(10),
+    "study-large-maps": large_maps_row(),
     "study-ten-minutes": memory_row("10 min", 10),
     "study-night": memory_row("8 h", 480),
 }

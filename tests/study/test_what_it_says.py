@@ -318,3 +318,11 @@ def test_a_folder_without_a_result_gets_a_clear_message(tmp_path, capsys):
     io.save({"format": "finn study result", "version": 2}, tmp_path / "result.store")
     with pytest.raises(ValueError, match="needs a later finn"):
         load_result(tmp_path)
+
+
+@pytest.mark.parametrize(("n_a", "has_subsets"), [(6, False), (7, True)])
+def test_subsets_are_claimed_only_where_some_were_taken(lab, n_a, has_subsets):
+    events = lab.trials(6).assign(label=["a"] * n_a + ["b"] * (12 - n_a))
+    table = lab.study(lambda *_: (lab.eeg(), {"events": events}), 3, ())
+    result = run_study(table, event=["a", "b"], epoch=(0, 1), bands="beta", measure="wpli")
+    assert ("random subsets" in result.methods) == has_subsets

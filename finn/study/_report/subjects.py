@@ -41,9 +41,14 @@ def _by_subject(samples: Array, rows: Any, factors: Sequence[str]) -> dict[str, 
     return {levels.categories[code]: means[code] for code in np.unique(levels.codes)}
 
 
+def _modelled_at(cube: Cube, cells: Sequence[Any]) -> Array:
+    """In pieces, as reading a little of each row of a mapped file takes up much of that file."""
+    return np.concatenate([cube.modelled(rows, *cells) for rows in cube.pieces()])
+
+
 def level_curves(cube: Cube, cells: tuple[Any, ...], factors: Sequence[str]) -> dict[str, Array]:
     """For each level, (subjects, ...) at one place."""
-    return _by_subject(cube.modelled(slice(None), *cells), cube.rows, factors)
+    return _by_subject(_modelled_at(cube, cells), cube.rows, factors)
 
 
 def draw_means(ax: "Axes", x: Array, by_level: dict[str, Array]) -> None:
@@ -84,7 +89,7 @@ def draw_subjects(measure: MeasureOutcome, effect: Effect, factors: Sequence[str
     for column, cell in enumerate(cells):
         ax = sheet.plot(0.95 + (width + 0.6) * column, 0.4, width, 2.15)
         if quantity:
-            _draw_scatter(ax, cube.modelled(slice(None), *cell), rows, shown, quantity, subjects)
+            _draw_scatter(ax, _modelled_at(cube, cell), rows, shown, quantity, subjects)
         else:
             _draw_levels(ax, level_curves(cube, cell, shown), subjects)
             labels = [
