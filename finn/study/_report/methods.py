@@ -69,7 +69,9 @@ def _cleaning(outcome: Outcome) -> Iterator[str]:
 def _cutting(outcome: Outcome) -> str:
     settings = outcome.settings
     named = (settings["event"] or {}).items()
-    events = listing((f"“{name}” ({', '.join(labels)})" for name, labels in named), 99)
+    events = listing(
+        (f"“{name}”" + f" ({', '.join(own)})" * (own != [name]) for name, own in named), 99
+    )
     if not events:
         return f"The recordings were cut into segments of {settings['segment']:g} s."
     if not settings["epoch"]:
