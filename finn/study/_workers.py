@@ -134,7 +134,7 @@ def warn_about_files(messages: Mapping[str, Sequence[str]]) -> None:
     files: dict[str, dict[str, None]] = defaultdict(dict)
     for file, own in messages.items():
         for message in own:
-            files[message][file] = None
+            files[message.removeprefix(f"{Path(file).name}: ")][file] = None
     for message, concerned in files.items():
         is_general = len(concerned) == len(messages) > 1
         is_named = len(concerned) == 1 and message.startswith(Path(next(iter(concerned))).name)
