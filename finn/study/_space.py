@@ -39,6 +39,7 @@ class Status(enum.IntEnum):
     MASKED = enum.auto()
     UNDEFINED = enum.auto()
     GAP = enum.auto()
+    REJECTED = enum.auto()
     FEW = enum.auto()
     RESTORED = enum.auto()
     REFERENCE = enum.auto()
