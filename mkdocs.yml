@@ -48,6 +48,8 @@ nav:
       - basic.md
       - artifacts.md
       - spectral.md
+      - events.md
+      - spikes.md
       - cfc.md
       - sfc.md
       - sources.md

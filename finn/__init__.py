@@ -26,6 +26,7 @@ _SUBPACKAGES = (
     "simulate",
     "sources",
     "spectral",
+    "spikes",
     "statistics",
     "study",
     "visualization",

@@ -8,9 +8,9 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from finn import artifacts, basic, cfc, filters, graphs, sfc, sources, spectral, statistics
+from finn import artifacts, basic, cfc, filters, graphs, sfc, sources, spectral, spikes, statistics
 
-PACKAGES = (basic, filters, spectral, cfc, sfc, artifacts, statistics, sources, graphs)
+PACKAGES = (basic, filters, spectral, cfc, sfc, artifacts, statistics, sources, graphs, spikes)
 FS = 200
 NAMES = ["Fz", "C3", "Cz", "C4", "P3", "Pz", "P4", "Oz"]
 TAPS = filters.design_fir(FS, None, 30)
@@ -94,6 +94,11 @@ def stays_in_place(case, data, clean, result):
     assert_close(np.delete(values, GAP, axis=-1), np.delete(before, GAP, axis=-1))
 
 
+def reaches_its_neighbours(case, data, clean, result):
+    assert np.isnan(result).sum() == np.isnan(result[:2, GAP]).sum() == 40
+    assert_close(result[~np.isnan(result)], clean[~np.isnan(result)])
+
+
 def is_cut_like_the_rest(case, data, clean, result):
     assert_close(np.concatenate(result, axis=-1), data, 0)
 
@@ -129,6 +134,12 @@ def is_left_out(case, data, clean, result):
     """The rows are epochs here."""
     assert_same(case, result, case(np.delete(data, 1, axis=0)))
     assert (result.n_epochs, clean.n_epochs) == (7, 8)
+
+
+def loses_its_spikes(case, data, clean, result):
+    assert np.isfinite(result.values).all()
+    assert (result.n_left_out[:, 1] > clean.n_left_out[:, 1]).all()
+    assert_close(np.delete(result.values, 1, axis=1), np.delete(clean.values, 1, axis=1))
 
 
 def is_skipped(count=None):
@@ -233,6 +244,13 @@ def connectivity(function, **options):
     return Case(function, given(FS), drops_its_segment, {"values": 0}, options, None)
 
 
+def of_spikes(function, power, *rest):
+    def arguments(data):
+        return TRAINS, data, FS, *rest
+
+    return Case(function, arguments, loses_its_spikes, {"values": power}, whole_axes=None)
+
+
 def wavelets(function, share, **options):
     options = {"freqs": [50, 40, 45], **options}
     return Case(function, given(FS), fades_beyond_the_cone(share), {"values": 1}, options)
@@ -242,6 +260,7 @@ ANY_SHAPE = "it takes values or chunks of any shape"
 ALL_METRICS = ["msc", "imcoh", "wpli", "psi", "dac", "plv", "ciplv", "ppc", "pli"]
 ALL_METRICS += ["wpli_debiased", "envelope_correlation"]
 MAP = given(FS, [6], [50, 60])
+TRAINS = dict(enumerate(np.random.default_rng(2).uniform(0, 12, (2, 300))))
 RING = [(0, 7), (1, 0), (2, 3), (3, 4), (4, 5), (5, 6), (6, 7), (7, 2)]
 
 CASES = {
@@ -255,6 +274,9 @@ CASES = {
         basic.bipolar, given(NAMES), stays_in_place, {"data": 1}, {"pairs": RING}, whole_axes=2
     ),
     "surface_laplacian": Case(basic.surface_laplacian, given(NAMES), stays_in_place, whole_axes=2),
+    "current_source_density": Case(
+        basic.current_source_density, given(1e-4), reaches_its_neighbours, whole_axes=2
+    ),
     "epochs": Case(
         basic.epochs, given(FS, [1, 5, 9], -1, 3), is_cut_like_the_rest, whole_axes=None
     ),
@@ -353,6 +375,8 @@ CASES = {
         {"first": [0, 1], "second": [2, 3], "metrics": ["cacoh", "mic", "mim"], "band": (5, 7)},
         None,
     ),
+    "spike_triggered_average": of_spikes(spikes.spike_triggered_average, 1, -0.1, 0.1),
+    "spike_field_coherence": of_spikes(spikes.spike_field_coherence, 0),
     "find_bad_channels": Case(
         artifacts.find_bad_channels,
         given(FS),
@@ -381,6 +405,7 @@ CASES = {
 NO_SIGNAL = "it takes no signal"
 NEEDS_BLINKS = "it needs blinks, and more data; see tests/artifacts/test_eyes.py"
 NEEDS_A_HEAD = "it needs a head of 19 channels; see tests/sources"
+GIVES_EVENTS = "it gives a table; see tests/spectral/test_transients.py"
 EXEMPT = {
     "design_fir": NO_SIGNAL,
     "design_notch": NO_SIGNAL,
@@ -399,6 +424,11 @@ EXEMPT = {
     "baseline_windows": NO_SIGNAL,
     "cone_of_influence": NO_SIGNAL,
     "find_bursts": "it gives a table; see tests/spectral/test_bursts.py",
+    "find_ripples": GIVES_EVENTS,
+    "find_spindles": GIVES_EVENTS,
+    "find_slow_oscillations": GIVES_EVENTS,
+    "phase_locking": "it gives a table; see tests/spikes/test_locking.py",
+    "spike_phases": "it gives an array for each unit; see tests/spikes/test_locking.py",
     "formula_columns": NO_SIGNAL,
     "pair_adjacency": NO_SIGNAL,
     "scalp_adjacency": NO_SIGNAL,

@@ -200,6 +200,25 @@ def test_beta_bursts_of_a_real_lead(run, shared_data):
     assert 0.15 < demo.own["duration"].sum() / 19 <= 0.25
 
 
+def test_spikes(run):
+    demo = run("spikes")
+    assert demo.locking["p"][0] < 0.01 < demo.locking["p"][1]
+    assert np.cos(demo.locking["phase"][0]) < -0.95
+    np.save("lfp.npy", demo.field)
+    Path("spikes.csv").write_text("unit,time\n" + "".join(f"4,{t}\n" for t in demo.best[demo.name]))
+    own = run("spikes", "lfp.npy", "--fs", 1000, "--spikes", "spikes.csv")
+    assert own.locking["ppc"][0] == pytest.approx(demo.locking["ppc"][0])
+
+
+def test_events(run):
+    demo = run("events")
+    assert [len(events) for events in demo.found.values()] == [30, 30, 30]
+    assert demo.csd[:, 120].argmin() + 1 == 10
+    np.save("eeg.npy", demo.eeg)
+    own = run("events", "eeg.npy", "--fs", 100, "--unit", "uV")
+    assert [len(events) for events in own.found.values()] == [30, 30]
+
+
 def test_theta_cycles(run):
     demo = run("theta_cycles")
     middles = (demo.cycles.starts + demo.cycles.stops)[demo.whole] // 2

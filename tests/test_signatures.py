@@ -1,6 +1,7 @@
 """Scripts depend on these signatures. More keyword-only options may follow."""
 
 import inspect
+import re
 
 import pytest
 
@@ -15,6 +16,7 @@ epochs(data, fs, onsets, start, stop)
 rereference(data, names, to)
 bipolar(data, names=None, *, pairs=None)
 surface_laplacian(data, names=None, *, positions=None)
+current_source_density(data, spacing)
 analytic_signal(data)
 envelope(data)
 phase(data)
@@ -47,6 +49,12 @@ pad='reflect', out=None)
 synchrosqueeze(data, fs=None, *, freq_range=None, voices=32)
 conceft(data, fs=None, *, freq_range=None, voices=32)
 inverse(scalogram, *, band=None)
+find_ripples(data, fs, *, band=(150, 250))
+find_spindles(data, fs, *, band=(12, 15))
+find_slow_oscillations(data, fs)
+phase_locking(spikes, data, fs, band)
+spike_field_coherence(spikes, data, fs, *, window=1.0)
+spike_triggered_average(spikes, data, fs, start, stop)
 direct_modulation_index(low, high)
 modulation_index(low, high, *, n_bins=18)
 phase_locking_value(low, high)
@@ -88,7 +96,7 @@ def test_promised_names_order_and_defaults(line):
             str(each.replace(annotation=each.empty))
         )
     assert found[True] == positional.split(", ")
-    assert set(filter(None, options.split(", "))) <= set(found[False])
+    assert set(filter(None, re.split(r", (?=\w+=)", options))) <= set(found[False])
 
 
 @pytest.mark.parametrize(("name", "function"), list(public_functions()))

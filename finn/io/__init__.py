@@ -3,6 +3,7 @@
 from finn.io._bids import read_bids
 from finn.io._read import fingerprint, read_recording
 from finn.io._recording import Recording
+from finn.io._spikes import read_spikes
 from finn.io._store.api import load, save
 from finn.io._table import read_table
 from finn.io._write import write_recording
@@ -13,6 +14,7 @@ __all__ = [
     "load",
     "read_bids",
     "read_recording",
+    "read_spikes",
     "read_table",
     "save",
     "write_recording",

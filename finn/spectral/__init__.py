@@ -1,4 +1,4 @@
-"""Spectra, wavelet transforms, event-related power, aperiodic fits and bursts."""
+"""Spectra, wavelet transforms, event-related power, aperiodic fits and brief events."""
 
 from finn.spectral._aperiodic import AperiodicFit, fit_aperiodic
 from finn.spectral._band_power import band_power
@@ -10,6 +10,7 @@ from finn.spectral._spectrogram import Spectrogram, multitaper_spectrogram
 from finn.spectral._spectrum import LineTest, Spectrum, line_test, multitaper_spectrum
 from finn.spectral._synchrosqueeze import conceft, synchrosqueeze
 from finn.spectral._tapers import Tapers, tapers
+from finn.spectral._transients import find_ripples, find_slow_oscillations, find_spindles
 from finn.spectral._wavelets import Bump, Morlet, Morse, cone_of_influence
 from finn.spectral._welch import welch_spectrum
 
@@ -31,6 +32,9 @@ __all__ = [
     "cwt",
     "event_related_power",
     "find_bursts",
+    "find_ripples",
+    "find_slow_oscillations",
+    "find_spindles",
     "fit_aperiodic",
     "inverse",
     "line_test",

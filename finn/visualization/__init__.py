@@ -8,9 +8,12 @@ from finn.visualization._connectivity import (
 )
 from finn.visualization._cortex import plot_cortex, plot_cortex_network
 from finn.visualization._coupling import plot_comodulogram, plot_modulation
+from finn.visualization._events import plot_event_average, plot_events
 from finn.visualization._eye_components import plot_eye_components
+from finn.visualization._laminar import plot_current_source_density
 from finn.visualization._response import plot_frequency_response
 from finn.visualization._spectrum import plot_aperiodic, plot_spectrum
+from finn.visualization._spikes import plot_phase_histogram
 from finn.visualization._time_frequency import (
     plot_event_related_power,
     plot_scalogram,
@@ -28,10 +31,14 @@ __all__ = [
     "plot_connectivity_spectrum",
     "plot_cortex",
     "plot_cortex_network",
+    "plot_current_source_density",
+    "plot_event_average",
     "plot_event_related_power",
+    "plot_events",
     "plot_eye_components",
     "plot_frequency_response",
     "plot_modulation",
+    "plot_phase_histogram",
     "plot_scalogram",
     "plot_spectrogram",
     "plot_spectrum",

@@ -218,6 +218,8 @@ def every_result(tmp_path_factory, simulated_table):
         cfc.coupling_over_time(data[0], *grid, window=4),
         cfc.event_related_coupling(data, *grid),
         cfc.fit_modulation(np.exp(0.1j * np.arange(2000)), data[0]),
+        finn.spikes.spike_field_coherence({3: [1.5, 2.25], 7: [4.5]}, data, 100),
+        finn.spikes.spike_triggered_average({"a": [1.5, 2.25]}, data, 100, -0.1, 0.1),
         finn.artifacts.find_bad_channels(data * np.arange(8)[:, None], 200),
         finn.statistics.glmm(table, "y ~ x + (1 | g)", test="robust"),
         finn.statistics.glmm_map(data[:2, :40].T, table, "y ~ x + (1 | g)", test="robust"),

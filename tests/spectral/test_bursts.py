@@ -132,3 +132,37 @@ def test_a_cut_burst_never_passes_for_whole(band):
     phases = np.linspace(0, np.pi, 12)[:, None]
     data = np.sin(2 * np.pi * 20 * TIMES + phases) * (np.abs(TIMES - 10) > 8)
     assert find_bursts(data, FS, band, threshold=0.7).empty
+
+
+@pytest.mark.parametrize("keep_cut", [False, True])
+@pytest.mark.parametrize("options", [{}, {"percentile": 1}, {"threshold": 0}, {"threshold": 0.4}])
+def test_blocks_give_the_bursts_of_the_whole_row(options, keep_cut, monkeypatch):
+    data = np.random.default_rng(1).standard_normal((2, 2, 60_001))
+    data[0, 0, [5, 9000, 9100, 30_000]] = data[1, 0, 41_000:] = data[0, 1] = np.nan
+    expected = find_bursts(data, FS, BAND, keep_cut=keep_cut, **options)
+    monkeypatch.setattr(_bursts, "_SAMPLES_AT_ONCE", 10_000)
+    monkeypatch.setattr(_bursts, "_HILBERT_MARGIN", 4096)
+    monkeypatch.setattr(_bursts, "_MARGINS_PER_BLOCK", 3)
+    found = find_bursts(data, FS, BAND, keep_cut=keep_cut, **options)
+    assert found.attrs["seconds"] == expected.attrs["seconds"]
+    # What an end's jump adds to the envelope falls as 1 / distance, and stops at the margin.
+    np.testing.assert_allclose(found.attrs["threshold"], expected.attrs["threshold"], atol=1e-4)
+    pairs = pd.merge_asof(
+        *(each.sort_values("onset") for each in (found, expected)),
+        on="onset",
+        by=["channel", "epoch"],
+        direction="nearest",
+        tolerance=0.2 / FS,
+    )
+    same = np.abs(pairs["duration_x"] - pairs["duration_y"]) < 0.2 / FS
+    assert same.sum() >= 0.998 * max(len(found), len(expected))
+    np.testing.assert_allclose(pairs["amplitude_x"][same], pairs["amplitude_y"][same], atol=3e-4)
+
+
+@settings(max_examples=25)
+@given(st.lists(st.floats(0, 1e6) | st.just(np.nan), min_size=1), st.floats(0.01, 99.99))
+def test_the_percentile_of_blocks_is_numpys(values, percentile):
+    values = np.array([*values, 1.0])
+    parts = [(0, 0, each[None]) for each in np.array_split(values, 3)]
+    found = _bursts._percentile(lambda: iter(parts), percentile)
+    assert found == pytest.approx(np.nanpercentile(values, percentile))

@@ -71,6 +71,15 @@ def open_nwb(file: Path, notes: list[str], series: str | None = None) -> FileCon
     return replace(source, counts_pauses=True, start_time=begun)
 
 
+def series_starts(opened: Any) -> dict[str, float]:
+    """The time of each continuous series' first sample, on the clock of the file's spikes."""
+    return {
+        name: float(group["timestamps"][0] if "timestamps" in group else group["starting_time"][()])
+        for name, group in _groups(opened, "", set(), [])
+        if _type(group) == "ElectricalSeries"
+    }
+
+
 def _start_time(opened: Any, origin: float) -> datetime | None:
     try:
         zero = datetime.fromisoformat(_text(opened["timestamps_reference_time"][()]))

@@ -62,10 +62,14 @@ REFERENCES = {
     "1541–1573.",
     "Kaiser 1974": "Kaiser JF (1974). Nonrecursive digital filter design using the I0-sinh window "
     "function. Proceedings of the IEEE International Symposium on Circuits and Systems, 20–23.",
+    "Karlsson and Frank 2009": "Karlsson MP, Frank LM (2009). Awake replay of remote experiences "
+    "in the hippocampus. Nature Neuroscience 12, 913–918.",
     "Konis 2007": "Konis K (2007). Linear programming algorithms for detecting separated data in "
     "binary logistic regression models. DPhil thesis, University of Oxford.",
     "Lachaux et al. 1999": "Lachaux JP, et al. (1999). Measuring phase synchrony in brain signals. "
     "Human Brain Mapping 8, 194–208.",
+    "Lacourse et al. 2019": "Lacourse K, et al. (2019). A sleep spindle detection algorithm that "
+    "emulates human expert spindle scoring. Journal of Neuroscience Methods 316, 3–11.",
     "Lakatos et al. 2005": "Lakatos P, et al. (2005). An oscillatory hierarchy controlling "
     "neuronal excitability and stimulus processing in the auditory cortex. Journal of "
     "Neurophysiology 94, 1904–1911.",
@@ -75,11 +79,16 @@ REFERENCES = {
     "superfamily of analytic wavelets. IEEE Transactions on Signal Processing 60, 6036–6041.",
     "Maris and Oostenveld 2007": "Maris E, Oostenveld R (2007). Nonparametric statistical testing "
     "of EEG- and MEG-data. Journal of Neuroscience Methods 164, 177–190.",
+    "Massimini et al. 2004": "Massimini M, et al. (2004). The sleep slow oscillation as a "
+    "traveling wave. Journal of Neuroscience 24, 6862–6870.",
     "Mormann et al. 2005": "Mormann F, et al. (2005). Phase/amplitude reset and theta–gamma "
     "interaction in the human medial temporal lobe during a continuous word recognition memory "
     "task. Hippocampus 15, 890–900.",
     "Nichols and Holmes 2002": "Nichols TE, Holmes AP (2002). Nonparametric permutation tests for "
     "functional neuroimaging: a primer with examples. Human Brain Mapping 15, 1–25.",
+    "Nicholson and Freeman 1975": "Nicholson C, Freeman JA (1975). Theory of current "
+    "source-density analysis and determination of conductivity tensor for anuran cerebellum. "
+    "Journal of Neurophysiology 38, 356–368.",
     "Nolte et al. 2004": "Nolte G, et al. (2004). Identifying true brain interaction from EEG data "
     "using the imaginary part of coherency. Clinical Neurophysiology 115, 2292–2307.",
     "Nolte et al. 2008": "Nolte G, et al. (2008). Robustly estimating the flow direction of "
@@ -88,6 +97,8 @@ REFERENCES = {
     "Transactions on Signal Processing 50, 2661–2670.",
     "Onnela et al. 2005": "Onnela JP, et al. (2005). Intensity and coherence of motifs in weighted "
     "complex networks. Physical Review E 71, 065103.",
+    "Vinck et al. 2012": "Vinck M, et al. (2012). Improved measures of phase-coupling between "
+    "spikes and the local field potential. Journal of Computational Neuroscience 33, 53–75.",
     "Özkurt 2012": "Özkurt TE (2012). Statistically reliable and fast direct estimation of "
     "phase-amplitude cross-frequency coupling. IEEE Transactions on Biomedical Engineering 59, "
     "1943–1950.",
