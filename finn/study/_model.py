@@ -4,7 +4,7 @@ import math
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -19,6 +19,7 @@ from finn.statistics import MixedModelMap, glmm_map
 from finn.study._cube import VALUES_AT_ONCE, Cube, room
 from finn.study._inputs import FEWEST_SUBJECTS, Study, StudyDesign
 from finn.study._measure import Request
+from finn.study._one_subject import doubt_about, has_one_subject, with_units
 from finn.study._options import STATISTICS, one_of, option, seed_number, text
 from finn.study._space import Status
 
@@ -109,9 +110,9 @@ def check_model(study: Study, requests: Sequence[Request]) -> None:
     for request in {each.has_row_for_each_epoch: each for each in requests}.values():
         events = [request.row_events(own) for own in study.trials]
         files = np.repeat(np.arange(len(events)), list(map(len, events)))
-        rows = design.rows(files, np.concatenate(events))
+        rows = with_units(design.rows(files, np.concatenate(events)), design.factors)
         rows["segment"] = rows.groupby("file", observed=True).cumcount() + 1
-        rows = rows[rows.groupby([files, np.concatenate(events)]).cumcount() < 4]
+        rows = rows[rows.groupby([files, np.concatenate(events), "subject"]).cumcount() < 4]
         formula, _ = design.formula_for(rows, is_robust=options["test"] == "robust")
         noise = np.random.default_rng(0).standard_normal((len(rows), 1))
         found, _ = _map(noise, rows, formula, study, workers=1, progress=False)
@@ -179,6 +180,11 @@ def fit_model(request: Request, cube: Cube, modelled: Array, study: Study) -> tu
     """The Fit, and its rows of the effects table. `modelled` is the Cube's `all_modelled`."""
     import pandas as pd
 
+    if is_alone := has_one_subject(cube.rows):
+        cube = replace(cube, rows=with_units(cube.rows, study.design.factors))
+        study = replace(study, design=replace(study.design, cases=cube.rows))
+        if doubt := doubt_about(cube.rows, study.design.factors):
+            warn(doubt)
     design, rows = study.design, cube.rows
     for why in dict.fromkeys(request.why_unmeasured[~request.computed]):
         warn(f"{why} It was left out of {request.name}.")
@@ -195,6 +201,8 @@ def fit_model(request: Request, cube: Cube, modelled: Array, study: Study) -> tu
     found, centres = _map(testable, rows, formula, study, **more)
     tests = _tests(found, design, centres)
     table = _effect_table(request.name, cube, found, tests, n_values, reasons)
+    if is_alone:
+        table["reason"] = table["reason"].astype("str").str.replace("subject", "run")
     is_tested = table["p"].notna().to_numpy().reshape(*n_values.shape, -1).any(axis=-1)
     if not is_tested.any():
         warn(f"Nothing of {request.name} could be tested. {table['reason'].mode()[0]}")

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from finn.core.arrays import finite_mean
 from finn.core.errors import collect_warnings
 from finn.core.types import Array
 from finn.statistics import glmm_map
@@ -42,6 +43,12 @@ def effects_on(study: Study, values: Sequence[Array]) -> tuple[Array, Array, Arr
     events = np.tile(np.arange(design.n_events), len(files))
     rows = design.rows(np.repeat(files, design.n_events), events)
     factors = [name for name in design.factors if rows[name].nunique() > 1]
+    if rows["subject"].nunique() == 1:
+        # There is no other subject to agree with, so a difference counts by its size alone.
+        cases = rows.groupby(["subject", *factors, *design.covariates], observed=True).indices
+        means = np.array([finite_mean(np.vstack(values)[own], axis=0) for own in cases.values()])
+        size = np.abs(means).max(axis=0) if design.against_zero else np.ptp(means, axis=0)
+        return size[None], np.zeros((1, len(size))), np.zeros((1, len(size)))
     table = {f"factor{n}": rows[name].cat.codes.astype(str) for n, name in enumerate(factors)}
     terms = [" * ".join(table) or "1"]
     for number, column in enumerate(rows[name] for name in design.covariates):

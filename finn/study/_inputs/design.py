@@ -231,7 +231,7 @@ def _nothing_to_test(cases: Any, formula: str | None) -> str:
 
 def _check_conditions(cases: Any, column: str | None) -> None:
     for condition, subjects in cases.groupby("condition", observed=True)["subject"]:
-        if subjects.nunique() < 2:
+        if subjects.nunique() < min(2, cases["subject"].nunique()):
             advice = ""
             if column and _NUMBER_LIKE.fullmatch(condition):
                 advice = f" For a quantity, use --formula 'value ~ {column} + (1 | subject)'."

@@ -223,10 +223,6 @@ def _check_subjects(rows: Any) -> None:
             "would count as two people. If they are one, spell them alike: spreadsheets drop "
             "leading zeros. If they are two, tell them clearly apart."
         )
-    if rows["subject"].nunique() < 2:
-        raise ValueError(
-            f"The table has only one subject, {rows['subject'][0]!r}; a study needs at least two."
-        )
 
 
 def _respelled(rows: Any, names: Sequence[str]) -> Any:

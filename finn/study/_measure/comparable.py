@@ -81,13 +81,13 @@ def place_statuses(request: Request, study: Study, kept: Sequence[Array]) -> tup
     lonely = np.bincount(place, minlength=len(places)) == 0
     statuses[:, lonely] = Status.SEED if places.arrangement == "seed" else Status.ALONE
 
-    # A restored channel is its neighbours' mean. In one subject that cannot make an effect.
+    # A restored channel is its neighbours' mean. In one subject of several, that makes no effect.
     restored = statuses == Status.RESTORED
     is_plain = places.arrangement == "single" and places.space.noun == "channel"
     if is_plain and study.options["restored"] == "balanced":
         subjects = study.design.subjects([signal.index for signal in study.signals])
         n_subjects = sum(restored[subjects == each].any(axis=0) for each in set(subjects))
-        statuses[restored & (n_subjects == 1)] = Status.USED
+        statuses[restored & (n_subjects == 1) & (len(set(subjects)) > 2)] = Status.USED
     return statuses, restored
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from finn.core.errors import listing
 from finn.study._model import ALPHA, CORRECTIONS
+from finn.study._one_subject import doubt_about, has_one_subject, units_in_words
 from finn.study._report import wording
 from finn.study._report.outcome import Effect, MeasureOutcome, Outcome
 from finn.study._result import StudyResult
@@ -42,8 +43,10 @@ def _recordings(outcome: Outcome) -> Iterator[str]:
     result, settings, cases = outcome.result, outcome.settings, outcome.cases
     rates = listing(f"{fs:g}" for fs in settings["sampling_rates"])
     yield (
-        f"{counted(len(outcome.used), 'recording')} of {cases['subject'].nunique()} subjects, "
-        f"sampled at {rates} Hz, were analysed with finn {settings['finn_version']}."
+        f"{counted(len(outcome.used), 'recording')} of "
+        f"{counted(cases['subject'].nunique(), 'subject')}, sampled at {rates} Hz, "
+        f"{'was' if len(outcome.used) == 1 else 'were'} analysed "
+        f"with finn {settings['finn_version']}."
     )
     for why, count in Counter(result.left_out.values()).items():
         which = "recording was left out, because" if count == 1 else "were left out, each because"
@@ -117,6 +120,9 @@ def _modelling(outcome: Outcome) -> Iterator[str]:
     settings, design, measures = outcome.settings, outcome.design, outcome.measures
     effects = [effect for measure in measures for effect in measure.effects]
     is_usual = len({measure.fit.formula for measure in measures}) == 1
+    for measure in measures if has_one_subject(outcome.cases) else ():
+        yield units_in_words(measure.cube.rows, outcome.epoch_noun)
+        yield doubt_about(measure.cube.rows, design.factors)
     for measure in measures:
         fit, which = measure.fit, "Each cell" if is_usual else f"Each cell of {measure.title}"
         how = "REML" if "|" in fit.formula else "least squares"
@@ -161,7 +167,7 @@ def _modelling(outcome: Outcome) -> Iterator[str]:
         for effect in (each for each in measure.effects if each.rearranged):
             which = "Then" if len(ways) == 1 else f"For “{effect.title}”{of(measure)},"
             how = _REARRANGED[str(effect.rearranged)]
-            yield f"{which} {how}, {_how_often(outcome, effect)}."
+            yield f"{which} {how}, {_how_often(outcome, measure, effect)}."
     if settings["correction"] == "cluster":
         yield f"Neighbouring cells with p < {ALPHA:g} formed clusters, scored by the sum of t."
         if any(len(set(measure.cube.bands)) > 1 for measure in measures):
@@ -174,9 +180,9 @@ def _modelling(outcome: Outcome) -> Iterator[str]:
     yield wording.measures_tried(outcome)
 
 
-def _how_often(outcome: Outcome, effect: Effect) -> str:
+def _how_often(outcome: Outcome, measure: MeasureOutcome, effect: Effect) -> str:
     """A two-sided test needs only half of all sign flips, as each stands for its mirror image."""
-    count, n_subjects = effect.n_permutations or 0, outcome.cases["subject"].nunique()
+    count, n_subjects = effect.n_permutations or 0, measure.cube.rows["subject"].nunique()
     is_every = count < outcome.settings["n_permutations"] or count == 2 ** (n_subjects - 1)
     if effect.rearranged == "flipped" and is_every:
         return f"in all {2 * count:,} possible ways"

@@ -17,6 +17,7 @@ from finn.study._inputs import StudyDesign
 from finn.study._measure import NamedBand
 from finn.study._measure.measure import band_words
 from finn.study._model import ALPHA, NUMBERS, Fit
+from finn.study._one_subject import with_units
 from finn.study._result import StudyResult
 from finn.study._space import Places, Space, Status
 
@@ -127,7 +128,7 @@ class Outcome:
             values=arrays["values"],
             status=arrays["excluded"],
             masked=arrays["masked"],
-            rows=arrays["rows"],
+            rows=with_units(arrays["rows"], self.design.factors),
             places=Places(**places | {"space": Space(**places["space"])}),
             units=np.array(arrays["unit"], object),
             bands=arrays["band"],

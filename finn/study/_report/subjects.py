@@ -69,6 +69,7 @@ def draw_subjects(measure: MeasureOutcome, effect: Effect, factors: Sequence[str
     columns = [name for name in _columns_of(effect, rows) if name in rows]
     quantity = next((name for name in columns if rows[name].dtype.kind in "fiu"), None)
     shown = [name for name in columns if name in factors]
+    unit = "subject" if measure.epochs["subject"].nunique() > 1 else "run"
     # With the groups first, a subject's own values stand side by side.
     shown.sort(key=lambda name: rows.groupby("subject", observed=True)[name].nunique().max() > 1)
     levels = list(level_names(rows, shown).remove_unused_categories().categories)
@@ -82,8 +83,8 @@ def draw_subjects(measure: MeasureOutcome, effect: Effect, factors: Sequence[str
     sheet = Sheet(
         total,
         2.55 + below,
-        "Each subject's own mean where the evidence is strongest, which overstates the effect. "
-        "Look for one that drives it: the subject furthest from the others is ringed.",
+        f"Each {unit}'s own mean where the evidence is strongest, which overstates the effect. "
+        f"Look for one that drives it: the {unit} furthest from the others is ringed.",
     )
     subjects = [shortened(name, 14) for name in rows["subject"].cat.categories]
     for column, cell in enumerate(cells):
