@@ -96,6 +96,6 @@ def test_one_file_for_each_condition_compares_those_recordings_and_says_so(lab, 
     with pytest.warns(FinnWarning, match="compares those recordings"):
         result = run_study(table, out=tmp_path / "out", **ALPHA)
     assert result.effects.query("p_corrected < 0.05")["channel"].tolist() == ["C3"]
-    assert result.effects["reason"].dropna().tolist() == ["Fewer than 3 runs have values in task."]
+    assert set(result.effects["reason"]) == {"", "Fewer than 3 runs have values in task."}
     assert "8 runs of neighbouring segments" in result.methods
     assert "compares those recordings" in result.methods
