@@ -1,6 +1,6 @@
-"""The independent components of a recording: fitting them, and telling the eyes' apart."""
+"""The independent components of a recording: fitting them, and telling the artifacts apart."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,6 +13,7 @@ from finn.artifacts._blinks import (
     live_copy,
     vertical_signal,
 )
+from finn.artifacts._heart_and_muscle import LEAST_RATE, of_muscles, of_the_heart
 from finn.core.arrays import finite_mean, float_copy, real_array_like
 from finn.core.containers import is_mne_epochs, names_for
 from finn.core.errors import listing
@@ -22,12 +23,14 @@ from finn.core.threads import one_blas_thread, spans
 from finn.core.types import Array, ArrayLike
 from finn.filters import butterworth
 
+ORIGINS = ("eyes", "heart", "muscle")
 _FEWEST_CHANNELS, _LEAST_RANK, _FEWEST_SECONDS = 8, 5, 20
 
 # The sample: pieces spread over the recording, thinned to a bounded number of time points.
 _MOST_SECONDS, _MOST_POINTS = 600, 30_000
 _PIECE_SECONDS, _VALUES_FILTERED_AT_ONCE = 20, 2**20
 _MOST_MISSING = 0.2
+_WHOLE_PIECES = 12  # that are read again at the full rate, for the heart and muscles
 # A moment in which the median channel is this many times its usual size is a movement.
 _MOVEMENT = 10
 # So is a second in which one channel is several times the peak of nine in ten of its seconds, and
@@ -53,12 +56,12 @@ _FRONT_TO_LEVEL, _CLEAR_SCORE = 0.75, 0.75
 
 @dataclass(frozen=True, eq=False)
 class EyeComponents(Labelled):
-    """The independent components of a recording, and which of them come from the eyes.
+    """The independent components of a recording, and which of them are artifacts.
 
     Attributes
     ----------
     removed : ndarray of int
-        The indices of the eye components. It is empty for data without eye artifacts.
+        The indices of the artifacts' components. It is empty for data without such artifacts.
     patterns : ndarray, shape (components, channels)
         What one standard deviation of each component adds to each channel, in the data's unit.
         The strongest component is first. Channels that are not cleaned have 0.
@@ -76,6 +79,8 @@ class EyeComponents(Labelled):
         Of the high-passed sample, in the square of the data's unit.
     seconds
         The length of that sample.
+    origins
+        For each of the `removed`: ``"eyes"``, ``"heart"`` or ``"muscle"``.
     """
 
     removed: Array
@@ -87,6 +92,7 @@ class EyeComponents(Labelled):
     filters: Array = field(repr=False)
     covariance: Array = field(repr=False)
     seconds: float
+    origins: tuple[str, ...] = field(default=(), kw_only=True)
 
     def _axes(self) -> Axes:
         components = np.arange(len(self.scores))
@@ -167,12 +173,16 @@ class _EyeSample:
     offsets: Array
 
 
+def _pieces(n_samples: int, length: int, most: int) -> list[slice]:
+    if n_samples <= most * length:
+        return list(spans(n_samples, length))
+    starts = np.linspace(0, n_samples - length, most).astype(int).tolist()
+    return [slice(start, start + length) for start in starts]
+
+
 def _read_sample(source: Signal, fs: float) -> _EyeSample:
-    length, n = round(_PIECE_SECONDS * fs), source.n_samples
-    pieces = spans(n, length)
-    if n > _MOST_SECONDS * fs:
-        starts = np.linspace(0, n - length, _MOST_SECONDS // _PIECE_SECONDS).astype(int).tolist()
-        pieces = [slice(start, start + length) for start in starts]
+    length = round(_PIECE_SECONDS * fs)
+    pieces = _pieces(source.n_samples, length, _MOST_SECONDS // _PIECE_SECONDS)
     # ICA ignores the order of samples, so they are thinned without a low-pass.
     stride = -(-sum(piece.stop - piece.start for piece in pieces) // _MOST_POINTS)
     kept, means = [], []
@@ -200,15 +210,18 @@ def fit_components(
     derive: bool,
     threshold: float,
     generator: np.random.Generator,
+    remove: Collection[str],
 ) -> tuple[EyeComponents, Array]:
     """The components, and each channel's offset. `derive` adds the frontal eye signals."""
     _require_channels(sensors.scalp, "")
+    if fs < LEAST_RATE and set(remove) != {"eyes"}:
+        raise ValueError(f"Finding the heart or muscles takes {LEAST_RATE} Hz, not {fs:g} Hz.")
     sample = _read_sample(source, fs)
     fitted, points = _usable(sample, sensors)
     broad, slow = sample.broad[:, points], sample.slow[:, points]
     broad -= finite_mean(broad, axis=1)[:, None]
     seconds = len(points) / sample.rate
-    eog, frontal = _eye_signals(slow, fitted, sensors, derive)
+    eog, frontal = _eye_signals(slow, fitted, sensors, derive) if "eyes" in remove else ([], [])
 
     unmixing = _unmix(broad[fitted], sensors.types[fitted], seconds, generator)
     sources = unmixing @ broad[fitted]
@@ -227,10 +240,18 @@ def fit_components(
     is_eye &= _lies_at_the_eyes(patterns, scores, fitted, sensors)
 
     relative = patterns[:, fitted] / _unit_sizes(broad[fitted], sensors.types[fitted])
+    origins = np.full(len(sources), "", object)
+    if set(remove) != {"eyes"}:
+        whole, ecg = _whole_courses(source, fs, unmixing, fitted, sensors)
+        if "muscle" in remove:
+            origins[of_muscles(whole, relative, sensors.points[fitted], fs)] = "muscle"
+        if "heart" in remove:
+            origins[of_the_heart(whole, ecg, fs)] = "heart"
+    origins[is_eye & ("eyes" in remove)] = "eyes"
     order = np.argsort(-np.sum(relative**2, axis=1), kind="stable")
     signs = np.sign(relative[np.arange(len(relative)), np.abs(relative).argmax(axis=1)])
     components = EyeComponents(
-        removed=np.flatnonzero(is_eye[order]),
+        removed=np.flatnonzero(origins[order] != ""),
         patterns=(patterns * signs[:, None])[order],
         scores=scores[order],
         names=sensors.names,
@@ -239,14 +260,30 @@ def fit_components(
         filters=(unmixing * signs[:, None])[order],
         covariance=broad[fitted] @ broad[fitted].T / len(points),
         seconds=seconds,
+        origins=tuple(filter(None, origins[order])),
     )
     return components, sample.offsets
+
+
+def _whole_courses(
+    source: Signal, fs: float, unmixing: Array, fitted: Array, sensors: EyeSensors
+) -> tuple[list[Array], list[Array]]:
+    """Pieces of the components and of the ECG channels at the full rate, with 0 in gaps."""
+    rows, courses, ecg = next(source.row_groups(source.n_rows)), [], []
+    for piece in _pieces(source.n_samples, round(_PIECE_SECONDS * fs), _WHOLE_PIECES):
+        live = live_copy(source.read(rows, piece.start, piece.stop), fs)
+        own = _above(
+            EYE_BAND[0], np.vstack([unmixing @ live[fitted], live[sensors.types == "ecg"]]), fs
+        )
+        courses.append(np.nan_to_num(own[: len(unmixing)]))
+        ecg.append(np.nan_to_num(own[len(unmixing) :]))
+    return courses, ecg
 
 
 def _require_channels(channels: Array, which: str) -> None:
     if len(channels) < _FEWEST_CHANNELS:
         raise ValueError(
-            f"Removing eye artifacts takes {_FEWEST_CHANNELS} good EEG or MEG channels{which}, but "
+            f"ICA takes {_FEWEST_CHANNELS} good EEG or MEG channels{which}, but "
             f"there are {len(channels)}. Leave out the stretches that find_blinks lists instead."
         )
 
@@ -260,7 +297,7 @@ def _usable(sample: _EyeSample, sensors: EyeSensors) -> tuple[Array, Array]:
     points = np.flatnonzero(np.isfinite(sample.broad[fitted]).all(axis=0))
     if (seconds := len(points) / sample.rate) < _FEWEST_SECONDS:
         raise ValueError(
-            f"Removing eye artifacts takes {_FEWEST_SECONDS} s in which no channel has a gap, but "
+            f"ICA takes {_FEWEST_SECONDS} s in which no channel has a gap, but "
             f"there are {seconds:.3g} s. Give a longer recording, or exclude= channels with gaps."
         )
     sizes = np.abs(sample.broad[np.ix_(fitted, points)])
@@ -317,7 +354,7 @@ def _unmix(signals: Array, types: Array, seconds: float, generator: np.random.Ge
     rank = int((variances > _RANK_TOLERANCE * variances[-1]).sum())
     if rank < _LEAST_RANK:
         raise ValueError(
-            f"Removing eye artifacts takes {_LEAST_RANK} independent signals, but the "
+            f"ICA takes {_LEAST_RANK} independent signals, but the "
             f"{len(signals)} channels hold {rank}. Exclude any that is far larger than the rest."
         )
     count = min(rank, _MOST_COMPONENTS, round(np.sqrt(seconds / _SECONDS_PER_WEIGHT)))

@@ -10,7 +10,12 @@ from finn.artifacts._blinks import (
     EyeSensors,
     checked_recording,
 )
-from finn.artifacts._eye_components import EyeComponents, fit_components, subtract_components
+from finn.artifacts._eye_components import (
+    ORIGINS,
+    EyeComponents,
+    fit_components,
+    subtract_components,
+)
 from finn.core import checks
 from finn.core.arrays import compute_dtype
 from finn.core.containers import names_for
@@ -48,6 +53,7 @@ def remove_eye_artifacts(
     exclude: Collection[str | int] = (),
     positions: Positions = None,
     threshold: float = 0.4,
+    remove: str | Collection[str] = "eyes",
     rng: Any = None,
     out: Any = None,
     max_memory: float | None = None,
@@ -80,6 +86,9 @@ def remove_eye_artifacts(
         For other caps than the 10-05 system, as in `finn.visualization.topoplot`.
     threshold
         The least correlation with the eye signals for which a component is removed.
+    remove
+        Any of ``"eyes"``, ``"heart"`` and ``"muscle"``, all from one decomposition. The last two
+        take a rate of 100 Hz. A channel of type ECG tells the beats, but none is needed.
     rng
         A seed or a generator, for the order in which ICA visits the samples. By default it is the
         seed 0, so that a call can be repeated.
@@ -109,11 +118,14 @@ def remove_eye_artifacts(
         names_for(data, names), source.n_rows, eog, types, exclude, positions
     )
     threshold, generator = checks.fraction("threshold", threshold), _generator(rng)
+    origins = _origins(remove)
     dtype = compute_dtype(source.array.dtype, precision)
     blocks = spans(source.n_samples, budget(max_memory) // (_BYTES_PER_SAMPLE * source.n_rows))
     rows = next(source.row_groups(source.n_rows))
     with open_output(out, tuple(source.array.shape), dtype, source) as target:
-        components, offsets = fit_components(source, fs, sensors, eog is None, threshold, generator)
+        components, offsets = fit_components(
+            source, fs, sensors, eog is None, threshold, generator, origins
+        )
         with Progress(len(blocks), "Eyes", progress, "block") as bar:
             for span in blocks:
                 block = source.read(rows, span.start, span.stop).astype(dtype)
@@ -133,6 +145,7 @@ def fit_eye_artifacts(
     exclude: Collection[str | int] = (),
     positions: Positions = None,
     threshold: float = 0.4,
+    remove: str | Collection[str] = "eyes",
     rng: Any = None,
 ) -> EyeComponents:
     """Find the eye components as `remove_eye_artifacts` does, to remove them later.
@@ -141,7 +154,7 @@ def fit_eye_artifacts(
     ----------
     data : array-like, shape (channels, samples)
         In memory or on disk. At most ten minutes of it are read.
-    fs, names, eog, types, exclude, positions, threshold, rng
+    fs, names, eog, types, exclude, positions, threshold, remove, rng
         As in `remove_eye_artifacts`.
 
     Returns
@@ -166,7 +179,13 @@ def fit_eye_artifacts(
         names_for(data, names), source.n_rows, eog, types, exclude, positions
     )
     threshold = checks.fraction("threshold", threshold)
-    return fit_components(source, fs, sensors, eog is None, threshold, _generator(rng))[0]
+    generator, origins = _generator(rng), _origins(remove)
+    return fit_components(source, fs, sensors, eog is None, threshold, generator, origins)[0]
+
+
+def _origins(remove: Any) -> list[str]:
+    listed = [remove] if isinstance(remove, str) or not np.iterable(remove) else list(remove)
+    return [checks.choice("remove", each, ORIGINS) for each in listed or [remove]]
 
 
 def _generator(rng: Any) -> np.random.Generator:

@@ -49,6 +49,10 @@ class Cube:
     """For each row of the epoch table, the row that its data went into, or -1."""
     methods: tuple[str, ...] = ()
     """How its values came about, in sentences."""
+    windows: list[str] | None = None
+    """The names of the time windows, if those make up the last axis. It has no `times` then."""
+    why_lost: Array = _LATER
+    """For each row of the epoch table, its `Status` if its data went into no row."""
 
     def labels(self) -> dict[str, Array]:
         """What names each cell, as arrays that broadcast to the cells."""
@@ -58,6 +62,7 @@ class Cube:
             "partner": self.places.partner_labels[:, None, None],
             "freq": np.full(1, np.nan) if self.freqs is None else self.freqs[:, None],
             "time": np.full(1, np.nan) if self.times is None else self.times,
+            "time_window": np.array(self.windows, dtype=object).reshape(-1),
             "unit": self.units.astype(object)[:, None, None],
         }
 

@@ -32,6 +32,8 @@ option(
 def for_one_recording(request: Request, terms: Array) -> list[Callable[[Cube], Cube]]:
     """What a worker does to a recording's Cube, so that only the places' values travel back."""
     derivations = [partial(average_places, terms=terms, n_places=len(request.places))]
+    if request.windows is not None:
+        derivations.insert(0, partial(average_windows, windows=request.windows))
     if request.quiet is not None:
         derivations.insert(0, partial(subtract_baseline, shown=request.shown, quiet=request.quiet))
     return list(derivations)
@@ -44,6 +46,18 @@ def subtract_baseline(cube: Cube, shown: Array, quiet: Array) -> Cube:
         own = cube.values[rows]
         values[rows] = own[..., shown] - own.mean(axis=-1, where=quiet, keepdims=True)
     masked = None if cube.masked is None else cube.masked[..., shown]
+    return replace(cube, values=values, masked=masked)
+
+
+def average_windows(cube: Cube, windows: Array) -> Cube:
+    """The mean over each of the `windows`, a mask of (windows, times), in place of the times."""
+    values = room((*cube.values.shape[:-1], len(windows)))
+    masked = None if cube.masked is None else room(values.shape, bool)
+    for rows in cube.pieces(values):
+        for index, inside in enumerate(windows):
+            values[rows, ..., index] = cube.values[rows][..., inside].mean(axis=-1)
+            if masked is not None and cube.masked is not None:
+                masked[rows, ..., index] = cube.masked[rows][..., inside].all(axis=-1)
     return replace(cube, values=values, masked=masked)
 
 

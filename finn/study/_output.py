@@ -10,9 +10,16 @@ from finn.core.files import held_folder, staged, writable_folder
 from finn.core.text import write_table
 from finn.core.types import PathLike
 from finn.study._report import FIGURES, PAGE, PICTURE, write_report
-from finn.study._result import RESULT_STORE, VALUE_STORE, StudyResult, load_result, save_result
+from finn.study._result import (
+    RESULT_STORE,
+    VALUE_STORE,
+    StudyResult,
+    load_result,
+    save_result,
+    subject_table,
+)
 
-_FILES = ("effects.csv", "values.csv", "epochs.csv", "settings.json", PICTURE, PAGE)
+_FILES = ("effects.csv", "values.csv", "epochs.csv", "subjects.csv", "settings.json", PICTURE, PAGE)
 _FOLDERS = (RESULT_STORE, VALUE_STORE, FIGURES)
 
 
@@ -40,6 +47,8 @@ def write_results(folder: Path, result: StudyResult, *, report: bool) -> None:
         write_table(result.effects, scratch / "effects.csv")
         write_table(result.values, scratch / "values.csv")
         write_table(result.epoch_table, scratch / "epochs.csv")
+        if (subjects := subject_table(result)) is not None:
+            write_table(subjects, scratch / "subjects.csv")
         text = json.dumps(result.settings, indent=2, ensure_ascii=False) + "\n"
         (scratch / "settings.json").write_bytes(text.encode())
         save_result(result, scratch)

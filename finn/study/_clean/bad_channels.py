@@ -20,16 +20,33 @@ from finn.electrodes.positions import standard_keys
 from finn.study._clean.reference import stated_references
 from finn.study._clean.step import Step
 from finn.study._inputs import Study
-from finn.study._options import CLEANING, NUMBER, REPEATED, TWO_NUMBERS, band_list, option
+from finn.study._options import (
+    AUTO,
+    CLEANING,
+    NUMBER,
+    REPEATED,
+    TWO_NUMBERS,
+    band_list,
+    one_of,
+    option,
+)
 from finn.study._signal import Stream, StudySignal, Unusable
 from finn.study._space import Status
 from finn.study._words import counted
 
 # Epochs with a gap are skipped one by one, so a few gaps do not cost the whole channel.
 _MAX_MISSING = 0.2
+_PIECES_SEEN_FLAT = 16
 _USUAL_REFERENCE = re.compile(r"[a-z]*z|[am][12]|tp(9|10)")  # the midline, the ears and mastoids
 
 _option = partial(option, CLEANING)
+_option(
+    "bad_channels",
+    None,
+    one_of(AUTO, "marked"),
+    "search for them, or take only those that are marked or flat (default: auto)",
+    metavar="auto|marked",
+)
 _option(
     "bad_bands",
     None,
@@ -65,6 +82,10 @@ def _search(study: Study) -> Study:
 
     The bands are the same for all files, so that no rate or filter decides what is bad.
     """
+    study = study.choosing(bad_channels=study.options["bad_channels"] or AUTO)
+    if study.options["bad_channels"] == "marked" and not study.options["review"]:
+        found = study.survey("Flat channels", _marked_or_flat)
+        return study.with_signals(map(StudySignal.noting, study.signals, found))
     stops = [each for signal in study.signals for each in signal.found(Unusable)]
     top = min([0.45 * study.slowest.fs, *(s.low for s in stops if s.high == np.inf and s.in_file)])
     analysed = [band for band in study.ranges if band[1] < np.inf]
@@ -82,6 +103,13 @@ def _search(study: Study) -> Study:
     found = study.survey(
         "Bad channels", _survey, lowpass=top, threshold=study.options["bad_threshold"], **choice
     )
+    if study.options["bad_channels"] == "marked":  # the dialog shows what the search measured
+        found = [
+            replace(own, reasons=given.reasons).with_bad(given.bad)
+            for own, given in zip(
+                found, study.survey("Flat channels", _marked_or_flat), strict=True
+            )
+        ]
     seed = str(study.options["seed_channel"])
     return study.choosing(bad_bands=found[0].bands).with_signals(
         signal.noting(_sparing_the_seed(own, seed))
@@ -104,6 +132,29 @@ def _survey(signal: StudySignal, **criteria: Any) -> BadChannels:
     )
 
 
+def _marked_or_flat(signal: StudySignal) -> BadChannels:
+    """A flat channel can give no value, and may be the reference."""
+    present, stream = signal.rows >= 0, present_channels(signal)
+    length, count = min(len(signal.live), fewest_held(signal.fs)), len(stream)
+    starts = np.linspace(signal.live.start, signal.live.stop - length, _PIECES_SEEN_FLAT)
+    pieces = np.array(list(stream.pieces(starts.astype(int), length)))
+    is_flat = np.fmax.reduce(np.ptp(pieces, axis=-1), axis=0) == 0
+    reasons = dict.fromkeys(np.flatnonzero(is_flat).tolist(), ("flat",))
+    marked = np.flatnonzero(signal.having(Status.BAD)[present]).tolist()
+    return BadChannels(
+        good=np.arange(count),
+        bad=np.empty(0, int),
+        scores=np.full(count, np.nan),
+        reasons={**reasons, **dict.fromkeys(marked, ("marked in the file",))},
+        bands=(),
+        bridges=np.empty((0, 2), int),
+        power=np.empty((count, 0)),
+        limits=np.empty((count, 0, 2)),
+        names=tuple(signal.space.names_of(present)),
+        types=tuple(signal.space.kinds[present].tolist()),
+    ).with_bad({*reasons, *marked})
+
+
 def _sparing_the_seed(found: BadChannels, name: str) -> BadChannels:
     """Of a bridge, keep the seed. The search is cached for any seed, so it cannot choose."""
     keys = [electrode_key(each) for each in found.names]
@@ -119,6 +170,9 @@ def _sparing_the_seed(found: BadChannels, name: str) -> BadChannels:
 
 
 def _describe_search(study: Study) -> str:
+    if study.options["bad_channels"] == "marked":
+        marked = "its file marked it so, or if " * (not study.options["ignore_marks"])
+        return f"There was no search for bad channels: one was bad only if {marked}it was flat."
     bands = " or ".join(f"{low:g}–{high:g} Hz" for low, high in study.options["bad_bands"])
     return (
         "Channels were judged before filtering (Scherer et al. 2022). A channel was bad if "

@@ -1,4 +1,7 @@
-"""Blinks and eye movements are removed by ICA: where they would make an effect, or on request."""
+"""ICA: of the eyes where they would make an effect, and of eyes, heart and muscles on request."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -21,12 +24,30 @@ option(
     "ica removes blinks and eye movements; auto does so if they would make an effect",
     metavar="auto|keep|ica",
 )
+_OTHERS = {"heart": "the heartbeat", "muscle": "muscle activity"}
+_LEAST_RATE = 100  # Hz, for those
+for _name, _what in _OTHERS.items():
+    option(
+        CLEANING, _name, "keep", one_of("keep", "ica"), f"ica removes {_what}", metavar="keep|ica"
+    )
+
+
+@dataclass(frozen=True)
+class _OtherComponents:
+    """Those of the heart and the muscles in a recording's own decomposition."""
+
+    model: EyeComponents
 
 
 def _check(study: Study) -> Study:
     has_scalp = np.isin(study.recorded.kinds, ("eeg", "mag", "grad")).any()
-    if study.options["eyes"] == "ica" and not has_scalp:
-        raise ValueError("--eyes ica needs EEG or MEG channels, and the study has none.")
+    for name in (each for each in ("eyes", *_OTHERS) if study.options[each] == "ica"):
+        if not has_scalp:
+            raise ValueError(f"--{name} ica needs EEG or MEG channels, and the study has none.")
+        if name in _OTHERS and (slowest := study.slowest).fs < _LEAST_RATE:
+            raise ValueError(
+                f"--{name} ica needs {_LEAST_RATE} Hz, and {slowest.file} has {slowest.fs:g} Hz."
+            )
     return study
 
 
@@ -38,17 +59,52 @@ def _changed_by_blinks(study: Study) -> Array:
     return changed_cells(study, blinks, STRICT)
 
 
-def _remove_eyes(study: Study) -> Study:
+def _remove_components(study: Study) -> Study:
     asked = study.options["eyes"]
     if asked != "ica" and not _changed_by_blinks(study).any():
-        return study.choosing(eyes="keep")
-    if asked == "keep":
+        study = study.choosing(eyes="keep")
+    elif asked == "keep":
         warn(
             "Blinks differ between what is compared, and --eyes keep kept them in. They can give "
             "effects, mostly frontal and under 13 Hz."
         )
+    eyes = ["eyes"] * (study.options["eyes"] != "keep")
+    others = [name for name in _OTHERS if study.options[name] == "ica"]
+    if not eyes + others:
         return study
-    fitted = study.survey("Eye components", _survey)
+    found = study.survey("Components", _survey, remove=eyes + others)
+    fitted = {signal.index: own for signal, own in zip(study.signals, found, strict=True)}
+    if eyes:
+        study = _remove_eyes(study, [_only(own, eyes) for own in found])
+    if others:
+        study = _remove_others(study, [_only(fitted[s.index], others) for s in study.signals])
+    return study
+
+
+def _only(model: EyeComponents | str, origins: Sequence[str]) -> EyeComponents | str:
+    if isinstance(model, str):
+        return model
+    own = tuple(each for each in model.origins if each in origins)
+    return replace(model, removed=model.removed[np.isin(model.origins, origins)], origins=own)
+
+
+def _remove_others(study: Study, fitted: list[EyeComponents | str]) -> Study:
+    """Each file loses the components of all of its subject's files, and so as much of the brain."""
+    subjects, signals = study.design.subjects([signal.index for signal in study.signals]), []
+    for signal, own, subject in zip(study.signals, fitted, subjects, strict=True):
+        if isinstance(own, str):
+            signals.append(signal.leaving_out(f"its components cannot be found ({own})"))
+            continue
+        rest = [m for m, s in zip(fitted, subjects, strict=True) if s == subject and m is not own]
+        for model in (own, *rest):
+            if not isinstance(model, str) and len(model.removed):
+                signal = signal.then(_subtract, mixes=True, model=model)
+        signals.append(signal.noting(_OtherComponents(own)))
+    return study.with_signals(signals)
+
+
+def _remove_eyes(study: Study, fitted: list[EyeComponents | str]) -> Study:
+    asked = study.options["eyes"]
     subjects = study.design.subjects([signal.index for signal in study.signals])
     signals = []
     for signal, own, subject in zip(study.signals, fitted, subjects, strict=True):
@@ -67,7 +123,7 @@ def _remove_eyes(study: Study) -> Study:
     return study.choosing(eyes="ica" if has_any else asked).with_signals(signals)
 
 
-def _survey(signal: StudySignal) -> EyeComponents | str:
+def _survey(signal: StudySignal, remove: Sequence[str]) -> EyeComponents | str:
     """The components, or why this recording gives none."""
     try:
         return fit_eye_artifacts(
@@ -77,6 +133,7 @@ def _survey(signal: StudySignal) -> EyeComponents | str:
             types=signal.space.kinds.tolist(),
             exclude=np.flatnonzero(~signal.having(Status.USED)).tolist(),
             positions=signal.space.positions,
+            remove=remove,
         )
     except ValueError as refusal:
         return str(refusal)
@@ -118,6 +175,33 @@ def _describe(study: Study) -> str:
     return " ".join(sentences)
 
 
+def _describe_others(study: Study) -> str:
+    models = [own.model for signal in study.signals for own in signal.found(_OtherComponents)]
+    if not models:
+        return ""
+    source = "the same decomposition"
+    if not any(signal.found(EyeComponents) for signal in study.signals):
+        source = (
+            "independent component analysis (extended infomax, "
+            f"{_span(np.array([len(each.scores) for each in models]))} components) of a sample of "
+            "each recording, high-passed at 1 Hz"
+        )
+    rules = {
+        "heart": "Heart components were those that followed the beats of the ECG or, without one, "
+        "had sharp and regular beats of their own",
+        "muscle": "Muscle components were those with a spectrum that hardly fell above 7 Hz, and a "
+        "pattern on few channels",
+    }
+    sentences = [f"Further artifacts were sought by {source}."]
+    for name in (each for each in _OTHERS if study.options[each] == "ica"):
+        counts = np.array([each.origins.count(name) for each in models])
+        found = f"{_span(counts)} in a recording, {counts.mean():.1f} on average"
+        sentences.append(f"{rules[name]}: {found if counts.any() else 'there were none'}.")
+    if any(each.origins for each in models):
+        sentences.append("Those of each recording were removed from all recordings of its subject.")
+    return " ".join(sentences)
+
+
 def _span(counts: Array) -> str:
     return " to ".join(map(str, sorted({counts.min(), counts.max()})))
 
@@ -136,5 +220,6 @@ def _find_what_is_left(study: Study) -> Study:
     return study.with_signals(signal.noting(*spoilt) for signal in study.signals)
 
 
-EYES = Step(order=50, check=_check, apply=_remove_eyes, describe=_describe)
+EYES = Step(order=50, check=_check, apply=_remove_components, describe=_describe)
+HEART_AND_MUSCLE = Step(order=51, describe=_describe_others)
 BLINKS_LEFT = Step(order=100, apply=_find_what_is_left)

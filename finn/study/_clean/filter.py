@@ -11,6 +11,7 @@ from finn.core.arrays import finite_mean, true_runs
 from finn.core.errors import warn
 from finn.core.types import Array, Band
 from finn.filters import apply_fir, design_fir, design_notch
+from finn.study._clean.alpha import band_shift
 from finn.study._clean.spectra import MAINS_LINES, SAME_EDGE, RecordedSpectra
 from finn.study._clean.step import LENIENT, Step, differs
 from finn.study._inputs import Study
@@ -111,10 +112,11 @@ def _choose_notch(study: Study) -> Study:
     if study.options["notch"] not in (AUTO, None):
         return study
     top = min(study.options["lowpass"] or np.inf, study.slowest.fs / 2 - _HUM_REACH)
+    reach = _HUM_REACH + max(abs(band_shift(signal)) for signal in study.signals)
     analysed = [
         index
         for index, (_, line) in enumerate(MAINS_LINES)
-        if line < top and any(a - _HUM_REACH <= line <= b + _HUM_REACH for a, b in study.ranges)
+        if line < top and any(a - reach <= line <= b + reach for a, b in study.ranges)
     ]
     lines = [s.found(RecordedSpectra)[0].lines[..., analysed] for s in study.signals]
     # Each line is followed on the channels that show it in many of the files.

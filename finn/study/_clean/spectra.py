@@ -133,8 +133,10 @@ def _look_at_spectra(study: Study) -> Study:
 def _unstated_filters(signal: StudySignal, stop_bands: Array) -> Iterator[Unusable]:
     """A header knows an edge better than a spectrum does, if it is the same edge."""
     header, shown = signal.header, "that the spectrum shows"
+    own = (stop.low for stop in signal.found(Unusable) if stop.cause.startswith("the low-pass"))
+    top = min(own, default=np.inf)  # the header's, or that of the resampling
     for low, high in stop_bands.tolist():
-        if high == np.inf and _LOWEST_LOWPASS < low < (header.lowpass or np.inf) / SAME_EDGE:
+        if high == np.inf and _LOWEST_LOWPASS < low < top / SAME_EDGE:
             yield Unusable(low, high, f"the low-pass at about {low:.3g} Hz {shown}")
         elif low == 0 and (header.highpass or 0) * SAME_EDGE < (edge := high / SAME_EDGE) < np.inf:
             yield Unusable(0, edge, f"the high-pass at about {edge:.2g} Hz {shown}")

@@ -26,7 +26,7 @@ class Step:
 
     order: int
     """Its place among the steps. From the filter on, they run once for each high-pass."""
-    apply: Callable[[Study], Study]
+    apply: Callable[[Study], Study] = lambda study: study
     describe: Callable[[Study], str] = lambda study: ""
     """Its sentences for the methods, from the findings on the signals that were used in the end."""
     check: Callable[[Study], Study] = lambda study: study

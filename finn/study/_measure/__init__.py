@@ -11,7 +11,13 @@ import pkgutil
 from finn.study._measure.gaps import warn_of_gaps
 from finn.study._measure.gathering import measure_study
 from finn.study._measure.measure import MEASURES, Epochs, Measure, NamedBand, Setup
-from finn.study._measure.request import Request, chosen_measures, request_for, setup_of
+from finn.study._measure.request import (
+    Request,
+    check_windows,
+    chosen_measures,
+    request_for,
+    setup_of,
+)
 
 __all__ = [
     "MEASURES",
@@ -20,6 +26,7 @@ __all__ = [
     "NamedBand",
     "Request",
     "Setup",
+    "check_windows",
     "chosen_measures",
     "measure_study",
     "request_for",

@@ -10,6 +10,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from finn.core.arrays import finite_mean, true_runs
 from finn.core.errors import collect_warnings
 from finn.core.types import Array
+from finn.study._clean.rejection import is_too_large
 from finn.study._clean.spectra import as_shown, periodograms, shown_freqs, spread
 from finn.study._signal import BLOCK_VALUES, Stream, StudySignal, Trials
 from finn.study._space import Status
@@ -21,8 +22,12 @@ _SPECTRA_OF_AN_EVENT, _SPECTRUM_SECONDS = 16, 4.0
 class Block:
     """Some consecutive epochs, and the samples from before the first to after the last."""
 
-    def __init__(self, stream: Stream, trials: Trials, which: slice, margin: int) -> None:
-        self.which = which
+    def __init__(
+        self, signal: StudySignal, stream: Stream, trials: Trials, which: slice, margin: int
+    ) -> None:
+        self.which, self._signal = which, signal
+        self.rejected = np.zeros(len(trials.onsets[which]), bool)
+        """A mask of the epochs, once they have been cut."""
         self._starts, self._length = trials.onsets[which] + trials.extent.start, len(trials.extent)
         self.span = range(self._starts[0] - margin, self._starts[-1] + self._length + margin)
         self.samples = stream.around(self.span.start, self.span.stop)
@@ -30,11 +35,18 @@ class Block:
         self.shared: dict[Any, dict[Any, Any]] = {}
         """What measures keep for each other, by the window that it is about."""
 
-    def cut(self, before: int, after: int) -> tuple[Array, Array]:
-        """The epochs with margins, as (epochs, channels, samples), and which rows have no gap."""
+    def cut(self, before: int, after: int, reject: float | None) -> tuple[Array, Array]:
+        """The epochs with margins, as (epochs, channels, samples), and which rows have no gap.
+
+        An epoch whose range is over `reject`, which is the same for all measures, is one gap.
+        """
         if (before, after) not in self._cuts:
             windows = sliding_window_view(self.samples, before + self._length + after, axis=1)
             epochs = windows.swapaxes(0, 1)[self._starts - before - self.span.start]
+            if reject:
+                inside = epochs[..., before : before + self._length]
+                self.rejected = is_too_large(inside, self._signal, reject)
+                epochs[self.rejected] = np.nan
             epochs.flags.writeable = False
             self._cuts[before, after] = epochs, np.isfinite(epochs.sum(axis=-1))
         return self._cuts[before, after]
@@ -67,7 +79,7 @@ def pass_through(signal: StudySignal, tasks: Any, *, margin: float) -> Outcomes:
     stream = signal.open()
     for which in _batches(trials, BLOCK_VALUES // len(signal.rows)):
         with collect_warnings() as of_cleaning:
-            block = Block(stream, trials, which, math.ceil(margin * signal.fs) + 1)
+            block = Block(signal, stream, trials, which, math.ceil(margin * signal.fs) + 1)
         send(block, of_cleaning)
         vars(block).clear()  # the collectors hold it while the next is read
     send(None, [])

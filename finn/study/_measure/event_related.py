@@ -135,6 +135,6 @@ class EvokedPotential(Measure):
 
     def describe(self, setup: Setup) -> str:
         return (
-            f"Evoked potentials were modelled trial by trial, {1 / self.time_step(setup):g} times "
+            f"Evoked potentials were taken epoch by epoch, {1 / self.time_step(setup):g} times "
             "a second, in µV."
         )

@@ -10,6 +10,7 @@ import numpy as np
 from finn.core.errors import listing
 from finn.core.memory import release_pages
 from finn.core.types import Array
+from finn.study._clean.alpha import band_shift
 from finn.study._cube import Cube, room, with_columns
 from finn.study._inputs import Study
 from finn.study._measure import comparable
@@ -53,13 +54,15 @@ def measure_study(
             tasks[signal.index][request.name] = partial(
                 measure_recording,
                 trials=study.trials[signal.index],
-                request=request,
+                request=request.moved_for(signal),
                 columns=columns,
                 needed=needed,
                 derivations=derivations(request, terms),
             )
 
-    margin = max(max(r.margins(study.slowest.fs)) for r in requests) / study.slowest.fs
+    moved = {band_shift(signal): signal for signal in study.signals}.values()
+    margins = [r.moved_for(signal).margins(study.slowest.fs) for r in requests for signal in moved]
+    margin = max(map(max, margins)) / study.slowest.fs
     uncached = [request.name for request in requests if not request.is_finns]
 
     def run(label: str, work: dict[int, dict[str, Any]], take: Callable[..., None]) -> None:
@@ -137,12 +140,13 @@ def _empty_cube(
     shape = (sum(lengths), *request.cell_shape)
     values, status = room(shape, float, study.out), room(shape, np.int8, study.out)
     masked: list[Array] = []
-    epoch_rows = np.full(len(table), -1)
+    epoch_rows, why_lost = np.full(len(table), -1), np.full(len(table), Status.GAP, np.int8)
     fitting = np.flatnonzero(table["fits"])
     of_file = table["case"].to_numpy()[fitting] // design.n_events
     is_measured = ~request.why_unmeasured.astype(bool)
 
-    def fill(signal: StudySignal, part: Cube, is_used: Array) -> None:
+    def fill(signal: StudySignal, part: Cube, fates: Array) -> None:
+        is_used, is_rejected = fates == Status.USED, fates == Status.REJECTED
         first, trials = firsts[signal.index], study.trials[signal.index]
         rows, own_events = slice(first, first + len(part.values)), part.rows["event"]
         own_rows = np.arange(len(is_used))
@@ -150,9 +154,11 @@ def _empty_cube(
             own_rows = own_events.searchsorted(trials.events)
         start = of_file.searchsorted(signal.index)
         epoch_rows[fitting[start : start + len(is_used)][is_used]] = first + own_rows[is_used]
+        why_lost[fitting[start : start + len(fates)][is_rejected]] = Status.REJECTED
 
         has_gap = part.status[:, :, 0, 0] != Status.USED
         lacking = np.full(len(has_gap), Status.GAP, np.int8)
+        lacking[np.setdiff1d(own_rows[is_rejected], own_rows[is_used])] = Status.REJECTED
         if request.has_equal_counts:
             has_some = np.isin(np.arange(len(lacking)), own_rows[is_used])
             lacking[has_some & has_gap.all(axis=1)] = Status.FEW
@@ -169,6 +175,12 @@ def _empty_cube(
             release_pages(array)
 
     def finished(subset_sizes: Mapping[int, int]) -> Cube:
+        if (why_lost == Status.REJECTED).any() and (epoch_rows < 0).all():
+            raise ValueError(
+                f"--reject {request.reject:g} leaves no {study.epoch_noun}: in each, some good "
+                "channel's range is larger. Raise it, or take out the blinks with --eyes ica."
+            )
+        has_windows = request.windows is not None
         rows = design.rows(np.repeat(files, lengths), np.concatenate(events))
         epoch = onset = np.full(len(rows), np.nan)
         if request.has_row_for_each_epoch:
@@ -189,10 +201,12 @@ def _empty_cube(
             np.array([in_unit(unit, each) for each in space.units])[request.places.node],
             request.bands,
             request.freqs,
-            None if request.times is None else request.times[request.shown],
+            None if request.times is None or has_windows else request.times[request.shown],
             np.repeat(restored, lengths, axis=0),
             epoch_rows,
             tuple(_describe(request, study, kept, has_subsets)),
+            list(study.options["time_window"]) if has_windows else None,
+            why_lost,
         )
 
     return finished, fill
@@ -216,6 +230,12 @@ def _describe(
         yield (
             "At each frequency the baseline ended early enough not to see what followed it; at the "
             f"lowest, it took the values from {first:g} to {last:g} s."
+        )
+    if request.windows is not None:
+        spans = (f"{a:g} to {b:g} s ({name})" for name, (a, b) in options["time_window"].items())
+        yield (
+            f"The {measure.title or measure.name} was modelled as its mean over the time from "
+            f"{', and from '.join(spans)}."
         )
     if has_subsets:
         whose = "in the study" if study.design.between else "of its subject"

@@ -31,7 +31,7 @@ def preview(signal: StudySignal, trials: Trials, request: Request, needed: Array
     """Gives a mask of the usable trials, and the sum of the measure's own previews."""
     whole, total = np.zeros((len(trials.onsets), len(signal.space)), bool), None
     while block := (yield):
-        cut, whole[block.which] = block.cut(*request.margins(signal.fs))
+        cut, whole[block.which] = block.cut(*request.margins(signal.fs), request.reject)
         if request.measure.has_preview and (rows := whole[block.which].any(axis=1)).any():
             starts = trials.windows + trials.baseline_windows
             for epochs in _windows(signal, trials, request, _some(cut, rows), starts, block.shared):
@@ -62,7 +62,7 @@ def measure_recording(
     usable: Array | None = None,
     count: int | None = None,
 ) -> Collector:
-    """Gives the recording's Cube after the `derivations`, and a mask of the trials that are in it.
+    """Gives the recording's Cube after the `derivations`, and the `Status` of each trial.
 
     With a `count`, each pooled value rests on that many of the `usable` trials.
     """
@@ -93,13 +93,13 @@ def measure_recording(
             masked[rows] = found[1] & whole[..., None, None]
         release_pages(values)
 
-    is_used = np.zeros(len(trials.onsets), bool)
+    is_used, is_rejected = np.zeros((2, len(trials.onsets)), bool)
     if not needed.any():
         while (yield):
             pass
     elif request.measure.pools(request.setup):
         usable = ~is_used if usable is None else usable
-        kept, whole, order = yield from _pool(signal, trials, margins, usable, count)
+        kept, whole, order = yield from _pool(signal, trials, request, usable, count, is_rejected)
         is_used[order] = whole[:, needed].any(axis=1)
         for row, event in enumerate(events):
             first, last = trials.events[order].searchsorted([event, event + 1])
@@ -112,7 +112,8 @@ def measure_recording(
     else:
         counts = None if request.has_row_for_each_epoch else np.zeros(shape)
         while block := (yield):
-            cut, whole = block.cut(*margins)
+            cut, whole = block.cut(*margins, request.reject)
+            is_rejected[block.which] = block.rejected
             is_used[block.which] = _of_columns(whole & needed, columns).any(axis=1)
             if not (some := whole.any(axis=1)).any():
                 continue
@@ -135,17 +136,24 @@ def measure_recording(
     for derivation in derivations:
         cube = derivation(cube)
     plain = None if cube.masked is None else np.asarray(cube.masked)
-    return replace(cube, values=np.asarray(cube.values), masked=plain), is_used
+    fates = np.select([is_used, is_rejected], [Status.USED, Status.REJECTED], Status.GAP)
+    return replace(cube, values=np.asarray(cube.values), masked=plain), fates
 
 
 def _pool(
-    signal: StudySignal, trials: Trials, margins: tuple[int, int], usable: Array, count: int | None
+    signal: StudySignal,
+    trials: Trials,
+    request: Request,
+    usable: Array,
+    count: int | None,
+    is_rejected: Array,
 ) -> Collector:
     """Gives the usable epochs, a mask of their rows with no gap, and which trials they are.
 
     They are ordered by event, and for subsets at random: neighbours in time are more alike.
+    `is_rejected` is filled in on the way.
     """
-    order = np.flatnonzero(usable)
+    margins, order = request.margins(signal.fs), np.flatnonzero(usable)
     if count is not None:
         order = np.random.default_rng(len(order)).permutation(order)
     order = order[np.argsort(trials.events[order], kind="stable")]
@@ -154,8 +162,9 @@ def _pool(
     kept = room((len(order), len(signal.space), len(trials.extent) + sum(margins)))
     whole = np.zeros(kept.shape[:2], bool)
     while block := (yield):
-        own = slots[block.which]
-        kept[own[own >= 0]], whole[own[own >= 0]] = (a[own >= 0] for a in block.cut(*margins))
+        own, cut = slots[block.which], block.cut(*margins, request.reject)
+        is_rejected[block.which] = block.rejected
+        kept[own[own >= 0]], whole[own[own >= 0]] = (a[own >= 0] for a in cut)
         release_pages(kept)
     kept.flags.writeable = False
     return kept, whole, order

@@ -13,12 +13,15 @@ import numpy as np
 from finn.core import checks
 from finn.core.errors import collect_warnings, listing, suggestion
 from finn.core.types import Array, Band
+from finn.study._clean.alpha import band_shift
 from finn.study._epochs import window_seconds
 from finn.study._inputs import Study
+from finn.study._measure.coupling import PhaseAmplitudeCoupling
 from finn.study._measure.measure import MEASURES, Epochs, Measure, NamedBand, Setup
 from finn.study._measure.places import check_places, places_of, why_untested
+from finn.study._measure.windows import in_windows
 from finn.study._options import MEASURING, REPEATED, TWO_NUMBERS, band_list, comma_lists, option
-from finn.study._signal import Trials, Unusable
+from finn.study._signal import StudySignal, Trials, Unusable
 from finn.study._space import VOLTAGE_UNIT, Places
 
 NAMED_BANDS = {
@@ -116,6 +119,10 @@ class Request:
     """(computed bands or frequencies, times): a mask of the baseline."""
     early: float
     """The seconds by which the baseline begins before it was asked to."""
+    windows: Array | None
+    """(time windows, shown times): a mask of what each is the mean of."""
+    reject: float | None
+    """The largest range of an epoch, in µV."""
     bands: list[str | None] = field(compare=False)
     freqs: Array | None = field(compare=False)
     why_unmeasured: Array = field(compare=False)
@@ -143,7 +150,8 @@ class Request:
 
     @property
     def cell_shape(self) -> tuple[int, int, int]:
-        return len(self.places), len(self.bands), int(self.shown.sum())
+        n_times = self.shown.sum() if self.windows is None else len(self.windows)
+        return len(self.places), len(self.bands), int(n_times)
 
     @property
     def ranges(self) -> list[tuple[float, float]]:
@@ -155,16 +163,36 @@ class Request:
         """A change in dB does not depend on it, but a threshold that files share does."""
         unit = self.measure.unit
         is_level = unit.startswith("dB") and self.quiet is None
-        return VOLTAGE_UNIT in unit or is_level or self.measure.has_preview
+        return VOLTAGE_UNIT in unit or is_level or self.measure.has_preview or bool(self.reject)
 
     def margins(self, fs: float) -> tuple[int, int]:
         """The samples that it needs before an epoch and its baseline, and after them."""
         margin = math.ceil(self.measure.margin(self.setup) * fs - 1e-9)
         return margin + math.ceil(self.early * fs), margin
 
+    def moved_for(self, signal: StudySignal) -> "Request":
+        """With the bands of that recording's subject."""
+        measure, setup = _moved(self.measure, self.setup, band_shift(signal))
+        return replace(self, measure=measure, setup=setup)
+
     def row_events(self, trials: Trials) -> Array:
         """The event of each row that a recording gives."""
         return trials.events if self.has_row_for_each_epoch else np.unique(trials.events)
+
+
+def _moved(measure: Measure, setup: Setup, shift: float) -> tuple[Measure, Setup]:
+    """No edge moves down into a high-pass, nor under the 1 Hz at which delta begins."""
+    if not shift or not setup.bands:
+        return measure, setup
+
+    def edges(band: Band) -> Band:
+        floor = min(band[0], max(1.0, setup.passband[0]))
+        return round(max(band[0] + shift, floor), 6), round(max(band[1] + shift, floor), 6)
+
+    if isinstance(measure, PhaseAmplitudeCoupling) and measure.phase_band:
+        measure = replace(measure, phase_band=edges(measure.phase_band))
+    bands = tuple(NamedBand(band.label, *edges(band.edges)) for band in setup.bands)
+    return measure, replace(setup, bands=bands)
 
 
 def chosen_measures(options: Mapping[str, Any]) -> list[Measure]:
@@ -175,8 +203,8 @@ def chosen_measures(options: Mapping[str, Any]) -> list[Measure]:
     for measure in measures:
         if measure.needs_band and not (options["band"] or options["bands"]):
             raise ValueError(f"{measure.name} needs --band LOW HIGH, or --bands alpha,beta.")
-        if measure.needs_events and not options["epoch"]:
-            raise ValueError(f"{measure.name} needs --event NAME=LABEL and --epoch START STOP.")
+    if options["individual_bands"] and not any(measure.needs_band for measure in measures):
+        raise ValueError(f"--individual-bands moves bands, and {measures[0].name} has none.")
     check_places(measures, options)
     return measures
 
@@ -184,6 +212,8 @@ def chosen_measures(options: Mapping[str, Any]) -> list[Measure]:
 def setup_of(measure: Measure, study: Study) -> Setup:
     """With all the bands that were asked for."""
     options, slowest = study.options, study.slowest
+    if measure.needs_events and not options["epoch"]:
+        raise ValueError(f"{measure.name} needs --event NAME=LABEL and --epoch START STOP.")
     bands = {_label(band): band for band in options["band"] or ()} | (options["bands"] or {})
     for band in bands.values():
         checks.band(f"{slowest.file}: The band", band, slowest.fs)
@@ -233,6 +263,14 @@ def _rough(stop: Unusable) -> int:
     return round(4 * math.log(stop.low or stop.high))
 
 
+def check_windows(study: Study, requests: Sequence[Request]) -> None:
+    if study.options["time_window"] and all(each.windows is None for each in requests):
+        raise ValueError(
+            f"--time-window needs a measure that follows time, such as erp, and {requests[0].name} "
+            "has one value for an epoch. Choose its time with --epoch START STOP."
+        )
+
+
 def request_for(measure: Measure, study: Study, *, rehearses: bool = False) -> Request:
     """Leave out the bands that a filter, or the measure itself, rules out; refuse if that is all.
 
@@ -240,7 +278,11 @@ def request_for(measure: Measure, study: Study, *, rehearses: bool = False) -> R
     """
     asked, causes = setup_of(measure, study), _causes(study)
     stops = {stop: cause for stop, cause in causes.items() if stop.channels is None}
-    refusals = [_why_not(measure, replace(asked, bands=(band,)), stops) for band in asked.bands]
+    shifts = {band_shift(signal): signal.file for signal in study.signals}
+    refusals = [
+        _why_not_for_all(measure, replace(asked, bands=(band,)), stops, shifts)
+        for band in asked.bands
+    ]
     fitting = [band for band, why in zip(asked.bands, refusals, strict=True) if not why]
     if refusals and not fitting:
         raise ValueError(refusals[0])
@@ -248,6 +290,11 @@ def request_for(measure: Measure, study: Study, *, rehearses: bool = False) -> R
     measure.check(setup)
 
     freqs = measure.freqs(setup)
+    if freqs and study.options["individual_bands"]:
+        raise ValueError(
+            f"--individual-bands moves whole bands, but {measure.name} has a value for each "
+            "frequency. Measure it in a study of its own."
+        )
     of_bands = iter([np.full(1, np.nan)] * len(fitting) if freqs is None else freqs)
     rows: list[tuple[NamedBand | None, float, str | None]] = []
     for band, why in zip(asked.bands, refusals, strict=True):
@@ -274,6 +321,7 @@ def request_for(measure: Measure, study: Study, *, rehearses: bool = False) -> R
         setup,
         np.array([not why for _, _, why in rows]),
         *_times(measure, setup, study.options),
+        study.options["reject"],
         [band.label if band else None for band, _, _ in rows],
         None if freqs is None else np.array([freq for _, freq, _ in rows]),
         why_unmeasured,
@@ -283,6 +331,21 @@ def request_for(measure: Measure, study: Study, *, rehearses: bool = False) -> R
     for fs in {signal.fs for signal in study.signals} if rehearses and request.is_finns else ():
         _rehearse(request, fs)
     return request
+
+
+def _why_not_for_all(
+    measure: Measure, setup: Setup, stops: Mapping[Unusable, str], shifts: Mapping[float, str]
+) -> str | None:
+    """`shifts` has a file for each amount by which the setup's one band moves."""
+    for shift, file in shifts.items():
+        own = _moved(measure, setup, shift)
+        if own[1].bands[0].low < own[1].bands[0].high <= setup.lowest_fs / 2:
+            why = _why_not(*own, stops)
+        else:
+            why = f"The band {setup.bands[0].label} leaves the frequencies that can be measured."
+        if why:
+            return why + f" --individual-bands moved it by {shift:+.2g} Hz in {file}." * bool(shift)
+    return None
 
 
 def _why_not(measure: Measure, setup: Setup, stops: Mapping[Unusable, str]) -> str | None:
@@ -317,12 +380,12 @@ def _in_a_stop(band: Band, stops: Mapping[Unusable, str], blur: float = 0) -> st
 
 def _times(
     measure: Measure, setup: Setup, options: Mapping[str, Any]
-) -> tuple[Array | None, Array, Array | None, float]:
-    """The fields `times`, `shown`, `quiet` and `early` of a Request."""
+) -> tuple[Array | None, Array, Array | None, float, Array | None]:
+    """The fields `times`, `shown`, `quiet`, `early` and `windows` of a Request."""
     step, baseline = measure.time_step(setup), options["baseline"]
     if step is None:
         shown = np.array([True, False] if baseline else [True])
-        return None, shown, ~shown[None] if baseline else None, 0
+        return None, shown, ~shown[None] if baseline else None, 0, None
 
     def steps(start: float, stop: float) -> Array:
         first, last = (math.ceil(edge / step - 1e-6) for edge in (start, stop))
@@ -334,14 +397,17 @@ def _times(
         return np.arange(first, last)
 
     epoch = steps(*options["epoch"] or (0, options["segment"]))
+    windows = in_windows(options, epoch * step, step) if options["time_window"] else None
+    if windows is not None:  # no other time is computed
+        epoch, windows = epoch[windows.any(axis=0)], windows[:, windows.any(axis=0)]
     if not baseline:
-        return (epoch * step).round(9), np.ones(len(epoch), bool), None, 0
+        return (epoch * step).round(9), np.ones(len(epoch), bool), None, 0, windows
     asked, own = steps(*baseline), measure.baseline_times(setup, baseline) / step
     lasts = np.minimum(asked[-1], np.floor(own[:, 1:] + 1e-6))
     firsts = np.minimum(np.ceil(own[:, :1] - 1e-6), lasts)
     every = np.union1d(epoch, np.arange(firsts.min(), lasts.max() + 1))
     quiet, early = (every >= firsts) & (every <= lasts), (asked[0] - firsts.min()) * step
-    return (every * step).round(9), np.isin(every, epoch), quiet, float(early)
+    return (every * step).round(9), np.isin(every, epoch), quiet, float(early), windows
 
 
 def _rehearse(request: Request, fs: float) -> None:

@@ -33,7 +33,7 @@ class StudyResult(ShortRepr):
         A row for each measure, cell and effect: channel, effect, estimate, se, df, p, p_corrected,
         n, measure, band, partner, freq, time, lower and upper for the 95% interval, unit, and the
         number of its cluster, or 0. Where the cell is untested the numbers are NaN, and `reason`
-        says why. Labels that do not apply are NaN.
+        says why. `time_window` names a window. Labels that do not apply are NaN.
     values : DataFrame
         A row for each file, segment and cell, with the table's columns. `value` is what was
         modelled. Where it is NaN, `excluded` says why, and `measured` may still hold a number.
@@ -56,7 +56,8 @@ class StudyResult(ShortRepr):
         For each measure a dict. `values` has the shape (rows, channels or pairs, bands or
         frequencies, times), and is NaN where `excluded` gives the index of one of the `reasons`.
         `rows` is a DataFrame, and `channel`, `partner`, `band`, `freq` and `time` label the rest.
-        `unit` has that of each channel. Large arrays lie on disk.
+        With time windows, `time_window` labels the last axis. `unit` has that of each channel.
+        Large arrays lie on disk.
     methods : str
         The methods paragraph.
     epoch_table : DataFrame

@@ -62,7 +62,7 @@ def _long_table(name: str, cube: Cube, wanted: Array) -> Any:
         "masked": False if cube.masked is None else cube.masked[where],
     }
     table = with_columns(table, added).join(rows.iloc[:, -3:])  # n_epochs, epoch and onset
-    return with_columns(table, {"unit": labelled(labels["unit"])})
+    return with_columns(table, {each: labelled(labels[each]) for each in ("unit", "time_window")})
 
 
 def labelled_arrays(cube: Cube, modelled: Array) -> dict[str, Any]:
@@ -79,4 +79,5 @@ def labelled_arrays(cube: Cube, modelled: Array) -> dict[str, Any]:
         "band": cube.bands,
         "freq": cube.freqs,
         "time": cube.times,
+        "time_window": cube.windows,
     }

@@ -1,0 +1,67 @@
+"""Leaving out epochs whose range is too large. They are judged as they are measured."""
+
+from typing import Any
+
+import numpy as np
+
+from finn.core import checks
+from finn.core.types import Array
+from finn.electrodes.kinds import POTENTIALS
+from finn.study._clean.step import Step
+from finn.study._inputs import Study
+from finn.study._options import CLEANING, NUMBER, option
+from finn.study._signal import StudySignal
+from finn.study._space import Space, Status
+
+
+def _microvolts(name: str, value: Any) -> float:
+    if (limit := checks.positive(name, value)) < 0.01:
+        raise ValueError(f"{name} is in µV. If {limit:g} is in volts, give {1e6 * limit:g}.")
+    return limit
+
+
+option(
+    CLEANING,
+    "reject",
+    None,
+    _microvolts,
+    "leave out an epoch whose peak-to-peak range in any good EEG channel is larger",
+    metavar="MICROVOLTS",
+    **NUMBER,
+)
+
+
+def _judged(space: Space) -> Array:
+    """A mask of the EEG or, where there is none, of the contacts in the brain."""
+    return np.isin(space.kinds, "eeg" if "eeg" in space.kinds else POTENTIALS)
+
+
+def is_too_large(epochs: Array, signal: StudySignal, limit: float) -> Array:
+    """A mask of the (epochs, channels, samples) that go beyond a `limit` in µV."""
+    ranges = np.fmax.reduce(epochs, axis=-1) - np.fmin.reduce(epochs, axis=-1)
+    judged = _judged(signal.space) & signal.having(Status.USED)
+    return np.asarray((ranges[:, judged] > 1e-6 * limit).any(axis=1))
+
+
+def _check(study: Study) -> Study:
+    if study.options["reject"] and not _judged(study.recorded).any():
+        raise ValueError("--reject needs EEG or intracranial channels, and the study has none.")
+    if study.options["reject"] and study.options["reference"] in ("laplacian", "csd"):
+        raise ValueError(
+            f"--reject is in µV, which --reference {study.options['reference']} does not give. "
+            "Use --bad-stretches, or another reference."
+        )
+    return study
+
+
+def _describe(study: Study) -> str:
+    if not (limit := study.options["reject"]):
+        return ""
+    channel = "EEG channel" if "eeg" in study.space.kinds else "contact"
+    return (
+        f"After all cleaning, {study.epoch_noun}s whose peak-to-peak range was over {limit:g} µV "
+        f"in any good {channel} were rejected."
+    )
+
+
+REJECTION = Step(order=110, check=_check, describe=_describe)

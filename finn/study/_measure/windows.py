@@ -1,0 +1,65 @@
+"""Named windows of time, whose means take the place of a measure's time axis."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from finn.core.types import Array
+from finn.study._options import MEASURING, REPEATED, interval, option, text
+
+_EXAMPLE = "NAME=START,STOP"
+
+
+def _named_windows(name: str, value: Any) -> dict[str, tuple[float, float]] | None:
+    if isinstance(value, Mapping):
+        entries = [(str(label), span) for label, span in value.items()]
+    else:
+        is_one = isinstance(value, str) or not np.iterable(value)
+        entries = [_parsed(name, entry) for entry in ([value] if is_one else value)]
+    windows = {}
+    for label, span in entries:
+        if label in windows:
+            raise ValueError(f"{name} has two windows named {label!r}.")
+        windows[label] = interval(f"The time window {label}", span)
+    return windows or None
+
+
+def _parsed(name: str, entry: Any) -> tuple[str, Any]:
+    label, _, span = str(entry).rpartition("=")
+    try:
+        start, stop = map(float, span.replace("−", "-").split(","))
+        return text(name, label).strip(), (start, stop)
+    except (ValueError, TypeError):
+        raise ValueError(
+            f"{name} must be written as {_EXAMPLE} in seconds, such as N400=0.3,0.5; got {entry!r}."
+        ) from None
+
+
+option(
+    MEASURING,
+    "time_window",
+    None,
+    _named_windows,
+    "seconds whose mean takes the place of the time axis, as N400=0.3,0.5; may be repeated",
+    metavar=_EXAMPLE,
+    **REPEATED,
+)
+
+
+def in_windows(options: Mapping[str, Any], times: Array, step: float) -> Array:
+    """A mask of (windows, times), for the times of an epoch. Both ends of a window count."""
+    first, last = options["epoch"] or (0, options["segment"])
+    masks = []
+    for name, (start, stop) in options["time_window"].items():
+        given = f"--time-window {name}={start:g},{stop:g}"
+        if start < first - step or stop > last + step:
+            in_ms = f" If those are milliseconds, give {name}={start / 1000:g},{stop / 1000:g}."
+            raise ValueError(
+                f"{given} reaches beyond the epoch, which lasts from {first:g} to {last:g} s."
+                + in_ms * (stop - start >= 5 and first <= start / 1000 and stop / 1000 <= last)
+            )
+        masks.append((times >= start - 1e-9) & (times <= stop + 1e-9))
+        if not masks[-1].any():
+            raise ValueError(f"{given} holds no value: there is one every {step:g} s. Widen it.")
+    return np.array(masks)

@@ -1,0 +1,140 @@
+"""--time-window, subjects.csv and --save-cleaned."""
+
+import re
+
+import mne
+import numpy as np
+import pandas as pd
+import pytest
+
+from finn.cli import main
+from finn.study import load_result, run_study
+
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::UserWarning")]
+
+ERP = {"event": ["a", "b"], "epoch": (-0.2, 0.8), "baseline": (-0.2, 0), "measure": "erp"}
+WINDOWS = {"P1": (0.05, 0.15), "N400": (0.3, 0.5)}
+
+
+@pytest.fixture(scope="module")
+def evoked(new_lab):
+    lab = new_lab()
+
+    def make(subject, level):
+        data, events = lab.eeg(seconds=80), lab.trials()
+        for onset in events["onset"][events["label"] == "b"]:
+            lab.add(data[3], onset + 0.25, np.full(60, -20.0))
+        lab.add(data[5], 6.3, 400 * np.hanning(20))
+        return data, {"events": events}
+
+    return lab.study(make, conditions=(), group=lambda subject: "xy"[subject % 2])
+
+
+@pytest.mark.parametrize("more", [{}, {"measure": "time-frequency", "band": (8, 12)}])
+def test_a_window_is_the_mean_of_the_times_within_it(evoked, more, tmp_path):
+    [whole] = run_study(evoked, **ERP | more).arrays.values()
+    result = run_study(evoked, **ERP | more, time_window=WINDOWS, out=tmp_path)
+    [own] = result.arrays.values()
+    assert own["time_window"] == ["P1", "N400"]
+    assert own["time"] is None
+    for index, (start, stop) in enumerate(WINDOWS.values()):
+        inside = (whole["time"] >= start) & (whole["time"] <= stop)
+        expected = whole["values"][..., inside].mean(axis=-1)
+        np.testing.assert_allclose(own["values"][..., index], expected, atol=1e-4)
+    assert set(result.values["time_window"]) == set(result.effects["time_window"]) == {*WINDOWS}
+    assert "from 0.3 to 0.5 s (N400)" in result.methods
+    assert load_result(tmp_path).effects.equals(result.effects)
+    assert run_study(settings=tmp_path / "settings.json").effects.equals(result.effects)
+
+
+def test_the_command_finds_a_component_in_its_window(evoked, tmp_path, capsys):
+    flags = "--event a --event b --epoch -0.2 0.8 --baseline -0.2 0 --measure erp,power --band 4 30"
+    windows = "--time-window pre=-0.2,0.1 --time-window N400=0.3,0.5"
+    main(["study", str(evoked), *f"{flags} {windows} --out".split(), str(tmp_path)])
+    effects = pd.read_csv(tmp_path / "effects.csv")
+    assert effects.query("measure == 'power'")["time_window"].isna().all()
+    best = effects.query("measure == 'erp'").nsmallest(1, "p").iloc[0]
+    assert (best["channel"], best["time_window"]) == ("Cz", "N400")
+    assert best["estimate"] == pytest.approx(-20, abs=3)
+    assert "at Cz (N400)" in capsys.readouterr().out
+
+
+def test_no_cluster_spans_two_windows(evoked):
+    windows = {"early": (0.3, 0.4), "late": (0.4, 0.5)}
+    effects = run_study(evoked, **ERP, time_window=windows, correction="cluster").effects
+    clustered = effects[effects["cluster"] > 0]
+    assert set(clustered["time_window"]) == {*windows}
+    assert clustered.groupby(["effect", "cluster"])["time_window"].nunique().max() == 1
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"time_window": "N400=300,500"}, "milliseconds, give N400=0.3,0.5"),
+        ({"time_window": "N400=0.5,0.9"}, "beyond the epoch"),
+        ({"time_window": "N400=0.5,0.3"}, "must start before"),
+        ({"time_window": "0.3,0.5"}, "NAME=START,STOP"),
+        ({"time_window": "N400=0.301,0.302"}, "holds no value"),
+        ({"time_window": ["N=0,0.1", "N=0.2,0.3"]}, "two windows named"),
+        ({"time_window": WINDOWS, "measure": "power", "band": (4, 30)}, "follows time"),
+        ({"save_cleaned": True}, "needs out="),
+    ],
+)
+def test_refusals(evoked, options, cause):
+    with pytest.raises(ValueError, match=cause):
+        run_study(evoked, **ERP | options)
+
+
+def test_the_table_of_subjects_holds_their_means_under_names_that_spss_takes(evoked, tmp_path):
+    windows = {"N 400": (0.3, 0.5), "n-400": (0.3, 0.4)}
+    result = run_study(evoked, **ERP, time_window=windows, reject=300, out=tmp_path, report=False)
+    table = pd.read_csv(tmp_path / "subjects.csv")
+    assert table.shape == (6, 2 + 8 * 2 * 2)
+    assert "".join(table["group"]) == "xyxyxy"
+    assert all(re.fullmatch(r"[A-Za-z]\w*", name) for name in table)
+    assert table.columns.str.lower().is_unique
+    own = result.values.query("channel == 'Cz' and time_window == 'N 400' and condition == 'b'")
+    means = own.groupby("subject", observed=True)["value"].mean()
+    np.testing.assert_allclose(table["erp_Cz_N_400_b"], means)
+
+
+def test_a_subject_who_lacks_a_condition_has_empty_cells(make_study, edit_table, tmp_path):
+    table = edit_table(make_study(), lambda rows: rows.iloc[:-1])
+    run_study(table, measure="power", bands="alpha", out=tmp_path / "out", report=False)
+    subjects = pd.read_csv(tmp_path / "out/subjects.csv", dtype={"subject": str})
+    assert subjects["subject"].tolist() == [f"00{n}" for n in range(6)]
+    assert subjects["power_Pz_alpha_on"].isna().tolist() == [False] * 5 + [True]
+    assert subjects["power_Pz_alpha_off"].notna().all()
+
+
+@pytest.mark.parametrize("more", [{"reference": "average"}, {"resample": 100}])
+def test_mne_gets_the_measured_values_from_the_cleaned_files(evoked, tmp_path, more):
+    options = ERP | more | {"baseline": None, "reject": 300, "bad_stretches": False}
+    options |= {"bad_channels": "marked"}
+    result = run_study(evoked, **options, save_cleaned=True, out=tmp_path, report=False)
+    assert len(list((tmp_path / "cleaned").iterdir())) == 6
+    raw = mne.io.read_raw_fif(tmp_path / "cleaned/0_0_cleaned_raw.fif", verbose="error")
+    assert raw.info["highpass"] == pytest.approx(0.1)
+    events, _ = mne.events_from_annotations(raw, verbose="error")
+    last = 0.8 - 1 / raw.info["sfreq"]
+    epochs = mne.Epochs(raw, events, None, -0.2, last, None, preload=True, verbose="error")
+    assert [log for log in epochs.drop_log if log] == [("BAD_rejected",)]
+    values = np.delete(result.arrays["erp"]["values"][:24, :, 0], 1, axis=0)
+    np.testing.assert_allclose(1e6 * epochs.get_data(), values, atol=1e-3)
+
+
+def test_cleaned_files_keep_gaps_and_tell_the_high_passes_apart(lab):
+    def make(subject, level):
+        events = lab.trials(6, also=[(10.0, 0.5, "BAD_jump")])
+        return lab.eeg(), {"events": events}
+
+    table, out = lab.study(make, 3, conditions=(), suffix="_raw.fif"), lab.folder / "out"
+    options = ERP | {"measure": "erp,power", "band": (4, 30), "out": out, "report": False}
+    run_study(table, **options, save_cleaned=True)
+    names = sorted(path.name for path in (out / "cleaned").glob("0_*"))
+    assert names == [f"0_0_raw_highpass-{edge}_cleaned_raw.fif" for edge in (0.1, 1)]
+    raw = mne.io.read_raw_fif(out / "cleaned" / names[0], verbose="error")
+    assert np.flatnonzero(np.isnan(raw.get_data()[0])).tolist() == list(range(2000, 2100))
+    assert "BAD_jump" in raw.annotations.description
+    run_study(table, **options)
+    assert len(list((out / "cleaned").iterdir())) == 6
