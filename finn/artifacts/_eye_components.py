@@ -14,6 +14,7 @@ from finn.artifacts._blinks import (
     vertical_signal,
 )
 from finn.artifacts._heart_and_muscle import LEAST_RATE, of_muscles, of_the_heart
+from finn.artifacts._iclabel import by_iclabel
 from finn.core.arrays import finite_mean, float_copy, real_array_like
 from finn.core.containers import is_mne_epochs, names_for
 from finn.core.errors import listing
@@ -211,11 +212,16 @@ def fit_components(
     threshold: float,
     generator: np.random.Generator,
     remove: Collection[str],
+    places: Array | None,
 ) -> tuple[EyeComponents, Array]:
-    """The components, and each channel's offset. `derive` adds the frontal eye signals."""
+    """The components, and each channel's offset. `derive` adds the frontal eye signals.
+
+    Given the channels' `places`, ICLabel judges the components.
+    """
     _require_channels(sensors.scalp, "")
-    if fs < LEAST_RATE and set(remove) != {"eyes"}:
-        raise ValueError(f"Finding the heart or muscles takes {LEAST_RATE} Hz, not {fs:g} Hz.")
+    needs_whole = set(remove) != {"eyes"} or places is not None
+    if needs_whole and fs < LEAST_RATE:
+        raise ValueError(f"The heart, muscles and ICLabel take {LEAST_RATE} Hz, not {fs:g} Hz.")
     sample = _read_sample(source, fs)
     fitted, points = _usable(sample, sensors)
     broad, slow = sample.broad[:, points], sample.slow[:, points]
@@ -240,14 +246,21 @@ def fit_components(
     is_eye &= _lies_at_the_eyes(patterns, scores, fitted, sensors)
 
     relative = patterns[:, fitted] / _unit_sizes(broad[fitted], sensors.types[fitted])
-    origins = np.full(len(sources), "", object)
-    if set(remove) != {"eyes"}:
+    found = {"eyes": is_eye}
+    if needs_whole:
         whole, ecg = _whole_courses(source, fs, unmixing, fitted, sensors)
-        if "muscle" in remove:
-            origins[of_muscles(whole, relative, sensors.points[fitted], fs)] = "muscle"
-        if "heart" in remove:
-            origins[of_the_heart(whole, ecg, fs)] = "heart"
-    origins[is_eye & ("eyes" in remove)] = "eyes"
+        found["heart"] = of_the_heart(whole, ecg, fs)
+        found["muscle"] = of_muscles(whole, relative, sensors.points[fitted], fs)
+    if places is not None:
+        eeg = fitted[(sensors.types[fitted] == "eeg") & np.isfinite(places[fitted, 0])]
+        _require_channels(eeg, ", which for ICLabel are EEG with positions")
+        # A channel that records the eyes or the heart is the better evidence.
+        recorded = ["eyes"] * bool(eog) + ["heart"] * bool(np.hstack(ecg).any())
+        judged = by_iclabel(whole, patterns[:, eeg], places[eeg], fs)
+        found = judged | {origin: found[origin] for origin in recorded}
+    origins = np.full(len(sources), "", object)
+    for origin in (each for each in reversed(ORIGINS) if each in remove):
+        origins[found[origin]] = origin
     order = np.argsort(-np.sum(relative**2, axis=1), kind="stable")
     signs = np.sign(relative[np.arange(len(relative)), np.abs(relative).argmax(axis=1)])
     components = EyeComponents(

@@ -16,6 +16,7 @@ from finn.artifacts._eye_components import (
     fit_components,
     subtract_components,
 )
+from finn.artifacts._iclabel import require_iclabel
 from finn.core import checks
 from finn.core.arrays import compute_dtype
 from finn.core.containers import names_for
@@ -23,8 +24,8 @@ from finn.core.memory import budget
 from finn.core.output import open_output, takes_out
 from finn.core.progress import Progress
 from finn.core.threads import spans
-from finn.core.types import ArrayLike, Precision
-from finn.electrodes.positions import Positions
+from finn.core.types import Array, ArrayLike, Precision
+from finn.electrodes.positions import Positions, resolve_positions
 
 _BYTES_PER_SAMPLE = 32
 
@@ -54,6 +55,7 @@ def remove_eye_artifacts(
     positions: Positions = None,
     threshold: float = 0.4,
     remove: str | Collection[str] = "eyes",
+    iclabel: bool = False,
     rng: Any = None,
     out: Any = None,
     max_memory: float | None = None,
@@ -89,6 +91,9 @@ def remove_eye_artifacts(
     remove
         Any of ``"eyes"``, ``"heart"`` and ``"muscle"``, all from one decomposition. The last two
         take a rate of 100 Hz. A channel of type ECG tells the beats, but none is needed.
+    iclabel
+        Remove what ICLabel gives a probability of 0.8 or more for one of those, unless an EOG or
+        ECG channel records it. That takes EEG with positions, and the extra ``iclabel``.
     rng
         A seed or a generator, for the order in which ICA visits the samples. By default it is the
         seed 0, so that a call can be repeated.
@@ -118,13 +123,13 @@ def remove_eye_artifacts(
         names_for(data, names), source.n_rows, eog, types, exclude, positions
     )
     threshold, generator = checks.fraction("threshold", threshold), _generator(rng)
-    origins = _origins(remove)
+    origins, places = _origins(remove), _places(iclabel, sensors, positions)
     dtype = compute_dtype(source.array.dtype, precision)
     blocks = spans(source.n_samples, budget(max_memory) // (_BYTES_PER_SAMPLE * source.n_rows))
     rows = next(source.row_groups(source.n_rows))
     with open_output(out, tuple(source.array.shape), dtype, source) as target:
         components, offsets = fit_components(
-            source, fs, sensors, eog is None, threshold, generator, origins
+            source, fs, sensors, eog is None, threshold, generator, origins, places
         )
         with Progress(len(blocks), "Eyes", progress, "block") as bar:
             for span in blocks:
@@ -146,6 +151,7 @@ def fit_eye_artifacts(
     positions: Positions = None,
     threshold: float = 0.4,
     remove: str | Collection[str] = "eyes",
+    iclabel: bool = False,
     rng: Any = None,
 ) -> EyeComponents:
     """Find the eye components as `remove_eye_artifacts` does, to remove them later.
@@ -154,7 +160,7 @@ def fit_eye_artifacts(
     ----------
     data : array-like, shape (channels, samples)
         In memory or on disk. At most ten minutes of it are read.
-    fs, names, eog, types, exclude, positions, threshold, remove, rng
+    fs, names, eog, types, exclude, positions, threshold, remove, iclabel, rng
         As in `remove_eye_artifacts`.
 
     Returns
@@ -179,8 +185,17 @@ def fit_eye_artifacts(
         names_for(data, names), source.n_rows, eog, types, exclude, positions
     )
     threshold = checks.fraction("threshold", threshold)
-    generator, origins = _generator(rng), _origins(remove)
-    return fit_components(source, fs, sensors, eog is None, threshold, generator, origins)[0]
+    how = _generator(rng), _origins(remove), _places(iclabel, sensors, positions)
+    return fit_components(source, fs, sensors, eog is None, threshold, *how)[0]
+
+
+def _places(iclabel: bool, sensors: EyeSensors, positions: Positions) -> Array | None:
+    if not iclabel:
+        return None
+    require_iclabel()
+    if (places := resolve_positions(sensors.names, positions)).shape[1] != 3:
+        raise ValueError("ICLabel needs positions in three dimensions.")
+    return places
 
 
 def _origins(remove: Any) -> list[str]:

@@ -3,11 +3,13 @@
 import gc
 import tempfile
 
+import mne
 import numpy as np
 import pandas as pd
 import pytest
 
 from finn.artifacts import fit_eye_artifacts
+from finn.artifacts._iclabel import by_iclabel
 from finn.basic import downsample
 from finn.io import Recording, write_recording
 from finn.study import run_study
@@ -183,3 +185,31 @@ def test_muscle_in_one_condition_makes_no_effect_after_ica(lab):
     assert result.effects["estimate"].abs().max() < 0.5
     assert "of their own: 1 in a recording" in result.methods
     assert "few channels: 0 to 1 in a recording, 0.5 on average" in result.methods
+
+
+def test_iclabel_labels_the_components_as_it_does_mnes_own(lab):
+    label = pytest.importorskip("mne_icalabel.iclabel").iclabel_label_components
+    data = 1e-6 * with_artifacts(lab, "eyes", "heart", "muscle")[0]
+    raw = Recording(data, lab.fs, lab.cap).to_mne().set_montage("easycap-M1")
+    raw.filter(1, None, verbose="error").set_eeg_reference(verbose="error")
+    ica = mne.preprocessing.ICA(14, method="infomax", fit_params={"extended": True}, rng=0)
+    ica.fit(raw, decim=2, verbose="error")
+    expected = label(raw, ica, backend="onnx")
+    courses, places = ica.get_sources(raw).get_data(), raw._get_channel_positions()
+    found = by_iclabel([courses], ica.get_components().T, places, lab.fs)
+    assert any(mask.any() for mask in found.values())
+    for origin, column in [("muscle", 1), ("eyes", 2), ("heart", 3)]:
+        assert (found[origin] == (expected[:, column] >= 0.8)).all()
+
+
+def test_a_study_says_that_iclabel_chose(lab):
+    pytest.importorskip("mne_icalabel")
+    table = lab.study(lambda *_: with_artifacts(lab, "eyes", seconds=60)[0], 3)
+    options = {"measure": "power", "bands": "delta", "bad_channels": "marked"}
+    result = run_study(table, **options, eyes="ica", heart="ica", iclabel=True)
+    assert "0.8 or more for the eyes were removed: 1 in a recording" in result.methods
+    assert "0.8 or more for the heart: there were none" in result.methods
+    kept = run_study(table, **options).values
+    assert (kept["value"] - result.values["value"])[kept["channel"] == "Fp1"].mean() > 5
+    with pytest.raises(ValueError, match="--iclabel needs --eyes ica"):
+        run_study(table, **options, iclabel=True)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from importlib.util import find_spec
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from finn.core.types import Array
 from finn.study._clean.step import STRICT, Step
 from finn.study._clean.transients import Transients, changed_cells
 from finn.study._inputs import Study
-from finn.study._options import AUTO, CLEANING, one_of, option
+from finn.study._options import AUTO, CLEANING, SWITCH, one_of, option, switch
 from finn.study._signal import Stream, StudySignal, Unusable
 from finn.study._space import Status
 from finn.study._words import counted
@@ -30,6 +31,17 @@ for _name, _what in _OTHERS.items():
     option(
         CLEANING, _name, "keep", one_of("keep", "ica"), f"ica removes {_what}", metavar="keep|ica"
     )
+option(
+    CLEANING,
+    "iclabel",
+    False,
+    switch,
+    "let ICLabel tell the components of eyes, heart and muscles; needs the extra iclabel",
+    **SWITCH,
+)
+_BY_ICLABEL = (
+    "to which ICLabel (Pion-Tonachini et al. 2019) gave a probability of 0.8 or more for the {}"
+)
 
 
 @dataclass(frozen=True)
@@ -41,10 +53,20 @@ class _OtherComponents:
 
 def _check(study: Study) -> Study:
     has_scalp = np.isin(study.recorded.kinds, ("eeg", "mag", "grad")).any()
-    for name in (each for each in ("eyes", *_OTHERS) if study.options[each] == "ica"):
+    asked = [name for name in ("eyes", *_OTHERS) if study.options[name] == "ica"]
+    if has_iclabel := study.options["iclabel"]:
+        if not asked:
+            raise ValueError("--iclabel needs --eyes ica, --heart ica or --muscle ica.")
+        if not study.recorded.scalp.any():
+            raise ValueError("--iclabel needs EEG channels with positions: see --montage.")
+        if not (find_spec("mne_icalabel") and find_spec("onnxruntime")):
+            raise ValueError(
+                '--iclabel needs an extra: in finn\'s folder, pip install ".[iclabel]".'
+            )
+    for name in asked:
         if not has_scalp:
             raise ValueError(f"--{name} ica needs EEG or MEG channels, and the study has none.")
-        if name in _OTHERS and (slowest := study.slowest).fs < _LEAST_RATE:
+        if (name in _OTHERS or has_iclabel) and (slowest := study.slowest).fs < _LEAST_RATE:
             raise ValueError(
                 f"--{name} ica needs {_LEAST_RATE} Hz, and {slowest.file} has {slowest.fs:g} Hz."
             )
@@ -72,7 +94,9 @@ def _remove_components(study: Study) -> Study:
     others = [name for name in _OTHERS if study.options[name] == "ica"]
     if not eyes + others:
         return study
-    found = study.survey("Components", _survey, remove=eyes + others)
+    found = study.survey(
+        "Components", _survey, remove=eyes + others, iclabel=study.options["iclabel"]
+    )
     fitted = {signal.index: own for signal, own in zip(study.signals, found, strict=True)}
     if eyes:
         study = _remove_eyes(study, [_only(own, eyes) for own in found])
@@ -123,7 +147,7 @@ def _remove_eyes(study: Study, fitted: list[EyeComponents | str]) -> Study:
     return study.choosing(eyes="ica" if has_any else asked).with_signals(signals)
 
 
-def _survey(signal: StudySignal, remove: Sequence[str]) -> EyeComponents | str:
+def _survey(signal: StudySignal, remove: Sequence[str], iclabel: bool) -> EyeComponents | str:
     """The components, or why this recording gives none."""
     try:
         return fit_eye_artifacts(
@@ -134,6 +158,7 @@ def _survey(signal: StudySignal, remove: Sequence[str]) -> EyeComponents | str:
             exclude=np.flatnonzero(~signal.having(Status.USED)).tolist(),
             positions=signal.space.positions,
             remove=remove,
+            iclabel=iclabel,
         )
     except ValueError as refusal:
         return str(refusal)
@@ -159,10 +184,13 @@ def _describe(study: Study) -> str:
     eyes = "the frontal channels"
     if n_with_eog:
         eyes = f"the EOG{', where there was one,' * (n_with_eog < len(signals))} and {eyes}"
+    rule = f"that correlated with {eyes}"
+    if study.options["iclabel"] and n_with_eog < len(signals):
+        rule = _BY_ICLABEL.format("eyes") + ", or with an EOG, that followed it," * bool(n_with_eog)
     sentences = [
         "Eye artifacts were removed by independent component analysis (extended infomax, "
         f"{_span(sizes)} components) of a sample of each recording, high-passed at 1 Hz and "
-        f"without its bad channels and gaps. Components that correlated with {eyes} were removed: "
+        f"without its bad channels and gaps. Components {rule} were removed: "
         f"{_span(counts)} in a recording, {counts.mean():.1f} on average."
     ]
     if study.asked["eyes"] == AUTO:
@@ -192,6 +220,10 @@ def _describe_others(study: Study) -> str:
         "muscle": "Muscle components were those with a spectrum that hardly fell above 7 Hz, and a "
         "pattern on few channels",
     }
+    if study.options["iclabel"]:
+        ecg = ", or with an ECG, that followed its beats" * ("ecg" in study.recorded.kinds)
+        rules["heart"] = f"Heart components were those {_BY_ICLABEL.format('heart')}{ecg}"
+        rules["muscle"] = f"Muscle components were those {_BY_ICLABEL.format('muscles')}"
     sentences = [f"Further artifacts were sought by {source}."]
     for name in (each for each in _OTHERS if study.options[each] == "ica"):
         counts = np.array([each.origins.count(name) for each in models])
