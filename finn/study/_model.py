@@ -102,7 +102,8 @@ def check_model(study: Study, requests: Sequence[Request]) -> None:
     """Fit noise in the study's own design, so that a model that cannot work is refused early."""
     design, options = study.design, study.options
     for request in requests if options["correction"] == "cluster" else ():
-        if not request.places.has_neighbours and request.freqs is None and request.times is None:
+        has_times = request.times is not None and request.windows is None
+        if not request.places.has_neighbours and request.freqs is None and not has_times:
             raise ValueError(
                 f"Clusters of {request.name} need channels with positions (--montage), pairs, "
                 "frequencies or times; use the correction max instead."
@@ -285,9 +286,11 @@ def _effect_table(
         column: np.stack(
             [np.broadcast_to(own[column], n_values.shape) for own in of_tests], -1
         ).ravel()
-        for column in (*order, *NUMBERS[5:], "unit", "cluster", "reason")
+        for column in (*order, *NUMBERS[5:], "unit", "cluster", "reason", "time_window")
     }
-    return pd.DataFrame(table, copy=False).astype({"band": "str", "partner": "str"})
+    return pd.DataFrame(table, copy=False).astype(
+        dict.fromkeys(("band", "partner", "time_window"), "str")
+    )
 
 
 def _testable(
@@ -365,9 +368,10 @@ def _thin_cells(has: Array, rows: Any, design: StudyDesign) -> Iterator[tuple[Ar
 
 
 def _neighbours(cube: Cube) -> Any:
-    """Over places and rows together. Frequencies of one band are neighbours, but bands are not."""
+    """Over places and rows. A band's frequencies are neighbours, but bands and windows are not."""
     from scipy import sparse
 
     bands = np.array(cube.bands, dtype=object)
     of_rows = sparse.csr_array(np.eye(len(bands), k=1) * (bands[:, None] == bands))
-    return sparse.kronsum(of_rows, cube.places.neighbours(), format="csr")
+    found = sparse.kronsum(of_rows, cube.places.neighbours(), format="csr")
+    return sparse.kron(found, sparse.eye_array(len(cube.windows or [None])), format="csr")

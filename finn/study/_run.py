@@ -25,6 +25,7 @@ from finn.study._clean import (
     default_highpass,
 )
 from finn.study._clean.bad_channels import restored_channels
+from finn.study._clean.resample import resampled
 from finn.study._clean.review import review_path
 from finn.study._cube import Cube, require_disk
 from finn.study._derive import for_one_recording, mark_outliers
@@ -33,6 +34,7 @@ from finn.study._inputs import Study, check_design, read_inputs
 from finn.study._measure import (
     MEASURES,
     Request,
+    check_windows,
     chosen_measures,
     measure_study,
     request_for,
@@ -43,7 +45,14 @@ from finn.study._model import check_model, fit_model
 from finn.study._options import AUTO, OPTIONS, Option, check_names, checked_options
 from finn.study._output import checked_folder, write_results
 from finn.study._report import methods
-from finn.study._result import StudyResult, assemble, epoch_table, warn_of_losses
+from finn.study._result import (
+    StudyResult,
+    assemble,
+    check_saving,
+    epoch_table,
+    save_cleaned,
+    warn_of_losses,
+)
 from finn.study._settings import used_settings, with_stored
 from finn.study._workers import Workers
 
@@ -145,12 +154,15 @@ def _plan(
     options = checked_options(given)
     measures = chosen_measures(options)
     study = read_inputs(table, options, [measure.name for measure in measures], workers, out)
+    study = resampled(study)
     setups = [(measure, setup_of(measure, study)) for measure in measures]
     study = find_epochs(study, lambda fs: max(each.samples(setup, fs) for each, setup in setups))
     n_epochs = np.concatenate([trials.counts() for trials in study.trials])
     check_design(study.design, study.table.condition, n_epochs)
     study = check_steps(study)
     requests = [request_for(measure, study, rehearses=True) for measure in measures]
+    check_windows(study, requests)
+    check_saving(study)
     _check_size(study, requests)
     check_model(study, requests)
     return study, requests
@@ -210,6 +222,7 @@ def _work(
             measured.append((request, cube, modelled, *fit_model(request, cube, modelled, study)))
         epochs = epoch_table(study, {request.name: cube for request, cube, *_ in measured})
         warn_of_losses(study, epochs)
+        save_cleaned(study, passes, cubes)
 
     fits, review = [fit for *_, fit, _ in measured], review_path(study)
     result = assemble(

@@ -62,11 +62,11 @@ class EffectMap:
             if self._mapped[cells[0][0]]:
                 yield self._heads([cells[0][1:]], side=3.5)
         elif cube.places.partner is not None:
-            yield from map(self._network, self._bands)
+            yield from itertools.starmap(self._network, self._bands)
         else:
             if self._mapped.any():
                 side = 5 if len(self._bands) == 1 else 3.5 if len(self._bands) in (2, 4) else 3
-                yield self._heads([(row, 0) for row in self._bands], side)
+                yield self._heads(self._bands, side)
             if (~self._mapped & np.isfinite(self.effect.p).any(axis=(1, 2))).any():
                 yield self._bars()
 
@@ -95,17 +95,19 @@ class EffectMap:
         return placed & (len(np.unique(positions[placed], axis=0)) >= _FEWEST_MAPPED)
 
     @cached_property
-    def _bands(self) -> list[int]:
-        """The rows that are drawn: all, or those with the strongest evidence."""
-        rank = np.nan_to_num(self.effect.p - self.effect.hits, nan=2).min(axis=(0, 2))
-        return sorted(np.argsort(rank, kind="stable")[: self.most_bands].tolist())
+    def _bands(self) -> list[tuple[int, int]]:
+        """The (band, time window) that are drawn: all, or those with the strongest evidence."""
+        rank = np.nan_to_num(self.effect.p - self.effect.hits, nan=2).min(axis=0)
+        best = np.argsort(rank, axis=None, kind="stable")[: self.most_bands]
+        return [divmod(index, rank.shape[1]) for index in sorted(best.tolist())]
 
     @property
     def _bands_note(self) -> str:
         cube = self.measure.cube
-        if cube.freqs is not None or cube.times is not None or len(cube.bands) <= self.most_bands:
+        count, noun = self.effect.p[0].size, "maps" if cube.windows else "bands"
+        if cube.freqs is not None or cube.times is not None or count <= self.most_bands:
             return ""
-        return f" Of {len(cube.bands)} bands, those with the strongest evidence are drawn."
+        return f" Of {count} {noun}, those with the strongest evidence are drawn."
 
     def _colours(self, places: Any) -> dict[str, Any]:
         """Effects in the same unit share a scale, which spans these places."""
@@ -184,13 +186,14 @@ class EffectMap:
             caption + self._bands_note,
             effect.title,
         )
-        ends = np.array([self._shown, effect.lower, effect.upper])[:, places][:, :, self._bands]
+        ends = np.array([self._shown, effect.lower, effect.upper])[:, places]
+        ends = ends[:, :, *np.transpose(self._bands)]
         low, high = min(0, np.nanmin(ends)), max(0, np.nanmax(ends))
         margin = 0.05 * (high - low) or 1
-        for index, row in enumerate(self._bands):
+        for index, (row, time) in enumerate(self._bands):
             line, column = divmod(index, n_columns)
             ax = sheet.plot(left + (width + 0.25) * column, 0.3 + height * line, width, height - 1)
-            at = (places, row, 0)
+            at = (places, row, time)
             fills = np.where(effect.hits[at], colour(0), "white").tolist()
             ax.barh(lines, np.nan_to_num(self._shown[at]), 0.7, color=fills, edgecolor=colour(0))
             ax.hlines(lines, effect.lower[at], effect.upper[at], color="black", linewidth=1)
@@ -202,14 +205,16 @@ class EffectMap:
                 xlim=(low - margin, high + margin),
                 ylim=(len(places) - 0.4, -0.6),
                 xlabel=wrapped(self._label(places), width),
-                title=shortened(moment(cube, row, 0)),
+                title=shortened(moment(cube, row, time)),
             )
         return sheet
 
-    def _network(self, row: int) -> Sheet:
+    def _network(self, row: int, time: int) -> Sheet:
         cube, effect = self.measure.cube, self.effect
-        network = Network(self.measure, effect, self._shown[:, row, 0], effect.hits[:, row, 0])
-        title = ", ".join(filter(None, [effect.title, moment(cube, row, 0)]))
+        network = Network(
+            self.measure, effect, self._shown[:, row, time], effect.hits[:, row, time]
+        )
+        title = ", ".join(filter(None, [effect.title, moment(cube, row, time)]))
         sheet = network.draw(title, self._label(), self._colours(slice(None)))
         sheet.caption += self._bands_note
         return sheet
@@ -224,10 +229,8 @@ class EffectMap:
     def _curves(self, cells: list[tuple[int, ...]]) -> Sheet:
         cube, effect = self.measure.cube, self.effect
         over_time, bands = cube.freqs is None, np.array(cube.bands, dtype=object)
-        curves = [
-            level_curves(cube, (place, row if over_time else slice(None)), self.factors)
-            for place, row, _ in cells
-        ]
+        lines = [(p, row) if over_time else (p, slice(None), time) for p, row, time in cells]
+        curves = [level_curves(cube, at, self.factors) for at in lines]
         levels, width = list(curves[0]), 2.65 if len(cells) > 1 else 5
         total = 0.5 + (width + 0.6) * len(cells)
         sheet = Sheet(
@@ -245,12 +248,12 @@ class EffectMap:
             if over_time
             else [bands == band for band in dict.fromkeys(cube.bands)]
         )
-        for column, ((place, row, _), means) in enumerate(zip(cells, curves, strict=True)):
+        for column, ((place, row, time), means) in enumerate(zip(cells, curves, strict=True)):
             left = 0.95 + (width + 0.6) * column
             above, below = sheet.plot(left, 0.3, width, 1.9), sheet.plot(left, 2.55, width, 1.65)
-            at = (place, row) if over_time else (place, slice(None), 0)
             shown, lower, upper, hits = (
-                each[at] for each in (self._shown, effect.lower, effect.upper, effect.hits)
+                each[lines[column]]
+                for each in (self._shown, effect.lower, effect.upper, effect.hits)
             )
             for part in parts:
                 own = {level: each.reshape(len(each), -1)[:, part] for level, each in means.items()}
@@ -270,7 +273,8 @@ class EffectMap:
             below.margins(y=0.1)
             below.set(xlabel="Time (s)" if over_time else "Frequency (Hz)", xlim=above.get_xlim())
             band = f", {cube.bands[row]}" * (over_time and len(bands) > 1)
-            above.set_title(shortened(place_name(cube, place) + band))
+            window = f", {cube.windows[time]}" if cube.windows else ""
+            above.set_title(shortened(place_name(cube, place) + band + window))
             if column == 0:
                 places = [cell[0] for cell in cells]
                 above.set_ylabel(wrapped(capitalised(self.measure.label(places)), 2.1))

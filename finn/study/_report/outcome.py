@@ -134,6 +134,7 @@ class Outcome:
             bands=arrays["band"],
             freqs=arrays["freq"],
             times=arrays["time"],
+            windows=arrays["time_window"],
             restored=np.asarray(arrays["restored"]),
             methods=methods,
         )

@@ -110,6 +110,9 @@ REFERENCES = {
     "applications: multitaper and conventional univariate techniques. Cambridge University Press.",
     "Perrin et al. 1989": "Perrin F, et al. (1989). Spherical splines for scalp potential and "
     "current density mapping. Electroencephalography and Clinical Neurophysiology 72, 184–187.",
+    "Pion-Tonachini et al. 2019": "Pion-Tonachini L, et al. (2019). ICLabel: An automated "
+    "electroencephalographic independent component classifier, dataset, and website. NeuroImage "
+    "198, 181–197.",
     "Prerau et al. 2017": "Prerau MJ, et al. (2017). Sleep neurophysiological dynamics through the "
     "lens of multitaper spectral analysis. Physiology 32, 60–92.",
     "Pustejovsky and Tipton 2018": "Pustejovsky JE, Tipton E (2018). Small-sample methods for "

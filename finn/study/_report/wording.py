@@ -26,11 +26,13 @@ FATES = {
     Status.BAD: "left out, from bad channels that could not be restored",
     Status.REFERENCE: "left out, as the reference has no signal",
     Status.GAP: "lost to gaps and marked stretches",
+    Status.REJECTED: "rejected for their range",
     Status.FEW: f"left out, as they would rest on fewer than {FEWEST_TRIALS} epochs",
 }
 EPOCH_FATES = {
     "used": "used",
     GAP: "lost to gaps",
+    "rejected": "rejected",
     BEYOND_ENDS: "beyond the files' ends",
     "other": "without a modelled value",
     FILE_LEFT_OUT: "in files left out",
@@ -53,7 +55,11 @@ def family(measure: MeasureOutcome) -> str:
     cube, tested = measure.cube, [effect.is_tested for effect in measure.effects]
     sizes = sorted({int(own.sum()) for own in tested})
     words = f"{sizes[0]:,} to " * (len(sizes) > 1) + counted(sizes[-1], cell_noun(cube))
-    nouns = (cube.places.noun, "band" if cube.freqs is None else "frequency", "time")
+    nouns = (
+        cube.places.noun,
+        "band" if cube.freqs is None else "frequency",
+        "time" + " window" * bool(cube.windows),
+    )
     counts = [len(np.unique(axis)) for axis in np.nonzero(np.any(tested, axis=0))]
     if cell_noun(cube) != "cell" or sizes != [math.prod(counts)]:
         return words
@@ -79,6 +85,8 @@ def moment(cube: Cube, row: int, time: int) -> str:
         parts.append(str(cube.bands[row]))
     if cube.times is not None:
         parts.append(f"{number(round(cube.times[time], 6), '.3g')} s")
+    elif cube.windows:
+        parts.append(cube.windows[time])
     return ", ".join(parts)
 
 
@@ -92,9 +100,7 @@ def strongest(effect: Effect, most: int, *, among: Array | None = None) -> list[
     rank = np.where(effect.hits, effect.p - 1, effect.p)
     rank = np.where(np.isnan(rank) | (False if among is None else ~among), np.inf, rank)
     flat = (
-        rank.reshape(-1, 1)
-        if rank.shape[1] <= 8 and rank.shape[2] == 1
-        else rank.reshape(len(rank), -1)
+        rank.reshape(-1, 1) if rank.shape[1] * rank.shape[2] <= 8 else rank.reshape(len(rank), -1)
     )
     best = np.arange(len(flat)) * flat.shape[1] + flat.argmin(axis=1)
     order = best[np.argsort(rank.flat[best], kind="stable")][:most]
@@ -181,6 +187,8 @@ def _cluster_words(cube: Cube, effect: Effect, inside: Array) -> str:
         parts.append(str(cube.bands[rows[0]]))
     if cube.times is not None:
         parts.append(f"{_span(cube.times[times])} s")
+    elif cube.windows:
+        parts.append(cube.windows[times[0]])
     estimates, unit = effect.estimate[inside], cube.units[leading[0]]
     mean = _amount(estimates.mean(), unit, effect)
     if cube.places.has_arbitrary_signs:
@@ -227,7 +235,7 @@ def epoch_counts(outcome: Outcome, measure: MeasureOutcome) -> Any:
     epochs = measure.epochs
     factors = outcome.design.factors or ["condition"] * ("condition" in epochs)
     levels = level_names(pd.DataFrame(factor_columns(epochs, factors), epochs.index), factors)
-    fates = {name: epochs["reason"] == name for name in (GAP, BEYOND_ENDS, FILE_LEFT_OUT)}
+    fates = {name: epochs["reason"] == name for name in EPOCH_FATES.keys() - {"used", "other"}}
     table = pd.DataFrame({"used": epochs["used"], **fates})
     return (
         table.assign(other=~table.any(axis=1))[list(EPOCH_FATES)]
