@@ -93,7 +93,7 @@ def test_each_connectivity_metric_has_its_formula_and_paper(metric):
 
 
 # A name, or two, or one with "et al.", and then a year.
-NAME = r"(?:Van |van den )?[A-ZÖ][^\W\d_]*[a-z]"
+NAME = r"(?:Van |van den |[A-Z][a-z]+-(?=[A-Z][a-z]+ et al))?[A-ZÖ][^\W\d_]*[a-z]"
 CITATION = re.compile(
     rf"\b({NAME}(?: and {NAME}| et al\.)?)(?:'s)? \(?(19\d\d|20[012]\d)(?=[).,;]| \||\")"
 )

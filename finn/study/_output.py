@@ -38,6 +38,10 @@ def checked_folder(out: PathLike, source: Any) -> Path:
         if path.exists() and path.is_dir() != (path.name in _FOLDERS):
             kind = "folder" if path.is_dir() else "file"
             raise ValueError(f"Cannot write {path}: a {kind} of that name is in the way.")
+    if (own := folder / "subjects.csv").exists() and not (folder / RESULT_STORE).exists():
+        raise ValueError(
+            f"The results would replace {own}, which is not finn's; choose another out."
+        )
     return folder
 
 

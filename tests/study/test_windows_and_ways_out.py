@@ -107,6 +107,12 @@ def test_a_subject_who_lacks_a_condition_has_empty_cells(make_study, edit_table,
     assert subjects["power_Pz_alpha_off"].notna().all()
 
 
+def test_a_list_of_subjects_that_is_the_users_is_not_replaced(plain_study, tmp_path):
+    (tmp_path / "subjects.csv").write_text("subject,age\n")
+    with pytest.raises(ValueError, match="which is not finn's"):
+        run_study(plain_study, measure="power", bands="alpha", out=tmp_path)
+
+
 @pytest.mark.parametrize("more", [{"reference": "average"}, {"resample": 100}])
 def test_mne_gets_the_measured_values_from_the_cleaned_files(evoked, tmp_path, more):
     options = ERP | more | {"baseline": None, "reject": 300, "bad_stretches": False}

@@ -19,6 +19,7 @@ from finn.study._measure.recording import measure_recording, preview
 from finn.study._measure.request import Request
 from finn.study._signal import StudySignal
 from finn.study._space import Status, in_unit
+from finn.study._words import number
 
 Derivations = Callable[[Request, Array], Sequence[Callable[[Cube], Cube]]]
 """Given the rows of (place, column) of one recording, what turns its columns into places."""
@@ -232,7 +233,10 @@ def _describe(
             f"lowest, it took the values from {first:g} to {last:g} s."
         )
     if request.windows is not None:
-        spans = (f"{a:g} to {b:g} s ({name})" for name, (a, b) in options["time_window"].items())
+        spans = (
+            f"{number(start, 'g')} to {number(stop, 'g')} s ({name})"
+            for name, (start, stop) in options["time_window"].items()
+        )
         yield (
             f"The {measure.title or measure.name} was modelled as its mean over the time from "
             f"{', and from '.join(spans)}."
