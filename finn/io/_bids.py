@@ -13,9 +13,10 @@ import numpy as np
 from finn.core.errors import MissingFileError, listing, warn
 from finn.core.files import as_path, in_any_case
 from finn.core.tables.delimited import Delimited
+from finn.core.tables.numbers import number
 from finn.core.tables.read import as_frame, open_table
 from finn.core.text import spelling_key
-from finn.core.types import PathLike
+from finn.core.types import Array, PathLike
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -189,13 +190,29 @@ def sidecar_table(file: Path, key: str, text: Collection[str]) -> "pd.DataFrame"
         except ValueError:
             raise error from None
     table = table.rename(columns=lambda n: spellings.get(spelling_key(n).replace("_", ""), n))
-    table = table.loc[:, ~table.columns.duplicated()]
+    return without_na(table.loc[:, ~table.columns.duplicated()])
+
+
+def without_na(table: "pd.DataFrame") -> "pd.DataFrame":
+    """With the cells that say "n/a" missing."""
     for name in table.select_dtypes(exclude="number"):
         codes, words = table[name].factorize()
         tidy = [math.nan if w.lower() == "n/a" else unicodedata.normalize("NFC", w) for w in words]
         table[name] = np.array([*tidy, math.nan], object)[codes]
         table[name] = table[name].astype(float if table[name].isna().all() else "str")
     return table
+
+
+def numbers_in(table: "pd.DataFrame", column: str, file: Path) -> Array:
+    """A column that has to hold numbers, so that 0,5 and 01.5 are not in doubt."""
+    cells = table[column].to_numpy() if column in table else np.full(len(table), np.nan)
+    values = cells.astype(float) if cells.dtype.kind in "if" else np.full(len(cells), np.nan)
+    for row, cell in enumerate(cells if cells.dtype == object else ()):
+        try:
+            values[row] = number(cell) if isinstance(cell, str) else cell
+        except ValueError:
+            raise ValueError(f"the {column} {cell!r} in {file.name} is not a number") from None
+    return np.where(np.isfinite(values), values, np.nan)
 
 
 def _rows_about(file: Path, what: str, labels: list[str]) -> list[dict[str, Any]]:

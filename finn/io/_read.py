@@ -25,7 +25,12 @@ from finn.io._formats.source import HIGHEST_RATE, FileContents
 from finn.io._pauses import is_pause_mark, pause_notes, with_own_pauses
 from finn.io._projectors import with_projectors
 from finn.io._recording import Recording, as_recording, on_the_clock, with_data
-from finn.io._sidecars import with_reviewed_stretches, with_sidecars
+from finn.io._sidecars import (
+    with_channels_file,
+    with_events_file,
+    with_reviewed_stretches,
+    with_sidecars,
+)
 from finn.io._timeline import RecordedData, extent, reading
 
 _SAMPLES_IN_A_FINGERPRINT = 1000
@@ -48,6 +53,8 @@ def read_recording(
     triggers: bool | None = None,
     trigger_mask: int | None = None,
     event_column: str | None = None,
+    events_file: PathLike | None = None,
+    channels_file: PathLike | None = None,
     sidecars: bool = True,
     projectors: bool = True,
 ) -> Recording:
@@ -95,6 +102,12 @@ def read_recording(
         The bits of a trigger channel that hold the code, such as ``0xFF``.
     event_column
         The column of the file's events that holds their labels, such as ``"stim_type"``.
+    events_file
+        A file for `read_events`. Its events replace the recording's own, except for the marks of
+        bad stretches and pauses.
+    channels_file
+        A table with the column name, and any of type, status, units, x, y and z, as in BIDS.
+        Further columns go into `channel_columns`.
     sidecars
         In a BIDS folder, apply the types, units, bad channels, events, positions, filters, mains
         and reference that the sidecar files give.
@@ -105,7 +118,7 @@ def read_recording(
     -------
     Recording
         With float64 `data` in SI units, as (channels, samples), or as (epochs, channels, samples)
-        if the file holds epochs.
+        if the file holds epochs or averages.
 
     Examples
     --------
@@ -129,12 +142,17 @@ def read_recording(
         source = _opened(file, reader, fs, notes)
         if sidecars:
             source = with_sidecars(source, file, notes, partial(fingerprint, file, fs))
+    if channels_file is not None:
+        source = with_channels_file(source, existing_file("channels_file", channels_file), notes)
+    if events_file is not None:
+        source = with_events_file(source, existing_file("events_file", events_file), event_column)
+    with reading(file):
         source = on_the_clock(source, triggers, mask, notes)
         if projectors:
             source = with_projectors(source)
         if sidecars:
             source = with_reviewed_stretches(source, file)
-    if event_column is not None:
+    if event_column is not None and events_file is None:
         source = _labelled_by(source, event_column, file)
     source = with_stated_units(source, unit, scale)
     picks = _picks(channels, [channel.name for channel in source.channels])

@@ -21,7 +21,7 @@ from finn.electrodes.positions import is_placed, standard_keys
 from finn.io._formats.events import is_bad_mark
 from finn.io._formats.filters import narrowest
 from finn.io._formats.source import Channel, FileContents
-from finn.io._formats.through_mne import epochs_source, raw_source
+from finn.io._formats.through_mne import averages_source, epochs_source, raw_source
 from finn.io._mne import as_epochs, as_raw
 from finn.io._pauses import gaps_in_time, pause_notes, with_all_pauses
 from finn.io._timeline import RecordedData, events_in, extent
@@ -149,6 +149,9 @@ class Recording(Labelled):
     mne_origin
         What `to_mne` gives back of the MNE object or FIF file that this came from, such as its
         info and the number of its first sample.
+    channel_columns
+        The further columns of the tables of its channels, such as a region: ``{column: {channel:
+        text}}``, without the empty cells.
 
     Examples
     --------
@@ -179,6 +182,7 @@ class Recording(Labelled):
     impossible_amplitudes: dict[str, float] = field(default_factory=dict)
     epoch_start: float | None = None
     mne_origin: _OriginField = _OriginField()
+    channel_columns: dict[str, dict[str, str]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         data = time_series(self.data, axis=0)
@@ -257,7 +261,7 @@ class Recording(Labelled):
 
     @classmethod
     def from_mne(cls, raw: Any, *, lazy: bool = False, triggers: bool | None = None) -> "Recording":
-        """Convert an MNE ``Raw`` or ``Epochs``, so that `to_mne` gives it back.
+        """Convert an MNE ``Raw``, ``Epochs`` or ``Evoked``. `to_mne` gives the first two back.
 
         Annotations become events. The samples are those of ``get_data``, so projectors that are
         waiting stay so.
@@ -286,8 +290,10 @@ class Recording(Labelled):
             source = epochs_source(raw)
         elif isinstance(raw, mne.io.BaseRaw):
             source = raw_source(raw)
+        elif isinstance(raw, mne.Evoked):
+            source = averages_source([raw])
         else:
-            raise TypeError(f"raw must be an MNE Raw or Epochs, got {type(raw).__name__}.")
+            raise TypeError(f"raw must be an MNE Raw, Epochs or Evoked, got {type(raw).__name__}.")
         notes: list[str] = []
         source = on_the_clock(source, triggers, None, notes)
         # The info is copied, since its owner may go on to change it.
@@ -359,6 +365,10 @@ def as_recording(
         epoch_start=None if first is None else first + span.start / source.fs,
         mne_origin=origin,
         units={c.name: unit for c in picked if (unit := _other_unit(c)) is not None},
+        channel_columns={
+            column: {c.name: c.columns[column] for c in picked if column in c.columns}
+            for column in dict.fromkeys(column for c in picked for column in c.columns)
+        },
     )
     return recording, n_outside
 

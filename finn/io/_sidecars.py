@@ -12,20 +12,20 @@ import numpy as np
 
 from finn.core.decoding import decoded, limited_bytes
 from finn.core.errors import listing
-from finn.core.tables.numbers import number
 from finn.core.tables.read import LARGEST_TABLE
-from finn.core.types import Array
 from finn.core.units import CHANNEL_TYPES, VOLTAGE_TYPES, converted_unit, parse_unit
 from finn.electrodes.montage_files import METRES, turned_as_described, upright
 from finn.electrodes.names import channel_keys, electrode_key, listed_channels
 from finn.electrodes.positions import standard_positions
 from finn.io._amplitudes import in_unit, is_impossible, oddness, typical_size
-from finn.io._bids import DATATYPES, BidsName, Inheritance, sidecar_table
+from finn.io._bids import DATATYPES, BidsName, Inheritance, numbers_in, sidecar_table
+from finn.io._events_file import read_events
 from finn.io._formats.events import Events, as_labels, is_bad_mark
 from finn.io._formats.filters import Filters, filters_in, narrowest, stated
 from finn.io._formats.source import FileContents, counting_pauses, in_metres
 from finn.io._pauses import is_pause_mark
 from finn.io._sidecar_fields import hertz_of, merged_fields, text_of, with_reference, with_settings
+from finn.io._timeline import extent
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -46,6 +46,7 @@ _OTHER_TYPES = (
 _OWN_COLUMNS = ("label", "epoch")
 _LABEL_COLUMNS = ("trial_type", "value", "event_type", "stim_type")
 _FILTER_COLUMNS = ("low_cutoff", "high_cutoff", "notch")
+_CHANNEL_COLUMNS = ("name", "type", "units", "status", "reference", *_FILTER_COLUMNS)
 
 
 def own_channels_table(file: Path) -> Path:
@@ -101,7 +102,7 @@ def with_reviewed_stretches(source: FileContents, file: Path) -> FileContents:
         return source
     table = sidecar_table(path, "onset", ["trial_type"])
     for column in ("onset", "duration"):
-        table[column] = _numbers(table, column, path)
+        table[column] = numbers_in(table, column, path)
     marks = replace(_events(table.dropna(subset="onset"), source), details={})
     return _read_also(replace(source, events=source.events + marks), path)
 
@@ -119,10 +120,35 @@ def _by_channel(source: FileContents, table: "pd.DataFrame") -> tuple[dict[int, 
     return {row: rows[index] for row, index in found.items()}, [listed[index] for index in unused]
 
 
+def with_channels_file(source: FileContents, file: Path, notes: list[str]) -> FileContents:
+    """A table like BIDS's channels.tsv, which may give positions too."""
+    table = sidecar_table(file, "name", ["name", *"xyz"])
+    if not _by_channel(source, table)[0]:
+        raise ValueError(
+            f"{file.name} lists {listing(table['name'].dropna(), 5) or 'nothing'}, but the "
+            f"recording's channels are {listing((c.name for c in source.channels), 5)}."
+        )
+    source = _with_channels(source, file, notes)
+    if {*"xyz"} <= {*table}:
+        places = np.column_stack([numbers_in(table, axis, file) for axis in "xyz"])
+        source = _placed(source, table, in_metres(places))
+    return _read_also(source, file)
+
+
+def _with_columns(source: FileContents, table: "pd.DataFrame") -> FileContents:
+    """Keep the columns that finn has no field for, such as a channel's region or partner."""
+    others = [name for name in table if name.lower() not in (*_CHANNEL_COLUMNS, *"xyz")]
+    cells = table[["name"]].assign(**{n: as_labels(table[n].to_numpy(object)) for n in others})
+    channels = list(source.channels)
+    for row, entry in _by_channel(source, cells)[0].items() if others else ():
+        told = {name: entry[name] for name in others if entry[name]}
+        channels[row] = replace(channels[row], columns=channels[row].columns | told)
+    return replace(source, channels=channels)
+
+
 def _with_channels(source: FileContents, file: Path, notes: list[str]) -> FileContents:
-    table = sidecar_table(
-        file, "name", ["name", "type", "units", "status", "reference", *_FILTER_COLUMNS]
-    )
+    table = sidecar_table(file, "name", _CHANNEL_COLUMNS)
+    source = _with_columns(source, table)
     entries, strangers = _by_channel(source, table)
     if unlisted := [c.name for row, c in enumerate(source.channels) if row not in entries]:
         instead = f" It has {listing(strangers, 3)} instead." if strangers else ""
@@ -206,17 +232,51 @@ def _with_units(
 
 
 def _with_events(source: FileContents, file: Path, notes: list[str]) -> FileContents:
-    """They replace the file's own, which they repeat, except for its bad stretches and pauses."""
     table = sidecar_table(file, "onset", ["trial_type", "event_type", "stim_type", "channel"])
     table = table.rename(columns=lambda c: c.lower() if c.lower() in ("duration", "value") else c)
     if source.epoch_length or table.empty:
         return source
     table = table.rename(columns={name: f"events_{name}" for name in _OWN_COLUMNS})
     for column in ("onset", "duration"):
-        table[column] = _numbers(table, column, file)
+        table[column] = numbers_in(table, column, file)
     if n_untimed := int(table["onset"].isna().sum()):
         notes.append(f"Events of {file.name} without an onset were left out: {n_untimed}.")
     events = _events(table.dropna(subset="onset"), source)
+    return replace(_with_other_events(source, events), label_column="trial_type")
+
+
+def with_events_file(source: FileContents, file: Path, column: str | None) -> FileContents:
+    """Times that lie far outside the recording are refused, with the unit that would fit."""
+    if source.epoch_length:
+        raise ValueError(
+            f"The recording is cut into epochs, so the times in {file.name} cannot apply."
+        )
+    table = read_events(file, column=column, fs=source.fs)
+    onsets, seconds = table["onset"].to_numpy(), extent(source)[1] / source.fs
+    if (n_outside := ((onsets > seconds + 1) | (onsets + table["duration"] < 0)).sum()) * 2 >= len(
+        table
+    ):
+        sizes = {
+            "milliseconds, call the column onset_ms": 1000,
+            "samples, call it sample": source.fs,
+        }
+        fitting = [
+            f" If they are in {unit}."
+            for unit, size in sizes.items()
+            if seconds < onsets.max() <= (seconds + 1) * size
+        ]
+        raise ValueError(
+            f"Of the {len(table)} events in {file.name}, {n_outside} lie outside the recording: it "
+            f"lasts {seconds:g} s, and they run from {onsets.min():g} to {onsets.max():g} s."
+            f"{''.join(fitting)} Times must count from the first sample of this recording."
+        )
+    labels = table.pop("label").to_numpy(object)
+    events = _events(table.rename(columns={"epoch": "events_epoch"}), source, labels)
+    return _read_also(replace(_with_other_events(source, events), label_column=None), file)
+
+
+def _with_other_events(source: FileContents, events: Events) -> FileContents:
+    """They replace the file's own, except for its bad stretches and pauses."""
     if not source.counts_pauses:
         events = counting_pauses(events, source.pauses)
     is_mark = source.events.labelled(lambda label: is_bad_mark(label) or is_pause_mark(label))
@@ -224,27 +284,15 @@ def _with_events(source: FileContents, file: Path, notes: list[str]) -> FileCont
     # A converter that knows no channels lists a mark on one channel as a mark on all.
     narrower = kept[kept.channel.astype(bool)]
     events = events.without(replace(narrower, channel=np.full(len(narrower), None)))
-    return replace(source, events=events + kept, label_column="trial_type")
+    return replace(source, events=events + kept)
 
 
-def _numbers(table: "pd.DataFrame", column: str, file: Path) -> Array:
-    """A column that has to hold numbers, so that 0,5 and 01.5 are not in doubt."""
-    cells = table[column].to_numpy() if column in table else np.full(len(table), np.nan)
-    values = cells.astype(float) if cells.dtype.kind in "if" else np.full(len(cells), np.nan)
-    for row, cell in enumerate(cells if cells.dtype == object else ()):
-        try:
-            values[row] = number(cell) if isinstance(cell, str) else cell
-        except ValueError:
-            raise ValueError(f"the {column} {cell!r} in {file.name} is not a number") from None
-    return np.where(np.isfinite(values), values, np.nan)
-
-
-def _events(table: "pd.DataFrame", source: FileContents) -> Events:
+def _events(table: "pd.DataFrame", source: FileContents, labels: Any = None) -> Events:
     names = [channel.name for channel in source.channels]
     by_key = dict(zip(channel_keys(names), names, strict=True))
     details = {str(name): column.to_numpy() for name, column in table.items()}
     onsets, durations = details.pop("onset"), np.fmax(0, details.pop("duration"))
-    labels = np.full(len(table), "", object)
+    labels = np.full(len(table), "", object) if labels is None else labels
     for column in filter(details.__contains__, _LABEL_COLUMNS):
         labels[labels == ""] = as_labels(details[column][labels == ""])
     labels[labels == ""] = "n/a"
@@ -280,7 +328,8 @@ def _with_positions(source: FileContents, inherited: Inheritance, notes: list[st
     unit = next(filter(None, units), "")
     source = _read_also(source, file, *systems)
     table = sidecar_table(file, "name", ["name"]).rename(columns=str.lower)
-    places = np.column_stack([_numbers(table, axis, file) for axis in "xyz"])
+    source = _with_columns(source, table)
+    places = np.column_stack([numbers_in(table, axis, file) for axis in "xyz"])
     if unit == "pixels":
         return source
     names = [text_of(name) or f"row {row}" for row, name in enumerate(table["name"])]
@@ -297,6 +346,10 @@ def _with_positions(source: FileContents, inherited: Inheritance, notes: list[st
             f"The positions in {file.name} cannot be in {unit}, and were scaled to a head."
         )
     places = stated if unit in METRES and not (np.abs(stated) > 0.5).any() else in_metres(places)
+    return _placed(source, table, places)
+
+
+def _placed(source: FileContents, table: "pd.DataFrame", places: Any) -> FileContents:
     entries = _by_channel(source, table[["name"]].assign(place=list(places)))[0]
     channels = [
         replace(channel, position=entries[row]["place"])

@@ -355,12 +355,10 @@ def test_nicolet(tmp_path):
     np.testing.assert_allclose(read_recording(tmp_path / "a.data").data, 0.5e-6 * STORED, rtol=1e-6)
 
 
-def test_averages_are_not_called_damaged(tmp_path):
-    mne.EvokedArray(DATA, mne.create_info(NAMES, 250, "eeg")).save(
-        tmp_path / "a-ave.fif", verbose=0
-    )
-    with pytest.raises(ValueError, match=r"kind 'evoked'.*mne\.read_evokeds"):
-        read_recording(tmp_path / "a-ave.fif")
+def test_a_fif_file_of_another_kind_is_not_called_damaged(tmp_path):
+    mne.write_events(tmp_path / "a-eve.fif", np.array([[1, 0, 1]]))
+    with pytest.raises(ValueError, match="kind 'events'"):
+        read_recording(tmp_path / "a-eve.fif")
 
 
 def test_slow_signals_stay_within_their_values(tmp_path, rng):

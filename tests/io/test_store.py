@@ -204,6 +204,7 @@ def every_result(tmp_path_factory, simulated_table):
         finn.basic.bipolar(data[:3], ["A1", "A2", "A3"]),
         finn.basic.cycle_means(data[0], np.angle(np.exp(0.1j * np.arange(2000)))),
         finn.filters.frequency_response([1, 2, 1], 100),
+        finn.io.EpochedRecording.from_recording(Recording(data[:, None], 100, ["Cz"])),
         *(spectral.Morse(), spectral.Morlet(), spectral.Bump(), spectral.tapers(100, 3)),
         spectral.multitaper_spectrum(data, 100),
         spectral.line_test(data, 100),

@@ -89,7 +89,10 @@ def open_edf(file: Path, notes: list[str]) -> FileContents:
     triggers = [index for index in signals if _is_trigger(described[index])]
     duration = _number(header, "record duration")
     if not signals or not duration > 0:
-        raise ValueError("it holds no signals" + (", only annotations" if note_signals else ""))
+        raise ValueError(
+            "it holds no signals"
+            + (", only annotations, which read_events reads" if note_signals else "")
+        )
     length = max(counts[index] for index in set(signals) - set(triggers) or triggers)
     if (fs := length / duration) >= HIGHEST_RATE:
         raise ValueError(
@@ -142,6 +145,18 @@ def open_edf(file: Path, notes: list[str]) -> FileContents:
     )
     waves = tuple(s for s, channel in zip(signals, channels, strict=True) if _is_wave(channel))
     return replace(source, samples=replace(samples, waves=waves, _resampled={}), as_stored=source)
+
+
+def edf_annotations(file: Path) -> list[Event]:
+    """With their times in seconds. The file need hold no signal."""
+    _, described, width = _read_header(file)
+    edges = [0, *itertools.accumulate(int(_number(s, "samples per record")) for s in described)]
+    signals = [i for i, signal in enumerate(described) if signal["label"].lower() in NOTE_LABELS]
+    skip = BLOCK * (1 + len(described))
+    n_records = -(-(file.stat().st_size - skip) // max(1, edges[-1] * width))
+    return _annotations(
+        _Records(file, skip, width, edges, n_records, [], [], 0, 0), signals, 1, []
+    )[2]
 
 
 def _is_wave(channel: Channel) -> bool:

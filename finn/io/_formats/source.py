@@ -60,6 +60,8 @@ class Channel:
     filters: Filters = field(default_factory=Filters)
     unit_name: str | None = None
     """The unit that `gain` leads to, if the file names one."""
+    columns: dict[str, str] = field(default_factory=dict)
+    """What else a table of channels says of it."""
 
 
 class Pause(NamedTuple):

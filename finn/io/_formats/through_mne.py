@@ -118,11 +118,13 @@ def _fif_source(file: Path, notes: list[str]) -> FileContents:
     except ValueError:
         if (kind := mne.what(file)) == "epochs":  # asked only now, as it opens the file again
             return epochs_source(_read_epochs(file, "warning"), file)
+        if kind == "evoked":
+            found = mne.read_evokeds(file, proj=False, verbose="warning")
+            return averages_source([each for each in found if each.kind == "average"])
         if kind in ("raw", "unknown"):
             raise
         raise ValueError(
-            f"it is a FIF file of the kind {kind!r}, which holds no recording. Open it with MNE, "
-            "as with mne.read_evokeds for averages"
+            f"it is a FIF file of the kind {kind!r}, which holds no recording. Open it with MNE"
         ) from None
     notes += _coarse_events(raw)
     return raw_source(raw, _readable_length(raw))
@@ -297,10 +299,11 @@ def epochs_source(epochs: Any, file: Path | None = None) -> FileContents:
     labels = {code: label for label, code in epochs.event_id.items()}
     # An epoch need not hold the event that it was cut around. Then its nearest sample is marked.
     zero = min(max(0, round(-epochs.tmin * fs)), length - 1)
-    events = [
-        Event(index * length + zero, 0, labels[code])
-        for index, code in enumerate(epochs.events[:, 2])
-    ]
+    onsets = length * np.arange(len(epochs.events)) + zero
+    events = Events.at(onsets, 0, [labels[code] for code in epochs.events[:, 2]])
+    for name, column in () if epochs.metadata is None else epochs.metadata.items():
+        is_taken = name in ("onset", "duration", "label", "epoch", "channel")
+        events.details[f"events_{name}" if is_taken else str(name)] = column.to_numpy()
     shape = len(epochs.ch_names), length
     samples: Samples
     if file:
@@ -313,11 +316,30 @@ def epochs_source(epochs: Any, file: Path | None = None) -> FileContents:
         samples,
         fs,
         _channels(epochs),
-        Events.of(events),
+        events,
         epoch_length=length,
         epoch_start=float(epochs.tmin),
         start_time=epochs.info["meas_date"],
         **_history(epochs, origin),
+    )
+
+
+def averages_source(averages: list[Any]) -> FileContents:
+    """Each of MNE's Evoked becomes an epoch, which its comment names."""
+    if len({(len(e.times), e.first, *e.ch_names) for e in averages}) != 1:
+        raise ValueError("its averages differ in their times or channels, or it has none")
+    first = averages[0]
+    fs, length = float(first.info["sfreq"]), len(first.times)
+    onsets = length * np.arange(len(averages)) + min(max(0, -first.first), length - 1)
+    counts = np.array([each.nave for each in averages])
+    return FileContents(
+        Matrix(np.hstack([each.data for each in averages])),
+        fs,
+        _channels(first),
+        Events.at(onsets, 0, [each.comment or "n/a" for each in averages], n_averaged=counts),
+        epoch_length=length,
+        epoch_start=first.first / fs,
+        **_history(first, {}),
     )
 
 
