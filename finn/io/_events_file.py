@@ -9,6 +9,7 @@ import numpy as np
 from finn.core import checks
 from finn.core.errors import listing, warn
 from finn.core.files import existing_file
+from finn.core.tables.numbers import is_number
 from finn.core.tables.read import as_frame, open_table
 from finn.core.text import spelling_key
 from finn.core.types import Array, PathLike
@@ -130,10 +131,15 @@ def _table(file: Path, column: str | None) -> "pd.DataFrame":
     known = [*_ONSETS, *_DURATIONS, *_ENDS, *_PAGES, *_LABELS, *filter(None, [column])]
     opened = open_table(file, known)
     table = without_na(as_frame(opened, known, (), ()))
-    first = str(table.columns[0])
-    if table.shape[1] > 1 or not (_STAGE.fullmatch(first) or re.fullmatch(r"[-\d.?]+", first)):
+    if table.shape[1] > 1 or table.empty:
         return table
-    return pd.DataFrame({"stage": [first, *as_labels(table[first].to_numpy(object))]})  # no header
+    # A lone column may have no heading, or titles above it, and every row counts as 30 s.
+    cells = [str(table.columns[0]), *as_labels(table.iloc[:, 0].to_numpy(object))]
+    headed = [row + 1 for row, cell in enumerate(cells) if spelling_key(cell) in _STAGES]
+    staged = [row for row, cell in enumerate(cells) if _STAGE.fullmatch(cell) or is_number(cell)]
+    if not (headed or staged) or _timed(table, _ONSETS):
+        return table
+    return pd.DataFrame({"stage": cells[(headed or staged)[0] :]})
 
 
 def _unit(heading: str, word: str = r"[a-z]+?") -> str | None:
@@ -164,13 +170,14 @@ def _seconds(table: Any, name: str, file: Path, fs: float | None, like: str | No
 
 
 def _label_column(table: "pd.DataFrame", wanted: str | None) -> str | None:
-    """The one that is wanted, or that has a usual name, or the only one."""
+    """The one that is wanted, or that has a usual name, or the only one unless it holds fractions."""
     keys = {spelling_key(name): str(name) for name in table.columns}
     if wanted is not None:
         return keys.get(spelling_key(wanted))
     usual = [keys[key] for key in map(spelling_key, _LABELS) if key in keys]
     filled = [name for name in usual if table[name].notna().any()]
-    return next(iter(filled or [*keys.values()] * (len(keys) == 1)), None)
+    is_plain = len(keys) == 1 and not (table.select_dtypes("float") % 1).any(axis=None)
+    return next(iter(filled or [*keys.values()] * is_plain), None)
 
 
 def _until_the_next(onsets: Array) -> Array:

@@ -18,11 +18,24 @@ from finn.core.errors import listing, warn
 from finn.core.text import spelling_key
 from finn.core.types import Array
 from finn.study._inputs import Study
-from finn.study._options import EVENTS, NUMBER, REPEATED, TWO_NUMBERS, interval, named_lists, option
+from finn.study._inputs.trials import chosen_trials, trial_predictors, with_predictors
+from finn.study._options import (
+    EVENTS,
+    NUMBER,
+    REPEATED,
+    TWO_NUMBERS,
+    interval,
+    named_lists,
+    option,
+    words,
+)
 from finn.study._signal import StudySignal, Trials
+from finn.study._words import counted
 
 # A span of this many seconds, which holds this many events, was meant in milliseconds.
 _LONG_SPAN, _MANY_EVENTS = 100, 10
+_Chosen = tuple[Array, Array, Array, Array]
+"""A file's onsets and durations in seconds, the index of each one's event, and its row."""
 
 _option = partial(option, EVENTS)
 _option(
@@ -32,6 +45,13 @@ _option(
     "a condition, from annotations, triggers or events.tsv; repeat it, the baseline first",
     metavar="NAME=LABEL[,LABEL]",
     **REPEATED,
+)
+_option(
+    "factors",
+    None,
+    lambda name, value: words(name, value.replace("/", ",") if isinstance(value, str) else value),
+    "split the events' names, such as noise/violation, into factors of these names",
+    metavar="A/B",
 )
 _option(
     "epoch",
@@ -77,35 +97,107 @@ def find_epochs(study: Study, length: Callable[[float], int]) -> Study:
         raise ValueError(f"--epoch needs --event NAME=LABEL. {_labels_present(signals)}")
     chosen = _chosen_events(options, signals) if options["event"] else []
     for flag in ("epoch", "baseline"):
-        _check_span(flag, options[flag], signals, [onsets for onsets, _, _ in chosen])
+        _check_span(flag, options[flag], signals, [own[0] for own in chosen])
 
-    all_trials, tables = [], []
+    all_trials, tables, columns = [], [], []
     for signal in signals:
         size = length(signal.fs)
         windows, baseline, extent = _windows(options, signal.fs, size)
         if not options["event"]:
             samples, events = _segments(signal, size)
         elif options["epoch"]:
-            onsets, _, events = chosen[signal.index]
+            onsets, _, events, _ = chosen[signal.index]
             # An event may be there twice, as an annotation and as a trigger.
             samples, events = np.unique([np.round(onsets * signal.fs).astype(int), events], axis=1)
         else:
-            samples, events = _within_periods(signal, *chosen[signal.index], size)
+            samples, events = _within_periods(signal, *chosen[signal.index][:3], size)
         live, n_events = signal.live, study.design.n_events
         fits = (samples + extent.start >= live.start) & (samples + extent.stop <= live.stop)
         trials = Trials(samples[fits], events[fits], n_events, extent, size, windows, baseline)
         all_trials.append(trials)
         case, numbers = signal.index * n_events + events, np.arange(len(samples))
+        if chosen:
+            columns.append(_their_events(signal, chosen[signal.index], samples, events))
+            numbers = columns[-1]["epoch"].to_numpy(int) if signal.cut else numbers
         tables.append((case, numbers, samples / signal.fs, fits))
-    columns = map(np.concatenate, zip(*tables, strict=True))
-    table = pd.DataFrame(dict(zip(("case", "epoch", "onset", "fits"), columns, strict=True)))
+    joined = map(np.concatenate, zip(*tables, strict=True))
+    table = pd.DataFrame(dict(zip(("case", "epoch", "onset", "fits"), joined, strict=True)))
 
     for index, name in enumerate(options["event"] or ()):
         if not any((each.events == index).any() for each in all_trials):
             durations = np.concatenate([own[1][own[2] == index] for own in chosen])
             raise ValueError(_why_none(options, name, durations))
     _warn_of_shared_time(options, signals, all_trials)
-    return replace(study, trials=all_trials, epochs=table)
+    study = replace(study, trials=all_trials, epochs=table, trial_columns=table[[]])
+    return _by_their_columns(study, pd.concat(columns, ignore_index=True)) if chosen else study
+
+
+def _their_events(signal: StudySignal, chosen: _Chosen, samples: Array, events: Array) -> Any:
+    """The row of the file's events for each trial, or for each segment that in which it begins."""
+    onsets, _, indices, rows = chosen
+    found = np.zeros(len(samples), int)
+    for event in np.unique(events):
+        own = indices == event
+        starts, firsts = np.unique(np.round(onsets[own] * signal.fs), return_index=True)
+        latest = starts.searchsorted(samples[events == event], "right") - 1
+        found[events == event] = rows[own][firsts[latest]]
+    return signal.header.events.iloc[found]
+
+
+def _by_their_columns(study: Study, columns: Any) -> Study:
+    """Keep the trials that --where takes and the formula can use, and give it their columns."""
+    import pandas as pd
+
+    design, table, noun = study.design, study.epochs, study.epoch_noun
+    kept, orders = chosen_trials(study.table.of_trials, study.signals, columns)
+    predictors = trial_predictors(design, study.signals, columns)
+    if not (study.table.of_trials or predictors):
+        return replace(study, trial_columns=columns)
+    remarks = []
+    if rules := [k if k in v else f"{k}={','.join(v)}" for k, v in study.table.of_trials.items()]:
+        remarks.append(
+            f"Of {len(kept):,} {noun}s, the {kept.sum():,} with {' and '.join(rules)} were taken."
+        )
+    for name, column in predictors.items():
+        if (
+            is_empty := kept & (column.isna() | column.isin([np.inf, -np.inf, ""])).to_numpy()
+        ).any():
+            remarks.append(
+                f"For lack of {name}, {counted(is_empty.sum(), noun)} had to be left out."
+            )
+            kept &= ~is_empty
+    if not kept.any():
+        raise ValueError(f"No {noun} is left. {' '.join(remarks)}")
+
+    files, fits = table["case"].to_numpy() // design.n_events, table["fits"].to_numpy()
+    table, columns = (each[kept].reset_index(drop=True) for each in (table, columns))
+    if predictors:
+        given = pd.DataFrame(predictors)[kept].reset_index(drop=True)
+        design, given, table["case"] = with_predictors(
+            design, given, orders, table["case"].to_numpy()
+        )
+        columns = columns.assign(**given)
+    events = table["case"].to_numpy() % design.n_events
+    trials = [
+        replace(
+            own,
+            onsets=own.onsets[kept[fits & (files == index)]],
+            events=events[(fits & (files == index))[kept]],
+            n_events=design.n_events,
+        )
+        for index, own in enumerate(study.trials)
+    ]
+    remarks += [
+        f"The trials' {n} was centred within each subject." for n in design.trial_covariates
+    ]
+    return replace(
+        study,
+        design=design,
+        trials=trials,
+        epochs=table,
+        trial_columns=columns,
+        remarks=(*study.remarks, *remarks),
+    )
 
 
 def without_empty_files(study: Study) -> Study:
@@ -180,10 +272,7 @@ def _within_periods(
     return samples, events
 
 
-def _chosen_events(
-    options: Mapping[str, Any], signals: Sequence[StudySignal]
-) -> list[tuple[Array, Array, Array]]:
-    """For each file, the onsets and durations in seconds, and the index of each one's event."""
+def _chosen_events(options: Mapping[str, Any], signals: Sequence[StudySignal]) -> list[_Chosen]:
     wanted = options["event"]
     names, tables = list(wanted), [signal.header.events for signal in signals]
     spellings = [_spellings(table) for table in tables]
@@ -205,7 +294,7 @@ def _chosen_events(
         onsets, durations = (table[name].to_numpy()[own >= 0] for name in ("onset", "duration"))
         if options["epoch"] and "clipped" in table:  # it began before the recording did
             onsets = onsets - table["clipped"].fillna(0).to_numpy()[own >= 0]
-        chosen.append((onsets, durations, own[own >= 0]))
+        chosen.append((onsets, durations, own[own >= 0], np.flatnonzero(own >= 0)))
     return chosen
 
 
@@ -297,7 +386,9 @@ def _labels_present(signals: Sequence[StudySignal]) -> str:
     """The labels with their counts, and what the events' other columns hold."""
     counts: dict[str, Counter[str]] = {}
     for events in (signal.header.events for signal in signals):
-        for column in events.columns.difference(["onset", "duration", "sample", "channel"]):
+        for column in events.columns.difference(
+            ["onset", "duration", "sample", "channel", "epoch"]
+        ):
             counts.setdefault(column, Counter()).update(events[column].dropna().astype(str))
     if not (labels := counts.pop("label")):
         return "The files have no events at all."

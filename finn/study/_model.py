@@ -15,7 +15,7 @@ from finn.core.errors import collect_warnings, warn
 from finn.core.memory import release_pages
 from finn.core.threads import spans
 from finn.core.types import Array
-from finn.statistics import MixedModelMap, glmm_map
+from finn.statistics import MixedModelMap, formula_columns, glmm_map
 from finn.study._cube import VALUES_AT_ONCE, Cube, room
 from finn.study._inputs import FEWEST_SUBJECTS, Study, StudyDesign
 from finn.study._measure import Request
@@ -112,6 +112,7 @@ def check_model(study: Study, requests: Sequence[Request]) -> None:
         events = [request.row_events(own) for own in study.trials]
         files = np.repeat(np.arange(len(events)), list(map(len, events)))
         rows = with_units(design.rows(files, np.concatenate(events)), design.factors)
+        rows = _with_trial_columns(rows, request, study)
         rows["segment"] = rows.groupby("file", observed=True).cumcount() + 1
         rows = rows[rows.groupby([files, np.concatenate(events), "subject"]).cumcount() < 4]
         formula, _ = design.formula_for(rows, is_robust=options["test"] == "robust")
@@ -127,6 +128,35 @@ def check_model(study: Study, requests: Sequence[Request]) -> None:
         if options["test"] != "robust":
             design.warn_of_dependence(rows, formula)
         _warn_of_too_few(_tests(found, design, {}))
+
+
+def _with_trial_columns(rows: Any, request: Request, study: Study) -> Any:
+    """Add those that the formula uses. A covariate's mean differs between subjects, and its slope
+    between them would mix with that within them, so it is centred within each.
+    """
+    design = study.design
+    used = formula_columns(design.formula or "value ~ 1")
+    names = [
+        n for n in (*design.trial_covariates, *used.groups) if n not in (*design.cases, "segment")
+    ]
+    if not (names := [name for name in names if name in study.trial_columns]):
+        return rows
+    if not request.has_row_for_each_epoch:
+        raise ValueError(
+            f"{request.name} pools trials, so its values have no {names[0]}. Give the trials a "
+            "column of words, such as fast and slow, and use that in the formula."
+        )
+    files = design.cases["file"].to_numpy()[study.epochs["case"]]
+    own = study.trial_columns[study.epochs["fits"] & np.isin(files, rows["file"].unique())]
+    rows = rows.assign(**own[names].reset_index(drop=True))
+    for name in design.trial_covariates:
+        by_subject = rows.groupby("subject", observed=True)[name]
+        if by_subject.nunique().max() < 2:
+            raise ValueError(
+                f"The trials' {name} varies within no subject. Make it a column of the table."
+            )
+        rows[name] -= by_subject.transform("mean")
+    return rows
 
 
 def _map(
@@ -186,7 +216,7 @@ def fit_model(request: Request, cube: Cube, modelled: Array, study: Study) -> tu
         study = replace(study, design=replace(study.design, cases=cube.rows))
         if doubt := doubt_about(cube.rows, study.design.factors):
             warn(doubt)
-    design, rows = study.design, cube.rows
+    design, rows = study.design, _with_trial_columns(cube.rows, request, study)
     for why in dict.fromkeys(request.why_unmeasured[~request.computed]):
         warn(f"{why} It was left out of {request.name}.")
     formula, why = design.formula_for(rows, is_robust=study.options["test"] == "robust")
@@ -226,6 +256,8 @@ def _tests(found: MixedModelMap, design: StudyDesign, centres: dict[str, float])
         title = found.titles[label].removeprefix("condition: ").replace("(condition: ", "(")
         for name, mean in centres.items():
             title = title.replace(f"{name} is 0", f"{name} is at its mean of {mean:.4g}")
+        for name in design.trial_covariates:
+            title = title.replace(f"{name} is 0", f"{name} is at each subject's mean")
         title = "change from the baseline" if label == _INTERCEPT else title
         tests.append((label, title, found.effect_terms[label], found.slopes[label], False))
     terms = Counter(term for _, _, term, _, _ in tests)

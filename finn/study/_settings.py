@@ -177,6 +177,8 @@ def _uses(declared: Option, value: Any) -> list[list[str]]:
         return [
             [flag, k if is_plain[k] else f"{k}={text}" if k else text] for k, text in texts.items()
         ]
+    if flag == "--factors":
+        return [[flag, "/".join(value)]]
     if isinstance(value, list):
         return [[flag, ",".join(":".join(v) if isinstance(v, list) else spelled(v) for v in value)]]
     return [[flag, spelled(value)]]

@@ -19,6 +19,8 @@ T = TypeVar("T")
 
 BLOCK_VALUES = 3 * 2**20
 """Samples of all channels together in one block. The steps hold a few copies of it at most."""
+CUT_PADDING = 8
+"""Mirrored samples at both ends of an epoch that came cut, so that it never meets the next."""
 
 
 class Stream:
@@ -68,6 +70,46 @@ class Stream:
         if len(pieces) == 1:
             return pieces[0]
         return np.concatenate([np.empty((len(self), 0))[rows], *pieces], axis=-1)
+
+
+@dataclass(frozen=True)
+class Cut:
+    """The epochs of a file that came cut. Its signal has them end to end, each with padding."""
+
+    first: int
+    """An epoch's first sample, counted from its event."""
+    length: int
+    are_averages: bool
+
+    @property
+    def stride(self) -> int:
+        return self.length + 2 * CUT_PADDING
+
+    def read(self, data: Any, rows: Any, start: int, stop: int) -> Array:
+        """From the file's (epochs, channels, samples). A lone epoch has no axis for them."""
+        first, skipped = divmod(start, self.stride)
+        epochs = data[...][None] if len(data.shape) == 2 else data[first : -(-stop // self.stride)]
+        padded = np.pad(
+            epochs[:, rows].swapaxes(0, 1), [(0, 0), (0, 0), [CUT_PADDING] * 2], "reflect"
+        )
+        return padded.reshape(len(padded), -1)[:, skipped : skipped + stop - start]
+
+    def one_by_one(
+        self, function: Callable[..., Array], before: Stream, start: int, stop: int
+    ) -> Array:
+        """Carry out an operation on each epoch alone, with its mirror image beyond its ends."""
+        firsts = range(start - start % self.stride, stop, self.stride)
+        block, parts = before.read(firsts[0], firsts[-1] + self.stride), []
+
+        def mirrored(live: range, low: int, high: int) -> Array:
+            places = padding_sources(np.arange(low, high) - live.start, self.length, "reflect")
+            return block.take(places + live.start - firsts[0], axis=1)
+
+        for first in firsts:
+            live = range(first + CUT_PADDING, first + CUT_PADDING + self.length)
+            alone = Stream(partial(mirrored, live), before.shape, before.fs, live)
+            parts.append(function(alone, max(start, first), min(stop, first + self.stride)))
+        return np.hstack(parts)
 
 
 @dataclass(frozen=True)
@@ -131,6 +173,9 @@ class StudySignal:
     """The file's lazy array, if it is open."""
     left_out: str | None = field(default=None, compare=False)
     """Why the file cannot be used."""
+    cut: Cut | None = None
+    held: Any = field(default=None, compare=False)
+    """The samples of a recording that was given as an object, and so has no file."""
 
     @property
     def header(self) -> Recording:
@@ -167,7 +212,7 @@ class StudySignal:
 
     def open(self) -> Stream:
         """The cleaned samples. A channel that the file lacks is NaN."""
-        data, present = self.samples, self.rows >= 0
+        data, present = self.samples if self.held is None else self.held, self.rows >= 0
         if data is None:
             with collect_warnings():  # they were given when the headers were checked
                 data = read_recording(self.path, lazy=True, triggers=False, **self.reading).data
@@ -176,14 +221,17 @@ class StudySignal:
             rows = slice(rows[0], rows[-1] + 1)  # which saves a copy
 
         def read(start: int, stop: int) -> Array:
+            own = self.cut.read(data, rows, start, stop) if self.cut else data[rows, start:stop]
             if present.all():
-                return data[rows, start:stop]
+                return own if self.held is None else np.array(own, float)
             block = np.full((len(present), stop - start), np.nan)
-            block[present] = data[rows, start:stop]
+            block[present] = own
             return block
 
         stream = Stream(read, (len(present), self.n_samples), self.fs, self.live)
-        for _, n_channels, function in sorted(self.operations, key=lambda each: each[0]):
+        for mixes, n_channels, function in sorted(self.operations, key=lambda each: each[0]):
+            if self.cut and not mixes:
+                function = partial(self.cut.one_by_one, function)
             shape = (n_channels, self.n_samples)
             stream = Stream(partial(function, stream), shape, self.fs, self.live)
         return stream

@@ -34,6 +34,8 @@ def rows(events):
         ("Start time,End time,Label\n1,3,7\n", [(1, 2, "7")]),
         ("W\nN1\nN2\n", NIGHT),
         ("Stage\nW\nN1\nN2\n", NIGHT),
+        ("Night 1\nScored twice\nStage\nW\nN1\nN2\n", NIGHT),
+        ("Night 1\nScored twice\nW\nN1\nN2\n", NIGHT),
         ("Epoch,Stage\n1,W\n2,N1\n3,N2\n", NIGHT),
         ("onset,label\n0,W\n30,N1\n60,N2\n", NIGHT),
         ("0\n2\n", [(0, 30, "0"), (30, 30, "2")]),
@@ -55,6 +57,7 @@ def test_stages_in_any_order_leave_no_time_between_them(tmp_path_factory, onsets
     ("text", "cause"),
     [
         ("onset,label\n", "lists no events"),
+        ("onset,rt\n1,0.4\n", "no column that plainly holds the labels"),
         ("label,rt\ngo,1\n", "no column of times"),
         ("onset,side,rt\n1,left,1\n", "side, rt. Name one"),
         ("onset,label\n23:10:00,go\n", "'23:10:00' in events.csv is not a number"),

@@ -66,10 +66,38 @@ def _mark(signal: StudySignal) -> StudySignal:
     return with_gaps(signal, _WHY, marks).marking(known, Status.BAD)
 
 
+def _describe_inputs(study: Study) -> str:
+    """What the files brought beside their samples."""
+    signals, sentences = study.signals, []
+    if cut := signals[0].cut:
+        sentences.append(
+            f"The files were already cut into {'averages' if cut.are_averages else 'epochs'}. They "
+            "were cleaned further only as stated here, and any filter saw each epoch alone."
+        )
+    if cut and cut.are_averages:
+        counts = study.trial_columns["n_averaged"]
+        sentences.append(
+            f"Each average counted as one epoch, and rested on {counts.min():g} to "
+            f"{counts.max():g} trials (median {counts.median():g})."
+        )
+    for key, what in [("events_file", "events"), ("channels_file", "description of the channels")]:
+        if count := sum(key in signal.reading for signal in signals):
+            sentences.append(
+                f"For {counted(count, 'recording')}, the {what} came from a separate file."
+            )
+    if column := study.options["region_column"]:
+        sentences.append(
+            f"Each recording's own channels were assigned to regions by their column “{column}”, "
+            "and a subject who lacked a region was left out of that region only."
+        )
+    return " ".join([*sentences, *study.remarks])
+
+
 def _describe(study: Study) -> str:
     if count := sum(stretch_counts(study, _WHY)):
         return f"The files marked {counted(count, 'stretch')} as bad, which counted as gaps."
     return "What the files mark as bad was ignored." if study.options["ignore_marks"] else ""
 
 
+INPUTS = Step(order=0, apply=lambda study: study, describe=_describe_inputs)
 MARKS = Step(order=10, apply=_honour_marks, describe=_describe)

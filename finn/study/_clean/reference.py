@@ -1,6 +1,6 @@
 """References: what the files were recorded against, and what they are changed to."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -13,6 +13,7 @@ from finn.electrodes.kinds import POTENTIALS
 from finn.electrodes.names import BIPOLAR, electrode_key, find_channel, references
 from finn.study._clean.step import Step
 from finn.study._inputs import Study
+from finn.study._inputs.regions import partner_pairs, with_own_regions
 from finn.study._options import CLEANING, option, words
 from finn.study._signal import Stream, StudySignal
 from finn.study._space import INTRACRANIAL, LAPLACIAN_UNIT, Space, Status
@@ -78,8 +79,9 @@ def _check(study: Study) -> Study:
     told = [None if grade is None else f"grade {grade}" for grade in grades]
     _require_alike(study, told, "MEG compensation", "Export them with one grade.")
 
+    ends = np.arange(len(space)).repeat(2).reshape(-1, 2)
     if scheme == "average":
-        if not any(space.in_all_files[each].sum() > 1 for each in _electrodes(space)):
+        if not any(study.usable(space)[each].sum() > 1 for each in _electrodes(space)):
             raise ValueError("The average reference needs two EEG channels that are in all files.")
     elif scheme == "laplacian":
         if not (scalp := space.scalp & space.in_all_files).any():
@@ -88,12 +90,13 @@ def _check(study: Study) -> Study:
         surface_laplacian(trial, space.names_of(scalp), positions=space.positions[scalp])
         space = replace(space, units=np.where(scalp, LAPLACIAN_UNIT, space.units))
     elif scheme == "bipolar":
-        space = _derivations(space)[0]
+        space, pairs, others, _ = _derivations(study)
+        ends = np.vstack([pairs, ends[others]])
     elif scheme != "recorded":
         named = _named_channels(scheme, space)
         if lacking := [channel for channel in named if not space.in_all_files[channel]]:
             raise ValueError(f"The reference {space.names[lacking[0]]} is not in all files.")
-    return replace(study, space=space)
+    return with_own_regions(replace(study, space=space), ends)
 
 
 def _require_alike(study: Study, stated: Sequence[str | None], what: str, advice: str) -> None:
@@ -122,7 +125,7 @@ def _rereference(study: Study) -> Study:
     if scheme == "laplacian":
         return study.with_signals(_with_laplacian(signal, study.space) for signal in signals)
     if scheme == "bipolar":
-        return study.with_signals(map(_paired, signals))
+        return study.with_signals(_paired(study))
     if scheme == "recorded":
         return study
     return study.with_signals(_against(s, _named_channels(scheme, s.space)) for s in signals)
@@ -143,8 +146,10 @@ def _with_its_reference(signal: StudySignal, members: Array) -> StudySignal:
 
 def _averaged(study: Study) -> list[StudySignal]:
     """An average over other channels is another reference, so compared files get the same."""
-    signals, space, design = list(study.signals), study.recorded, study.design
-    good = np.array([s.having(Status.USED, Status.REFERENCE) for s in signals]) & space.in_all_files
+    signals, space, design = list(study.signals), study.recorded, study.design_for_channels
+    good = np.array([s.having(Status.USED, Status.REFERENCE) for s in signals]) & study.usable(
+        space
+    )
     sets = _electrodes(space)
     files, wanted = [signal.index for signal in signals], sets * bool(design.between)
     shared = design.comparable(good, files, *wanted, least=_LEAST_SHARE_AVERAGED)
@@ -205,31 +210,47 @@ def _laplacian(before: Stream, start: int, stop: int, scalp: Array, **cap: Any) 
     return block
 
 
-def _derivations(space: Space) -> tuple[Space, Array, Array]:
-    """The bipolar channels, their pairs of contacts, and the channels that stay as they are."""
-    contacts = np.isin(space.kinds, INTRACRANIAL)
-    contacts = contacts if contacts.sum() > 1 else space.kinds == "eeg"
-    if contacts.sum() < 2:
-        raise ValueError("The bipolar reference needs two contacts on one lead.")
-    names, kinds = space.names_of(contacts), space.kinds[contacts].tolist()
-    found = bipolar(np.zeros((len(names), 1000)), names, types=kinds)
-    pairs, others = np.flatnonzero(contacts)[np.asarray(found.pairs)], np.flatnonzero(~contacts)
+def _derivations(study: Study) -> tuple[Space, Array, Array, Array]:
+    """The bipolar channels, their pairs of contacts, the channels that stay as they are, and a
+    mask of (signals, pairs) of those that each recording has.
+    """
+    space, everyone = study.recorded, [*study.signals, *study.left_out]
+    if partners := partner_pairs(everyone):
+        listed = sorted({pair for own in partners for pair in own})
+        pairs = np.array(listed, int).reshape(-1, 2)
+        names = ["-".join(space.names_of(pair)) for pair in pairs]
+        contacts = np.isin(space.kinds, space.kinds[pairs])
+        is_own = np.array([[pair in own for pair in listed] for own in map(set, partners)], bool)
+    else:
+        contacts = np.isin(space.kinds, INTRACRANIAL)
+        contacts = contacts if contacts.sum() > 1 else space.kinds == "eeg"
+        if contacts.sum() < 2:
+            raise ValueError("The bipolar reference needs two contacts on one lead.")
+        names, kinds = space.names_of(contacts), space.kinds[contacts].tolist()
+        found = bipolar(np.zeros((len(names), 1000)), names, types=kinds)
+        names, pairs = found.names, np.flatnonzero(contacts)[np.asarray(found.pairs)]
+        is_own = np.ones((len(everyone), len(pairs)), bool)
+    others = np.flatnonzero(~contacts)
     derived = Space(
-        [*found.names, *space.names_of(others)],
+        [*names, *space.names_of(others)],
         space.kinds[[*pairs[:, 0], *others]],
         space.units[[*pairs[:, 0], *others]],
         np.vstack([np.full((len(pairs), 3), np.nan), space.positions[others]]),
-        np.r_[space.in_all_files[pairs].all(axis=1), space.in_all_files[others]],
+        np.r_[
+            space.in_all_files[pairs].all(axis=1) & is_own.all(axis=0), space.in_all_files[others]
+        ],
     )
-    return derived, pairs, others
+    return derived, pairs, others, is_own[: len(study.signals)]
 
 
-def _paired(signal: StudySignal) -> StudySignal:
-    space, pairs, others = _derivations(signal.space)
-    of_contacts = _with_its_reference(signal, pairs.ravel()).status[pairs]
-    status = np.r_[of_contacts.max(axis=1), signal.status[others]]
-    derived = replace(signal, space=space, status=status)
-    return derived.then(_bipolar, mixes=True, pairs=pairs, others=others)
+def _paired(study: Study) -> Iterator[StudySignal]:
+    space, pairs, others, is_own = _derivations(study)
+    for signal, own in zip(study.signals, is_own, strict=True):
+        of_contacts = _with_its_reference(signal, pairs.ravel()).status[pairs]
+        status = np.r_[of_contacts.max(axis=1), signal.status[others]]
+        derived = replace(signal, space=space, status=status)
+        derived = derived.marking(np.flatnonzero(~own), Status.ABSENT)
+        yield derived.then(_bipolar, mixes=True, pairs=pairs, others=others)
 
 
 def _bipolar(before: Stream, start: int, stop: int, pairs: Array, others: Array) -> Array:
@@ -244,8 +265,10 @@ def _describe(study: Study) -> str:
         for s in study.signals
     ]
     if any(own != averages[0] for own in averages):
-        alike = ", and not bad mainly in one group" * bool(study.design.between)
+        alike = ", and not bad mainly in one group" * bool(study.design_for_channels.between)
         return _SENTENCES[scheme].replace("all files", f"all of the subject's files{alike}")
+    if scheme == "bipolar" and partner_pairs(study.signals):
+        return "Each contact was referenced to the partner that its table of channels named."
     if scheme in _SENTENCES:
         return _SENTENCES[scheme] * bool(np.isin(study.recorded.kinds, POTENTIALS).any())
     names = study.recorded.names_of(np.array(_named_channels(scheme, study.recorded)))

@@ -22,6 +22,8 @@ def match_channels(
     headers: Sequence[Recording],
     drop: Sequence[str],
     montage: Mapping[str, Array] | None,
+    *,
+    may_differ: bool,
 ) -> tuple[Space, Array]:
     """The channels, and as (files, channels) the row where each file keeps each, or -1."""
     own_kinds = [channel_kinds(header.names, header.types) for header in headers]
@@ -40,12 +42,13 @@ def match_channels(
     kinds = _agreed_kinds(names, rows, own_kinds)
 
     shared = np.asarray((rows >= 0).all(axis=0))
-    if not shared.any():
+    if not (shared.any() or may_differ):
         odd = int((rows[:, (rows >= 0).sum(axis=0).argmax()] < 0).argmax())
         raise ValueError(
-            f"No channel is in all files: {files[odd]} has {listing(tidy[odd], 5)}, unlike others."
+            f"No channel is in all files: {files[odd]} has {listing(tidy[odd], 5)}, unlike others. "
+            "To compare each subject's own contacts, give them regions with --region-column."
         )
-    if not shared.all():
+    if not (shared.all() or may_differ):
         warn(
             f"Not all files have the channels {listing(np.array(names)[~shared])}. Each is "
             "modelled from the files that have it, and left out of averages over channels."
@@ -99,11 +102,6 @@ def _agreed_kinds(names: list[str], rows: Array, own_kinds: Sequence[Sequence[st
 
 
 def _signal_rows(file: str, header: Recording, kinds: Sequence[str]) -> dict[str, int]:
-    if len(header.data.shape) > 2:
-        raise ValueError(
-            f"{file} is cut into {header.data.shape[0]} epochs, but a study needs continuous "
-            "recordings. Export it before epoching."
-        )
     keys = channel_keys(header.names)
     if repeated := [key for key, count in Counter(keys).items() if count > 1]:
         twins = listing(

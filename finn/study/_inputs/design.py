@@ -10,7 +10,7 @@ import numpy as np
 from finn.core.errors import listing, warn
 from finn.core.types import Array
 from finn.statistics import formula_columns
-from finn.study._inputs.table import StudyTable, refuse_near_twins
+from finn.study._inputs.table import RESERVED, StudyTable, refuse_near_twins
 
 # With two subjects, a chance likeness between them passes for a certain effect.
 FEWEST_SUBJECTS = 3
@@ -40,6 +40,8 @@ class StudyDesign:
     """The predictors that are constant within most subjects."""
     against_zero: bool
     """Whether the intercept, the change from the baseline, is one of the effects."""
+    trial_covariates: tuple[str, ...] = ()
+    """The numeric predictors that each trial has, and `cases` therefore lacks."""
 
     def rows(self, files: Any, events: Any) -> Any:
         """Those of `cases`, given indices."""
@@ -118,12 +120,14 @@ def study_design(
     """`responses` are the names that a formula may use in place of "value"."""
     events, formula = list(options["event"] or ()), options["formula"]
     cases = _with_events(table.rows, events)
+    named = list(options["factors"] or ())
+    cases = _with_factors(cases, named, events)
     if formula is None:
-        cases, predictors = _default_factors(table, cases, len(events))
+        cases, predictors = _default_factors(table, cases, len(events), named)
     else:
-        predictors = _checked_predictors(formula, cases, responses)
+        predictors = _checked_predictors(formula, cases, responses, [*_LABELS, *named])
     # A second factor that finn added is tested beside the change, and does not replace it.
-    is_compared = "condition" in predictors if formula is None else bool(predictors)
+    is_compared = bool(named) or "condition" in predictors if formula is None else bool(predictors)
     against_zero = options["baseline"] is not None and not is_compared
     predictors = [name for name in predictors if name in cases]
     factors = tuple(name for name in predictors if cases[name].dtype == "category")
@@ -166,12 +170,41 @@ def _with_events(rows: Any, names: list[str]) -> Any:
     return cases
 
 
-def _default_factors(table: StudyTable, cases: Any, n_events: int) -> tuple[Any, list[str]]:
+def _with_factors(cases: Any, names: list[str], events: list[str]) -> Any:
+    """A column for each part of the events' names."""
+    import pandas as pd
+
+    parts = [[part.strip() for part in event.split("/")] for event in events]
+    odd = [event for event, own in zip(events, parts, strict=True) if len(own) != len(names)]
+    if names and (odd or not events):
+        raise ValueError(
+            f"--factors {'/'.join(names)} needs events whose names have {len(names)} parts, as in "
+            f"--event {'/'.join('x' * len(names))}=LABEL; got {listing(map(repr, odd)) or 'none'}."
+        )
+    for name, own in zip(names, zip(*parts, strict=False), strict=False):
+        if name in cases or name in RESERVED:
+            raise ValueError(
+                f"--factors names {name!r}, which is a column already. Use another name."
+            )
+        refuse_near_twins(name, levels := list(dict.fromkeys(own)))
+        if len(levels) < 2:
+            raise ValueError(f"The factor {name!r} has only one level, {levels[0]!r}.")
+        cases[name] = pd.Categorical(own * (len(cases) // len(events)), levels)
+    return cases
+
+
+def _default_factors(
+    table: StudyTable, cases: Any, n_events: int, named: list[str]
+) -> tuple[Any, list[str]]:
     """The condition, the event, and one more: what tells a subject's files apart, or the group."""
     factors = ["condition"] if "condition" in cases and cases["condition"].nunique() > 1 else []
-    if n_events > 1 and not cases["event"].equals(cases["condition"]):
+    if named:
+        factors = factors * (not cases["event"].equals(cases["condition"])) + named
+    elif n_events > 1 and not cases["event"].equals(cases["condition"]):
         factors.append("event")
-    others = [name for name in cases if name not in (*_REPEATS, "subject", "condition", "event")]
+    others = [
+        name for name in cases if name not in (*_REPEATS, "subject", "condition", "event", *named)
+    ]
     cells = cases.groupby(["subject", *factors], observed=True)
     candidates = [name for name in others if cells[name].nunique().max() > 1]
     for name in candidates + [name for name in others if name.casefold() == "group"]:
@@ -184,7 +217,9 @@ def _default_factors(table: StudyTable, cases: Any, n_events: int) -> tuple[Any,
     return cases, factors
 
 
-def _checked_predictors(formula: str, cases: Any, responses: Sequence[str]) -> list[str]:
+def _checked_predictors(
+    formula: str, cases: Any, responses: Sequence[str], labels: Sequence[str]
+) -> list[str]:
     columns = formula_columns(formula)
     allowed = {"value", *responses}
     if not {str(name).casefold() for name in columns.response} <= allowed:
@@ -200,15 +235,18 @@ def _checked_predictors(formula: str, cases: Any, responses: Sequence[str]) -> l
                 "or leave them out with --where."
             )
         if cases[name].dtype == "category" and name not in columns.groups:
-            levels = list(cases[name].cat.categories)
-            refuse_near_twins(name, levels)
-            n_numbers = sum(bool(_NUMBER_LIKE.fullmatch(level)) for level in levels)
-            if len(levels) > 2 and len(levels) / 2 < n_numbers and name not in _LABELS:
-                raise ValueError(
-                    f"The column {name!r} looks numeric, but has {listing(map(repr, levels))}. "
-                    "Write plain numbers such as 1234.5, or use words for a factor."
-                )
+            check_levels(name, list(cases[name].cat.categories), may_be_numbers=name in labels)
     return list(columns.fixed)
+
+
+def check_levels(name: str, levels: list[str], *, may_be_numbers: bool) -> None:
+    refuse_near_twins(name, levels)
+    n_numbers = sum(bool(_NUMBER_LIKE.fullmatch(level)) for level in levels)
+    if len(levels) > 2 and len(levels) / 2 < n_numbers and not may_be_numbers:
+        raise ValueError(
+            f"The column {name!r} looks numeric, but has {listing(map(repr, levels))}. "
+            "Write plain numbers such as 1234.5, or use words for a factor."
+        )
 
 
 def _nothing_to_test(cases: Any, formula: str | None) -> str:

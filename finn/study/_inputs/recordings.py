@@ -1,5 +1,6 @@
 """Opening each recording: what its header says, and which of its samples are signal."""
 
+import hashlib
 import math
 import os
 from collections.abc import Iterator, Mapping, Sequence
@@ -19,6 +20,7 @@ from finn.electrodes.kinds import channel_kinds
 from finn.electrodes.positions import read_montage
 from finn.io import Recording, read_recording
 from finn.study._inputs.channels import match_channels
+from finn.study._inputs.cut import check_one_kind, laid_out
 from finn.study._inputs.table import StudyTable
 from finn.study._options import NUMBER, RECORDINGS, REPEATED, comma_lists, option, text
 from finn.study._signal import BLOCK_VALUES, Stream, StudySignal, Unusable
@@ -94,23 +96,45 @@ def open_recordings(
         of_events = {"triggers": True} | {n: options[n] for n in ("event_column", "trigger_mask")}
 
     headers, fields, beginnings, warnings, room = [], [], [], {}, SMALL_STUDY
-    for file, path in zip(files, table.paths, strict=True):
+    for file, path, companions in zip(files, table.paths, table.companions, strict=True):
         reading = {"unit": units.get(file, units.get(_EVERY_FILE)), "fs": options["fs"]}
+        reading |= companions
+        own = of_events
+        if "events_file" in companions:
+            reading["event_column"], own = options["event_column"], {"triggers": False}
         with collect_warnings() as warnings[file]:
-            whole = read_recording(path, lazy=True, **reading, **of_events)
-        headers.append(replace(whole, data=np.broadcast_to(0.0, whole.data.shape)))
-        live = _live_samples(whole)
-        beginnings.append(whole.data[..., live.start : live.start + _SAMPLES_COMPARED_FIRST])
+            if isinstance(path, Path):
+                whole = read_recording(path, lazy=True, **reading, **own)
+            else:
+                whole = _as_recording(path, file, reading, options, own["triggers"])
+        if len(whole.data.shape) == 3 or whole.epoch_start is not None:
+            header, cut = laid_out(whole)
+            live = range(header.data.shape[1])
+            beginnings.append(
+                cut.read(whole.data, slice(None), 0, cut.stride)[:, :_SAMPLES_COMPARED_FIRST]
+            )
+        else:
+            header, cut = replace(whole, data=np.broadcast_to(0.0, whole.data.shape)), None
+            live = _live_samples(whole)
+            beginnings.append(whole.data[:, live.start : live.start + _SAMPLES_COMPARED_FIRST])
+        headers.append(header)
         # Some formats are decoded whole, so only a small study keeps its files open.
         room -= math.prod(whole.data.shape)
         samples = whole.data if room > 0 else None
-        fields.append({"reading": reading, "live": live, "samples": samples, "file": file})
+        fields.append(
+            {"reading": reading, "live": live, "samples": samples, "file": file, "cut": cut}
+        )
+        if isinstance(path, Path):
+            fields[-1] |= {"path": path.absolute(), "stamp": _stamp(header)}
+        else:
+            fields[-1] |= {"path": Path(file), "stamp": _digest(whole.data), "held": whole.data}
+    check_one_kind(files, [own["cut"] for own in fields])
     montage = None if options["montage"] is None else read_montage(options["montage"])
-    space, all_rows = match_channels(files, headers, options["drop"] or (), montage)
+    space, all_rows = match_channels(
+        files, headers, options["drop"] or (), montage, may_differ=bool(options["region_column"])
+    )
     signals = [
         StudySignal(
-            path=table.paths[index].absolute(),
-            stamp=_stamp(header),
             fs=header.fs,
             n_samples=header.data.shape[1],
             rows=rows,
@@ -128,12 +152,35 @@ def open_recordings(
     return space, signals
 
 
+def _as_recording(
+    given: Any, file: str, reading: Mapping[str, Any], options: Mapping[str, Any], triggers: bool
+) -> Recording:
+    """A Recording or an MNE object of the table. What concerns reading files cannot apply to it."""
+    asked = {**reading, **{n: options[n] for n in ("event_column", "trigger_mask", "review")}}
+    if unfit := [name for name, value in asked.items() if value and name != "fs"]:
+        raise ValueError(
+            f"{listing(unfit)} can be used only with files, but {file} is an object. Change the "
+            "object itself, or write it to a file."
+        )
+    if isinstance(given, Recording):
+        return given
+    return Recording.from_mne(given, lazy=True, triggers=triggers)
+
+
+def _digest(data: Any) -> str:
+    """An object has no time of change, so the cache knows it by its samples."""
+    found, shape = hashlib.sha256(), data.shape
+    for part in spans(shape[-1], BLOCK_VALUES // math.prod(shape[:-1])):
+        found.update(np.ascontiguousarray(data[..., part], float).data)
+    return found.hexdigest()
+
+
 def _live_samples(recording: Recording) -> range:
     """Those between the padding. A trigger line may go on where the signals have ended."""
     data, shape = recording.data, recording.data.shape
     live = range(shape[-1])
     rows = np.array(channel_kinds(recording.names, recording.types)) != "stim"
-    if len(shape) == 2 and rows.any():
+    if rows.any():
         signals = Stream(
             lambda start, stop: data[:, start:stop][rows],
             (int(rows.sum()), shape[1]),

@@ -7,9 +7,11 @@ from pathlib import Path
 from typing import Any, Self
 
 from finn.core.errors import listing, warn
+from finn.core.types import Array
+from finn.study._inputs.cut import chosen_for_cut_files
 from finn.study._inputs.design import StudyDesign, study_design
 from finn.study._inputs.recordings import open_recordings
-from finn.study._inputs.table import StudyTable, load_table
+from finn.study._inputs.table import StudyTable, column_of, find_column, load_table
 from finn.study._signal import StudySignal, Trials
 from finn.study._space import Space
 from finn.study._workers import Workers, one_by_one
@@ -37,6 +39,10 @@ class Study:
     """For each row of the table."""
     epochs: Any = None
     """The epoch table: a DataFrame with a row for each trial or segment, lost ones included."""
+    trial_columns: Any = None
+    """For each row of the epoch table, what the events or the metadata say of its trial."""
+    remarks: tuple[str, ...] = ()
+    """Sentences for the methods, on how the trials were chosen."""
     ranges: tuple[tuple[float, float], ...] = ()
     """What the measures analyse, in Hz. From 0 to infinity for one that takes all frequencies."""
     follows_time: bool = False
@@ -49,8 +55,22 @@ class Study:
         return min(self.signals, key=lambda signal: signal.fs)
 
     @property
+    def is_cut(self) -> bool:
+        """Whether the files came as epochs or averages."""
+        return self.signals[0].cut is not None
+
+    @property
     def epoch_noun(self) -> str:
         return "epoch" if self.options["epoch"] else "segment"
+
+    @property
+    def design_for_channels(self) -> StudyDesign:
+        """Subjects with their own contacts share no channels, whichever groups they are in."""
+        return replace(self.design, between=()) if self.options["region_column"] else self.design
+
+    def usable(self, space: Space) -> Array:
+        """A mask of the channels that may be averaged or paired: shared ones, or all own ones."""
+        return space.in_all_files | bool(self.options["region_column"])
 
     def choosing(self, **options: Any) -> Self:
         return replace(self, options={**self.options, **options})
@@ -94,5 +114,11 @@ def read_inputs(
     """Read the table and every header. A formula may use one of `measures` in place of "value"."""
     table = load_table(source, options["condition"], options["where"] or {}, options["formula"])
     space, signals = open_recordings(table, options)
+    asked = options
+    if signals[0].cut:
+        has_conditions = "condition" in table.rows and table.rows["condition"].nunique() > 1
+        options = {**options, **chosen_for_cut_files(signals, options, has_conditions)}
+    for rule in () if options["event"] else table.of_trials:
+        find_column(table.rows, column_of(rule), "--where")  # without events, no trial has it
     design = study_design(table, options, measures)
-    return Study(options, table, design, space, space, signals, workers, out, options)
+    return Study(options, table, design, space, space, signals, workers, out, asked)

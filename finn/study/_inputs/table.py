@@ -1,27 +1,51 @@
 """Which recordings a study takes, and their factors: from a table, or from a BIDS folder."""
 
+import operator
 import os
 import re
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path, PureWindowsPath
 from typing import Any
 
+import numpy as np
+
 from finn.core.errors import MissingFileError, listing, suggestion
 from finn.core.files import as_path, existing_file, in_any_case
+from finn.core.tables.numbers import is_number, number
 from finn.core.text import near_twins, spelling_key
-from finn.io import read_bids, read_table
+from finn.core.types import Array
+from finn.io import Recording, read_bids, read_table
 from finn.study._options import RECORDINGS, REPEATED, named_lists, option, text
 
 REQUIRED = ("file", "subject")
 _TEXT = (*REQUIRED, "condition")
 # The columns that values.csv has always added to the table's.
-_RESERVED = ("segment", "channel", "value", "excluded", "measured")
+RESERVED = ("segment", "channel", "value", "excluded", "measured")
 _MOST_RECORDINGS = 100_000
 _BIDS_CONDITIONS = ("task", "session")
 _NUMBER = re.compile(r"((?:^-)?\d+(?:\.\d+)?)")
 _LEADING_ZEROS = re.compile(r"(?<![\d.])0+(?=\d)")
+_COMPANIONS = ("events_file", "channels_file")
+_COMPARISONS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
+_COMPARISON = re.compile(r"([^=<>]+?)\s*([<>]=?)\s*(.*)")
+_TRUTHS = {"1": "true", "0": "false"}
+
+
+def _rules(name: str, value: Any) -> dict[str, tuple[str, ...]]:
+    """By column, the values to take. A comparison is its own key, as in {"rt<1": ("rt<1",)}."""
+    check, rules = named_lists("COLUMN=VALUE[,VALUE] or COLUMN<NUMBER"), {}
+    if not isinstance(value, Mapping):
+        entries = [value] if isinstance(value, str) or not np.iterable(value) else list(value)
+        rules = {e: (e,) for e in entries if isinstance(e, str) and _COMPARISON.fullmatch(e)}
+        value = [entry for entry in entries if not (isinstance(entry, str) and entry in rules)]
+    rules = check(name, value) | rules
+    for found in filter(None, map(_COMPARISON.fullmatch, rules)):
+        if not is_number(found[3]):
+            raise ValueError(f"{name} compares with one number, as in rt<1.2; got {found[0]!r}.")
+    return rules
+
 
 option(
     RECORDINGS,
@@ -36,9 +60,9 @@ option(
     RECORDINGS,
     "where",
     None,
-    named_lists("COLUMN=VALUE[,VALUE]"),
-    "take only these recordings; the order sets the levels, the first being the baseline; may be "
-    "repeated",
+    _rules,
+    "take only these recordings or trials; the order sets the levels, the first being the "
+    "baseline; also compares, as in 'rt<1.2'; may be repeated",
     metavar="COLUMN=VALUE[,VALUE]",
     **REPEATED,
 )
@@ -50,18 +74,25 @@ class StudyTable:
 
     rows: Any
     """A DataFrame. Text columns are categorical, and their first level is the baseline."""
-    paths: list[Path]
+    paths: list[Any]
+    """A Path for each row, or the Recording or MNE object that was given in its place."""
+    companions: list[dict[str, Path]]
+    """For each row, its events_file and channels_file, if it has them."""
     origin: Path | None
     condition: str | None
     """The column that became `condition`, if another did."""
     orders: dict[str, list[str]]
     """The levels that --where lists, by column."""
+    of_trials: dict[str, tuple[str, ...]]
+    """The rules of --where that name no column of the table."""
 
     def factor(self, column: Any) -> Any:
         """One of its columns as categories, which a numeric one is not yet."""
         if column.dtype == "category":
             return column.cat.remove_unused_categories()
-        return _factor(column.to_frame(), column.name, self.orders.get(column.name), is_sorted=True)
+        return as_factor(
+            column.to_frame(), column.name, self.orders.get(column.name), is_sorted=True
+        )
 
 
 def load_table(
@@ -84,28 +115,38 @@ def load_table(
             f"A study takes at most {_MOST_RECORDINGS:,} recordings, got {len(rows):,}."
         )
     predictors = re.findall(r"[\w.]+", str(formula or "").partition("~")[2])
-    rows = _respelled(rows, [*_TEXT, *(name for name in predictors if name not in _RESERVED)])
+    rows = _respelled(
+        rows, [*_TEXT, *_COMPANIONS, *(name for name in predictors if name not in RESERVED)]
+    )
     if missing := [name for name in REQUIRED if name not in rows.columns]:
         raise ValueError(f"The table lacks the column {listing(map(repr, missing))}.")
     if rows.empty:
         raise ValueError("The table has a header, but lists no files.")
-    cells = rows["file"].dropna()
-    if others := [cell for cell in cells if not isinstance(cell, str | os.PathLike | int | float)]:
-        raise TypeError(
-            f"The table's column 'file' takes paths, but holds a {type(others[0]).__name__}. Write "
-            "each recording to a file first, as with finn.io.write_recording(recording, 'a.vhdr')."
-        )
-    if taken := [name for name in _RESERVED if name in rows.columns]:
+    names = [_name(cell, row) for row, cell in enumerate(rows["file"])]
+    objects = {n: cell for n, cell in zip(names, rows["file"], strict=True) if _is_object(cell)}
+    rows = rows.assign(file=names)
+    if taken := [name for name in RESERVED if name in rows.columns]:
         raise ValueError(f"Rename the table's column {taken[0]!r}: the results use that name.")
 
-    orders = {}
-    for name, values in where.items():
-        column = _column(rows, name, "--where")
-        rows, orders[column] = _selected(rows, column, values)
+    orders, of_trials = {}, {}
+    for rule, values in where.items():
+        try:
+            column = find_column(rows, column_of(rule), "--where")
+        except ValueError:
+            of_trials[rule] = values
+            continue
+        mask, order = matching(rows[column], rule, values, "recording")
+        rows = rows[mask].reset_index(drop=True)
+        orders |= {column: order} if order else {}
+    listed = {name: _texts(rows.pop(name)) for name in _COMPANIONS if name in rows}
+    companions = [
+        {name: _path(cell, folder).absolute() for name, own in listed.items() if (cell := own[row])}
+        for row in range(len(rows))
+    ]
     if is_bids:
         _check_one_datatype(rows)
     if condition is not None:
-        condition = _column(rows, condition, "--condition")
+        condition = find_column(rows, condition, "--condition")
     elif is_bids:
         varying = [name for name in _BIDS_CONDITIONS if name in rows and rows[name].nunique() > 1]
         condition = None if "condition" in rows or not varying else varying[0]
@@ -119,9 +160,32 @@ def load_table(
 
     for name in rows.columns:
         if name in _TEXT or not pd.api.types.is_numeric_dtype(rows[name]):
-            rows[name] = _factor(rows, name, orders.get(name), is_sorted=is_bids)
+            rows[name] = as_factor(rows, name, orders.get(name), is_sorted=is_bids)
     _check_subjects(rows)
-    return StudyTable(rows, _paths(list(rows["file"]), folder), origin, condition, orders)
+    files = [file for file in rows["file"] if file not in objects]
+    found = objects | dict(zip(files, _paths(files, folder), strict=True))
+    paths = [found[file] for file in rows["file"]]
+    return StudyTable(rows, paths, companions, origin, condition, orders, of_trials)
+
+
+def _is_object(cell: Any) -> bool:
+    return isinstance(cell, Recording) or any(
+        kind.__name__ in ("BaseRaw", "BaseEpochs", "Evoked") for kind in type(cell).__mro__
+    )
+
+
+def _name(cell: Any, row: int) -> Any:
+    """What the results call a cell of the column file."""
+    import pandas as pd
+
+    if _is_object(cell):
+        return f"recording-{row + 1}"
+    if not (isinstance(cell, os.PathLike) or pd.api.types.is_scalar(cell)):
+        raise TypeError(
+            "The table's column 'file' takes paths, Recordings, and MNE's Raw, Epochs and Evoked, "
+            f"but holds a {type(cell).__name__}. Wrap it in finn.io.Recording(data, fs, names)."
+        )
+    return cell
 
 
 def refuse_near_twins(column: str, levels: list[str]) -> None:
@@ -147,7 +211,7 @@ def _check_one_datatype(rows: Any) -> None:
         )
 
 
-def _column(rows: Any, name: str, flag: str) -> str:
+def find_column(rows: Any, name: str, flag: str) -> str:
     name = {"sub": "subject", "ses": "session", "acq": "acquisition"}.get(name, name)
     for spelling in (str, spelling_key):
         if found := [column for column in rows.columns if spelling(column) == spelling(name)]:
@@ -156,22 +220,37 @@ def _column(rows: Any, name: str, flag: str) -> str:
     raise ValueError(f"{flag} names the column {name!r}, which the study does not have.{hint}")
 
 
-def _selected(rows: Any, column: str, values: Sequence[str]) -> tuple[Any, list[str]]:
-    """The rows that have one of the values, and those values as the column spells them."""
-    cells = _texts(rows[column])
+def column_of(rule: str) -> str:
+    """The column that a key of --where is about."""
+    return found[1].strip() if (found := _COMPARISON.fullmatch(rule)) else rule
+
+
+def matching(given: Any, rule: str, values: Sequence[str], noun: str) -> tuple[Array, list[str]]:
+    """A mask of the cells that a rule of --where takes, and its values as they spell them."""
+    cells, column = _texts(given), str(given.name)
+    if compared := _COMPARISON.fullmatch(rule):
+        if words := [cell for cell in cells if cell and not is_number(cell)]:
+            raise ValueError(f"--where {rule} needs numbers, but {column} holds {words[0]!r}.")
+        numbers = np.array([number(cell or "") for cell in cells])
+        if not (mask := _COMPARISONS[compared[2]](numbers, number(compared[3]))).any():
+            known = np.sort(numbers[np.isfinite(numbers)])
+            span = f"runs from {known[0]:g} to {known[-1]:g}" if len(known) else "is empty"
+            raise ValueError(f"No {noun} has {rule}: {column} {span}.")
+        return mask, []
     present = [cell for cell in dict.fromkeys(cells) if cell is not None]
     chosen = []
     for value in values:
         bare = re.sub(f"^{re.escape(column[:3])}-", "", value)  # sub-01 is subject 01
         found = [cell for cell in present if cell in (value, bare)]
         found = found or [cell for cell in present if _loosely(cell) == _loosely(bare)]
+        found = found or [cell for cell in present if cell.lower() == _TRUTHS.get(value)]
         if not found:
             raise ValueError(
-                f"No recording has {column}={value}. The values of {column} are "
+                f"No {noun} has {column}={value}. The values of {column} are "
                 f"{listing(present, 20)}."
             )
         chosen += found
-    return rows[[cell in chosen for cell in cells]].reset_index(drop=True), chosen
+    return np.array([cell in chosen for cell in cells], bool), chosen
 
 
 def _texts(column: Any) -> list[str | None]:
@@ -183,7 +262,7 @@ def _texts(column: Any) -> list[str | None]:
     return [None if pd.isna(cell) else spelled(cell).strip() or None for cell in column]
 
 
-def _factor(rows: Any, name: str, order: list[str] | None, *, is_sorted: bool) -> Any:
+def as_factor(rows: Any, name: str, order: list[str] | None, *, is_sorted: bool) -> Any:
     import pandas as pd
 
     texts = _texts(rows[name])

@@ -4,8 +4,10 @@ Averages over channels take the same channels, biased measures the same number o
 subject's conditions share what a measure learns from its preview.
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,11 +16,12 @@ from finn.core.errors import listing, warn
 from finn.core.types import Array
 from finn.electrodes.names import find_channel
 from finn.study._inputs import Study
+from finn.study._inputs.regions import OwnRegions
 from finn.study._measure.measure import Measure
-from finn.study._measure.request import Request
+from finn.study._measure.request import Request, setup_of
 from finn.study._options import STATISTICS, one_of, option
-from finn.study._signal import StudySignal
-from finn.study._space import Status
+from finn.study._signal import CUT_PADDING, StudySignal
+from finn.study._space import Places, Status
 
 FEWEST_TRIALS = 5
 # Of a place's channels that must be good in every file, or else each subject gets its own set.
@@ -34,6 +37,45 @@ option(
 )
 
 
+def within_cut_epochs(study: Study, measures: Sequence[Measure]) -> Study:
+    """Files that came cut have no margin but their own ends, so those times are left out."""
+    cuts = [(signal.cut, signal.fs) for signal in study.signals if signal.cut]
+    if not cuts:
+        return study
+    if cuts[0][0].are_averages and (unfit := [m.name for m in measures if m.name != "erp"]):
+        raise ValueError(
+            f"The files hold averages, which suit only erp. The {unfit[0]} of an average is not "
+            "that of its trials, as averaging cancels all that is not locked to the event."
+        )
+    setups = [(measure, setup_of(measure, study)) for measure in measures]
+    margin = max(measure.margin(setup) for measure, setup in setups)
+    if margin * max(fs for _, fs in cuts) < CUT_PADDING - 1:
+        return study
+    first = math.ceil(100 * (max(cut.first / fs for cut, fs in cuts) + margin)) / 100
+    last = math.floor(100 * (min((c.first + c.length) / fs for c, fs in cuts) - margin)) / 100
+    problem = (
+        f"The measures need {margin:.2g} s at both ends of each epoch, which leaves "
+        f"{f'{first:g} to {last:g} s' if first < last else 'nothing'} of those in the files"
+    )
+    advice = "Use a higher band, longer epochs, or the continuous recordings."
+    for flag in (flag for flag in ("epoch", "baseline") if study.options[flag]):
+        start, stop = study.options[flag]
+        span = max(start, first), min(stop, last)
+        if span[0] >= span[1]:
+            raise ValueError(f"{problem}, and so no {flag} from {start:g} to {stop:g} s. {advice}")
+        if span != (start, stop):
+            study = replace(study.choosing(**{flag: span}), remarks=(f"{problem}.",))
+            if study.asked[flag]:
+                warn(f"{problem}. So --{flag} was shortened to {span[0]:g} {span[1]:g}.")
+    for measure, setup in setups if study.options["baseline"] else ():
+        if measure.baseline_times(setup, study.options["baseline"]).min() < first - 1e-9:
+            raise ValueError(
+                f"{problem}. The baseline of {measure.name} must begin before that, or it would "
+                f"see what follows it. {advice}"
+            )
+    return study
+
+
 def why_unfit(request: Request, signal: StudySignal) -> str | None:
     """Why a recording can give no value of a measure."""
     places, good = request.places, signal.having(Status.USED)
@@ -47,7 +89,7 @@ def why_unfit(request: Request, signal: StudySignal) -> str | None:
 
 def shared_terms(request: Request, study: Study) -> list[Array]:
     """For each signal, a mask of the places' terms that it takes."""
-    places, design, signals = request.places, study.design, study.signals
+    places, design, signals = request.places, study.design_for_channels, study.signals
     (_, first, second), files = places.terms.T, [signal.index for signal in signals]
     own = good = np.array([signal.having(Status.USED) for signal in signals])
     if places.space.noun == "region":
@@ -63,7 +105,18 @@ def shared_terms(request: Request, study: Study) -> list[Array]:
         sets = [each for each in sets if len(each) >= 1 / _LEAST_SHARE_OF_PARTNERS]
         sets = sets or [np.unique(second)] * bool(second.size)
         partners = design.comparable(good, files, *sets, least=_LEAST_SHARE_OF_PARTNERS)
-    return list(own[:, first] & partners[:, second])
+    return list(own[:, first] & partners[:, second] & [_in_its_regions(places, s) for s in signals])
+
+
+def _in_its_regions(places: Places, signal: StudySignal) -> Array:
+    """A mask of the terms. One name may be a contact in another region in the next patient."""
+    if not (found := signal.found(OwnRegions)):
+        return np.ones(len(places.terms), bool)
+    place, (first, second) = places.terms[:, 0], found[0].labels[places.terms[:, 1:].T]
+    nodes, partners = places.channel_labels[place], places.partner_labels[place]
+    if places.arrangement == "seed":
+        return (second == nodes) & ((first == partners) | (places.seed not in places.space.names))
+    return (first == nodes) & ((second == partners) | (places.partner is None))
 
 
 def place_statuses(request: Request, study: Study, kept: Sequence[Array]) -> tuple[Array, Array]:
@@ -75,6 +128,7 @@ def place_statuses(request: Request, study: Study, kept: Sequence[Array]) -> tup
         of_term = signal.status[first]
         if places.arrangement != "partners":
             of_term = np.maximum(of_term, signal.status[second])
+        of_term[~_in_its_regions(places, signal)] = Status.ABSENT
         # A channel that is good here may be left out of an average for being bad in another file.
         unshared = Status.ALONE if places.arrangement == "partners" else Status.BAD
         np.minimum.at(of_place, place, np.where(own | (of_term != Status.USED), of_term, unshared))

@@ -15,7 +15,7 @@ from finn.electrodes.leads import contact_of
 from finn.electrodes.names import find_channel
 from finn.study._inputs import Study
 from finn.study._measure.measure import Measure
-from finn.study._options import MEASURING, REPEATED, comma_lists, named_lists, option
+from finn.study._options import MEASURING, REPEATED, comma_lists, named_lists, option, text
 from finn.study._space import Places, Space
 
 # A letter, perhaps with a side, is a surgeon's running label. LH and LA name their targets.
@@ -60,6 +60,13 @@ _option(
     **REPEATED,
 )
 _option(
+    "region_column",
+    None,
+    text,
+    "regions from this column of each recording's own table of channels",
+    metavar="NAME",
+)
+_option(
     "include",
     None,
     comma_lists,
@@ -81,7 +88,11 @@ def check_places(measures: Sequence[Measure], options: Mapping[str, Any]) -> Non
                 f"{measure.name} has a direction, so it needs a seed channel (--seed-channel) or "
                 "--pairs. Without either, use wpli or msc."
             )
-        if measure.of == "regions" and len(options["region"] or ()) < 2:
+        if (
+            measure.of == "regions"
+            and len(options["region"] or ()) < 2
+            and not options["region_column"]
+        ):
             raise ValueError(
                 f"{measure.name} is measured between regions. Give two or more, as in "
                 "--region left=C3,CP3 --region right=C4,CP4."
@@ -100,7 +111,7 @@ def places_of(measure: Measure, study: Study) -> Places:
     everyone = np.arange(len(nodes))
     if measure.of == "channels":
         return Places(nodes, "single", _numbered([np.c_[own, own] for own in members]), everyone)
-    if channels.in_all_files.sum() < 2:
+    if study.usable(channels).sum() < 2:
         raise ValueError(f"{measure.name} needs two channels that are in all files, got one.")
     if seed := options["seed_channel"]:
         seed, own = _seed_channels(seed, nodes, members, study)
@@ -114,7 +125,7 @@ def places_of(measure: Measure, study: Study) -> Places:
             terms = _numbered([_between(members[a], members[b]) for a, b in ends])
         places = Places(nodes, "pairs", terms, first, second, None, measure.symmetry)
     else:
-        joined = [_between(own, np.flatnonzero(channels.in_all_files)) for own in members]
+        joined = [_between(own, np.flatnonzero(study.usable(channels))) for own in members]
         alike = [t[channels.kinds[t[:, 0]] == channels.kinds[t[:, 1]]] for t in joined]
         places = Places(nodes, "partners", _numbered(alike), everyone)
     if measure.of == "regions":
@@ -183,7 +194,7 @@ def _seed_channels(
     else:
         seed = np.array([find_channel(name, channels.names, "The seed channel")])
         name = channels.names[seed[0]]
-    if not channels.in_all_files[seed].any():
+    if not study.usable(channels)[seed].any():
         rows = [row for row, each in enumerate(study.recorded.names) if each == name]
         lacking = listing(signal.file for signal in study.signals if (signal.rows[rows] < 0).any())
         raise ValueError(f"The seed channel {name!r} is missing from {lacking or 'some files'}.")
@@ -224,7 +235,8 @@ def _numbered(terms: Sequence[Array]) -> Array:
 def _check_regions(
     measure: Measure, members: Sequence[Array], places: Places, study: Study
 ) -> None:
-    if (twice := np.flatnonzero(np.bincount(np.concatenate(members)) > 1)).size:
+    twice = np.flatnonzero(np.bincount(np.concatenate(members)) > 1)
+    if twice.size and not study.options["region_column"]:  # which gives each channel one region
         raise ValueError(
             f"{measure.name} needs regions that share no channel, but two have "
             f"{listing(study.space.names_of(twice))}."

@@ -11,6 +11,7 @@ import numpy as np
 from finn.core.errors import listing, warn
 from finn.study._cube import Cube, with_columns
 from finn.study._inputs import Study
+from finn.study._inputs.trials import NOT_OF_THE_TRIAL
 from finn.study._space import Status
 
 REASONS = ["" if member is Status.USED else member.name.lower() for member in Status]
@@ -26,6 +27,10 @@ def epoch_table(study: Study, cubes: Mapping[str, Cube]) -> Any:
     named = ["file", "subject", "event", "condition", *design.factors]
     cases = design.cases[[name for name in dict.fromkeys(named) if name in design.cases]]
     cases = cases.iloc[epochs["case"]].reset_index(drop=True)
+    for name, column in study.trial_columns.items():
+        if name not in (*NOT_OF_THE_TRIAL, *cases) and column.notna().any():
+            is_number = column.dtype.kind in "iufb"
+            cases[name] = column if is_number else column.astype("str").astype("category")
     tables, reasons = [], [*REASONS, BEYOND_ENDS, FILE_LEFT_OUT]
     for name, cube in cubes.items():
         best = np.concatenate([cube.status[rows].min(axis=(1, 2, 3)) for rows in cube.pieces()])

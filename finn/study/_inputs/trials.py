@@ -1,0 +1,119 @@
+"""The trials' own columns: choosing trials by them, and taking them into the design."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from finn.core.errors import listing, suggestion
+from finn.core.text import spelling_key
+from finn.core.types import Array
+from finn.statistics import formula_columns
+from finn.study._inputs.design import StudyDesign, check_levels
+from finn.study._inputs.table import as_factor, column_of, matching
+from finn.study._signal import StudySignal
+
+_MOST_LEVELS = 20
+NOT_OF_THE_TRIAL = (
+    "onset",
+    "duration",
+    "label",
+    "epoch",
+    "sample",
+    "channel",
+    "clipped",
+    "ch_names",
+)
+
+
+def trial_column(name: str, signals: Sequence[StudySignal], columns: Any, user: str) -> Any:
+    """The column of all trials that has this name in any spelling. Every file must have it."""
+    key = spelling_key(name)
+    lacking = [s.file for s in signals if key not in map(spelling_key, s.header.events.columns)]
+    if len(lacking) == len(signals):
+        known = [each for each in columns if each not in NOT_OF_THE_TRIAL]
+        hint = suggestion(name, known) or f" The trials have {listing(known, 20) or 'none'}."
+        raise ValueError(
+            f"{user} names the column {name!r}, which neither the table nor the trials have.{hint}"
+        )
+    if lacking:
+        raise ValueError(
+            f"{user} names the column {name!r}, which the trials of {listing(lacking)} lack."
+        )
+    spellings = [each for each in columns if spelling_key(each) == key]
+    return columns[spellings].bfill(axis=1).iloc[:, 0].infer_objects().rename(name)
+
+
+def chosen_trials(
+    where: Mapping[str, Sequence[str]], signals: Sequence[StudySignal], columns: Any
+) -> tuple[Array, dict[str, list[str]]]:
+    """A mask of those that --where takes, and the levels that it lists for each column."""
+    is_chosen, orders = np.ones(len(columns), bool), {}
+    for rule, values in where.items():
+        column = trial_column(column_of(rule), signals, columns, "--where")
+        mask, orders[spelling_key(column.name)] = matching(column, rule, values, "trial")
+        is_chosen &= mask
+    return is_chosen, orders
+
+
+def trial_predictors(
+    design: StudyDesign, signals: Sequence[StudySignal], columns: Any
+) -> dict[str, Any]:
+    """The columns that the formula uses and the table lacks."""
+    if design.formula is None:
+        return {}
+    used = formula_columns(design.formula)
+    names = dict.fromkeys([*used.fixed, *used.slopes, *used.groups])
+    return {
+        name: trial_column(name, signals, columns, "The formula")
+        for name in names
+        if name not in design.cases and name != "segment"
+    }
+
+
+def with_predictors(
+    design: StudyDesign, predictors: Any, orders: Mapping[str, list[str]], cases: Array
+) -> tuple[StudyDesign, Any, Array]:
+    """The design, the predictors with their types, and each trial's new row of its `cases`.
+
+    A factor splits each event into one for each level, so that measures can pool by it.
+    """
+    import pandas as pd
+
+    formula, typed = str(design.formula), {}
+    used = formula_columns(formula)
+    for name, column in predictors.items():
+        calls = re.findall(rf"([\w.]+)\([^()|]*(?<![\w.]){re.escape(name)}(?![\w.])", formula)
+        is_group = name not in (*used.fixed, *used.slopes)
+        if column.dtype.kind in "iuf" and not (is_group or "factor" in calls):
+            if calls:
+                raise ValueError(
+                    f"{name!r} is centred within each subject, so {calls[0]}() cannot be taken of "
+                    "it. Give the trials a column with those values."
+                )
+            typed[name] = column.astype(float)
+            design = replace(design, trial_covariates=(*design.trial_covariates, name))
+            continue
+        order = orders.get(spelling_key(name)) or None
+        typed[name] = factor = as_factor(column.to_frame(), name, order, is_sorted=True)
+        if is_group:
+            continue
+        check_levels(name, levels := list(factor.categories), may_be_numbers="factor" in calls)
+        if not 2 <= len(levels) <= _MOST_LEVELS:
+            raise ValueError(
+                f"A factor of the trials needs 2 to {_MOST_LEVELS} levels, but {name!r} has "
+                f"{len(levels)}: {listing(levels)}."
+            )
+        split = design.cases.merge(pd.DataFrame({name: pd.Categorical(levels, levels)}), "cross")
+        cases = cases * len(levels) + factor.codes
+        varies = split.iloc[cases].groupby("subject", observed=True)[name].nunique() > 1
+        design = replace(
+            design,
+            cases=split,
+            n_events=design.n_events * len(levels),
+            factors=(*design.factors, name),
+            between=(*design.between, *[name] * bool(varies.mean() <= 0.5)),
+        )
+    return design, pd.DataFrame(typed), cases
