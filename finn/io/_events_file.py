@@ -170,7 +170,7 @@ def _seconds(table: Any, name: str, file: Path, fs: float | None, like: str | No
 
 
 def _label_column(table: "pd.DataFrame", wanted: str | None) -> str | None:
-    """The one that is wanted, or that has a usual name, or the only one unless it holds fractions."""
+    """The wanted one, or one with a usual name, or the only one unless it holds fractions."""
     keys = {spelling_key(name): str(name) for name in table.columns}
     if wanted is not None:
         return keys.get(spelling_key(wanted))

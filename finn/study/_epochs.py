@@ -361,7 +361,8 @@ def _spellings(events: Any) -> list[Array]:
     spellings = (
         [label.strip() for label in labels],
         [spelling_key(label) for label in labels],
-        [spelling_key(label.rpartition("/")[2]) for label in labels],  # Stimulus/S  1
+        # As in "Stimulus/S  1".
+        [spelling_key(label.rpartition("/")[2]) * (label != "n/a") for label in labels],
         [spelling_key(str(code)).removesuffix(".0") for code in codes],
     )
     return [np.array(each, dtype=object) for each in spellings]

@@ -111,8 +111,8 @@ def check_model(study: Study, requests: Sequence[Request]) -> None:
     for request in {each.has_row_for_each_epoch: each for each in requests}.values():
         events = [request.row_events(own) for own in study.trials]
         files = np.repeat(np.arange(len(events)), list(map(len, events)))
-        rows = with_units(design.rows(files, np.concatenate(events)), design.factors)
-        rows = _with_trial_columns(rows, request, study)
+        rows = _with_trial_columns(design.rows(files, np.concatenate(events)), request, study)
+        rows = with_units(rows, design.factors)
         rows["segment"] = rows.groupby("file", observed=True).cumcount() + 1
         rows = rows[rows.groupby([files, np.concatenate(events), "subject"]).cumcount() < 4]
         formula, _ = design.formula_for(rows, is_robust=options["test"] == "robust")
@@ -131,9 +131,7 @@ def check_model(study: Study, requests: Sequence[Request]) -> None:
 
 
 def _with_trial_columns(rows: Any, request: Request, study: Study) -> Any:
-    """Add those that the formula uses. A covariate's mean differs between subjects, and its slope
-    between them would mix with that within them, so it is centred within each.
-    """
+    """Add those that the formula uses. There is a row for each whole epoch of some files."""
     design = study.design
     used = formula_columns(design.formula or "value ~ 1")
     names = [
@@ -150,12 +148,10 @@ def _with_trial_columns(rows: Any, request: Request, study: Study) -> Any:
     own = study.trial_columns[study.epochs["fits"] & np.isin(files, rows["file"].unique())]
     rows = rows.assign(**own[names].reset_index(drop=True))
     for name in design.trial_covariates:
-        by_subject = rows.groupby("subject", observed=True)[name]
-        if by_subject.nunique().max() < 2:
+        if rows.groupby("subject", observed=True)[name].nunique().max() < 2:
             raise ValueError(
                 f"The trials' {name} varies within no subject. Make it a column of the table."
             )
-        rows[name] -= by_subject.transform("mean")
     return rows
 
 
@@ -163,6 +159,10 @@ def _map(
     values: Array, rows: Any, formula: str, study: Study, **more: Any
 ) -> tuple[MixedModelMap, dict[str, float]]:
     """The models, and the covariates that were centred for them."""
+    # Otherwise a trial covariate's slope between subjects would mix with that within them.
+    for name in study.design.trial_covariates:
+        means = rows.groupby("subject", observed=True)[name].transform("mean")
+        rows = rows.assign(**{name: rows[name] - means})
     centres = _centres(rows, formula, study.design)
     with collect_warnings():  # the notes say the same, cell by cell
         found = glmm_map(
@@ -211,12 +211,13 @@ def fit_model(request: Request, cube: Cube, modelled: Array, study: Study) -> tu
     """The Fit, and its rows of the effects table. `modelled` is the Cube's `all_modelled`."""
     import pandas as pd
 
+    cube = replace(cube, rows=_with_trial_columns(cube.rows, request, study))
     if is_alone := has_one_subject(cube.rows):
         cube = replace(cube, rows=with_units(cube.rows, study.design.factors))
         study = replace(study, design=replace(study.design, cases=cube.rows))
         if doubt := doubt_about(cube.rows, study.design.factors):
             warn(doubt)
-    design, rows = study.design, _with_trial_columns(cube.rows, request, study)
+    design, rows = study.design, cube.rows
     for why in dict.fromkeys(request.why_unmeasured[~request.computed]):
         warn(f"{why} It was left out of {request.name}.")
     formula, why = design.formula_for(rows, is_robust=study.options["test"] == "robust")

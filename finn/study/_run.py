@@ -41,6 +41,7 @@ from finn.study._measure import (
     setup_of,
     warn_of_gaps,
 )
+from finn.study._measure.comparable import within_cut_epochs
 from finn.study._model import check_model, fit_model
 from finn.study._options import AUTO, OPTIONS, Option, check_names, checked_options
 from finn.study._output import checked_folder, write_results
@@ -154,7 +155,7 @@ def _plan(
     options = checked_options(given)
     measures = chosen_measures(options)
     study = read_inputs(table, options, [measure.name for measure in measures], workers, out)
-    study = resampled(study)
+    study = within_cut_epochs(resampled(study), measures)
     setups = [(measure, setup_of(measure, study)) for measure in measures]
     study = find_epochs(study, lambda fs: max(each.samples(setup, fs) for each, setup in setups))
     n_epochs = np.concatenate([trials.counts() for trials in study.trials])

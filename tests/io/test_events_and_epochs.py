@@ -1,11 +1,14 @@
 """Events and channels in files of their own, and files of epochs or averages."""
 
+import json
+
 import mne
 import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.io import savemat
 
 from finn.io import Recording, read_epochs, read_events, read_recording, write_recording
 
@@ -147,3 +150,32 @@ def test_averages_come_with_their_counts(tmp_path, count):
     np.testing.assert_allclose(found.data, NOISE[:count], rtol=1e-6)
     assert found.trials.to_numpy().tolist() == [["a", 10], ["b", 11], ["c", 12]][:count]
     assert found.start == -0.2
+
+
+def test_fieldtrips_trials(tmp_path):
+    trials, times = np.empty((2, 6), object)
+    trials[:], times[:] = list(1e6 * NOISE), [np.arange(1000) / 500 - 0.2] * 6
+    info, labels = np.c_[[1, 2] * 3, np.arange(6) / 10], np.array(["Cz", "Pz"], object)
+    data = {"trial": trials, "time": times, "label": labels, "fsample": 500.0, "trialinfo": info}
+    savemat(tmp_path / "a.mat", {"data": data})
+    found = read_epochs(tmp_path / "a.mat", unit="uV")
+    np.testing.assert_allclose(found.data, NOISE)
+    assert (found.names, found.start, found.fs) == (["Cz", "Pz"], -0.2, 500)
+    assert found.trials[["event", "trialinfo2"]].iloc[3].tolist() == ["2", 0.3]
+    times[2] = times[2] + 0.1
+    savemat(tmp_path / "a.mat", {"data": data})
+    with pytest.raises(ValueError, match="trials differ in their times"):
+        read_epochs(tmp_path / "a.mat")
+
+
+def test_flat_binary_with_its_sidecar(tmp_path):
+    stored = (5e6 * NOISE[0]).astype("<i2")
+    stored.T.tofile(path := tmp_path / "rat.dat")
+    told = {"fs": 1000, "n_channels": 2, "dtype": "int16", "scale": 0.2, "unit": "uV"}
+    saved(tmp_path, json.dumps(told | {"names": ["CA1", "CA3"]}), "rat.json")
+    found = read_recording(path)
+    np.testing.assert_allclose(found.data, 0.2e-6 * stored)
+    assert (found.fs, found.names, found.types) == (1000, ["CA1", "CA3"], ["lfp", "lfp"])
+    saved(tmp_path, json.dumps({"dtype": "int16"}), "rat.json")
+    with pytest.raises(ValueError, match=r"in rat\.json: .* needs all of fs, n_channels and dtype"):
+        read_recording(path)

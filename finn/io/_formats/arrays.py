@@ -1,10 +1,12 @@
 """Bare arrays of samples: NumPy's and MATLAB's files."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from finn.io._formats.events import Events, as_labels
 from finn.io._formats.flat import Hdf5Matrix, Matrix, require_loadable
 from finn.io._formats.matlab import read_matlab
 from finn.io._formats.source import FileContents, Samples, chosen_series
@@ -38,6 +40,8 @@ def open_array(
             variables = dict(archive)
     elif start.startswith(b"MATLAB") or (file.suffix.lower() == ".mat" and not is_text(start)):
         variables = _matlab_variables(file)
+        if {"trial", "time"} <= {name.rpartition(".")[2] for name in variables}:
+            return _open_fieldtrip(file, series)
     elif file.suffix.lower() == ".xlsx":
         return open_workbook(file, fs, n_channels, notes)
     elif is_text(start):
@@ -93,13 +97,39 @@ def _matlab_variables(file: Path) -> dict[str, Any]:
             add("", opened)
     else:
         add("", read_matlab(file))
-    fields = {name.rpartition(".")[2] for name in found}
-    if "trial" in fields and "time" in fields:
-        raise ValueError(
-            "it holds a FieldTrip structure. Read it with mne.io.read_raw_fieldtrip(path, None), "
-            "and pass that to finn.io.Recording.from_mne"
-        )
     return found
+
+
+def _open_fieldtrip(file: Path, series: str | None) -> FileContents:
+    """The first column of `trialinfo` is each trial's event. One trial from 0 s is continuous."""
+    content = read_matlab(file, ["cfg"])
+    found = {
+        name: fields
+        for name, fields in {"": content, **content}.items()
+        if isinstance(fields, dict) and {"trial", "time", "label"} <= fields.keys()
+    }
+    if not found:
+        raise ValueError("it holds a FieldTrip structure without the field label")
+    fields = found[chosen_series(list(found), series)]
+    names = [str(name) for name in np.atleast_1d(fields["label"])]
+    trials, times = fields["trial"], fields["time"]
+    if not isinstance(times, list):  # one trial, or a timelock structure
+        trials = np.reshape(trials, (-1, len(names), len(times)))
+        times = [times] * len(trials)
+    length, start = len(times[0]), float(times[0][0])
+    fs = float(fields.get("fsample") or round((length - 1) / (times[0][-1] - start), 6))
+    if any(len(own) != length or abs(own[0] - start) > 0.5 / fs for own in times):
+        raise ValueError("its trials differ in their times. Cut them alike, with ft_redefinetrial")
+    samples = Matrix(np.hstack([np.reshape(each, (len(names), length)) for each in trials]))
+    source = FileContents(samples, fs, [bare_channel(name) for name in names])
+    if len(times) == 1 and start >= 0:
+        return source
+    info = np.reshape(fields.get("trialinfo", []), (len(times), -1))
+    onsets = length * np.arange(len(times)) + np.clip(round(-start * fs), 0, length - 1)
+    labels = as_labels(info[:, 0]) if info.size else ["n/a"] * len(times)
+    columns = {f"trialinfo{number}": column for number, column in enumerate(info.T, 1)}
+    events = Events.at(onsets, 0, labels, **columns)
+    return replace(source, events=events, epoch_length=length, epoch_start=start)
 
 
 def _signals(

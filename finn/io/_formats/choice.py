@@ -12,7 +12,7 @@ from finn.io._formats.arrays import open_array
 from finn.io._formats.brainvision import open_brainvision
 from finn.io._formats.edf import open_edf
 from finn.io._formats.eeglab import open_eeglab
-from finn.io._formats.flat import FlatLayout
+from finn.io._formats.flat import FlatLayout, open_described
 from finn.io._formats.neuralynx import open_neuralynx
 from finn.io._formats.nwb import open_nwb
 from finn.io._formats.open_ephys import open_open_ephys, structure_files
@@ -91,6 +91,8 @@ def choose_reader(
         return path, functools.partial(open_with_mne, dtype=dtype)
     has_layout = bool(header_bytes) or any(each is not None for each in (fs, n_channels, dtype))
     reader: Callable[..., FileContents]
+    if not has_layout and series is None and (sidecar := _flat_sidecar(path)):
+        return path, functools.partial(open_described, sidecar=sidecar)
     if not header_bytes and _is_array(path, has_layout, dtype):
         rate = None if fs is None else checks.positive("fs", fs)
         count = None if n_channels is None else checks.integer("n_channels", n_channels)
@@ -111,6 +113,13 @@ def choose_reader(
             f"file, but {path.name} has no parts."
         )
     return path, functools.partial(reader, series=series)
+
+
+def _flat_sidecar(file: Path) -> Path | None:
+    """``rat.json`` or ``rat.dat.json``, if it tells a type of number."""
+    names = (f"{file.name}.json", f"{file.stem}.json") if file.suffix.lower() in _OFTEN_FLAT else ()
+    found = filter(None, (in_any_case(file.parent, name) for name in names))
+    return next((path for path in found if b'"dtype"' in _start(path, 2**20)), None)
 
 
 def _start(file: Path, size: int = 4096) -> bytes:
@@ -174,8 +183,9 @@ def _open_other(file: Path, notes: list[str]) -> FileContents:
             raise ValueError("it is text. If it is a table of samples, give fs=") from error
         if is_unknown or suffix in _OFTEN_FLAT:
             raise ValueError(
-                "its format is unknown. If it is flat binary, give fs=, n_channels= and dtype=. "
-                f"Otherwise load it with its maker's library, {_THEN}"
+                "its format is unknown. If it is flat binary, give fs=, n_channels= and dtype=, "
+                f"or put them into {file.stem}.json. Otherwise load it with its maker's "
+                f"library, {_THEN}"
             ) from error
         raise
 

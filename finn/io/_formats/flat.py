@@ -1,8 +1,9 @@
 """Samples that lie in a plain matrix: in a binary file, in an HDF5 data set, or in memory."""
 
+import json
 import tempfile
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,9 @@ import numpy as np
 from finn.core import checks
 from finn.core.memory import readable_size, release_pages, require_memory
 from finn.core.types import Array, DType
-from finn.io._formats.source import Channel, FileContents, truncation_note
+from finn.core.units import parse_unit
+from finn.electrodes.names import checked_names
+from finn.io._formats.source import Channel, FileContents, channel_in_unit, truncation_note
 
 _LARGEST_LOADED = 2**32  # bytes
 
@@ -206,3 +209,22 @@ class FlatLayout:
         notes += [f"{note} Check n_channels and dtype, which may be the cause." for note in cut]
         channels = [Channel(f"ch{index}", "lfp", is_raw=True) for index in range(self.n_channels)]
         return FileContents(samples, self.fs, channels)
+
+
+def open_described(file: Path, notes: list[str], sidecar: Path) -> FileContents:
+    """A JSON file gives the layout, under the names of `read_recording`'s arguments."""
+    try:
+        told = json.loads(sidecar.read_bytes())
+        layout = [told.get(name) for name in ("fs", "n_channels", "dtype")]
+        source = FlatLayout.checked(*layout, told.get("header_bytes", 0)).open(file, notes)
+        names = [channel.name for channel in source.channels]
+        names = checked_names(told.get("names", names), len(names))
+        unit, scale = told.get("unit", "V"), checks.positive("scale", told.get("scale", 1))
+        if not parse_unit(unit):
+            raise ValueError(f"the unit {unit!r} is unknown")
+    except (ValueError, TypeError, AttributeError) as error:
+        raise ValueError(f"in {sidecar.name}: {error}") from None
+    channels = [replace(c, name=name) for c, name in zip(source.channels, names, strict=True)]
+    if "unit" in told or "scale" in told:
+        channels = [channel_in_unit(name, unit, scale, kind="lfp") for name in names]
+    return replace(source, channels=channels, other_files=[sidecar])

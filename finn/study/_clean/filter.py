@@ -109,7 +109,7 @@ def _stop_bands(study: Study) -> Iterator[Unusable]:
 
 def _choose_notch(study: Study) -> Study:
     """Notch the mains whose hum lies in what is analysed, and differs between what is compared."""
-    if study.options["notch"] not in (AUTO, None):
+    if study.is_cut or study.options["notch"] not in (AUTO, None):
         return study
     top = min(study.options["lowpass"] or np.inf, study.slowest.fs / 2 - _HUM_REACH)
     reach = _HUM_REACH + max(abs(band_shift(signal)) for signal in study.signals)
@@ -156,6 +156,14 @@ def _as_narrow_as_any_file(study: Study) -> Study:
     lows = [max([highpass or 0, *(s.high for s in own if s.low == 0)]) for own in stops]
     top = lowpass or 0.45 * study.slowest.fs
     highs = [min([top, *(s.low for s in own if s.high == np.inf)]) for own in stops]
+    if study.is_cut:  # too short for a high-pass, and often without a word of the one that it had
+        lows = [low for low in lows if low] or [0]
+        if max(lows) > SAME_EDGE * min(lows) or max(highs) > SAME_EDGE * min(highs):
+            warn(
+                "The files were filtered differently, and were left so. If that goes with what is "
+                "compared, filter them alike before they are cut, or give --lowpass."
+            )
+        return study
     if max(lows) > SAME_EDGE * min(lows):
         study = study.choosing(highpass=max(lows))
     return study.choosing(lowpass=min(highs)) if max(highs) > SAME_EDGE * min(highs) else study

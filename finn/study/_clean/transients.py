@@ -42,6 +42,9 @@ class Transients:
 
 
 def _find_transients(study: Study) -> Study:
+    if study.is_cut and study.options["eyes"] != "ica":  # they were dealt with before
+        none = Transients(np.empty((0, 2)), np.zeros((2, 0)), np.empty((0, 3)))
+        return study.with_signals(signal.noting(none) for signal in study.signals)
     own = [{"trials": study.trials[signal.index]} for signal in study.signals]
     found = study.survey("Artifacts", _survey, own, is_locked=bool(study.options["epoch"]))
     return study.with_signals(map(StudySignal.noting, study.signals, found))

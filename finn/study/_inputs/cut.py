@@ -51,6 +51,8 @@ def chosen_for_cut_files(
     signals: Sequence[StudySignal], options: Mapping[str, Any], has_conditions: bool
 ) -> dict[str, Any]:
     """No cleaning but what was asked for, and the files' own epoch and events unless named."""
+    if options["resample"]:
+        raise ValueError("--resample needs continuous recordings, but these files are cut already.")
     chosen: dict[str, Any] = {n: off for n, off in _NO_CLEANING.items() if options[n] == AUTO}
     chosen["bad_channels"] = options["bad_channels"] or "marked"
     spans = {

@@ -16,7 +16,11 @@ from finn.study._space import Status
 
 REASONS = ["" if member is Status.USED else member.name.lower() for member in Status]
 GAP, BEYOND_ENDS, FILE_LEFT_OUT = REASONS[Status.GAP], "beyond_ends", "file_left_out"
-_LEAST_LOSS_CHANGE = 0.2
+# The reasons that count together, and by how much their share must differ for a warning.
+_LOSSES = {
+    "lost to gaps, marked stretches and the files' ends": ([GAP, BEYOND_ENDS], 0.2),
+    "that --reject took": ([REASONS[Status.REJECTED]], 0.1),
+}
 
 
 def epoch_table(study: Study, cubes: Mapping[str, Cube]) -> Any:
@@ -34,7 +38,7 @@ def epoch_table(study: Study, cubes: Mapping[str, Cube]) -> Any:
     tables, reasons = [], [*REASONS, BEYOND_ENDS, FILE_LEFT_OUT]
     for name, cube in cubes.items():
         best = np.concatenate([cube.status[rows].min(axis=(1, 2, 3)) for rows in cube.pieces()])
-        codes = np.where(cube.epoch_rows >= 0, best[cube.epoch_rows], Status.GAP)
+        codes = np.where(cube.epoch_rows >= 0, best[cube.epoch_rows], cube.why_lost)
         # An epoch that gave nothing has a gap, unless the file lacks every place anyway.
         of_files = pd.Series(best).groupby(cube.rows["file"].to_numpy()).min()
         lacking = cases["file"].astype(str).map(of_files[of_files > Status.FEW])
@@ -81,17 +85,17 @@ def warn_of_losses(study: Study, table: Any) -> None:
     """What is left of a condition that loses much may not be like the rest of it."""
     measures: dict[str, list[str]] = defaultdict(list)
     for name, own in table[table["reason"] != FILE_LEFT_OUT].groupby("measure", observed=True):
-        is_lost = own["reason"].isin([GAP, BEYOND_ENDS])
-        for factor, levels in factor_columns(own, study.design.factors).items():
-            means = differing_levels(is_lost, own["subject"], levels, _LEAST_LOSS_CHANGE)
-            if means is not None:
-                shares = listing(f"{share:.0%} in {level}" for level, share in means.items())
-                measures[f"{factor}: {shares}"].append(name)
+        for how, (reasons, least) in _LOSSES.items():
+            if not (is_lost := own["reason"].isin(reasons)).any():
+                continue
+            for factor, levels in factor_columns(own, study.design.factors).items():
+                if (means := differing_levels(is_lost, own["subject"], levels, least)) is not None:
+                    shares = listing(f"{share:.0%} in {level}" for level, share in means.items())
+                    measures[f"{how} differs by {factor}: {shares}"].append(name)
     for difference, names in measures.items():
         warn(
-            f"For {listing(sorted(names))}, the share of {study.epoch_noun}s lost to gaps, marked "
-            f"stretches and the files' ends differs by {difference}. What is left may not be "
-            "comparable."
+            f"For {listing(sorted(names))}, the share of {study.epoch_noun}s {difference}. "
+            "What is left may not be comparable."
         )
 
 
