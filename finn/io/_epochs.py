@@ -80,7 +80,9 @@ class EpochedRecording(Labelled):
             if recording.epoch_start is None:
                 what = recording.files[0].name if recording.files else "The recording"
                 raise ValueError(f"{what} is continuous, and holds no epochs. Use read_recording.")
-            data, events = data[...][None], events.assign(epoch=0)
+            data = data[...][None]
+        if len(data) == 1:
+            events = events.assign(epoch=0)
         labels = events["label"].to_numpy(object)
         is_trial = [not is_bad_mark(each) and each != f"{TIME_ZERO}/" for each in labels]
         events = events[np.array(is_trial, bool) & ("epoch" in events)]

@@ -114,11 +114,11 @@ def test_columns_take_the_formulas_spelling(make_study, edit_table):
     assert list(rows.columns) == ["file", "subject", "condition", "age", "Sex"]
 
 
-def test_an_epoched_file_is_refused(make_study, tmp_path):
+def test_an_epoched_file_among_continuous_ones_is_refused(make_study, tmp_path):
     table = make_study(seconds=1)
     epochs = Recording(np.zeros((4, 1, 99)), 160, ["Cz"])
     write_recording(epochs, tmp_path / "raw" / "s1_0.vhdr", overwrite=True)
-    with pytest.raises(ValueError, match=r"s1_0\.vhdr is cut into 4 epochs"):
+    with pytest.raises(ValueError, match=r"different kinds.*epochs: raw/s1_0\.vhdr"):
         run_study(table, band=(8, 30), measure="power")
 
 

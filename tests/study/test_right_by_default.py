@@ -381,9 +381,9 @@ def test_a_copy_of_a_recording_is_refused_in_any_format(lab):
         run_study(table, **ALPHA)
 
 
-def test_recordings_in_place_of_paths_are_explained(lab):
-    table = pd.DataFrame({"file": [Recording(lab.eeg(), lab.fs, lab.few)] * 2, "subject": [1, 2]})
-    with pytest.raises(TypeError, match=r"takes paths.*write_recording"):
+def test_arrays_in_place_of_paths_are_explained(lab):
+    table = pd.DataFrame({"file": [lab.eeg(), lab.eeg()], "subject": [1, 2]})
+    with pytest.raises(TypeError, match=r"takes paths.*finn\.io\.Recording"):
         run_study(table, **ALPHA)
 
 

@@ -215,8 +215,9 @@ def open_described(file: Path, notes: list[str], sidecar: Path) -> FileContents:
     """A JSON file gives the layout, under the names of `read_recording`'s arguments."""
     try:
         told = json.loads(sidecar.read_bytes())
-        layout = [told.get(name) for name in ("fs", "n_channels", "dtype")]
-        source = FlatLayout.checked(*layout, told.get("header_bytes", 0)).open(file, notes)
+        layout = {name: told.get(name) for name in ("fs", "n_channels", "dtype")}
+        layout["header_bytes"] = told.get("header_bytes", 0)
+        source = FlatLayout.checked(**layout).open(file, notes)
         names = [channel.name for channel in source.channels]
         names = checked_names(told.get("names", names), len(names))
         unit, scale = told.get("unit", "V"), checks.positive("scale", told.get("scale", 1))

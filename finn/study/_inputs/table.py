@@ -128,7 +128,7 @@ def load_table(
     if taken := [name for name in RESERVED if name in rows.columns]:
         raise ValueError(f"Rename the table's column {taken[0]!r}: the results use that name.")
 
-    orders, of_trials = {}, {}
+    orders, of_trials = dict[str, list[str]](), {}
     for rule, values in where.items():
         try:
             column = find_column(rows, column_of(rule), "--where")
