@@ -39,6 +39,7 @@ nav:
       - coming-from.md
   - Whole studies:
       - study.md
+      - study-inputs.md
       - report.md
       - error-rates.md
   - Packages:

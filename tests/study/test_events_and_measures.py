@@ -251,7 +251,8 @@ def test_a_measure_of_the_wrong_shape_is_refused(plain_study):
 
 
 def test_every_option_is_a_keyword_and_in_the_manual():
-    manual = (Path(__file__).parents[2] / "docs" / "study.md").read_text("utf-8")
+    pages = (Path(__file__).parents[2] / "docs").glob("study*.md")
+    manual = "".join(page.read_text("utf-8") for page in pages)
     assert OPTIONS.keys() < inspect.signature(run_study).parameters.keys()
     assert [each.flag for each in OPTIONS.values() if f"`{each.flag}" not in manual] == []
     with pytest.raises(TypeError, match="Did you mean 'segment'"):
