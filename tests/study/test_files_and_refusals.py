@@ -16,6 +16,7 @@ from finn.study._inputs.table import load_table
 from finn.study._result import values as value_tables
 
 FILES = {"effects.csv", "values.csv", "epochs.csv", "settings.json", "topoplot.png", "report.html"}
+FILES |= {"subjects.csv"}
 
 
 class Page(HTMLParser):

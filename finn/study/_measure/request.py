@@ -295,6 +295,11 @@ def request_for(measure: Measure, study: Study, *, rehearses: bool = False) -> R
             f"--individual-bands moves whole bands, but {measure.name} has a value for each "
             "frequency. Measure it in a study of its own."
         )
+    if study.is_cut and study.options["individual_bands"] and fitting and measure.margin(setup):
+        raise ValueError(
+            f"With --individual-bands, {measure.name} needs another margin in each subject, which "
+            "files of epochs do not have. Use the continuous recordings."
+        )
     of_bands = iter([np.full(1, np.nan)] * len(fitting) if freqs is None else freqs)
     rows: list[tuple[NamedBand | None, float, str | None]] = []
     for band, why in zip(asked.bands, refusals, strict=True):

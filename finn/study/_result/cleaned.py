@@ -39,7 +39,7 @@ def check_saving(study: Study) -> None:
     if (folder := study.out / FOLDER).is_file():
         raise ValueError(f"Cannot write {folder}: a file of that name is in the way.")
     for signal in study.signals:
-        if signal.header.epoch_start is not None:
+        if signal.cut:
             raise ValueError(f"--save-cleaned needs continuous files, unlike {signal.file}.")
         if signal.path and signal.path.resolve().is_relative_to(folder.resolve()):
             raise ValueError(f"--save-cleaned could replace {signal.file}; choose another out.")

@@ -24,7 +24,13 @@ def subject_table(result: StudyResult) -> Any:
     design = result.findings["design"]
     cases = design["cases"]
     varies = cases.groupby("subject", observed=True).nunique(dropna=False).max() > 1
-    named = dict.fromkeys(["condition", *design["factors"]])
+    factors = list(design["factors"])
+    # The condition needs no place of its own where the factors tell it.
+    is_told = "condition" in cases and any(name in cases for name in factors)
+    if is_told:
+        levels = cases.groupby([name for name in factors if name in cases], observed=True)
+        is_told = levels["condition"].nunique().max() == 1
+    named = factors if is_told else ["condition", *factors]
     # A factor that only the trials have is not among the cases.
     within = [name for name in named if varies.get(name, name in design["factors"])]
     own = [name for name in varies.index[~varies] if name != "file"]
