@@ -105,7 +105,7 @@ def read_epochs(path: PathLike, **options: Any) -> EpochedRecording:
     """Read a file of epochs or of averages, with a table of its trials.
 
     That is MNE's ``-epo.fif`` and ``-ave.fif``, an epoched EEGLAB set, a segmented BrainVision
-    file, or FieldTrip's trials.
+    file, FieldTrip's trials, or a BIDS recording that is marked "epoched".
 
     Parameters
     ----------
@@ -128,4 +128,4 @@ def read_epochs(path: PathLike, **options: Any) -> EpochedRecording:
     >>> read_epochs(path).data.shape
     (3, 1, 100)
     """
-    return EpochedRecording.from_recording(read_recording(path, **options))
+    return EpochedRecording.from_recording(read_recording(path, epochs=True, **options))

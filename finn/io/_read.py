@@ -25,6 +25,7 @@ from finn.io._formats.source import HIGHEST_RATE, FileContents
 from finn.io._pauses import is_pause_mark, pause_notes, with_own_pauses
 from finn.io._projectors import with_projectors
 from finn.io._recording import Recording, as_recording, on_the_clock, with_data
+from finn.io._sidecar_fields import as_epochs
 from finn.io._sidecars import (
     with_channels_file,
     with_events_file,
@@ -56,6 +57,7 @@ def read_recording(
     events_file: PathLike | None = None,
     channels_file: PathLike | None = None,
     sidecars: bool = True,
+    epochs: bool = False,
     projectors: bool = True,
 ) -> Recording:
     """Read a recording of EEG, MEG, EMG or LFP.
@@ -111,6 +113,9 @@ def read_recording(
     sidecars
         In a BIDS folder, apply the types, units, bad channels, events, positions, filters, mains
         and reference that the sidecar files give.
+    epochs
+        Give a BIDS recording that is marked "epoched" as epochs, if their time 0 is plain.
+        Otherwise it is continuous, with a gap at each join.
     projectors
         Apply the projectors that a FIF file holds and that are still waiting, as MNE's epochs do.
 
@@ -142,6 +147,8 @@ def read_recording(
         source = _opened(file, reader, fs, notes)
         if sidecars:
             source = with_sidecars(source, file, notes, partial(fingerprint, file, fs))
+    if epochs and events_file is None:
+        source = as_epochs(source)
     if channels_file is not None:
         source = with_channels_file(source, existing_file("channels_file", channels_file), notes)
     if events_file is not None:

@@ -8,8 +8,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from finn.core.decoding import LARGEST_HEADER, decoded, limited_bytes
 from finn.electrodes.names import electrode_key
+from finn.io._formats.events import is_bad_mark
 from finn.io._formats.filters import filters_described, narrowest
 from finn.io._formats.source import Channel, FileContents, Pause
 from finn.io._pauses import is_pause_mark
@@ -69,6 +72,7 @@ def _with_joins(source: FileContents, fields: dict[str, Any]) -> FileContents:
         # Some count an epoch's length from its first sample to its last.
         length += bool(n_samples % length) and not n_samples % (length + 1)
         joins = [Pause(at, None) for at in range(length, n_samples, length)]
+        source = replace(source, piece_length=length if kind == "epoched" else None)
         return replace(source, breaks=[*joins, *source.breaks])
     if not is_marked:
         raise ValueError(
@@ -76,6 +80,27 @@ def _with_joins(source: FileContents, fields: dict[str, Any]) -> FileContents:
             "EpochLength, or an event called boundary at each join (or at 0 s, if there is none)"
         )
     return source
+
+
+def as_epochs(source: FileContents) -> FileContents:
+    """The pieces as epochs, if they have no events, or one time at which each has an event."""
+    if not (length := source.piece_length) or any(
+        p.length or p.before % length for p in source.pauses
+    ):
+        return source
+    # Each pause has moved the later events by one sample.
+    gaps = [pause.before + number for number, pause in enumerate(source.pauses)]
+    events = source.events[~source.events.labelled(is_pause_mark)]
+    events = replace(events, onset=events.onset - np.searchsorted(gaps, events.onset))
+    samples = np.unique(events.onset[~events.labelled(is_bad_mark)].round())
+    offsets, counts = np.unique(samples % length, return_counts=True)
+    zeros = offsets[counts >= source.samples.n_samples // length] if len(samples) else [0]
+    if len(zeros) != 1:
+        return source
+    start = -float(zeros[0]) / source.fs
+    return replace(
+        source, events=events, pauses=[], breaks=[], epoch_length=length, epoch_start=start
+    )
 
 
 def with_reference(source: FileContents, text: str) -> FileContents:

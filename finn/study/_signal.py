@@ -36,6 +36,8 @@ class Stream:
         """Given (start, stop) within the recording, a new array that the caller may change."""
         self.shape, self.fs, self.live = shape, fs, live
         self.chunks = (shape[0], 1)  # tells finn's functions to take all channels together
+        self.shares_reads = True
+        """False if a read needs no margin, and so a long one saves nothing."""
 
     def around(self, start: int, stop: int) -> Array:
         """As `read`, with the mirror image beyond the ends of the signal."""
@@ -50,7 +52,7 @@ class Stream:
         """Stretches of one length, at ascending `starts`. Near ones share one read."""
         first = 0
         while first < len(starts):
-            reach = starts[first] + BLOCK_VALUES // len(self) - length
+            reach = starts[first] + self.shares_reads * BLOCK_VALUES // len(self) - length
             own = starts[first : max(first + 1, starts.searchsorted(reach, "right"))]
             block = self.around(int(own[0]), int(own[-1]) + length)
             yield from (block[:, start : start + length] for start in own - own[0])
@@ -215,7 +217,8 @@ class StudySignal:
         data, present = self.samples if self.held is None else self.held, self.rows >= 0
         if data is None:
             with collect_warnings():  # they were given when the headers were checked
-                data = read_recording(self.path, lazy=True, triggers=False, **self.reading).data
+                how = {"lazy": True, "triggers": False, "epochs": bool(self.cut), **self.reading}
+                data = read_recording(self.path, **how).data
         rows: Any = self.rows[present]
         if (np.diff(rows) == 1).all():
             rows = slice(rows[0], rows[-1] + 1)  # which saves a copy
@@ -234,6 +237,7 @@ class StudySignal:
                 function = partial(self.cut.one_by_one, function)
             shape = (n_channels, self.n_samples)
             stream = Stream(partial(function, stream), shape, self.fs, self.live)
+        stream.shares_reads = not self.cut
         return stream
 
 

@@ -179,3 +179,17 @@ def test_flat_binary_with_its_sidecar(tmp_path):
     saved(tmp_path, json.dumps({"dtype": "int16"}), "rat.json")
     with pytest.raises(ValueError, match=r"in rat\.json: .* needs all of fs, n_channels and dtype"):
         read_recording(path)
+
+
+@pytest.mark.parametrize("marks", [[], [0, 2.5, 5, 7.5]])
+def test_a_bids_recording_that_is_marked_epoched(tmp_path, marks):
+    path = tmp_path / "sub-1" / "eeg" / "sub-1_task-a_eeg.vhdr"
+    joins = {"onset": marks, "label": ["New Segment/"] * len(marks)}
+    write_recording(Recording(NOISE[0], 100, ["Cz", "Pz"], events=joins), path)
+    told = {"RecordingType": "epoched", "EpochLength": 2.5}
+    saved(path.parent, json.dumps(told), "sub-1_task-a_eeg.json")
+    text = "onset\ttrial_type\n0.2\ta\n1\tpress\n2.7\tb\n5.2\ta\n7.7\tb\n"
+    saved(path.parent, text, "sub-1_task-a_events.tsv")
+    found = read_epochs(path)
+    assert (found.start, found.trials["event"].tolist()) == (-0.2, ["a", "b", "a", "b"])
+    np.testing.assert_allclose(np.hstack(found.data), NOISE[0], rtol=1e-6)

@@ -1,6 +1,7 @@
 """Epochs and averages, events and channels in their own files, trials' columns, and objects."""
 
 import json
+from dataclasses import replace
 
 import mne
 import numpy as np
@@ -167,6 +168,7 @@ def test_where_compares_the_tables_columns_too():
         ({"formula": SLOPE, "measure": "itc", "band": (20, 30)}, "itc pools trials"),
         ({"factors": "x/y"}, "names have 2 parts"),
         ({"resample": 50}, "needs continuous"),
+        ({"segment": 2}, "needs continuous"),
         ({"unit": "uV"}, "only with files"),
     ],
 )
@@ -300,3 +302,26 @@ def test_objects_give_what_their_files_do_and_stay_as_they_are(lab):
     objects[0].data[:] *= 2
     change = run_study(table, **options).values["value"][0] - result.values["value"][0]
     assert change == pytest.approx(20 * np.log10(2))
+
+
+def test_the_null_rate_of_a_trial_covariate_whose_slope_and_mean_differ_between_subjects():
+    rng, names, given = np.random.default_rng(0), [f"E{n}" for n in range(1000)], []
+    for count in rng.integers(12, 60, 8):
+        mean = rng.normal(1, 0.4)
+        rt = mean + rng.uniform(0.1, 0.3) * rng.standard_normal(count)
+        values = 5 * mean + np.outer(rt - mean, rng.normal(0, 4, len(names)))
+        data = 1e-6 * (values[..., None] + 3 * rng.standard_normal((count, len(names), 10)))
+        events = {"onset": 0, "label": "cue", "epoch": range(count), "rt": rt}
+        given.append(Recording(data, FS, names, events=events, epoch_start=0.0))
+    result = run_study(
+        table_of(given), measure="erp", time_window={"all": (0, 0.09)}, formula=SLOPE
+    )
+    assert 0.03 < (result.effects["p"] < 0.05).mean() < 0.07
+
+
+def test_a_marked_stretch_costs_only_its_own_epoch():
+    given = [Recording.from_mne(each) for each in some_epochs(3)]
+    mark = pd.DataFrame({"onset": [0.9], "duration": 0.5, "label": "BAD_jump", "epoch": 4})
+    given[0] = replace(given[0], events=pd.concat([given[0].events, mark]))
+    trials = run_study(table_of(given), measure="erp", lowpass=20).epoch_table
+    assert trials["epoch"][~trials["used"]].tolist() == [4]

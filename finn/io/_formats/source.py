@@ -126,6 +126,8 @@ class FileContents:
     """Whether the format times its events by the clock, and not by the stored samples."""
     breaks: list[Pause] = field(default_factory=list)
     """Further pauses, which fingerprints do not count. `events` do not count them yet."""
+    piece_length: int | None = None
+    """In samples, if a sidecar says that a continuous file holds epochs end to end."""
     epoch_start: float | None = None
     """In seconds from the event that the epochs were cut around."""
     mne_origin: dict[str, Any] = field(default_factory=dict)

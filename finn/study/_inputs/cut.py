@@ -9,7 +9,7 @@ import numpy as np
 
 from finn.core.errors import listing
 from finn.io import EpochedRecording, Recording
-from finn.study._options import AUTO
+from finn.study._options import AUTO, OPTIONS
 from finn.study._signal import CUT_PADDING, Cut, StudySignal
 
 _MOST_CONDITIONS = 20
@@ -51,8 +51,8 @@ def chosen_for_cut_files(
     signals: Sequence[StudySignal], options: Mapping[str, Any], has_conditions: bool
 ) -> dict[str, Any]:
     """No cleaning but what was asked for, and the files' own epoch and events unless named."""
-    if options["resample"]:
-        raise ValueError("--resample needs continuous recordings, but these files are cut already.")
+    for name in (n for n in ("resample", "segment") if options[n] != OPTIONS[n].default):
+        raise ValueError(f"--{name} needs continuous recordings, but these files are cut already.")
     chosen: dict[str, Any] = {n: off for n, off in _NO_CLEANING.items() if options[n] == AUTO}
     chosen["bad_channels"] = options["bad_channels"] or "marked"
     spans = {
@@ -88,10 +88,9 @@ def chosen_for_cut_files(
 
 def _own_events(signals: Sequence[StudySignal], has_conditions: bool) -> dict[str, Any]:
     """Each label is a condition, unless the table has those and the labels differ by file."""
-    found = [dict.fromkeys(s.header.events["label"].drop_duplicates()) for s in signals]
-    found = [{label: None for label in own if label != "BAD"} for own in found]
-    labels = sorted({label for own in found for label in own})
-    if has_conditions and not set(found[0]).intersection(*found):
+    found = [set(signal.header.events["label"]) - {"BAD"} for signal in signals]
+    labels = sorted(set.union(*found))
+    if has_conditions and not set.intersection(*found):
         return {"all": tuple(labels)}
     if len(labels) > _MOST_CONDITIONS:
         raise ValueError(

@@ -104,7 +104,7 @@ def open_recordings(
             reading["event_column"], own = options["event_column"], {"triggers": False}
         with collect_warnings() as warnings[file]:
             if isinstance(path, Path):
-                whole = read_recording(path, lazy=True, **reading, **own)
+                whole = read_recording(path, lazy=True, epochs=True, **reading, **own)
             else:
                 whole = _as_recording(path, file, reading, options, own["triggers"])
         if len(whole.data.shape) == 3 or whole.epoch_start is not None:
