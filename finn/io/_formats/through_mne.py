@@ -49,6 +49,7 @@ _GDF_NEW_SEGMENT = "32766"
 _VOLT = 107  # FIF's code of that unit
 _VALUES_PER_CALL = 2**20
 _CUT_FIF = "Invalid tag"
+_CUT_KINDS = ("epochs", "evoked")
 # MNE's epochs seek in one open file, and each call changes its log level for the whole process.
 _lock = threading.RLock()
 
@@ -113,14 +114,20 @@ def open_with_mne(file: Path, notes: list[str], dtype: Any = None) -> FileConten
 def _fif_source(file: Path, notes: list[str]) -> FileContents:
     import mne
 
+    def cut_source(kind: str) -> FileContents:
+        if kind == "epochs":
+            return epochs_source(_read_epochs(file, "warning"), file)
+        found = mne.read_evokeds(file, proj=False, verbose="warning")
+        return averages_source([each for each in found if each.kind == "average"])
+
+    # Asking for the kind opens the file again, so a continuous one is spared that.
+    if re.search(r"[-_](epo|ave)\.fif", file.name) and (kind := mne.what(file)) in _CUT_KINDS:
+        return cut_source(kind)
     try:
         raw = mne.io.read_raw_fif(file, allow_maxshield=True, verbose="warning")
     except ValueError:
-        if (kind := mne.what(file)) == "epochs":  # asked only now, as it opens the file again
-            return epochs_source(_read_epochs(file, "warning"), file)
-        if kind == "evoked":
-            found = mne.read_evokeds(file, proj=False, verbose="warning")
-            return averages_source([each for each in found if each.kind == "average"])
+        if (kind := mne.what(file)) in _CUT_KINDS:
+            return cut_source(kind)
         if kind in ("raw", "unknown"):
             raise
         raise ValueError(
