@@ -419,6 +419,7 @@ EXEMPT = {
     "find_blinks": NEEDS_BLINKS,
     "fit_eye_artifacts": NEEDS_BLINKS,
     "remove_eye_artifacts": NEEDS_BLINKS,
+    "event_related_connectivity": "it takes only epochs; see tests/sfc/test_event_related.py",
     "find_bad_stretches": "it lists what mark_bad_stretches marks; see tests/artifacts",
     "review_bad_channels": "it waits for a person; see tests/artifacts/test_dialog.py",
     "baseline_windows": NO_SIGNAL,

@@ -129,6 +129,34 @@ def groups_row(fs) -> Row:
     )
 
 
+def over_time_row(n_epochs) -> Row:
+    shape, freqs = (n_epochs, 32, 500), np.linspace(11, 49, 20)
+    first, second = np.triu_indices(32, 1)
+
+    def ours(_):
+        from finn.sfc import event_related_connectivity
+
+        data, options = noise(shape), {"freqs": freqs, "metrics": ["wpli"], "workers": WORKERS}
+        event_related_connectivity(data[:2, :2], 250, **options)  # loads Numba
+        return lambda: event_related_connectivity(data, 250, **options)["wpli"].values
+
+    def theirs(_):
+        from mne_connectivity import spectral_connectivity_epochs
+
+        data, options = noise(shape), {"sfreq": 250, "mode": "cwt_morlet", "verbose": "error"}
+        return lambda: spectral_connectivity_epochs(
+            data, method="wpli", indices=(first, second), cwt_freqs=freqs, **options
+        ).get_data()
+
+    return Row(
+        f"wPLI over time: {n_epochs} trials × 32 channels × 2 s, all pairs × 20 frequencies",
+        [Contender("finn", ours), Contender("mne-connectivity", theirs, 20)],
+        digest=lambda out: out[::7, :, 150:350],  # finn takes each epoch's mean off before padding
+        tolerance=1e-4,  # MNE cuts its wavelets off at five standard deviations
+        calls=1,
+    )
+
+
 ROWS = {
     "sfc": Row(
         "300 epochs × 64 channels × 1,000 samples, all pairs, coherence, imaginary coherence, wPLI",
@@ -141,6 +169,7 @@ ROWS = {
         tolerance=1e-9,
         calls=2,
     ),
+    "sfc-over-time": over_time_row(100),
     "sfc-groups": groups_row(1000),
     "sfc-groups-short": groups_row(250),
     "sfc-disk-small": disk_row(300),

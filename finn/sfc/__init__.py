@@ -10,6 +10,7 @@ from finn.sfc._connectivity import (
     phase_slope_index,
     weighted_phase_lag_index,
 )
+from finn.sfc._event_related import EventRelatedConnectivity, event_related_connectivity
 from finn.sfc._fourier import Fourier, fourier
 from finn.sfc._groups import GROUP_METRICS, GroupConnectivity, group_connectivity
 from finn.sfc._metrics import METRICS
@@ -20,11 +21,13 @@ __all__ = [
     "METRICS",
     "Coherency",
     "Connectivity",
+    "EventRelatedConnectivity",
     "Fourier",
     "GroupConnectivity",
     "coherency",
     "connectivity",
     "directional_absolute_coherency",
+    "event_related_connectivity",
     "fourier",
     "group_connectivity",
     "imaginary_coherence",

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Iterator
 from typing import Literal, Self, TypeAlias
 
 import numpy as np
@@ -127,6 +128,17 @@ class EpochWavelets:
         else:
             locking = np.full(self._shape, np.nan)
         return len(used), power[:, self._columns], np.minimum(locking[:, self._columns], 1)
+
+    def batches(self, epochs: Array) -> Iterator[tuple[int, Array, Array]]:
+        """For each batch of one channel's (epochs, samples): its first epoch, its coefficients as
+        (epochs, columns), and the column of each wanted frequency and sample.
+        """
+        n_rows, n_columns = self._shape
+        cells = (n_columns * np.arange(n_rows)[:, None] + self._columns).ravel()
+        for part in spans(len(epochs), self._batch_size):
+            coefficients = np.empty((part.stop - part.start, *self._shape), self._dtype)
+            self._fill(coefficients, epochs[part], 1)
+            yield part.start, coefficients.reshape(len(coefficients), -1), cells
 
     def _fill(self, coefficients: Array, epochs: Array, scale: float) -> None:
         padded = np.multiply(epochs, 1 / scale, dtype=float).take(self._sources, axis=1)

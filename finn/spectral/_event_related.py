@@ -173,7 +173,7 @@ def event_related_power(
     rows = row_frequencies(freqs, None, 1, profile, fs, n)
     lost = lost_rows(rows, profile, fs, n)
 
-    clock = _EpochClock(start, fs, n)
+    clock = EpochClock(start, fs, n)
     axis, kept, grid = clock.kept_samples(decimate, span, times)
     window = None if baseline is None else _interval("baseline", baseline)
     reference, weights = np.empty(0, int), None
@@ -294,7 +294,7 @@ def _interval(name: str, value: Sequence[float]) -> tuple[float, float]:
 
 
 @dataclass(frozen=True)
-class _EpochClock:
+class EpochClock:
     """Turns seconds from the event into an epoch's samples."""
 
     start: float

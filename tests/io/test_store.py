@@ -215,6 +215,7 @@ def every_result(tmp_path_factory, simulated_table):
         spectral.cwt(dask.array.from_array(data, chunks=1000), 100, freqs=[5, 10]),
         *(make(data, 100) for make in (sfc.fourier, sfc.coherency, sfc.imaginary_coherence)),
         sfc.group_connectivity(data, 100, first=[0, 1], second=[2], metrics=["mic"])["mic"],
+        sfc.event_related_connectivity([data, data**2], 100, freqs=[5], metrics=["msc"])["msc"],
         cfc.comodulogram(data[0], *grid, n_surrogates=20, rng=0),
         cfc.coupling_over_time(data[0], *grid, window=4),
         cfc.event_related_coupling(data, *grid),
