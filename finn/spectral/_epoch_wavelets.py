@@ -8,6 +8,7 @@ from typing import Literal, Self, TypeAlias
 import numpy as np
 
 from finn.core import checks
+from finn.core.arrays import true_runs
 from finn.core.fft import complex_dtype
 from finn.core.memory import require_memory
 from finn.core.padding import Pad, padding_sources
@@ -89,7 +90,7 @@ class EpochWavelets:
         positions = np.arange(firsts.min() + before, firsts.max() + after)
         self._origins = positions[0] - firsts
         self._sources = padding_sources(positions, n_samples, pad)
-        self._zeros = np.flatnonzero((self._sources != positions) & (pad == "zeros"))
+        self._zeros = true_runs((self._sources != positions) & (pad == "zeros"))
 
     def means(
         self, epochs: Array, average: Average, itc: bool, subsets: EpochSubsets | None
@@ -142,7 +143,8 @@ class EpochWavelets:
 
     def _fill(self, coefficients: Array, epochs: Array, scale: float) -> None:
         padded = np.multiply(epochs, 1 / scale, dtype=float).take(self._sources, axis=1)
-        padded[:, self._zeros] = 0
+        for first, last in self._zeros:
+            padded[:, first:last] = 0
         for comb, origin in enumerate(self._origins):
             columns = coefficients[:, :, comb * self._n_teeth : (comb + 1) * self._n_teeth]
             self._bank.apply(SampleBlock(padded, origin, 0, self._n_teeth), columns, workers=1)
