@@ -25,7 +25,7 @@ _REGIONS = {"central": "C3,Cz,C4", "parietal": "P3,Pz,P4", "occipital": "O1,O2"}
 ANALYSES = [
     ("power,msc,wpli,plv,burst-rate,burst-duration", "", {"bands": "beta"}),
     (
-        "relative-power,imcoh,psi,dac,pac",
+        "relative-power,imcoh,psi,dac,pac,cross-pac",
         "erp",
         {"bands": "beta", "seed_channel": "C3", "phase_band": (3, 5)},
     ),

@@ -64,6 +64,14 @@ def test_pipeline(run):
     assert demo.significant == sorted(demo.study.targets)
 
 
+@pytest.mark.filterwarnings("ignore::finn.FinnWarning")
+def test_networks(run):
+    peaks = [own.nlargest(1, "estimate").iloc[0] for own in run("networks").effects.values()]
+    assert [peak["channel"] for peak in peaks] == ["all", "C3", "Pz", "C3"]
+    assert all(peak["p_corrected"] < 0.05 for peak in peaks)
+    assert 0.3 <= peaks[1]["time"] <= 0.6
+
+
 def test_filtering(run):
     assert run("filtering").hum_removed > 25
 

@@ -192,6 +192,7 @@ def band_coupling(
     phase_band: Band,
     amplitude_band: Band,
     *,
+    amplitude_data: ArrayLike | None = None,
     metric: MetricName = "mi",
     margin: float | None = None,
     n_bins: int = 18,
@@ -209,6 +210,8 @@ def band_coupling(
         Unfiltered, such as (epochs, channels, samples), with the `margin` at both ends.
     phase_band, amplitude_band
         (low, high) in Hz. The second must be at least twice as wide as the centre of the first.
+    amplitude_data
+        Another site, which then gives the amplitude. Its leading axes broadcast with `data`'s.
     margin
         Seconds to drop from both ends after filtering: by default, and at least, `filter_margin`.
     fs, metric, n_bins, precision, workers, progress
@@ -230,11 +233,15 @@ def band_coupling(
     """
     data, fs, _, _ = unpack_epochs(data, fs)
     data, chosen = time_series(data), metrics.named_metric(metric, n_bins)
-    *shape, n_samples = data.shape
+    arrays = {"data": data}
+    if amplitude_data is not None:
+        samples = unpack_epochs(amplitude_data, fs, name="amplitude_data").data
+        arrays["amplitude_data"] = amplitude_data = time_series(samples, "amplitude_data")
+    shape, n_samples = leading_shape(arrays), data.shape[-1]
     grid = BandGrid.of_one_cell(sys.maxsize, fs, phase_band, amplitude_band)
     span = _inside_margins(grid, n_samples, margin)
     axis = int(np.argmax(shape)) if shape else None
-    sources = SignalPair(data, None, axis, precision, pooled=False)
+    sources = SignalPair(data, amplitude_data, axis, precision, pooled=False)
     values = np.full((*sources.shape, sources.n_trials), np.nan, sources.dtype)
     whole = np.zeros(values.shape, bool)
 

@@ -30,6 +30,7 @@ from finn.study._clean.review import review_path
 from finn.study._cube import Cube, require_disk
 from finn.study._derive import for_one_recording, mark_outliers
 from finn.study._epochs import find_epochs, without_empty_files
+from finn.study._graphs import graph_cubes, graph_requests, with_all_pairs
 from finn.study._inputs import Study, check_design, read_inputs
 from finn.study._measure import (
     MEASURES,
@@ -152,7 +153,7 @@ def _plan(
     table: Any, given: Mapping[str, Any], workers: Workers, out: Path | None
 ) -> tuple[Study, list[Request]]:
     """Check all that can be checked from the table and the headers."""
-    options = checked_options(given)
+    options = with_all_pairs(checked_options(given))
     measures = chosen_measures(options)
     study = read_inputs(table, options, [measure.name for measure in measures], workers, out)
     study = within_cut_epochs(resampled(study), measures)
@@ -165,7 +166,7 @@ def _plan(
     check_windows(study, requests)
     check_saving(study)
     _check_size(study, requests)
-    check_model(study, requests)
+    check_model(study, [*requests, *graph_requests(study, requests)])
     return study, requests
 
 
@@ -216,16 +217,18 @@ def _work(
         first, final = passes[0][0], {each.name: each for _, served in passes for each in served}
         study, cubes = _without_unused_files(study, first, cubes, unfit)
         measured, requests = [], [final[each.name] for each in requests]
+        graphs = [own for each in requests for own in graph_cubes(study, each, cubes[each.name])]
         for request in requests:
             warn_of_gaps(request, cubes[request.name], first, inspected)
-            cube = mark_outliers(cubes[request.name], study)
+        direct = [(each, mark_outliers(cubes[each.name], study)) for each in requests]
+        for request, cube in (*direct, *graphs):
             modelled = cube.all_modelled(study.out)
             measured.append((request, cube, modelled, *fit_model(request, cube, modelled, study)))
         epochs = epoch_table(study, {request.name: cube for request, cube, *_ in measured})
         warn_of_losses(study, epochs)
         save_cleaned(study, passes, cubes)
 
-    fits, review = [fit for *_, fit, _ in measured], review_path(study)
+    fits, review = [fit for *_, fit, _ in measured[: len(requests)]], review_path(study)
     result = assemble(
         study,
         measured,

@@ -1,5 +1,6 @@
 """Coupling: between a phase and an amplitude, between channels, and between regions."""
 
+import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -12,6 +13,7 @@ from finn.core import checks
 from finn.core.types import Array, Band
 from finn.sfc import GROUP_METRICS, METRICS, connectivity, group_connectivity
 from finn.study._measure.measure import MEASURES, Epochs, Measure, Setup, offered, on_the_grid
+from finn.study._measure.over_time import ConnectivityOverTime
 from finn.study._options import MEASURING, NUMBER, TWO_NUMBERS, option
 
 _WINDOW_SECONDS = 1.0
@@ -22,7 +24,7 @@ option(
     "phase_band",
     None,
     checks.band,
-    "for pac, whose --band is that of the amplitude",
+    "for pac and cross-pac, whose --band is that of the amplitude",
     metavar=("LOW", "HIGH"),
     **TWO_NUMBERS,
 )
@@ -52,7 +54,9 @@ class PhaseAmplitudeCoupling(Measure):
     @property
     def _phase(self) -> Band:
         if self.phase_band is None:
-            raise ValueError("pac needs --phase-band LOW HIGH; --band is that of the amplitude.")
+            raise ValueError(
+                f"{self.name} needs --phase-band LOW HIGH; --band is that of the amplitude."
+            )
         return self.phase_band
 
     def check(self, setup: Setup) -> None:
@@ -60,8 +64,8 @@ class PhaseAmplitudeCoupling(Measure):
         if setup.seconds < needed:
             flag = "--epoch and --baseline" if setup.is_locked else "--segment"
             raise ValueError(
-                f"pac needs {_FEWEST_CYCLES} cycles of --phase-band, which is {needed:.3g} s, but "
-                f"gets {setup.seconds:g} s. Lengthen {flag}."
+                f"{self.name} needs {_FEWEST_CYCLES} cycles of --phase-band, which is "
+                f"{needed:.3g} s, but gets {setup.seconds:g} s. Lengthen {flag}."
             )
         self.margin(setup)  # which refuses a band that cannot hold the coupling
 
@@ -88,6 +92,36 @@ class PhaseAmplitudeCoupling(Measure):
             "Phase-amplitude coupling was the modulation index (Tort et al. 2008) of the "
             f"amplitude at {setup.band_words} by the phase at {low:g}–{high:g} Hz, in "
             f"{setup.seconds:g} s."
+        )
+
+
+@offered
+class CouplingBetweenSites(PhaseAmplitudeCoupling):
+    name, title = "cross-pac", "phase-amplitude coupling between sites"
+    of, symmetry = "pairs", "directed"
+    caveat = (
+        "Where two sites share the slow rhythm, the second's own coupling shows as coupling "
+        "between them. Compare it with that site's pac, which is given beside it."
+    )
+
+    def compute(self, epochs: Epochs) -> Array:
+        data, bands, (first, second) = epochs.data, epochs.setup.bands, epochs.pairs.T
+        values = np.empty((len(data), len(first), len(bands)))
+        for source, (column, band) in itertools.product(np.unique(first), enumerate(bands)):
+            values[:, first == source, column] = band_coupling(
+                data[:, [source]],
+                epochs.fs,
+                self._phase,
+                band.edges,
+                amplitude_data=data[:, second[first == source]],
+                margin=epochs.margin / epochs.fs,
+            )
+        return values
+
+    def describe(self, setup: Setup) -> str:
+        return (
+            f"{super().describe(setup)} Between sites, the first signal of each pair gave the "
+            "phase and the second the amplitude."
         )
 
 
@@ -188,7 +222,8 @@ class SpectralConnectivity(Measure):
 
 
 def _connectivity(key: str, options: Mapping[str, Any]) -> Measure:
-    return SpectralConnectivity.from_options({**options, "key": key})
+    kind = ConnectivityOverTime if options.get("over_time") else SpectralConnectivity
+    return kind.from_options({**options, "key": key})
 
 
 MEASURES.update({key: partial(_connectivity, key) for key in (*METRICS, *GROUP_METRICS)})

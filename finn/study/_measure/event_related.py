@@ -28,7 +28,7 @@ class TimeFrequency(Measure):
     needs_events = equal_counts = True
     caveat = (
         "Wavelets spread a change over about a cycle to each side, so it seems to start earlier "
-        "than it does. An evoked potential counts as power too."
+        "than it does. An evoked potential counts as power too, unless it is subtracted."
     )
     confounds: ClassVar[tuple[str, ...]] = ("reference", "slope")
 

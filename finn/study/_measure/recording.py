@@ -16,6 +16,7 @@ from finn.core.memory import release_pages
 from finn.core.types import Array
 from finn.study._cube import Cube, room
 from finn.study._measure.blocks import Collector
+from finn.study._measure.evoked import induced, subtracting
 from finn.study._measure.measure import Epochs
 from finn.study._measure.request import Request
 from finn.study._signal import StudySignal, Trials
@@ -66,7 +67,7 @@ def measure_recording(
 
     With a `count`, each pooled value rests on that many of the `usable` trials.
     """
-    margins, events = request.margins(signal.fs), request.row_events(trials)
+    events = request.row_events(trials)
     n_columns = len(signal.space if columns is None else columns)
     shape = (len(events), n_columns, int(request.computed.sum()), len(request.shown))
     values, has_data = room(shape), np.zeros(shape[:2], bool)
@@ -106,13 +107,15 @@ def measure_recording(
             size = count or last - first
             if whole[first:last].any() and size <= last - first:
                 starts = np.linspace(first, last - size, math.ceil((last - first) / size)).round()
-                found = _mean([compute(kept[at : at + size], {}) for at in starts.astype(int)])
+                subsets = (induced(request, kept[at : at + size]) for at in starts.astype(int))
+                found = _mean([compute(subset, {}) for subset in subsets])
                 complete = (np.all if count else np.any)(whole[first:last], axis=0, keepdims=True)
                 store([row], found, _of_columns(complete, columns))
     else:
         counts = None if request.has_row_for_each_epoch else np.zeros(shape)
+        cut_of = subtracting(signal, trials, request)
         while block := (yield):
-            cut, whole = block.cut(*margins, request.reject)
+            cut, whole = cut_of(block)
             is_rejected[block.which] = block.rejected
             is_used[block.which] = _of_columns(whole & needed, columns).any(axis=1)
             if not (some := whole.any(axis=1)).any():

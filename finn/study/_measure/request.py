@@ -18,9 +18,19 @@ from finn.study._epochs import window_seconds
 from finn.study._inputs import Study
 from finn.study._measure.coupling import PhaseAmplitudeCoupling
 from finn.study._measure.measure import MEASURES, Epochs, Measure, NamedBand, Setup
+from finn.study._measure.over_time import ConnectivityOverTime
 from finn.study._measure.places import check_places, places_of, why_untested
 from finn.study._measure.windows import in_windows
-from finn.study._options import MEASURING, REPEATED, TWO_NUMBERS, band_list, comma_lists, option
+from finn.study._options import (
+    MEASURING,
+    REPEATED,
+    SWITCH,
+    TWO_NUMBERS,
+    band_list,
+    comma_lists,
+    option,
+    switch,
+)
 from finn.study._signal import StudySignal, Trials, Unusable
 from finn.study._space import VOLTAGE_UNIT, Places
 
@@ -100,6 +110,13 @@ _option(
     metavar="NAME[,NAME]",
     **REPEATED,
 )
+_option(
+    "subtract_evoked",
+    False,
+    switch,
+    "take each condition's mean waveform from its epochs before measuring",
+    **SWITCH,
+)
 
 
 @dataclass(frozen=True)
@@ -123,6 +140,7 @@ class Request:
     """(time windows, shown times): a mask of what each is the mean of."""
     reject: float | None
     """The largest range of an epoch, in µV."""
+    subtracts_evoked: bool
     bands: list[str | None] = field(compare=False)
     freqs: Array | None = field(compare=False)
     why_unmeasured: Array = field(compare=False)
@@ -200,6 +218,18 @@ def chosen_measures(options: Mapping[str, Any]) -> list[Measure]:
     if not options["measure"]:
         raise ValueError(f"Say what to measure (--measure): {listing(MEASURES, 99)}.")
     measures = [MEASURES[m](options) if isinstance(m, str) else m for m in options["measure"]]
+    names = [measure.name for measure in measures]
+    if "cross-pac" in names and "pac" not in names:  # it may be one site's own coupling
+        measures.append(MEASURES["pac"](options))
+    if options["over_time"] and not any(isinstance(m, ConnectivityOverTime) for m in measures):
+        raise ValueError(
+            "--over-time needs a connectivity metric, such as wpli. For power over time, use "
+            "--measure time-frequency."
+        )
+    if options["subtract_evoked"] and (lost := {"erp", "itc"} & set(names)):
+        raise ValueError(
+            f"--subtract-evoked takes away what {min(lost)} measures. Give that a study of its own."
+        )
     for measure in measures:
         if measure.needs_band and not (options["band"] or options["bands"]):
             raise ValueError(f"{measure.name} needs --band LOW HIGH, or --bands alpha,beta.")
@@ -214,6 +244,8 @@ def setup_of(measure: Measure, study: Study) -> Setup:
     options, slowest = study.options, study.slowest
     if measure.needs_events and not options["epoch"]:
         raise ValueError(f"{measure.name} needs --event NAME=LABEL and --epoch START STOP.")
+    if options["subtract_evoked"] and not options["epoch"]:
+        raise ValueError("--subtract-evoked needs --event NAME=LABEL and --epoch START STOP.")
     bands = {_label(band): band for band in options["band"] or ()} | (options["bands"] or {})
     for band in bands.values():
         checks.band(f"{slowest.file}: The band", band, slowest.fs)
@@ -327,6 +359,7 @@ def request_for(measure: Measure, study: Study, *, rehearses: bool = False) -> R
         np.array([not why for _, _, why in rows]),
         *_times(measure, setup, study.options),
         study.options["reject"],
+        study.options["subtract_evoked"],
         [band.label if band else None for band, _, _ in rows],
         None if freqs is None else np.array([freq for _, freq, _ in rows]),
         why_unmeasured,

@@ -38,6 +38,18 @@ def caveats(outcome: Outcome, measure: MeasureOutcome) -> list[Caveat]:
     found = [Caveat(measure.caveat)] if measure.caveat else []
     for name in measure.confounds:
         found += _CHECKS[name](outcome, measure) if name in _CHECKS else ()
+    if outcome.settings.get("subtract_evoked"):
+        found.append(
+            Caveat("What an evoked response varies by from epoch to epoch was not subtracted.")
+        )
+    rectified = outcome.settings.get("rectify")
+    if rectified and (outcome.space.kinds[measure.cube.places.terms[:, 1:]] == "emg").any():
+        found.append(
+            Caveat(
+                "Rectified EMG is the muscle's envelope, whose spectrum is not the EMG's own. "
+                "Rectifying helps coherence in weak contractions, and can lower it in strong ones."
+            )
+        )
     if outcome.settings["correction"] == "cluster":
         found.append(
             Caveat(

@@ -84,6 +84,11 @@ def _cutting(outcome: Outcome) -> str:
     sentence = (
         f"Epochs were cut from {number(start, 'g')} to {number(stop, 'g')} s around {around}."
     )
+    if settings.get("subtract_evoked"):
+        sentence += (
+            " The mean waveform of the n epochs of each recording and condition, or of each subset "
+            "of them, was subtracted from each, and the rest was scaled by √(n/(n − 1))."
+        )
     if settings["baseline_window"]:
         start, stop = settings["baseline_window"]
         span = f"{number(start, 'g')} to {number(stop, 'g')} s"
