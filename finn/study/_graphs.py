@@ -86,10 +86,6 @@ def with_all_pairs(options: Mapping[str, Any]) -> dict[str, Any]:
             "--graph needs the network of all pairs, so leave out --seed-channel and --pairs. "
             "--region and --drop choose its nodes."
         )
-    if options["baseline"]:
-        raise ValueError(
-            "--graph cannot take --baseline, as a change from it is no network of weights."
-        )
     return {**options, "pairs": "all"}
 
 
@@ -105,6 +101,10 @@ def graph_requests(study: Study, requests: Sequence[Request]) -> list[Request]:
             f"got {listing(each.name for each in requests)}."
         )
     for each in networks:
+        if each.quiet is not None:
+            raise ValueError(
+                "--graph cannot take --baseline, as a change from it is no network of weights."
+            )
         if each.times is not None and each.windows is None:
             raise ValueError("With --over-time, --graph needs --time-window NAME=START,STOP.")
         _checked_nodes(each, np.ones(len(each.places), bool))

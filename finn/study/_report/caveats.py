@@ -40,7 +40,7 @@ def caveats(outcome: Outcome, measure: MeasureOutcome) -> list[Caveat]:
         found += _CHECKS[name](outcome, measure) if name in _CHECKS else ()
     if outcome.settings.get("subtract_evoked"):
         found.append(
-            Caveat("What an evoked response varies by from epoch to epoch was not subtracted.")
+            Caveat("The part of an evoked response that varies between epochs was not subtracted.")
         )
     rectified = outcome.settings.get("rectify")
     if rectified and (outcome.space.kinds[measure.cube.places.terms[:, 1:]] == "emg").any():
