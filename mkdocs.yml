@@ -40,6 +40,7 @@ nav:
   - Whole studies:
       - study.md
       - study-inputs.md
+      - study-networks.md
       - report.md
       - error-rates.md
   - Packages:
