@@ -48,8 +48,9 @@ def null_study(design: str, seed: int) -> list[dict]:
     """For each measure and effect: its least corrected p, and the share under 0.05 before that."""
     measures, around_events, options = ANALYSES[seed % len(ANALYSES)]
     options = options | DESIGNS[design].options
-    if "event" in options and around_events:
+    if "epoch" in options and around_events:
         measures += f",{around_events}"
+    measures = options.pop("measure", measures)
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
         warnings.simplefilter("ignore", FinnWarning)
         table = write_study(design, seed, Path(folder))

@@ -34,6 +34,13 @@ class File:
     """How much there is of blinks, movements, hum and noisy channels. It needs a fuller cap."""
     trials: dict[str, int] | None = None
     responds: bool = True
+    jumps: dict[str, float] | None = None
+    """For each event, the share of its trials with a jump that is to be rejected."""
+    has_covariate: bool = False
+    """Trials have an `rt`, with which the amplitude rises in some subjects and falls in others."""
+    blocks: int = 0
+    """So many periods, a and b in turn."""
+    drifts: bool = False
 
 
 @dataclass(frozen=True)
@@ -62,6 +69,7 @@ def groups(*kinds: tuple[int, dict]) -> list[File]:
 
 # Such short epochs hold too few cycles of theta.
 _AFTER = {"epoch": (0, 0.8), "phase_band": (7, 10)}
+_BY_TRIAL = {"measure": "power,relative-power,erp"}
 _WHERE_ARTIFACTS_ARE = "slow=2-7,mains=40-60"
 DESIGNS = {
     "few": Design("6 subjects", paired(6), {}),
@@ -116,6 +124,26 @@ DESIGNS = {
         groups((7, {"seconds": 100, "artifacts": 0.25}), (7, {"seconds": 100, "artifacts": 1})),
         {"bands": _WHERE_ARTIFACTS_ARE, "segment": 5},
     ),
+    "rejection": Design(
+        "Rejection takes 5% of one condition and half of the other",
+        [File(i, {}, trials={"a": 24, "b": 24}, jumps={"a": 0.05, "b": 0.5}) for i in range(8)],
+        {"event": ["a", "b"], **_AFTER, "reject": 300, "bad_stretches": False},
+    ),
+    "covariate": Design(
+        "A trial covariate whose slope and mean differ between subjects",
+        [File(subject, {}, trials={"cue": 30}, has_covariate=True) for subject in range(8)],
+        {"event": ["cue"], **_AFTER, **_BY_TRIAL, "formula": "value ~ rt + (1 + rt | subject)"},
+    ),
+    "blocks": Design(
+        "One subject with drifting power, in 8 blocks",
+        [File(0, {}, seconds=240, blocks=8, drifts=True)],
+        {"event": ["a", "b"], "segment": 5, "measure": "power,relative-power,wpli"},
+    ),
+    "mixed": Design(
+        "One subject with drifting power, in mixed trials",
+        [File(0, {}, trials={"a": 80, "b": 40}, responds=False, drifts=True)],
+        {"event": ["a", "b"], **_AFTER, **_BY_TRIAL},
+    ),
 }
 
 
@@ -128,8 +156,11 @@ def write_study(design: str, seed: int, folder: Path) -> pd.DataFrame:
         traits = subjects[file.subject] + 0.5 * rng.standard_normal(6)
         path = folder / f"{index}.vhdr"
         make = _recording if file.artifacts is None else _with_artifacts
-        write_recording(make(file, traits, rng), path)
+        write_recording(recording := make(file, traits, rng), path)
         rows.append({"file": str(path), "subject": f"s{file.subject}", **file.factors})
+        if file.has_covariate:
+            rows[-1]["events_file"] = str(path.with_suffix(".csv"))
+            recording.events.to_csv(rows[-1]["events_file"], index=False)
     return pd.DataFrame(rows)
 
 
@@ -162,7 +193,20 @@ def _recording(file: File, traits: np.ndarray, rng: np.random.Generator) -> Reco
     data *= 4e-6 * np.exp(0.25 * level + 0.05 * rng.standard_normal((len(NAMES), 1)))
     if file.is_damaged:
         events += _damage(data, rng)
+    if file.drifts:
+        walks = rng.normal(0, 0.4 / np.sqrt(n_samples), (len(NAMES) + 1, n_samples)).cumsum(axis=1)
+        data *= np.exp(walks[0] + walks[1:] / 2)
+    length = seconds / max(1, file.blocks)
+    events += [(block * length, length, "ab"[block % 2]) for block in range(file.blocks)]
+    of_trials = np.round(FS * onsets[:, None]).astype(int) + np.arange(round(FS * TRIAL_SECONDS))
+    for samples, label in zip(of_trials, labels, strict=True) if file.jumps else ():
+        if rng.random() < file.jumps[label]:
+            data[rng.integers(len(NAMES)), samples[20:40]] += 6e-4 * np.sin(np.arange(20) / 3.2)
     events = pd.DataFrame(events, columns=["onset", "duration", "label"]) if events else None
+    if file.has_covariate:
+        own = rng.normal(0, 0.2, len(onsets))
+        data[:, of_trials] *= np.exp(rng.standard_normal() * own)[:, None]
+        events["rt"] = 1 + 0.2 * level + own
     return Recording(data, FS, NAMES, events=events)
 
 

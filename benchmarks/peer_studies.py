@@ -152,7 +152,37 @@ def network(table, out):
     }
 
 
+def difference_wave(file):
+    mne.set_log_level("error")
+    epochs = mne.read_epochs(file)
+    return mne.combine_evoked([epochs["b"].average(), epochs["a"].average()], [1, -1])
+
+
+def erp(table, out):
+    mne.set_log_level("error")
+    waves = in_parallel(difference_wave, table["file"])
+    values = 1e6 * np.array([each.data for each in waves])
+    info = waves[0].info.set_montage("biosemi64")
+    of_channels, names = mne.channels.find_ch_adjacency(info, "eeg")
+    _, clusters, p, _ = mne.stats.spatio_temporal_cluster_1samp_test(
+        values.swapaxes(1, 2),
+        n_permutations=PERMUTATIONS,
+        adjacency=of_channels,
+        seed=0,
+        n_jobs=WORKERS,
+    )
+    corrected = np.ones(values.shape[1:])
+    for (times, channels), own in zip(clusters, p, strict=True):
+        corrected[channels, times] = own
+    cells = pd.MultiIndex.from_product([names, waves[0].times.round(6)])
+    return dict(cells.to_frame(index=False, name=["channel", "time"])) | {
+        "estimate": values.mean(axis=0).ravel(),
+        "p_corrected": corrected.ravel(),
+    }
+
+
 SCRIPTS = {
+    "erp": erp,
     "alpha": partial(alpha, ransac=True),
     "alpha-without-ransac": partial(alpha, ransac=False),
     "time-frequency": time_frequency,

@@ -1,5 +1,6 @@
 """Rows for whole studies. Each contender is a command, timed from its start to its end."""
 
+import json
 import shlex
 import subprocess
 import sys
@@ -265,6 +266,67 @@ def large_maps_row() -> Row:
     )
 
 
+def erp_row() -> Row:
+    fs, n_epochs = 500, 400
+
+    def write_input(folder):
+        import mne
+
+        info = mne.create_info(channel_names(), fs, "eeg")
+        codes, numbers = np.arange(n_epochs) % 2, np.arange(n_epochs)
+        wave = np.outer(
+            np.isin(channel_names(), SENDERS), np.exp(-((np.arange(fs) / 25 - 12) ** 2))
+        )
+        for index in range(40):
+            noise = background(fs, n_epochs, np.random.default_rng(index))
+            data = noise.reshape(64, n_epochs, fs).swapaxes(0, 1) + 5 * codes[:, None, None] * wave
+            events = np.c_[fs * numbers, 0 * numbers, 1 + codes]
+            epochs = mne.EpochsArray(1e-6 * data, info, events, -0.2, {"a": 1, "b": 2}, verbose=40)
+            epochs.save(folder / f"{index}-epo.fif", verbose=40)
+        lines = (f"{index}-epo.fif,s{index}\n" for index in range(40))
+        (folder / "study.csv").write_text("file,subject\n" + "".join(lines))
+
+    flags = "--measure erp --event a --event b --correction cluster"
+    return Row(
+        "evoked potentials with clusters, 40 files of 64 channels × 400 epochs × 1 s at 500 Hz",
+        [
+            Contender("finn", finn("study.csv", flags), most_memory=600e6),
+            Contender("MNE", peer("study.csv", "erp"), 5),
+        ],
+        digest=lambda effects: effects.query("channel == 'C3' and -0.1 < time < 0.701")["estimate"],
+        tolerance=0.01,
+        write_input=write_input,
+    )
+
+
+def wideband_row() -> Row:
+    """One file of a probe, in which the amplitude doubles in every other half minute."""
+    fs, seconds = 30_000, 30
+
+    def write_input(folder):
+        rng = np.random.default_rng(0)
+        shared = rng.standard_normal((fs * seconds, 1), np.float32)
+        block = 200 * (rng.standard_normal((fs * seconds, 64), np.float32) + shared)
+        with (folder / "probe.dat").open("wb") as file:
+            for index in range(20):
+                (np.roll(block, index * 1234, 0) * (1 + index % 2)).astype("<i2").tofile(file)
+        sidecar = {"fs": fs, "n_channels": 64, "dtype": "int16", "scale": 0.195, "unit": "uV"}
+        (folder / "probe.json").write_text(json.dumps(sidecar))
+        lines = (f"{index * seconds},{seconds},{'ab'[index % 2]}\n" for index in range(20))
+        (folder / "events.csv").write_text("onset,duration,label\n" + "".join(lines))
+        (folder / "study.csv").write_text("file,subject,events_file\nprobe.dat,1,events.csv\n")
+
+    flags = "--resample 1000 --event a --event b --measure power --bands theta,gamma --include all"
+    return Row(
+        "power from 10 min × 64 channels × 30 kHz of flat binary, with `--resample 1000`",
+        [Contender("finn", finn("study.csv", flags), most_memory=600e6)],
+        digest=mean_change_of_power,
+        tolerance=0.05,
+        write_input=write_input,
+        expected=lambda _: DOUBLED,
+    )
+
+
 ROWS = {
     "study-alpha": alpha_row(),
     "study-time-frequency": time_frequency_row(),
@@ -272,6 +334,8 @@ ROWS = {
     "study-network": network_row(40, 300, 15),
     "study-subjects": subjects_row(10),
     "study-large-maps": large_maps_row(),
+    "study-erp": erp_row(),
+    "study-wideband": wideband_row(),
     "study-ten-minutes": memory_row("10 min", 10),
     "study-night": memory_row("8 h", 480),
 }

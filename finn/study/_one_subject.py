@@ -39,7 +39,8 @@ def with_units(rows: Any, factors: Sequence[str]) -> Any:
     if _fewest(units, levels) < FEWEST_UNITS:
         raise ValueError(
             f"A study of one subject needs {FEWEST_UNITS} values in each condition. A measure that "
-            "pools its epochs gives one for each file, and so needs that many files."
+            "pools its epochs, as itc and spectrum do, gives one for each file, and so needs that "
+            "many files."
         )
     names = [f"run {number + 1}" for number in range(units.max() + 1)]
     return rows.assign(subject=pd.Categorical.from_codes(units, names))
