@@ -62,7 +62,7 @@ class GraphMeasure(Measure):
         caveat = (
             "Dividing by shuffled networks removes a common factor of the weights, but not their "
             "floor of noise, above which stronger coupling stands out more. Read an effect beside "
-            f"that on {self.links.name}:{_MEAN_STRENGTH}."
+            f"that on {self.links.name}:{_MEAN_STRENGTH}. ppc and wpli_debiased have no such floor."
         )
         vars(self).update(
             name=f"{self.links.name}:{self.key}",
