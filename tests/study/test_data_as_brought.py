@@ -325,3 +325,15 @@ def test_a_marked_stretch_costs_only_its_own_epoch():
     given[0] = replace(given[0], events=pd.concat([given[0].events, mark]))
     trials = run_study(table_of(given), measure="erp", lowpass=20).epoch_table
     assert trials["epoch"][~trials["used"]].tolist() == [4]
+
+
+def test_epochs_whose_filter_goes_with_the_group_are_refused():
+    given = some_epochs(6)
+    for each in given[3:]:
+        each.filter(None, 15, method="iir", verbose="error")
+    options = {"measure": "erp", "epoch": (0, 0.2)}
+    run_study(table_of(given), **options)  # each subject is compared with itself
+    groups = table_of(given).assign(group=["a"] * 3 + ["b"] * 3)
+    with pytest.raises(ValueError, match=r"different low-passes.*give --lowpass 15"):
+        run_study(groups, **options)
+    run_study(groups, lowpass=15, **options)

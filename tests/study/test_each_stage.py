@@ -191,3 +191,17 @@ def test_a_file_in_which_every_pair_lacks_a_channel_has_no_values(lab):
     result = run_study(lab.study(make, 4, ()), **options, bands="beta", measure="wpli")
     assert result.values["excluded"].tolist() == ["restored"] * 2 + [""] * 6
     assert result.epoch_table.query("subject == '0'")["reason"].eq("restored").all()
+
+
+def test_too_many_time_courses_are_averaged_in_each_file_and_give_the_same_effect(lab, monkeypatch):
+    table = lab.study(lambda *_: (lab.eeg(seconds=80), {"events": lab.trials()}), 4, ())
+    options = {"measure": "erp", "event": ["a", "b"], "epoch": (0, 0.1), "baseline": (-0.1, 0)}
+    by_epoch = run_study(table, **options)
+    monkeypatch.setattr("finn.study._measure.request.MOST_BY_EPOCH", 1000)
+    averaged = run_study(table, **options)
+    assert (len(by_epoch.arrays["erp"]["rows"]), len(averaged.arrays["erp"]["rows"])) == (96, 8)
+    assert averaged.values["n_epochs"].eq(12).all()
+    assert averaged.epoch_table.equals(by_epoch.epoch_table)
+    for column in ("estimate", "p"):
+        np.testing.assert_allclose(averaged.effects[column], by_epoch.effects[column], 1e-6)
+    assert ["were averaged" in each.methods for each in (by_epoch, averaged)] == [False, True]

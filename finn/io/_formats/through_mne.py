@@ -6,6 +6,7 @@ import os
 import re
 import threading
 from contextlib import suppress
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from datetime import timedelta
 from pathlib import Path
@@ -120,9 +121,10 @@ def _fif_source(file: Path, notes: list[str]) -> FileContents:
         found = mne.read_evokeds(file, proj=False, verbose="warning")
         return averages_source([each for each in found if each.kind == "average"])
 
-    # Asking for the kind opens the file again, so a continuous one is spared that.
-    if re.search(r"[-_](epo|ave)\.fif", file.name) and (kind := mne.what(file)) in _CUT_KINDS:
-        return cut_source(kind)
+    # Asking for the kind opens the file several times, so a file that is named for it is spared.
+    if named := re.search(r"[-_](epo|ave)\.fif", file.name):
+        with suppress(ValueError):
+            return cut_source("epochs" if named[1] == "epo" else "evoked")
     try:
         raw = mne.io.read_raw_fif(file, allow_maxshield=True, verbose="warning")
     except ValueError:

@@ -12,6 +12,7 @@ from finn.core.errors import warn
 from finn.core.types import Array, Band
 from finn.filters import apply_fir, design_fir, design_notch
 from finn.study._clean.alpha import band_shift
+from finn.study._clean.reference import _require_alike
 from finn.study._clean.spectra import MAINS_LINES, SAME_EDGE, RecordedSpectra
 from finn.study._clean.step import LENIENT, Step, differs
 from finn.study._inputs import Study
@@ -157,12 +158,14 @@ def _as_narrow_as_any_file(study: Study) -> Study:
     top = lowpass or 0.45 * study.slowest.fs
     highs = [min([top, *(s.low for s in own if s.high == np.inf)]) for own in stops]
     if study.is_cut:  # too short for a high-pass, and often without a word of the one that it had
-        lows = [low for low in lows if low] or [0]
-        if max(lows) > SAME_EDGE * min(lows) or max(highs) > SAME_EDGE * min(highs):
-            warn(
-                "The files were filtered differently, and were left so. If that goes with what is "
-                "compared, filter them alike before they are cut, or give --lowpass."
-            )
+        for name, edges, narrowest in [("high", lows, max(lows)), ("low", highs, min(highs))]:
+            alike = [
+                narrowest if narrowest / SAME_EDGE <= e <= narrowest * SAME_EDGE else e
+                for e in edges
+            ]
+            advice = f"Filter them alike before they are cut, or give --{name}pass {narrowest:.3g}."
+            told = [f"{edge:.3g} Hz" if edge else None for edge in alike]
+            _require_alike(study, told, f"{name}-passes", advice)
         return study
     if max(lows) > SAME_EDGE * min(lows):
         study = study.choosing(highpass=max(lows))

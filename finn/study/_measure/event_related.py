@@ -130,8 +130,11 @@ class EvokedPotential(Measure):
         """Files at other rates than the lowest are interpolated."""
         places = ((np.asarray(epochs.times) - epochs.start) * epochs.fs).round(6)
         before, share = places.astype(int), places % 1
-        values = (1 - share) * epochs.data[..., before] + share * epochs.data[..., before + 1]
-        return values * epochs.scale[:, None]
+        values = epochs.data.take(before, axis=-1)
+        if share.any():
+            values += share * (epochs.data.take(before + 1, axis=-1) - values)
+        values *= epochs.scale[:, None]
+        return values
 
     def describe(self, setup: Setup) -> str:
         return (

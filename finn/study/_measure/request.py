@@ -21,6 +21,7 @@ from finn.study._measure.measure import MEASURES, Epochs, Measure, NamedBand, Se
 from finn.study._measure.over_time import ConnectivityOverTime
 from finn.study._measure.places import check_places, places_of, why_untested
 from finn.study._measure.windows import in_windows
+from finn.study._one_subject import has_one_subject
 from finn.study._options import (
     MEASURING,
     REPEATED,
@@ -42,6 +43,8 @@ NAMED_BANDS = {
     "gamma": (30.0, 45.0),
 }
 _DEFINED_BAND = re.compile(r"(?:(.+?)\s*=\s*)?(\d*\.?\d+)\s*[-–]\s*(\d*\.?\d+)")
+MOST_BY_EPOCH = 2**25
+"""The most values of time courses that are kept for each epoch."""
 _LEAST_SAMPLES = 2
 
 
@@ -148,6 +151,8 @@ class Request:
     places: Places = field(compare=False)
     why_untested: Array = field(compare=False)
     """(places, bands or frequencies): why a cell is not to be tested, or None."""
+    has_too_many: bool = False
+    """Whether time courses are averaged over each event's epochs, to save keeping them all."""
 
     @property
     def name(self) -> str:
@@ -160,7 +165,7 @@ class Request:
 
     @property
     def has_row_for_each_epoch(self) -> bool:
-        return not (self.measure.pools(self.setup) or self.measure.averaged)
+        return not (self.measure.pools(self.setup) or self.measure.averaged or self.has_too_many)
 
     @property
     def has_equal_counts(self) -> bool:
@@ -368,7 +373,17 @@ def request_for(measure: Measure, study: Study, *, rehearses: bool = False) -> R
     )
     for fs in {signal.fs for signal in study.signals} if rehearses and request.is_finns else ():
         _rehearse(request, fs)
-    return request
+    return replace(request, has_too_many=_has_too_many(request, study))
+
+
+def _has_too_many(request: Request, study: Study) -> bool:
+    """A formula, the removal of outliers and the test of one subject may all need each epoch."""
+    if request.times is None or request.windows is not None or not request.has_row_for_each_epoch:
+        return False
+    if study.options["formula"] or study.options["outlier_threshold"]:
+        return False
+    n_values = sum(len(own.onsets) for own in study.trials) * math.prod(request.cell_shape)
+    return n_values > MOST_BY_EPOCH and not has_one_subject(study.design.cases)
 
 
 def _why_not_for_all(

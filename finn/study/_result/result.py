@@ -22,6 +22,8 @@ from finn.study._signal import Stretches, StudySignal, Unusable
 if TYPE_CHECKING:
     import pandas as pd
 
+_AVERAGED = "The epochs of each recording and condition were averaged before they were modelled."
+
 
 @dataclass(frozen=True, eq=False)
 class StudyResult(ShortRepr):
@@ -170,7 +172,7 @@ def _measure(request: Request, cube: Cube, fit: Fit) -> dict[str, Any]:
         "bands": [tuple(band) for band in request.setup.bands],
         "ranges": [tuple(band) for band in measure.analysed(request.setup)],
         "passband": request.setup.passband,
-        "methods": cube.methods,
+        "methods": (*cube.methods, *[_AVERAGED] * request.has_too_many),
         "places": vars(cube.places) | {"space": vars(cube.places.space)},
         "fit": vars(fit),
     }
