@@ -103,11 +103,14 @@ def test_p_finds_the_channel_that_a_unit_follows(rng):
 
 def test_the_textbook_cell_locks_to_gamma_however_it_is_thinned(kramer, rng):
     spikes, field = kramer
+    # The known values filter each trial alone. Joined, a trial's phase would leak into the next's.
+    apart = np.pad(field.reshape(100, -1), ((0, 0), (0, 1000))).ravel()
+    moved = {"cell": spikes["cell"] + np.floor(spikes["cell"])}
     for band, ppc in {(44, 46): 0.021, (40, 50): 0.016, (9, 11): 0.0003}.items():
         found = phase_locking(spikes, field, FS, band).iloc[0]
         assert found["n_spikes"] == 8876
-        # The known values are another filter's. SciPy's Butterworth is as far from them.
-        assert found["ppc"] == pytest.approx(ppc, rel=0.15, abs=0.0003)
+        alone = phase_locking(moved, apart, FS, band)["ppc"][0]
+        assert alone == pytest.approx(ppc, rel=0.1, abs=0.0003)
         phases = scipys_phase(field, band)[np.rint(FS * spikes["cell"]).astype(int)]
         expected = (abs(np.exp(1j * phases).sum()) ** 2 - 8876) / (8876 * 8875)
         assert found["ppc"] == pytest.approx(expected, abs=0.001)
