@@ -41,6 +41,7 @@ nav:
       - study.md
       - study-inputs.md
       - study-networks.md
+      - study-lfp.md
       - report.md
       - error-rates.md
   - Packages:

@@ -162,7 +162,9 @@ def _plan(
     n_epochs = np.concatenate([trials.counts() for trials in study.trials])
     check_design(study.design, study.table.condition, n_epochs)
     study = check_steps(study)
-    requests = [request_for(measure, study, rehearses=True) for measure in measures]
+    for measure in measures:
+        measure.check_inputs(study)
+    requests = [request_for(each, study, rehearses=not each.counts_points) for each in measures]
     check_windows(study, requests)
     check_saving(study)
     _check_size(study, requests)
@@ -279,7 +281,8 @@ def _serving(study: Study, requests: Sequence[Request]) -> Study:
         study,
         ranges=tuple(sorted({band for request in requests for band in request.ranges})),
         follows_time=any(request.times is not None for request in requests),
-        needs_true_unit=any(request.needs_true_unit for request in requests),
+        needs_true_unit=any(each.needs_true_unit or each.measure.by_size for each in requests),
+        keeps_slow_waves=any(request.measure.of_sleep for request in requests),
     )
 
 

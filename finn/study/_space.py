@@ -17,6 +17,7 @@ from finn.statistics import pair_adjacency, scalp_adjacency
 
 INTRACRANIAL = tuple(kind for kind in POTENTIALS if kind != "eeg")
 VOLTAGE_UNIT, LAPLACIAN_UNIT, NO_UNIT = "µV", "µV/cm²", "a.u."
+CSD_UNIT = "µV/mm²"  # which is V/m²
 # Each unit's size in SI units. Any other is the file's own, and its numbers stay as they are.
 _SIZES = dict(usual_unit(kind) for kind in ("eeg", "mag", "grad")) | {LAPLACIAN_UNIT: 1e-2}
 

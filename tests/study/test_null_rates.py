@@ -4,14 +4,16 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from benchmarks import error_rates
+from benchmarks import error_rates, null_lfp
 from benchmarks.null_studies import DESIGNS
 from finn.study._measure import MEASURES
+
+OF_LFP = set(",".join(null_lfp.DESIGNS.values()).split(","))
 
 
 def test_the_benchmark_tries_every_measure():
     tried = {name for each in error_rates.ANALYSES for name in ",".join(each[:2]).split(",")}
-    assert tried - {""} == set(MEASURES)
+    assert tried - {""} == set(MEASURES) - OF_LFP
 
 
 @pytest.mark.slow
@@ -24,11 +26,18 @@ def test_null_studies_seldom_have_a_hit():
         for study in zip(designs, seeds, strict=True)
         for family in error_rates.null_study(*study)
     )
-    assert set(families["measure"]) == set(MEASURES)
+    assert set(families["measure"]) == set(MEASURES) - OF_LFP
     assert error_rates.rate(families)[0] <= 0.08
     # So few families tell a rate of 5% from one of 10% only roughly, but their cells are many.
     assert 0.03 < families["share"].mean() < 0.065
     # A bias makes one family certain, long before it moves the rate.
+    assert families["p"].min() > 0.001 / len(families)
+
+
+@pytest.mark.slow
+def test_null_studies_of_spikes_and_sleep_have_no_gross_bias():
+    families = pd.DataFrame(f for each in null_lfp.DESIGNS for f in null_lfp.null_study(each, 0))
+    assert set(families.dropna()["measure"]) == OF_LFP
     assert families["p"].min() > 0.001 / len(families)
 
 

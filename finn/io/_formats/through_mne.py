@@ -6,7 +6,6 @@ import os
 import re
 import threading
 from contextlib import suppress
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from datetime import timedelta
 from pathlib import Path

@@ -170,7 +170,8 @@ def _subtract(before: Stream, start: int, stop: int, model: EyeComponents) -> Ar
 
 def _describe(study: Study) -> str:
     if not (signals := [signal for signal in study.signals if signal.found(EyeComponents)]):
-        if study.asked["eyes"] == AUTO and study.options["eyes"] == "keep" and not study.is_cut:
+        were_sought = not (study.is_cut or study.keeps_slow_waves)
+        if study.asked["eyes"] == AUTO and study.options["eyes"] == "keep" and were_sought:
             return (
                 "Eye artifacts were not removed, as no blinks were found that differed enough "
                 "between what was compared to change a measured value."

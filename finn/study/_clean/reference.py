@@ -11,6 +11,7 @@ from finn.core.errors import collect_warnings, listing, warn
 from finn.core.types import Array
 from finn.electrodes.kinds import POTENTIALS
 from finn.electrodes.names import BIPOLAR, electrode_key, find_channel, references
+from finn.study._clean.csd import CSD_SENTENCE, csd_space, with_csd
 from finn.study._clean.step import Step
 from finn.study._inputs import Study
 from finn.study._inputs.regions import partner_pairs, with_own_regions
@@ -25,6 +26,7 @@ _SENTENCES = {
     "laplacian": "EEG was turned into its surface Laplacian, by spherical splines (Perrin et al. "
     f"1989), which puts its amplitudes in {LAPLACIAN_UNIT}.",
     "bipolar": "Each contact was referenced to the next on its lead.",
+    "csd": CSD_SENTENCE,
 }
 # Between subjects, all files get one average if this share of the electrodes is good in all.
 _LEAST_SHARE_AVERAGED = 0.75
@@ -89,6 +91,8 @@ def _check(study: Study) -> Study:
         trial = np.zeros((scalp.sum(), 1000))
         surface_laplacian(trial, space.names_of(scalp), positions=space.positions[scalp])
         space = replace(space, units=np.where(scalp, LAPLACIAN_UNIT, space.units))
+    elif scheme == "csd":
+        space = csd_space(study)
     elif scheme == "bipolar":
         space, pairs, others, _ = _derivations(study)
         ends = np.vstack([pairs, ends[others]])
@@ -124,6 +128,8 @@ def _rereference(study: Study) -> Study:
         return study.with_signals(_averaged(study))
     if scheme == "laplacian":
         return study.with_signals(_with_laplacian(signal, study.space) for signal in signals)
+    if scheme == "csd":
+        return study.with_signals(with_csd(study))
     if scheme == "bipolar":
         return study.with_signals(_paired(study))
     if scheme == "recorded":

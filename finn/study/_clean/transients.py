@@ -12,7 +12,7 @@ from finn.core.arrays import finite_mean, true_runs
 from finn.core.errors import collect_warnings
 from finn.core.threads import spans
 from finn.core.types import Array, Band
-from finn.electrodes.kinds import BRAIN_KINDS
+from finn.electrodes.kinds import BRAIN_KINDS, POTENTIALS
 from finn.study._clean.marks import ALL_CHANNELS
 from finn.study._clean.spectra import periodograms, piece_starts, spread
 from finn.study._clean.step import Step, differs, effects_on
@@ -25,6 +25,7 @@ STEP_SECONDS = 0.25
 # quarter of the channels, or in any one.
 MOVEMENT_RATIOS = _IN_MOST, _IN_A_QUARTER, _IN_ONE = 3, 4, 8
 _SMALLEST_BLINK = 40e-6  # volts; an evoked wave can stand out from quiet data too
+_LARGEST_SLOW_WAVE = 500e-6  # volts, in half a second and with the background
 _MOST_LOOKED_AT, _USUAL_PIECES = 40, 24
 _WAVEFORM_BAND = (1.0, 30.0)
 # A change of a cell counts from this many dB, and from this share of its effect's standard error.
@@ -46,11 +47,30 @@ def _find_transients(study: Study) -> Study:
         none = Transients(np.empty((0, 2)), np.zeros((2, 0)), np.empty((0, 3)))
         return study.with_signals(signal.noting(none) for signal in study.signals)
     own = [{"trials": study.trials[signal.index]} for signal in study.signals]
-    found = study.survey("Artifacts", _survey, own, is_locked=bool(study.options["epoch"]))
+    found = study.survey(
+        "Artifacts",
+        _survey,
+        own,
+        is_locked=bool(study.options["epoch"]),
+        seeks_blinks=not study.keeps_slow_waves or study.options["eyes"] == "ica",
+        least_volts=_LARGEST_SLOW_WAVE * study.keeps_slow_waves,
+    )
     return study.with_signals(map(StudySignal.noting, study.signals, found))
 
 
-def _survey(signal: StudySignal, trials: Trials, is_locked: bool) -> Transients:
+def _describe(study: Study) -> str:
+    if not study.keeps_slow_waves or study.options["bad_stretches"] is True:
+        return ""
+    blinks = ", and no blinks were sought" * (study.options["eyes"] == "keep")
+    return (
+        f"To spare the slow waves of sleep, nothing under {1e6 * _LARGEST_SLOW_WAVE:g} µV counted "
+        f"as a movement{blinks}."
+    )
+
+
+def _survey(
+    signal: StudySignal, trials: Trials, is_locked: bool, seeks_blinks: bool, least_volts: float
+) -> Transients:
     stream, space, fs, first = signal.open(), signal.space, signal.fs, signal.live.start
     judged = np.flatnonzero(signal.having(Status.USED) & np.isin(space.kinds, BRAIN_KINDS))
     step = max(2, round(STEP_SECONDS * fs))
@@ -66,7 +86,7 @@ def _survey(signal: StudySignal, trials: Trials, is_locked: bool) -> Transients:
         if is_needed[steps].any():
             start = first + steps.start * step
             block = stream.read(start, first + steps.stop * step)
-            of_blocks += _blinks(signal, block, start / fs)
+            of_blocks += _blinks(signal, block, start / fs) if seeks_blinks else []
             # Over 100 samples a second add nothing to a range.
             cut = block.reshape(len(block), -1, step)[:, :, :: max(1, step // 25)]
             cut = cut.transpose(2, 0, 1).astype(np.float32, order="C")
@@ -79,6 +99,8 @@ def _survey(signal: StudySignal, trials: Trials, is_locked: bool) -> Transients:
     top, bottom = np.pad(extremes, [(0, 0), (0, 0), (0, 1)], "edge")
     ranges = np.fmax(top[:, :-1], top[:, 1:]) - np.fmin(bottom[:, :-1], bottom[:, 1:])
     ratios = _against_the_usual(np.nan_to_num(ranges), covered, trials.events, is_locked)
+    if least_volts:
+        ratios[(ranges < least_volts) & np.isin(space.kinds[judged], POTENTIALS)[:, None]] = 0
     at = ((blinks[:, 0] * fs - first) // step).astype(int).clip(0, n_steps - 1)
     in_most = _widened((ratios > _IN_MOST).mean(axis=0) > 0.5)
     ratios[:, _widened(_widened(np.isin(np.arange(n_steps), at[~in_most[at]])))] = 0
@@ -266,4 +288,4 @@ def _weigh(
     )
 
 
-TRANSIENTS = Step(order=35, apply=_find_transients)
+TRANSIENTS = Step(order=35, apply=_find_transients, describe=_describe)

@@ -49,6 +49,8 @@ class Study:
     """Whether a measure has values at several times within an epoch."""
     needs_true_unit: bool = False
     """Whether a measure's values would change if a file's unit were wrong."""
+    keeps_slow_waves: bool = False
+    """Whether a measure is of sleep, whose waves must not be taken for artifacts."""
 
     @property
     def slowest(self) -> StudySignal:

@@ -110,7 +110,7 @@ def shared_terms(request: Request, study: Study) -> list[Array]:
 
 def _in_its_regions(places: Places, signal: StudySignal) -> Array:
     """A mask of the terms. One name may be a contact in another region in the next patient."""
-    if not (found := signal.found(OwnRegions)):
+    if places.space.noun == "population" or not (found := signal.found(OwnRegions)):
         return np.ones(len(places.terms), bool)
     place, (first, second) = places.terms[:, 0], found[0].labels[places.terms[:, 1:].T]
     nodes, partners = places.channel_labels[place], places.partner_labels[place]

@@ -15,6 +15,7 @@ from finn.study._cube import Cube, room, with_columns
 from finn.study._inputs import Study
 from finn.study._measure import comparable
 from finn.study._measure.blocks import inspect, pass_through
+from finn.study._measure.points import count_points
 from finn.study._measure.recording import measure_recording, preview
 from finn.study._measure.request import Request
 from finn.study._signal import StudySignal
@@ -49,11 +50,12 @@ def measure_study(
             raise ValueError(f"No file is left for {request.name}: in the first, {why}.")
         own = replace(study, signals=signals)
         kept = comparable.shared_terms(request, own)
-        cubes[request.name], fillers[request.name] = _empty_cube(request, own, kept)
-        for signal, mask in zip(signals, kept, strict=True):
+        collectors, units = _collectors(request, own)
+        cubes[request.name], fillers[request.name] = _empty_cube(request, own, kept, units)
+        for signal, mask, collector in zip(signals, kept, collectors, strict=True):
             columns, needed, terms = comparable.columns_for(request, mask, len(study.space))
             tasks[signal.index][request.name] = partial(
-                measure_recording,
+                collector,
                 trials=study.trials[signal.index],
                 request=request.moved_for(signal),
                 columns=columns,
@@ -90,6 +92,15 @@ def measure_study(
         for name, finish in cubes.items()
     }
     return finished, unfit, inspections
+
+
+def _collectors(request: Request, study: Study) -> tuple[list[Any], list[list[str]]]:
+    """For each signal, what measures it; and its sorted units, if each of those has a row."""
+    if not (measure := request.measure).counts_points:
+        return [measure_recording] * len(study.signals), []
+    found = measure.find(study, request.setup)
+    units = [list(points) for points in found] if measure.of_units else []
+    return [partial(count_points, points=points) for points in found], units
 
 
 def _add_previews(
@@ -129,11 +140,17 @@ def _add_previews(
 
 
 def _empty_cube(
-    request: Request, study: Study, kept: Sequence[Array]
+    request: Request, study: Study, kept: Sequence[Array], units: Sequence[list[str]]
 ) -> tuple[Callable[[Mapping[int, int]], Cube], Callable[[StudySignal, Cube, Array], None]]:
     """A function that gives the finished Cube, and one that puts a recording's values into it."""
     design, table, files = study.design, study.epochs, [signal.index for signal in study.signals]
     events = [request.row_events(study.trials[index]) for index in files]
+    of_units = {}
+    if units:
+        of_units["spike_unit"] = [
+            n for e, own in zip(events, units, strict=True) for n in own * len(e)
+        ]
+        events = [each.repeat(len(own)) for each, own in zip(events, units, strict=True)]
     lengths = list(map(len, events))
     firsts = dict(zip(files, np.cumsum([0, *lengths]).tolist(), strict=False))
     statuses, restored = comparable.place_statuses(request, study, kept)
@@ -163,6 +180,8 @@ def _empty_cube(
         if request.has_equal_counts:
             has_some = np.isin(np.arange(len(lacking)), own_rows[is_used])
             lacking[has_some & has_gap.all(axis=1)] = Status.FEW
+        if units:  # `own_rows` has only each event's first unit
+            lacking = lacking[own_events.searchsorted(own_events)]
         of_place = of_places[signal.index]
         of_place = np.where((of_place == Status.USED) & has_gap, lacking[:, None], of_place)
         values[rows, :, request.computed], status[rows] = part.values, of_place[..., None, None]
@@ -172,6 +191,11 @@ def _empty_cube(
             masked[:] = masked or [room(shape, bool, study.out)]
             masked[0][rows, :, request.computed] = part.masked
             status[rows][(status[rows] == Status.UNDEFINED) & masked[0][rows]] = Status.MASKED
+        if units:  # an epoch's fate is that of the unit that made most of it
+            order = np.lexsort((status[rows].min(axis=(1, 2, 3)), own_events))
+            epoch_rows[fitting[start : start + len(is_used)][is_used]] = (
+                first + order[own_rows[is_used]]
+            )
         for array in (values, status, *masked):
             release_pages(array)
 
@@ -188,6 +212,9 @@ def _empty_cube(
             trials = table.iloc[fitting[np.isin(of_file, files)]]
             epoch, onset = trials["epoch"].to_numpy(), trials["onset"].to_numpy()
         n_epochs = np.bincount(epoch_rows[epoch_rows >= 0], minlength=len(rows))
+        if units:
+            cases = np.repeat(files, lengths) * design.n_events + np.concatenate(events)
+            n_epochs = np.bincount(cases, n_epochs).astype(int)[cases]
         own = {"segment": epoch + 1, "n_epochs": n_epochs, "epoch": epoch, "onset": onset}
         space, unit = request.places.space, request.measure.unit
         has_subsets = request.has_equal_counts and bool(
@@ -197,7 +224,7 @@ def _empty_cube(
             values,
             status,
             masked[0] if masked else None,
-            with_columns(rows, own),
+            with_columns(rows, of_units | own),
             request.places,
             np.array([in_unit(unit, each) for each in space.units])[request.places.node],
             request.bands,

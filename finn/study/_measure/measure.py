@@ -2,12 +2,15 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, fields
-from typing import Any, ClassVar, Literal, NamedTuple, Self, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, Self, TypeVar
 
 import numpy as np
 
 from finn.core.errors import collect_warnings, warn
 from finn.core.types import Array, Band
+
+if TYPE_CHECKING:
+    from finn.study._inputs import Study
 
 T = TypeVar("T")
 M = TypeVar("M", bound="Measure")
@@ -156,6 +159,13 @@ class Measure:
     confounds
         What the report checks, as it can pass for an effect: ``"power"``, ``"slope"``,
         ``"reference"`` or ``"conduction"``.
+    by_size
+        Whether it finds events by their size, so that the files' units matter to it.
+    of_sleep
+        Whether slow waves must be kept, which could otherwise be taken for blinks or movements.
+    counts_points, of_units, has_site
+        For finn's own measures of spikes and brief events: whether it counts points that `find`
+        gives; whether each sorted unit has rows of its own; and whether values belong to channels.
 
     Examples
     --------
@@ -182,6 +192,11 @@ class Measure:
     averaged: ClassVar[bool] = False
     caveat: ClassVar[str] = ""
     confounds: ClassVar[tuple[str, ...]] = ()
+    by_size: ClassVar[bool] = False
+    of_sleep: ClassVar[bool] = False
+    counts_points: ClassVar[bool] = False
+    of_units: ClassVar[bool] = False
+    has_site: ClassVar[bool] = True
 
     @classmethod
     def from_options(cls, given: Mapping[str, Any]) -> Self:
@@ -257,6 +272,13 @@ class Measure:
     def settle(self, total: Array) -> Any:
         """Turn the `total` of a subject's previews into `Epochs.settled`."""
         return total
+
+    def check_inputs(self, study: "Study") -> None:
+        """Refuse files that cannot give it, before any work. For finn's own measures."""
+
+    def find(self, study: "Study", setup: Setup) -> list[Any]:
+        """Return the points of each cleaned signal, if it `counts_points`."""
+        raise NotImplementedError
 
     @property
     def has_preview(self) -> bool:

@@ -109,6 +109,11 @@ def places_of(measure: Measure, study: Study) -> Places:
     options, channels = study.options, study.space
     nodes, members = _nodes(options["region"], channels, measure)
     everyone = np.arange(len(nodes))
+    if not measure.has_site:  # the field only says which time is usable
+        own, nowhere = np.flatnonzero(channels.main), np.full((1, 3), np.nan)
+        kind, unit = channels.kinds[own[:1]], channels.units[own[:1]]
+        space = Space(["all units"], kind, unit, nowhere, np.ones(1, bool), "population")
+        return Places(space, "single", np.c_[0 * own, own, own], np.zeros(1, int))
     if measure.of == "channels":
         return Places(nodes, "single", _numbered([np.c_[own, own] for own in members]), everyone)
     if study.usable(channels).sum() < 2:
@@ -137,8 +142,8 @@ def why_untested(places: Places, study: Study) -> Array:
     """For each place, why it is measured but not tested, or None. What the user names is tested."""
     space, included = places.space, study.options["include"] or ()
     reasons = np.full(len(space), None, object)
-    is_named = space.noun == "region" or isinstance(study.options["pairs"], tuple)
-    if (places.arrangement == "pairs" or space.noun == "region") and is_named:
+    is_named = places.arrangement == "pairs" and isinstance(study.options["pairs"], tuple)
+    if is_named or space.noun in ("region", "population"):
         return reasons[places.node]
     reasons[~space.studied] = "It records neither brain nor muscle. --include tests it."
     leads = [contact_of(name.partition("-")[0]) for name in space.names]

@@ -25,6 +25,9 @@ _REFERENCES = {
     "deep and broad sources, and is rough at the edge of the cap and beside restored channels.",
     "bipolar": "Neighbouring bipolar channels share a contact, which couples them, and what "
     "reaches both contacts of a pair alike is lost.",
+    "csd": "The current source density takes the tissue to be uniform and the probe to cross flat "
+    "layers at a right angle. It magnifies each contact's own noise and any error of its gain, and "
+    "neighbouring channels share contacts, which couples them.",
 }
 
 

@@ -1,0 +1,120 @@
+"""The firing of sorted units, and its locking to the field. Each unit is an observation."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from finn.core.errors import collect_warnings, listing
+from finn.core.types import Array
+from finn.io import read_spikes
+from finn.spikes import spike_phases
+from finn.spikes._inputs import SpikesAndField
+from finn.study._inputs import Study
+from finn.study._measure.measure import Setup, offered
+from finn.study._measure.points import FEWEST_POINTS, PointMeasure, Windows
+from finn.study._signal import StudySignal
+from finn.study._workers import warn_about_files
+
+_NESTED = "Each unit was one observation within its subject."
+
+
+class _OfUnits(PointMeasure):
+    of_units = True
+
+    def pools(self, setup: Setup) -> bool:
+        return True
+
+    def check_inputs(self, study: Study) -> None:
+        super().check_inputs(study)
+        files = study.table.companions
+        if lacking := [s.file for s in study.signals if "spikes_file" not in files[s.index]]:
+            raise ValueError(
+                f"{self.name} needs each recording's spikes in the table's column spikes_file, "
+                f"which names none for {listing(lacking)}."
+            )
+        _spikes_of(study)
+
+    def find(self, study: Study, setup: Setup) -> list[Any]:
+        return _spikes_of(study)
+
+
+def _spikes_of(study: Study) -> list[dict[str, Array]]:
+    """For each signal, the times that lie within its recording."""
+    found, warnings = [], {}
+    for signal in study.signals:
+        path = study.table.companions[signal.index]["spikes_file"]
+        with collect_warnings() as warnings[signal.file]:
+            spikes, blank = read_spikes(path), np.broadcast_to(0.0, signal.n_samples)
+            try:
+                given = SpikesAndField.checked(spikes, blank, signal.fs, None, None, 1)
+            except ValueError as error:
+                raise ValueError(f"{path.name}, the spikes of {signal.file}: {error}") from None
+        times = (places / signal.fs for places in given.places)
+        found.append(dict(zip(map(str, given.units), times, strict=True)))
+    warn_about_files(warnings)
+    return found
+
+
+@offered
+class FiringRate(_OfUnits):
+    name, title, unit, needs_band = "firing-rate", "firing rate", "1/s", False
+    has_site = False
+    caveat = (
+        "A sorter misses units that hardly fire, and loses spikes when the probe drifts. Sort a "
+        "subject's conditions together."
+    )
+
+    def count(
+        self, signal: StudySignal, setup: Setup, points: Any, spans: Sequence[Windows]
+    ) -> Array:
+        def of_units(event: Windows) -> Array:
+            n_epochs = event.whole.sum(axis=0)
+            rates = np.array([event.rates(times) for times in points.values()])
+            return np.asarray(rates @ event.whole / np.where(n_epochs, n_epochs, np.nan))
+
+        return np.array([np.vstack(list(map(of_units, s.by_event()))) for s in spans])[..., None]
+
+    def describe(self, setup: Setup) -> str:
+        return (
+            "The firing rate was a unit's number of spikes in a second, over the time in which "
+            f"the field was usable. {_NESTED}"
+        )
+
+
+@offered
+class SpikePPC(_OfUnits):
+    name, title = "spike-ppc", "spike-field PPC"
+    caveat = (
+        "A stronger rhythm has a clearer phase, which raises PPC. Above about 50 Hz, what is left "
+        "of a spike in its own electrode's field can pass for locking."
+    )
+
+    def check(self, setup: Setup) -> None:
+        if not all(band.low > 0 and band.high < setup.lowest_fs / 2 for band in setup.bands):
+            raise ValueError(
+                f"{self.name} needs a band above 0 Hz and below half of the sampling rate."
+            )
+
+    def margin(self, setup: Setup) -> float:
+        return 1 / min((band.low for band in setup.bands if band.low), default=np.inf)
+
+    def count(
+        self, signal: StudySignal, setup: Setup, points: Any, spans: Sequence[Windows]
+    ) -> Array:
+        events, of_bands = [span.by_event() for span in spans], []
+        for band in setup.bands:
+            phases = spike_phases(points, signal.open(), signal.fs, band.edges, progress=False)
+            of_bands.append(
+                [[e.ppc(points[u], phases[u]) for e in own for u in points] for own in events]
+            )
+        return np.moveaxis(np.array(of_bands), 0, -1)
+
+    def describe(self, setup: Setup) -> str:
+        return (
+            f"Locking to the field at {setup.band_words} was the pairwise phase consistency (PPC) "
+            f"over pairs of spikes from different {'epochs' if setup.is_locked else 'segments'} "
+            f"(Vinck et al. 2012), for units with {FEWEST_POINTS} spikes or more. In bands that "
+            "reach above 20 Hz, a unit's spikes were cut out of each channel whose spike-triggered "
+            f"average showed them. {_NESTED}"
+        )
