@@ -163,7 +163,7 @@ def _plan(
     check_design(study.design, study.table.condition, n_epochs)
     study = check_steps(study)
     for measure in measures:
-        measure.check_inputs(study)
+        study = measure.check_inputs(study)
     requests = [request_for(each, study, rehearses=not each.counts_points) for each in measures]
     check_windows(study, requests)
     check_saving(study)

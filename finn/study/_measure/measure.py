@@ -273,8 +273,9 @@ class Measure:
         """Turn the `total` of a subject's previews into `Epochs.settled`."""
         return total
 
-    def check_inputs(self, study: "Study") -> None:
-        """Refuse files that cannot give it, before any work. For finn's own measures."""
+    def check_inputs(self, study: "Study") -> "Study":
+        """Refuse files that cannot give it, and note what else it reads. For finn's own."""
+        return study
 
     def find(self, study: "Study", setup: Setup) -> list[Any]:
         """Return the points of each cleaned signal, if it `counts_points`."""

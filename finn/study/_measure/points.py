@@ -68,13 +68,14 @@ class PointMeasure(Measure):
 
     counts_points = True
 
-    def check_inputs(self, study: Study) -> None:
+    def check_inputs(self, study: Study) -> Study:
         if study.is_cut:
             raise ValueError(f"{self.name} needs continuous recordings, but the files hold epochs.")
         if study.options["subtract_evoked"]:
             raise ValueError(
                 f"--subtract-evoked changes epochs, but {self.name} searches recordings."
             )
+        return study
 
     def count(
         self, signal: StudySignal, setup: Setup, points: Any, spans: Sequence[Windows]

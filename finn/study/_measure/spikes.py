@@ -1,6 +1,7 @@
 """The firing of sorted units, and its locking to the field. Each unit is an observation."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -19,28 +20,35 @@ from finn.study._workers import warn_about_files
 _NESTED = "Each unit was one observation within its subject."
 
 
+@dataclass(frozen=True)
+class _Units:
+    """The finding of a recording's spikes: those that lie within it, in seconds."""
+
+    times: dict[str, Array]
+
+
 class _OfUnits(PointMeasure):
     of_units = True
 
     def pools(self, setup: Setup) -> bool:
         return True
 
-    def check_inputs(self, study: Study) -> None:
-        super().check_inputs(study)
+    def check_inputs(self, study: Study) -> Study:
+        if super().check_inputs(study).signals[0].found(_Units):  # another measure read them
+            return study
         files = study.table.companions
         if lacking := [s.file for s in study.signals if "spikes_file" not in files[s.index]]:
             raise ValueError(
                 f"{self.name} needs each recording's spikes in the table's column spikes_file, "
                 f"which names none for {listing(lacking)}."
             )
-        _spikes_of(study)
+        return study.with_signals(map(StudySignal.noting, study.signals, _units_of(study)))
 
     def find(self, study: Study, setup: Setup) -> list[Any]:
-        return _spikes_of(study)
+        return [signal.found(_Units)[0].times for signal in study.signals]
 
 
-def _spikes_of(study: Study) -> list[dict[str, Array]]:
-    """For each signal, the times that lie within its recording."""
+def _units_of(study: Study) -> list[_Units]:
     found, warnings = [], {}
     for signal in study.signals:
         path = study.table.companions[signal.index]["spikes_file"]
@@ -51,7 +59,7 @@ def _spikes_of(study: Study) -> list[dict[str, Array]]:
             except ValueError as error:
                 raise ValueError(f"{path.name}, the spikes of {signal.file}: {error}") from None
         times = (places / signal.fs for places in given.places)
-        found.append(dict(zip(map(str, given.units), times, strict=True)))
+        found.append(_Units(dict(zip(map(str, given.units), times, strict=True))))
     warn_about_files(warnings)
     return found
 

@@ -181,13 +181,13 @@ class SlowOscillationRate(_Rate):
     def analysed(self, setup: Setup) -> list[Band]:
         return [self.band()]
 
-    def check_inputs(self, study: Study) -> None:
-        super().check_inputs(study)
+    def check_inputs(self, study: Study) -> Study:
         if (others := study.space.units != VOLTAGE_UNIT)[study.space.main].any():
             raise ValueError(
                 f"{self.name} counts waves by their size in µV, but the channels are in "
                 f"{study.space.units[others & study.space.main][0]}."
             )
+        return super().check_inputs(study)
 
     def margin(self, setup: Setup) -> float:
         return 1.75 + 0.5 / self.band()[0]
