@@ -224,7 +224,8 @@ def _measured(
     found[_MEAN_STRENGTH] = found["strength"].mean(axis=-1)
     for key, each in found.items():
         values = np.full((*is_whole.shape, math.prod(each.shape[1:])), np.nan)
-        values[is_whole] = each.reshape(-1, values.shape[-1])
+        # Where shuffling changes nothing, as among three nodes, rounding error must not be tested.
+        values[is_whole] = each.reshape(-1, values.shape[-1]).round(12)
         groups = [finite_mean(values[np.equal(owners, g)], axis=0) for g in range(len(members))]
         found[key] = np.moveaxis(np.array(groups), -1, 1).copy()
     return found

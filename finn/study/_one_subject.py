@@ -29,18 +29,19 @@ def with_units(rows: Any, factors: Sequence[str]) -> Any:
     if not has_one_subject(rows):
         return rows
     files = pd.factorize(rows["file"])[0]
-    levels = rows.groupby(["subject", *factors], observed=True).ngroup().to_numpy()
-    if _fewest(files, levels) >= FEWEST_UNITS:
+    cells = rows.groupby(["subject", *factors], observed=True).ngroup().to_numpy()
+    if _fewest(files, cells) >= FEWEST_UNITS:
         return rows.assign(subject=rows["file"].astype("category").cat.remove_unused_categories())
-    units = _mixed_runs(files, levels)
-    is_mixed = np.bincount(np.unique(np.c_[units, levels], axis=0)[:, 0])[units] > levels.max()
-    if not is_mixed.any() or _fewest(units[is_mixed], levels[is_mixed]) < FEWEST_UNITS:
-        units = _plain_runs(files, levels)
-    if _fewest(units, levels) < FEWEST_UNITS:
+    # If runs cannot hold all cells, the factor that changes least often sets their length.
+    each = [pd.factorize(rows[name])[0] for name in factors] or [cells]
+    slowest = min(each, key=lambda levels: len(_blocks(files, levels)[0]))
+    mixed = (_mixed_runs(files, levels) for levels in (cells, slowest))
+    units = next((own for own in mixed if own is not None), _plain_runs(files, slowest))
+    if _fewest(units, cells) < FEWEST_UNITS:
         raise ValueError(
-            f"A study of one subject needs {FEWEST_UNITS} values in each condition. A measure that "
-            "pools its epochs, as itc and spectrum do, gives one for each file, and so needs that "
-            "many files."
+            f"A study of one subject needs each condition in {FEWEST_UNITS} files, or in as many "
+            "separate stretches of time. A file of averages gives only one value, and so does a "
+            "measure that pools its epochs, such as itc, spectrum or connectivity around events."
         )
     names = [f"run {number + 1}" for number in range(units.max() + 1)]
     return rows.assign(subject=pd.Categorical.from_codes(units, names))
@@ -54,9 +55,9 @@ def units_in_words(rows: Any, epoch_noun: str) -> str:
 
 
 def doubt_about(rows: Any, factors: Sequence[str]) -> str:
-    """What the test cannot tell, if no run holds two conditions; or else nothing."""
-    n_cells = rows.groupby(["subject", *factors], observed=True).ngroups
-    if not factors or _are_files(rows) or n_cells > rows["subject"].nunique():
+    """What the test cannot tell, if no run holds two levels of some factor; or else nothing."""
+    runs = rows.groupby("subject", observed=True)
+    if _are_files(rows) or all(runs[name].nunique().max() > 1 for name in factors):
         return ""
     return (
         "The conditions were recorded in few long stretches, so the result compares those "
@@ -79,22 +80,35 @@ def _blocks(files: Array, levels: Array) -> tuple[Array, Array]:
     return starts, np.diff(starts, append=len(files))
 
 
-def _mixed_runs(files: Array, levels: Array) -> Array:
-    """Cut in the middle of one level's blocks, so that a steady drift cancels within each run."""
+def _mixed_runs(files: Array, levels: Array) -> Array | None:
+    """As many runs as can each hold all levels, or None if those are too few.
+
+    They are cut in the middle of one level's blocks, so that a steady drift cancels within each.
+    That can leave half a block by itself at a file's end.
+    """
     starts, lengths = _blocks(files, levels)
-    if levels.any():
-        of_first = levels[starts] == np.bincount(levels[starts]).argmax()
-        cuts = (starts + lengths // 2)[of_first]
-    else:
-        cuts = np.arange(len(files))
-    wanted = np.linspace(0, len(files), _MIXED_RUNS + 1)[1:-1]
-    nearest = cuts[np.abs(cuts - wanted[:, None]).argmin(axis=1)]
-    return _numbered(len(files), nearest, np.flatnonzero(np.diff(files)) + 1)
+    is_cut = levels[starts] == np.bincount(levels[starts]).argmax()
+    cuts = (starts + lengths // 2)[is_cut] if levels.any() else np.arange(len(files))
+    joins = np.flatnonzero(np.diff(files)) + 1
+    for count in range(_MIXED_RUNS, FEWEST_UNITS - 1, -1):
+        wanted = np.linspace(0, len(files), count + 1)[1:-1]
+        units = _numbered(len(files), cuts[np.abs(cuts - wanted[:, None]).argmin(axis=1)], joins)
+        n_levels = np.bincount(np.unique(np.c_[units, levels], axis=0)[:, 0])
+        is_whole = n_levels > levels.max()
+        is_end = np.isin(np.arange(len(n_levels)), units[[0, *joins, *joins - 1, -1]])
+        if is_whole.sum() >= FEWEST_UNITS and (is_whole | (is_end & (n_levels == 1))).all():
+            return units
+    return None
 
 
 def _plain_runs(files: Array, levels: Array) -> Array:
+    """Parts of each block; or, where that would give short ones, equal parts of all the rows."""
     starts, lengths = _blocks(files, levels)
-    parts = np.ceil(_PLAIN_RUNS / np.bincount(levels[starts])).astype(int)[levels[starts]]
+    n_blocks = np.bincount(levels[starts])
+    if n_blocks.max() > 2 * _PLAIN_RUNS:
+        equal = len(files) * np.arange(2 * _PLAIN_RUNS) // (2 * _PLAIN_RUNS)
+        return _numbered(len(files), equal, np.flatnonzero(np.diff(files)) + 1)
+    parts = np.ceil(_PLAIN_RUNS / n_blocks).astype(int)[levels[starts]]
     cuts = [
         start + length * np.arange(count) // count
         for start, length, count in zip(starts, lengths, parts, strict=True)

@@ -282,7 +282,7 @@ def _serving(study: Study, requests: Sequence[Request]) -> Study:
         ranges=tuple(sorted({band for request in requests for band in request.ranges})),
         follows_time=any(request.times is not None for request in requests),
         needs_true_unit=any(each.needs_true_unit or each.measure.by_size for each in requests),
-        keeps_slow_waves=any(request.measure.of_sleep for request in requests),
+        keeps_slow_waves=study.compares_sleep or any(each.measure.of_sleep for each in requests),
     )
 
 

@@ -171,7 +171,7 @@ def set_cell(column, value):
         (set_cell("condition", "On"), "", "both 'on' and 'On'"),
         (set_cell("condition", "onn"), "", "'onn' has only one subject"),
         (set_cell("subject", ""), "", "Entry 12 of the table"),
-        (lambda rows: rows[:2], "--segment 20", "one subject needs 3 values"),
+        (lambda rows: rows[:2], "--segment 20", "one subject needs each condition in 3"),
         (lambda rows: rows[::2], "", "only one condition, 'off'"),
         (lambda rows: rows[:0], "", "lists no files"),
         (lambda rows: rows.drop(columns="subject"), "", "lacks the column 'subject'"),

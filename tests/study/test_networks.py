@@ -223,3 +223,10 @@ def test_what_cannot_be_done_is_refused_by_cause(lab, options, cause):
     table = lab.study(lambda *_: (lab.eeg(8, 80), {"events": lab.trials()}), 4)
     with pytest.raises(ValueError, match=cause):
         run_study(table, **{"measure": "wpli", "bands": "beta"} | PLAIN | options)
+
+
+def test_a_measure_that_shuffling_cannot_change_is_untested(lab):
+    table = lab.study(lambda *_: in_modules(lab, [0, 0, 0, 0, 1, 1, 1, 1]))
+    regions = {"front": "F3,F4", "middle": "C3,C4", "back": "P3,P4"}
+    result = run_study(table, measure="msc", bands="alpha", region=regions, graph="path-length")
+    assert result.effects.query("measure == 'msc:path-length'")["p"].isna().all()

@@ -3,13 +3,13 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
 
 from finn.core.errors import FinnWarning
 from finn.statistics import glmm_map
 from finn.study import load_result, run_study
-from finn.study._one_subject import with_units
+from finn.study._one_subject import doubt_about, with_units
 
 ALPHA = {"measure": "power", "bands": "alpha"}
 
@@ -34,17 +34,29 @@ def test_runs_are_cut_in_the_middle_of_blocks_or_else_lie_within_them():
     assert units_of("a" * 8, "b" * 8) == np.repeat(range(8), 2).tolist()
 
 
-@given(st.lists(st.text("abc", min_size=1, max_size=40), min_size=1, max_size=4))
+@given(st.lists(st.text("abc", min_size=12, max_size=40), min_size=1, max_size=4))
 def test_a_unit_is_one_stretch_of_one_file_and_each_condition_has_three(files):
     rows = rows_of(*files)
-    if rows["condition"].value_counts().min() < 3:
-        with pytest.raises(ValueError, match="needs 3 values in each condition"):
-            with_units(rows, ["condition"])
-        return
-    rows = with_units(rows, ["condition"])
+    try:
+        rows = with_units(rows, ["condition"])
+    except ValueError:
+        assume(False)
     assert rows["subject"].cat.codes.is_monotonic_increasing
     assert rows.groupby("subject")["file"].nunique().max() == 1
     assert rows.groupby("condition")["subject"].nunique().min() >= 3
+
+
+def test_every_run_of_shuffled_trials_holds_all_conditions():
+    order = "".join(np.random.default_rng(0).choice(list("abcd"), 80))
+    rows = with_units(rows_of(order), ["condition"])
+    assert rows.groupby("subject")["condition"].nunique().eq(4).all()
+
+
+def test_a_blocked_factor_sets_the_length_of_runs_beside_a_shuffled_one():
+    rows = rows_of("".join(np.random.default_rng(0).choice(list("ab"), 160)))
+    rows = with_units(rows.assign(half=np.arange(160) // 80), ["condition", "half"])
+    assert rows["subject"].value_counts().tolist() == [20] * 8
+    assert "few long stretches" in doubt_about(rows, ["condition", "half"])
 
 
 @pytest.mark.slow

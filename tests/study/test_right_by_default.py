@@ -436,3 +436,18 @@ def test_events_come_from_any_column_and_from_some_bits_of_the_trigger(lab):
     table = with_events_in_bids(lab, lab.trials().assign(kind=["face", "face", "house"] * 8))
     found = run_study(table, **ALPHA, event=["face", "house"], epoch=(0, 1), event_column="kind")
     assert found.epochs["used"].tolist() == [16, 8] * 3
+
+
+@pytest.mark.parametrize(("size", "is_removed"), [(120, False), (400, True)])
+def test_the_large_waves_of_sleep_are_no_movements_but_larger_ones_are(lab, size, is_removed):
+    def make(_, level):
+        data = lab.eeg(seconds=60)
+        for at in (5, 25, 45) * level:
+            lab.add(data, at, size * np.sin(2 * np.pi * np.arange(lab.fs) / lab.fs))
+        return data
+
+    table = lab.study(make, conditions=("REM", "N2"))
+    with collect_warnings():  # of the segments that one condition loses
+        result = run_study(table, measure="power", bands="delta")
+    assert ("Movements differed" in result.methods) == is_removed
+    assert result.epoch_table["used"].all() != is_removed

@@ -326,3 +326,16 @@ def test_subsets_are_claimed_only_where_some_were_taken(lab, n_a, has_subsets):
     table = lab.study(lambda *_: (lab.eeg(), {"events": events}), 3, ())
     result = run_study(table, event=["a", "b"], epoch=(0, 1), bands="beta", measure="wpli")
     assert ("random subsets" in result.methods) == has_subsets
+
+
+def test_a_saved_result_of_version_1_opens_and_gives_its_report(tmp_path):
+    """Of three subjects' noise, whose amplitude doubles in the second condition."""
+    archive = Path(__file__).with_name("result-version-1.tar.gz")
+    shutil.unpack_archive(archive, tmp_path, filter="data")
+    result = load_result(tmp_path)
+    assert result.effects["estimate"].tolist() == pytest.approx([5.889, 5.285, 5.684, 5.522], 1e-3)
+    assert result.arrays["power"]["values"].shape == (12, 4, 1, 1)
+    assert cli.main(["report", str(tmp_path)]) == 0
+    page = html.unescape((tmp_path / "report.html").read_text("utf-8"))
+    assert "4 of 4 tested channels significant" in page
+    assert result.methods in page

@@ -12,7 +12,7 @@ from finn.core.errors import warn
 from finn.core.types import Array, Band
 from finn.filters import apply_fir, design_fir, design_notch
 from finn.study._clean.alpha import band_shift
-from finn.study._clean.reference import _require_alike
+from finn.study._clean.reference import require_alike
 from finn.study._clean.spectra import MAINS_LINES, SAME_EDGE, RecordedSpectra
 from finn.study._clean.step import LENIENT, Step, differs
 from finn.study._inputs import Study
@@ -165,7 +165,7 @@ def _as_narrow_as_any_file(study: Study) -> Study:
             ]
             advice = f"Filter them alike before they are cut, or give --{name}pass {narrowest:.3g}."
             told = [f"{edge:.3g} Hz" if edge else None for edge in alike]
-            _require_alike(study, told, f"{name}-passes", advice)
+            require_alike(study, told, f"{name}-passes", advice)
         return study
     if max(lows) > SAME_EDGE * min(lows):
         study = study.choosing(highpass=max(lows))

@@ -76,10 +76,10 @@ def _check(study: Study) -> Study:
         # A file that names no reference may share the others' electrode, but hardly their average.
         is_derived = any(name.startswith(_DERIVED) for own in stated for name in own)
         told = [listing(own) or ("none stated" if is_derived else None) for own in stated]
-        _require_alike(study, told, "references", "Give them one, as with --reference average.")
+        require_alike(study, told, "references", "Give them one, as with --reference average.")
     grades = [s.header.compensation for s in study.signals]
     told = [None if grade is None else f"grade {grade}" for grade in grades]
-    _require_alike(study, told, "MEG compensation", "Export them with one grade.")
+    require_alike(study, told, "MEG compensation", "Export them with one grade.")
 
     ends = np.arange(len(space)).repeat(2).reshape(-1, 2)
     if scheme == "average":
@@ -103,7 +103,7 @@ def _check(study: Study) -> Study:
     return with_own_regions(replace(study, space=space), ends)
 
 
-def _require_alike(study: Study, stated: Sequence[str | None], what: str, advice: str) -> None:
+def require_alike(study: Study, stated: Sequence[str | None], what: str, advice: str) -> None:
     """Refuse files that differ in this, unless each subject is only compared with itself."""
     files: dict[str, list[StudySignal]] = {}
     for signal, own in zip(study.signals, stated, strict=True):

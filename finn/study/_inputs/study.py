@@ -1,8 +1,10 @@
 """A study on its way through the stages."""
 
+import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import Any, Self
 
@@ -15,6 +17,8 @@ from finn.study._inputs.table import StudyTable, column_of, find_column, load_ta
 from finn.study._signal import StudySignal, Trials
 from finn.study._space import Space
 from finn.study._workers import Workers, one_by_one
+
+_SLEEP = re.compile(r"^(N[23]|N?REM|SWS|[Aa]?[Ss]leep)$|^[Ss]leep stage")
 
 
 @dataclass(frozen=True)
@@ -50,7 +54,14 @@ class Study:
     needs_true_unit: bool = False
     """Whether a measure's values would change if a file's unit were wrong."""
     keeps_slow_waves: bool = False
-    """Whether a measure is of sleep, whose waves must not be taken for artifacts."""
+    """Whether a measure or a condition is of sleep, whose waves must not be taken for artifacts."""
+
+    @property
+    def compares_sleep(self) -> bool:
+        """Whether a condition, an event or its label is named for a stage of sleep."""
+        cases, labels = self.design.cases, (self.options["event"] or {}).values()
+        names = [*cases.get("condition", ()), *cases.get("event", ()), *chain(*labels)]
+        return any(_SLEEP.search(str(name)) for name in names)
 
     @property
     def slowest(self) -> StudySignal:

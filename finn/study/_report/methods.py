@@ -28,7 +28,15 @@ def methods(result: StudyResult) -> str:
     texts = [*_recordings(outcome), *_cleaning(outcome), _cutting(outcome)]
     for measure in outcome.measures:
         texts += [*measure.cube.methods, *_counts(outcome, measure)]
-    texts += _modelling(outcome)
+    modelling = list(_modelling(outcome))
+    if has_one_subject(outcome.cases):
+        for measure in outcome.measures:
+            texts += [units_in_words(measure.cube.rows, outcome.epoch_noun)]
+            texts += [doubt_about(measure.cube.rows, outcome.design.factors)]
+        # The formula keeps its word.
+        modelling = [re.sub(r"(?<!\| )\bsubject", "run", text) for text in modelling]
+        modelling = [text.replace("Between groups", "Between conditions") for text in modelling]
+    texts += modelling
     # What holds for several measures is said once.
     sentences = (
         part
@@ -125,9 +133,6 @@ def _modelling(outcome: Outcome) -> Iterator[str]:
     settings, design, measures = outcome.settings, outcome.design, outcome.measures
     effects = [effect for measure in measures for effect in measure.effects]
     is_usual = len({measure.fit.formula for measure in measures}) == 1
-    for measure in measures if has_one_subject(outcome.cases) else ():
-        yield units_in_words(measure.cube.rows, outcome.epoch_noun)
-        yield doubt_about(measure.cube.rows, design.factors)
     for measure in measures:
         fit, which = measure.fit, "Each cell" if is_usual else f"Each cell of {measure.title}"
         how = "REML" if "|" in fit.formula else "least squares"
