@@ -3,6 +3,7 @@
 import gc
 import importlib
 import os
+import sys
 import tempfile
 from pathlib import Path
 
@@ -95,6 +96,14 @@ def simulated_table(tmp_path_factory):
 
     truth = simulate.study(n_subjects=8, duration=60, coupling=(0.6, 0.9), broken_channels=0, rng=3)
     return write_study(truth, tmp_path_factory.mktemp("simulated"))
+
+
+@pytest.fixture(autouse=True)
+def closed_figures():
+    """Matplotlib warns of over twenty open figures, which the docstrings' examples would leave."""
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
 
 
 @pytest.fixture

@@ -196,7 +196,11 @@ def set_cell(column, value):
         (None, "--measure msc --pairs Fz:Fz", "one channel with itself"),
         (None, "--measure msc --pairs Fz-Cz", "written as C3:C4"),
         (None, "--measure msc --pairs all --seed-channel Cz", "only one of them"),
-        (None, "--reference averag", "one of recorded, average, laplacian, bipolar, or channels"),
+        (
+            None,
+            "--reference averag",
+            "one of recorded, average, laplacian, bipolar, csd, or channels",
+        ),
         (None, "--drop Czz", "Did you mean 'Cz'"),
         (None, "--where condition=sham", "The values of condition are off, on"),
         (None, "--condition grup", "The columns are file, subject, condition"),

@@ -9,7 +9,7 @@ from finn.io import Recording, read_recording, write_recording
 from finn.spectral import find_ripples, find_slow_oscillations, find_spindles
 from finn.spikes import phase_locking
 from finn.study import load_result, run_study
-from finn.study._measure.points import Windows
+from finn.study._measure.points import UsedWindows
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::finn.FinnWarning")]
 QUICK = {"bad_channels": "marked", "workers": 1, "progress": False}
@@ -34,7 +34,9 @@ def test_ppc_is_the_mean_cosine_over_pairs_from_different_whole_epochs(rng):
     times, phases = np.sort(rng.uniform(0, 10, 200)), rng.vonmises(0, 1, (1, 200))
     phases[0, ::7] = np.nan
     whole = np.array([[True], [True], [False], [True]])
-    found = Windows(np.array([[1.0], [2], [5], [7]]), 1.5, np.zeros(4), whole).ppc(times, phases)
+    found = UsedWindows(np.array([[1.0], [2], [5], [7]]), 1.5, np.zeros(4), whole).ppc(
+        times, phases
+    )
     epoch = np.select([(times >= a) & (times < a + 1.5) for a in (7, 2, 1)], [3, 2, 1], 0)
     pairs = (epoch != epoch[:, None]) & (epoch * epoch[:, None] > 0)
     assert found == pytest.approx(np.nanmean(np.cos(phases - phases.T)[pairs]))

@@ -19,12 +19,11 @@ def test_the_benchmark_tries_every_measure():
 @pytest.mark.slow
 def test_null_studies_seldom_have_a_hit():
     slow = ["artifacts", "patients"]  # ICA takes its time
-    designs = [design for design in DESIGNS if design not in slow for _ in range(2)] + slow
-    seeds = range(len(designs))
     families = pd.DataFrame(
         family
-        for study in zip(designs, seeds, strict=True)
-        for family in error_rates.null_study(*study)
+        for design in DESIGNS
+        for seed in range(1 if design in slow else len(error_rates.ANALYSES))
+        for family in error_rates.null_study(design, seed)
     )
     assert set(families["measure"]) == set(MEASURES) - OF_LFP
     assert error_rates.rate(families)[0] <= 0.08

@@ -70,8 +70,16 @@ def effects_on(study: Study, values: Sequence[Array]) -> tuple[Array, Array, Arr
     return np.abs(found.estimate[shown]), found.se[shown], p[shown]
 
 
-def differs(study: Study, decibels: Sequence[Array], least: Array | float, alpha: float) -> Array:
+def differs(
+    study: Study,
+    decibels: Sequence[Array],
+    least: Array | float,
+    alpha: float,
+    gross: float = np.inf,
+) -> Array:
     """A mask of the cells in which an artifact differs by `least` or more, with p < `alpha`.
+
+    A difference of `gross` or more counts whatever its p: few subjects give that test little power.
 
     `decibels` has (events, cells) for each signal.
     """
@@ -80,5 +88,5 @@ def differs(study: Study, decibels: Sequence[Array], least: Array | float, alpha
     found = np.abs(stacked).max(axis=0) >= least
     if found.any():
         size, _, p = effects_on(study, [own[:, found] for own in decibels])
-        found[found] = ((size >= least[found]) & (p < alpha)).any(axis=0)
+        found[found] = ((size >= least[found]) & ((p < alpha) | (size >= gross))).any(axis=0)
     return found

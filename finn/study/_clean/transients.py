@@ -30,6 +30,7 @@ _MOST_LOOKED_AT, _USUAL_PIECES = 40, 24
 _WAVEFORM_BAND = (1.0, 30.0)
 # A change of a cell counts from this many dB, and from this share of its effect's standard error.
 _LEAST_CHANGE, _LEAST_ERRORS = 0.1, 0.5
+_GROSS_CHANGE = 1.5  # dB
 
 
 @dataclass(frozen=True)
@@ -213,12 +214,15 @@ def changed_cells(study: Study, artifacts: Sequence[dict[str, Array]], alpha: fl
         decibels = decibels[..., :-1] - decibels[..., -1:] if baseline else decibels
         added.append(decibels.reshape(own.n_events, -1))
 
-    is_changed = differs(study, added, _LEAST_CHANGE, alpha / n_times)
+    gross = np.inf if study.follows_time else _GROSS_CHANGE
+    is_changed = differs(study, added, _LEAST_CHANGE, alpha / n_times, gross)
     if is_changed.any() and not study.follows_time:
         power = [own.reshape(len(own), -1)[:, is_changed] for own in levels]
         errors = np.nan_to_num(effects_on(study, power)[1]).min(axis=0)
         least = np.maximum(_LEAST_CHANGE, _LEAST_ERRORS * errors)
-        is_changed[is_changed] = differs(study, [own[:, is_changed] for own in added], least, alpha)
+        is_changed[is_changed] = differs(
+            study, [own[:, is_changed] for own in added], least, alpha, gross
+        )
     at_any_time = is_changed.reshape(len(space), len(study.ranges), n_times).any(axis=2)
     return at_any_time & np.isin(space.kinds, BRAIN_KINDS)[:, None]
 

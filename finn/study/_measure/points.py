@@ -23,7 +23,7 @@ FEWEST_POINTS = 10
 
 
 @dataclass(frozen=True)
-class Windows:
+class UsedWindows:
     """The stretches of one recording in which points count: its epochs, or their baselines."""
 
     starts: Array
@@ -38,9 +38,11 @@ class Windows:
         counts = times.searchsorted(self.starts + self.seconds) - times.searchsorted(self.starts)
         return np.asarray(counts.mean(axis=1) / self.seconds)
 
-    def by_event(self) -> list["Windows"]:
+    def by_event(self) -> list["UsedWindows"]:
         masks = self.events == np.unique(self.events)[:, None]
-        return [Windows(self.starts[m], self.seconds, self.events[m], self.whole[m]) for m in masks]
+        return [
+            UsedWindows(self.starts[m], self.seconds, self.events[m], self.whole[m]) for m in masks
+        ]
 
     def ppc(self, times: Array, phases: Array, channels: slice = slice(None)) -> Array:
         """For each row of `phases`, over the pairs of ascending `times` from different epochs.
@@ -78,7 +80,7 @@ class PointMeasure(Measure):
         return study
 
     def count(
-        self, signal: StudySignal, setup: Setup, points: Any, spans: Sequence[Windows]
+        self, signal: StudySignal, setup: Setup, points: Any, spans: Sequence[UsedWindows]
     ) -> Array:
         """The values, as (`spans`, rows, channels, bands)."""
         raise NotImplementedError
@@ -104,7 +106,7 @@ def count_points(
     # A window begins half a sample early, so that rounding decides for no point on a sample.
     onsets, seconds = trials.onsets[:, None] - 0.5, trials.length / signal.fs
     spans = [
-        Windows((onsets + np.array(starts)) / signal.fs, seconds, trials.events, whole)
+        UsedWindows((onsets + np.array(starts)) / signal.fs, seconds, trials.events, whole)
         for starts in filter(None, (trials.windows, trials.baseline_windows))
     ]
     has_data = whole

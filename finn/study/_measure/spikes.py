@@ -13,7 +13,7 @@ from finn.spikes import spike_phases
 from finn.spikes._inputs import SpikesAndField
 from finn.study._inputs import Study
 from finn.study._measure.measure import Setup, offered
-from finn.study._measure.points import FEWEST_POINTS, PointMeasure, Windows
+from finn.study._measure.points import FEWEST_POINTS, PointMeasure, UsedWindows
 from finn.study._signal import StudySignal
 from finn.study._workers import warn_about_files
 
@@ -74,9 +74,9 @@ class FiringRate(_OfUnits):
     )
 
     def count(
-        self, signal: StudySignal, setup: Setup, points: Any, spans: Sequence[Windows]
+        self, signal: StudySignal, setup: Setup, points: Any, spans: Sequence[UsedWindows]
     ) -> Array:
-        def of_units(event: Windows) -> Array:
+        def of_units(event: UsedWindows) -> Array:
             n_epochs = event.whole.sum(axis=0)
             rates = np.array([event.rates(times) for times in points.values()])
             return np.asarray(rates @ event.whole / np.where(n_epochs, n_epochs, np.nan))
@@ -108,7 +108,7 @@ class SpikePPC(_OfUnits):
         return 1 / min((band.low for band in setup.bands if band.low), default=np.inf)
 
     def count(
-        self, signal: StudySignal, setup: Setup, points: Any, spans: Sequence[Windows]
+        self, signal: StudySignal, setup: Setup, points: Any, spans: Sequence[UsedWindows]
     ) -> Array:
         events, of_bands = [span.by_event() for span in spans], []
         for band in setup.bands:

@@ -13,7 +13,7 @@ from finn.spectral import find_ripples, find_slow_oscillations, find_spindles
 from finn.spikes import spike_phases
 from finn.study._inputs import Study
 from finn.study._measure.measure import Setup, offered
-from finn.study._measure.points import FEWEST_POINTS, PointMeasure, Windows
+from finn.study._measure.points import FEWEST_POINTS, PointMeasure, UsedWindows
 from finn.study._options import MEASURING, TWO_NUMBERS, option
 from finn.study._signal import Stream, StudySignal
 from finn.study._space import VOLTAGE_UNIT
@@ -119,7 +119,7 @@ class _Rate(PointMeasure):
         return [times for times, _, _ in found]
 
     def count(
-        self, signal: StudySignal, setup: Setup, points: Any, spans: Sequence[Windows]
+        self, signal: StudySignal, setup: Setup, points: Any, spans: Sequence[UsedWindows]
     ) -> Array:
         rates = np.array([[span.rates(times) for times in points] for span in spans])
         return 60 * rates.swapaxes(1, 2)[..., None]
@@ -193,7 +193,7 @@ class SlowOscillationRate(_Rate):
         return 1.75 + 0.5 / self.band()[0]
 
     def count(
-        self, signal: StudySignal, setup: Setup, points: Any, spans: Sequence[Windows]
+        self, signal: StudySignal, setup: Setup, points: Any, spans: Sequence[UsedWindows]
     ) -> Array:
         rates = super().count(signal, setup, points, spans)
         return np.where((signal.space.units == VOLTAGE_UNIT)[:, None], rates, np.nan)
@@ -224,12 +224,12 @@ class SpindleCoupling(SpindleRate):
         return True
 
     def count(
-        self, signal: StudySignal, setup: Setup, points: Any, spans: Sequence[Windows]
+        self, signal: StudySignal, setup: Setup, points: Any, spans: Sequence[UsedWindows]
     ) -> Array:
         trains, band = dict(enumerate(points)), self.band("slow")
         phases = spike_phases(trains, signal.open(), signal.fs, band, electrodes={}, progress=False)
 
-        def of_channels(event: Windows) -> list[Array]:
+        def of_channels(event: UsedWindows) -> list[Array]:
             rows = [slice(channel, channel + 1) for channel in trains]
             return [event.ppc(points[r.start], phases[r.start][r], r) for r in rows]
 
