@@ -198,7 +198,7 @@ def test_units_by_region_around_events_and_against_a_baseline(rng, tmp_path):
 
 
 def test_spikes_in_milliseconds_and_a_lone_animal_are_refused(animals):
-    with pytest.raises(ValueError, match="one subject needs 3 values"):
+    with pytest.raises(ValueError, match="one subject needs each condition in 3"):
         run_study(animals[:2], measure="firing-rate", **QUICK)
     write_spikes({1: np.linspace(0.5, 119_000.5, 300)}, animals["spikes_file"][2])
     with pytest.raises(ValueError, match=r"1_0.csv, the spikes of recording-3.*milliseconds"):

@@ -339,3 +339,11 @@ def test_a_saved_result_of_version_1_opens_and_gives_its_report(tmp_path):
     page = html.unescape((tmp_path / "report.html").read_text("utf-8"))
     assert "4 of 4 tested channels significant" in page
     assert result.methods in page
+
+
+def test_too_few_channels_are_not_said_to_have_been_compared(lab):
+    table = lab.study(lambda *_: (lab.eeg(3), {"names": ["C3", "Cz", "C4"]}), 3)
+    with pytest.warns(FinnWarning, match="only checked by itself"):
+        result = run_study(table, measure="power", bands="alpha")
+    assert "too few channels of one kind to compare" in result.methods
+    assert "robust deviations" not in result.methods

@@ -173,10 +173,16 @@ def _describe_search(study: Study) -> str:
     if study.options["bad_channels"] == "marked":
         marked = "its file marked it so, or if " * (not study.options["ignore_marks"])
         return f"There was no search for bad channels: one was bad only if {marked}it was flat."
+    said = "its file said so, if " * (not study.options["ignore_marks"])
+    if not any(np.isfinite(s.found(BadChannels)[0].scores).any() for s in study.signals):
+        return (
+            f"There were too few channels of one kind to compare, so one was bad only if {said}it "
+            f"was flat or clipped, or if it had gaps in over {_MAX_MISSING:.0%} of the recording."
+        )
     bands = " or ".join(f"{low:g}–{high:g} Hz" for low, high in study.options["bad_bands"])
     return (
         "Channels were judged before filtering (Scherer et al. 2022). A channel was bad if "
-        f"{'' if study.options['ignore_marks'] else 'its file said so, if '}it was flat, clipped, "
+        f"{said}it was flat, clipped, "
         "uncorrelated with all others or bridged with one that was kept, if it had gaps in over "
         f"{_MAX_MISSING:.0%} of the recording, or if its log power at {bands} lay more than "
         f"{study.options['bad_threshold']:g} robust deviations (median and MAD) from that of "
