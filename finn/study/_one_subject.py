@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from finn.core.types import Array
+from finn.study._inputs import FEWEST_SUBJECTS
 
-FEWEST_UNITS = 3
 # Runs that each hold all conditions cancel a slow drift, and so may be short. Others must be long.
 _MIXED_RUNS, _PLAIN_RUNS = 12, 4
 
@@ -30,18 +30,18 @@ def with_units(rows: Any, factors: Sequence[str]) -> Any:
         return rows
     files = pd.factorize(rows["file"])[0]
     cells = rows.groupby(["subject", *factors], observed=True).ngroup().to_numpy()
-    if _fewest(files, cells) >= FEWEST_UNITS:
+    if _fewest(files, cells) >= FEWEST_SUBJECTS:
         return rows.assign(subject=rows["file"].astype("category").cat.remove_unused_categories())
     # If runs cannot hold all cells, the factor that changes least often sets their length.
     each = [pd.factorize(rows[name])[0] for name in factors] or [cells]
     slowest = min(each, key=lambda levels: len(_blocks(files, levels)[0]))
     mixed = (_mixed_runs(files, levels) for levels in (cells, slowest))
     units = next((own for own in mixed if own is not None), _plain_runs(files, slowest))
-    if _fewest(units, cells) < FEWEST_UNITS:
+    if _fewest(units, cells) < FEWEST_SUBJECTS:
         raise ValueError(
-            f"A study of one subject needs each condition in {FEWEST_UNITS} files, or in as many "
-            "separate stretches of time. A file of averages gives only one value, and so does a "
-            "measure that pools its epochs, such as itc, spectrum or connectivity around events."
+            f"A study of one subject needs each condition in {FEWEST_SUBJECTS} files, or in as "
+            "many separate stretches of time. A file of averages gives only one value, and so does "
+            "a measure that pools its epochs, such as itc, spectrum or connectivity around events."
         )
     names = [f"run {number + 1}" for number in range(units.max() + 1)]
     return rows.assign(subject=pd.Categorical.from_codes(units, names))
@@ -71,7 +71,16 @@ def _are_files(rows: Any) -> bool:
 
 def _fewest(units: Array, levels: Array) -> int:
     """How many units the rarest level occurs in."""
-    return int(np.bincount(np.unique(np.c_[levels, units], axis=0)[:, 0]).min())
+    return int(_n_distinct(units, within=levels).min())
+
+
+def _n_distinct(codes: Array, *, within: Array) -> Array:
+    return np.bincount(np.unique(np.c_[within, codes], axis=0)[:, 0])
+
+
+def _joins(files: Array) -> Array:
+    """The rows at which another file starts."""
+    return np.flatnonzero(np.diff(files)) + 1
 
 
 def _blocks(files: Array, levels: Array) -> tuple[Array, Array]:
@@ -89,14 +98,14 @@ def _mixed_runs(files: Array, levels: Array) -> Array | None:
     starts, lengths = _blocks(files, levels)
     is_cut = levels[starts] == np.bincount(levels[starts]).argmax()
     cuts = (starts + lengths // 2)[is_cut] if levels.any() else np.arange(len(files))
-    joins = np.flatnonzero(np.diff(files)) + 1
-    for count in range(_MIXED_RUNS, FEWEST_UNITS - 1, -1):
+    joins = _joins(files)
+    for count in range(_MIXED_RUNS, FEWEST_SUBJECTS - 1, -1):
         wanted = np.linspace(0, len(files), count + 1)[1:-1]
         units = _numbered(len(files), cuts[np.abs(cuts - wanted[:, None]).argmin(axis=1)], joins)
-        n_levels = np.bincount(np.unique(np.c_[units, levels], axis=0)[:, 0])
+        n_levels = _n_distinct(levels, within=units)
         is_whole = n_levels > levels.max()
         is_end = np.isin(np.arange(len(n_levels)), units[[0, *joins, *joins - 1, -1]])
-        if is_whole.sum() >= FEWEST_UNITS and (is_whole | (is_end & (n_levels == 1))).all():
+        if is_whole.sum() >= FEWEST_SUBJECTS and (is_whole | (is_end & (n_levels == 1))).all():
             return units
     return None
 
@@ -107,7 +116,7 @@ def _plain_runs(files: Array, levels: Array) -> Array:
     n_blocks = np.bincount(levels[starts])
     if n_blocks.max() > 2 * _PLAIN_RUNS:
         equal = len(files) * np.arange(2 * _PLAIN_RUNS) // (2 * _PLAIN_RUNS)
-        return _numbered(len(files), equal, np.flatnonzero(np.diff(files)) + 1)
+        return _numbered(len(files), equal, _joins(files))
     parts = np.ceil(_PLAIN_RUNS / n_blocks).astype(int)[levels[starts]]
     cuts = [
         start + length * np.arange(count) // count
