@@ -1,10 +1,10 @@
 """Coupling: between a phase and an amplitude, between channels, and between regions."""
 
 import itertools
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -58,6 +58,9 @@ class PhaseAmplitudeCoupling(Measure):
                 f"{self.name} needs --phase-band LOW HIGH; --band is that of the amplitude."
             )
         return self.phase_band
+
+    def with_own_bands(self, moved: Callable[[Band], Band]) -> Self:
+        return replace(self, phase_band=moved(self.phase_band)) if self.phase_band else self
 
     def check(self, setup: Setup) -> None:
         needed = _FEWEST_CYCLES / (sum(self._phase) / 2 or 1)

@@ -261,6 +261,16 @@ class Measure:
         """Return the ranges in Hz that filters should spare."""
         return [band.edges for band in setup.bands]
 
+    def with_own_bands(self, moved: Callable[[Band], Band]) -> Self:
+        """Return it with the bands among its own options moved, for ``--individual-bands``.
+
+        Parameters
+        ----------
+        moved
+            Given a band, returns that of one subject.
+        """
+        return self
+
     def used_options(self, setup: Setup) -> dict[str, Any]:
         """Return what it chose for the options that were left to it."""
         return {}

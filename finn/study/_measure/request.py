@@ -16,7 +16,6 @@ from finn.core.types import Array, Band
 from finn.study._clean.alpha import band_shift
 from finn.study._epochs import window_seconds
 from finn.study._inputs import Study
-from finn.study._measure.coupling import PhaseAmplitudeCoupling
 from finn.study._measure.measure import MEASURES, Epochs, Measure, NamedBand, Setup
 from finn.study._measure.over_time import ConnectivityOverTime
 from finn.study._measure.places import check_places, places_of, why_untested
@@ -212,10 +211,8 @@ def _moved(measure: Measure, setup: Setup, shift: float) -> tuple[Measure, Setup
         floor = min(band[0], max(1.0, setup.passband[0]))
         return round(max(band[0] + shift, floor), 6), round(max(band[1] + shift, floor), 6)
 
-    if isinstance(measure, PhaseAmplitudeCoupling) and measure.phase_band:
-        measure = replace(measure, phase_band=edges(measure.phase_band))
     bands = tuple(NamedBand(band.label, *edges(band.edges)) for band in setup.bands)
-    return measure, replace(setup, bands=bands)
+    return measure.with_own_bands(edges), replace(setup, bands=bands)
 
 
 def chosen_measures(options: Mapping[str, Any]) -> list[Measure]:
