@@ -15,6 +15,7 @@ from finn.core.types import Array, ArrayLike, Seed
 from finn.electrodes.names import checked_names
 from finn.electrodes.positions import is_placed, resolve_positions
 from finn.statistics._adjust import adjust_rows
+from finn.statistics._algebra import group_sums
 from finn.statistics._cells import CellFits, Responses, fit_cells
 from finn.statistics._clusters import Neighbors
 from finn.statistics._design import Contrasts, build_design, describe_effects, group_members
@@ -39,6 +40,8 @@ from finn.statistics._table import Table
 
 # Cells times permutations times effects: a quarter of an hour of one core, at the very least.
 _VERY_LONG = 2e11
+# The time that d takes grows with the fourth power of the coefficients.
+_MOST_STANDARDISED = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +55,12 @@ class MixedModelMap(Labelled):
     estimate, se, df, p, lower, upper : ndarray, shape (effects, ...)
         The last two bound the 95% interval, which is not corrected. All are NaN where the cell
         failed, or where its rows cannot tell that effect.
+    t, d, effect_subjects : ndarray, shape (effects, ...)
+        The estimate over its standard error; the standardised effect; and the subjects that have
+        values, without the groups that the effect does not concern.
+    d_kinds : dict
+        For each effect, ``"d"`` if that is the mean of the subjects' own effects over their SD,
+        ``"g"`` if it is Hedges' g between groups, and ``""`` for a slope between subjects.
     p_corrected : ndarray, shape (effects, ...)
         Corrected over the cells that have a p, for each effect by itself. With clusters, each cell
         has its cluster's p, and 1 outside all clusters.
@@ -121,6 +130,10 @@ class MixedModelMap(Labelled):
     rearranged: dict[str, str] = field(default_factory=dict)
     n_permutations: dict[str, int] = field(default_factory=dict)
     smallest_p: dict[str, float] = field(default_factory=dict)
+    t: Array | None = None
+    d: Array | None = None
+    effect_subjects: Array | None = None
+    d_kinds: dict[str, str] = field(default_factory=dict)
 
     def _axes(self) -> Axes:
         labels: dict[str, Any] = dict(self.coords) or {
@@ -131,6 +144,7 @@ class MixedModelMap(Labelled):
         cells = " ".join(labels)
         fields = {
             "estimate se df p p_corrected lower upper clusters": f"effect {cells}",
+            "t d effect_subjects": f"effect {cells}",
             "term_statistic term_df term_p term_p_corrected": f"term {cells}",
             "n n_subjects converged singular": cells,
         }
@@ -298,6 +312,7 @@ def glmm_map(
 
     fits = fit_cells(model, responses, n_workers, progress)
     arrays = _tests(model, fits, n_workers)
+    d_kinds = _add_sizes(model, responses, arrays)
     permuted: dict[str, Permuted] = {}
     if permutations is None:
         arrays |= {f"{p}_corrected": adjust_rows(arrays[p], correction) for p in ("p", "term_p")}
@@ -314,6 +329,7 @@ def glmm_map(
         test=model.test,
         names=labels,
         coords=_coordinates(values),
+        d_kinds=d_kinds,
         **_methods(model, arrays, permuted),
         **shaped,
     )
@@ -380,6 +396,35 @@ def _tests(model: CheckedModel, fits: CellFits, workers: int) -> dict[str, Array
     return arrays | {name: getattr(fits, name) for name in by_cell}
 
 
+def _linear_blocks(model: CheckedModel, responses: Responses) -> Iterator[tuple[slice, Array]]:
+    """Runs of cells, with their values on the scale of the effects."""
+    for cells in responses.blocks(BLOCK_CELLS):
+        values = responses.read(cells)
+        if not model.family.is_linear:  # Gamma, whose log is linear in the effects too
+            values = np.log(np.where(values > 0, values, np.nan))
+        values -= model.design.offset[:, None]
+        yield cells, values
+
+
+def _add_sizes(
+    model: CheckedModel, responses: Responses, arrays: dict[str, Array]
+) -> dict[str, str]:
+    """Add t, d and the count of subjects to `arrays`, and return each effect's kind of d."""
+    labels, is_untested = model.design.fixed.labels, np.isnan(arrays["p"])
+    d, counts = np.full(is_untested.shape, np.nan), np.tile(arrays["n_subjects"], (len(labels), 1))
+    has_d = model.has_linear_scale and len(labels) <= _MOST_STANDARDISED and not is_untested.all()
+    compared = [comparison(model.design, model.subjects, [k]) for k in range(len(labels) * has_d)]
+    count_rows = group_sums(model.subjects, np.ones((len(model.subjects), 1), bool))
+    for cells, values in _linear_blocks(model, responses) if has_d else ():
+        present = np.isfinite(values)
+        has_rows = count_rows @ (present[:, :1] if present.all() else present)
+        for column, each in enumerate(compared):
+            d[column, cells], counts[column, cells] = each.standardised(values, has_rows)
+    t = arrays["estimate"] / np.where(is_untested, np.nan, arrays["se"])
+    arrays |= {"t": t, "d": np.where(is_untested, np.nan, d), "effect_subjects": counts}
+    return {label: compared[k].d_kind if has_d else "" for k, label in enumerate(labels)}
+
+
 def _add_permuted(
     test: PermutationTest, model: CheckedModel, responses: Responses, arrays: dict[str, Array]
 ) -> dict[str, Permuted]:
@@ -387,15 +432,8 @@ def _add_permuted(
     design, notes = model.design, arrays["notes"]
     done: dict[str, Permuted] = {}
 
-    def blocks() -> Iterator[tuple[slice, Array]]:
-        for cells in responses.blocks(BLOCK_CELLS):
-            values = responses.read(cells)
-            if not model.family.is_linear:  # Gamma, whose log is linear in the effects too
-                values = np.log(np.where(values > 0, values, np.nan))
-            yield cells, values - design.offset[:, None]
-
     def correct(p: Array, compared: Comparison, label: str) -> Permuted:
-        found = test(blocks(), np.isfinite(p), compared, label)
+        found = test(_linear_blocks(model, responses), np.isfinite(p), compared, label)
         if (lacking := np.flatnonzero(np.isfinite(p) & np.isnan(found.corrected))).size:
             note = UNPERMUTED_NOTE.format(label)
             warn(f"{note} Its corrected p is NaN in {len(lacking)} of {len(p)} cells.")

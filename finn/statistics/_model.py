@@ -81,9 +81,14 @@ class CheckedModel:
             effects = [matrix[:, independent_columns(matrix)] for matrix in effects]
             check_embedded(family, design.fixed.values, effects)
 
+    @property
+    def has_linear_scale(self) -> bool:
+        """Whether the values, or their logs, are linear in the effects."""
+        return self.family.is_linear or (self.family.name, self.family.link) == ("gamma", "log")
+
     def check_permutable(self) -> None:
         family = self.family
-        if not family.is_linear and (family.name, family.link) != ("gamma", "log"):
+        if not self.has_linear_scale:
             raise ValueError(
                 "Permutation tests need a Gaussian response with the identity link, or a Gamma one "
                 f"with the log link; got {family.name} with {family.link}. Use holm or fdr."

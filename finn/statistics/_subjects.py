@@ -5,6 +5,7 @@ subject's own least-squares fit gives a value for each within part, and across s
 follow the between parts.
 """
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -15,11 +16,12 @@ from finn.statistics._algebra import (
     TOLERANCE,
     combination,
     diagonal,
+    distinct_columns,
     eliminate,
     group_sums,
     independent_columns,
 )
-from finn.statistics._coding import model_matrix
+from finn.statistics._coding import Covariate, model_matrix
 from finn.statistics._design import Design, is_constant
 
 
@@ -41,10 +43,8 @@ class SubjectFits:
             group_sums(subjects, columns),
             group_sums(subjects, pairs),
         )
-        self._width, self._floor = (
-            columns.shape[1],
-            1e-11 * np.bincount(subjects)[:, None] / len(subjects),
-        )
+        self._width = columns.shape[1]
+        self._floor = 1e-11 * np.bincount(subjects)[:, None] / len(subjects)
 
     def __call__(self, values: Array) -> Array:
         """(rows, cells) to (values, subjects, cells), with NaN where a subject cannot tell all."""
@@ -74,6 +74,42 @@ class Comparison:
     between: Array
     """(subjects, columns). The test is of the last `n_tested` columns; the others are nuisance."""
     n_tested: int
+    d_kind: str
+    """What `standardised` gives: "d", "g", or nothing for a slope between subjects."""
+
+    @functools.cached_property
+    def is_bystander(self) -> Array:
+        """For each subject, whether it is in a group that the effect does not concern."""
+        weights = np.abs(np.linalg.pinv(self.between, rtol=TOLERANCE)[-1])
+        return np.asarray((weights < TOLERANCE * weights.max()) & self.between.any(axis=1))
+
+    def regress(self, own: Array) -> tuple[Array, Array, Array]:
+        """From (subjects, cells): the effect, the residuals or NaN, and their df."""
+        present = np.isfinite(own)
+        patterns, which = distinct_columns(present[:, :1] if present.all() else present)
+        designs, given = patterns.T[:, :, None] * self.between, np.where(present, own, 0)
+        inverses = np.linalg.pinv(designs, rtol=TOLERANCE)
+        if len(inverses) == 1:
+            beta = inverses[0] @ given
+        else:
+            beta = np.einsum("cks,sc->kc", inverses[which], given)
+        df = patterns.sum(axis=0) - np.linalg.matrix_rank(designs, rtol=TOLERANCE)
+        return beta[-1], own - self.between @ beta, df[which]
+
+    def standardised(self, values: Array, has_rows: Array) -> tuple[Array, Array]:
+        """For (rows, cells): the effect over the subjects' SD, and the count of its subjects."""
+        own, n_subjects = self.fits(values)[0], has_rows[~self.is_bystander].sum(axis=0)
+        own[self.is_bystander] = np.nan
+        effect, residuals, df = self.regress(own)
+        is_known = np.isfinite(residuals)
+        residuals[~is_known] = 0
+        with np.errstate(all="ignore"):
+            d = effect * np.sqrt(df / np.einsum("sc,sc->c", residuals, residuals))
+        if self.d_kind == "g":
+            d *= 1 - 3 / (4 * df - 1)  # Hedges 1981
+        # Where most subjects have only one of the levels, the others do not stand for them.
+        is_told = (df > 0) & (2 * is_known.sum(axis=0) >= n_subjects) & bool(self.d_kind)
+        return np.where(is_told, d, np.nan), n_subjects
 
 
 def comparison(design: Design, subjects: Array, columns: Sequence[int]) -> Comparison:
@@ -98,7 +134,11 @@ def comparison(design: Design, subjects: Array, columns: Sequence[int]) -> Compa
     nuisance = np.hstack(list(np.delete(shares, columns, axis=2)))
     tested = shares[0][:, [column for column in columns if within_part[column] == own[0]]]
     across = np.hstack([nuisance[:, independent_columns(nuisance)], tested])
-    return Comparison(fits, len(own), across, tested.shape[1])
+
+    apart = [variables[node] for node in steady.intersection(terms[design.fixed.terms[columns[0]]])]
+    is_slope = any(isinstance(item, Covariate) and set(item.values) != {0, 1} for item in apart)
+    d_kind = "" if is_slope else "g" if apart else "d"
+    return Comparison(fits, len(own), across, tested.shape[1], d_kind)
 
 
 def _separable_parts(within: Array, own: list[int], others: Array, subjects: Array) -> list[int]:
@@ -113,6 +153,9 @@ def _separable_parts(within: Array, own: list[int], others: Array, subjects: Arr
         )
 
     chosen = list(own)
+    is_distinct = len(independent_columns(within[:, [*own, *others]])) == len(own) + len(others)
+    if is_distinct and able_subjects([*own, *others]) == subjects.max() + 1:
+        return [*own, *others]
     for part in others:
         column = within[:, part]
         is_needed = np.ptp(column) == 0 and combination(within[:, own], column) is None

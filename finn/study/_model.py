@@ -31,7 +31,12 @@ CORRECTIONS = {
     "max": "a permutation test of the maximum statistic (Nichols and Holmes 2002)",
     "cluster": "a cluster-based permutation test (Maris and Oostenveld 2007)",
 }
-NUMBERS = ("estimate", "se", "df", "p", "p_corrected", "lower", "upper")
+NUMBERS = ("estimate", "se", "df", "p", "p_corrected", "lower", "upper", "t", "d")
+_COLUMNS = (
+    *("channel", "effect", "estimate", "se", "df", "p", "p_corrected", "n", "measure", "band"),
+    *("partner", "freq", "time", "lower", "upper", "unit", "cluster", "reason", "time_window"),
+    *("t", "n_subjects", "d"),
+)
 _INTERCEPT = "(Intercept)"
 _NO_VALUES = {
     Status.SEED: "It is the seed.",
@@ -94,8 +99,8 @@ class Fit:
     """What the fits warned of, and in how many cells."""
     tests: list[dict[str, Any]]
     """For each effect: its `label`, `title` and `term`; the covariates that it is a slope `per`;
-    whether it `is_omnibus`; and `welch`, `rearranged`, `n_permutations` and `smallest_p`, as
-    `MixedModelMap` has them."""
+    whether it `is_omnibus`; and `welch`, `rearranged`, `n_permutations`, `smallest_p` and `d_kind`,
+    as `MixedModelMap` has them."""
 
 
 def check_model(study: Study, requests: Sequence[Request]) -> None:
@@ -271,6 +276,7 @@ def _tests(found: MixedModelMap, design: StudyDesign, centres: dict[str, float])
     return [
         dict(zip(("label", "title", "term", "per", "is_omnibus"), test, strict=True))
         | {name: getattr(found, name).get(test[0]) for name in done}
+        | {"d_kind": found.d_kinds.get(test[0], "")}
         for test in tests
     ]
 
@@ -304,6 +310,7 @@ def _effect_table(
         per = "".join(f" per unit of {each}" for each in test["per"])
         units = [f"{unit}{per}".strip() * (not test["is_omnibus"]) for unit in cube.units]
         yield "unit", np.array(units, object)[:, None, None]
+        yield "n_subjects", found.n_subjects if test["is_omnibus"] else found.effect_subjects[at]
         yield "effect", np.array(label, object)
         is_explained = ~is_tested & reasons.astype(bool)
         yield "reason", np.where(is_explained, reasons, found.why_untested(label))
@@ -314,12 +321,11 @@ def _effect_table(
         labels | {"n": n_values, "measure": np.array(name, object), **dict(columns(t))}
         for t in tests
     ]
-    order = ("channel", "effect", *NUMBERS[:5], "n", "measure", "band", "partner", "freq", "time")
     table = {
         column: np.stack(
             [np.broadcast_to(own[column], n_values.shape) for own in of_tests], -1
         ).ravel()
-        for column in (*order, *NUMBERS[5:], "unit", "cluster", "reason", "time_window")
+        for column in _COLUMNS
     }
     return pd.DataFrame(table, copy=False).astype(
         dict.fromkeys(("band", "partner", "time_window"), "str")

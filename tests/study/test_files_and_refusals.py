@@ -60,7 +60,7 @@ def test_the_files_hold_the_settings_really_used(make_study, tmp_path):
     effects = pd.read_csv(out / "effects.csv")
     assert " ".join(effects.columns) == (
         "channel effect estimate se df p p_corrected n measure band partner freq time lower upper "
-        "unit cluster reason time_window"
+        "unit cluster reason time_window t n_subjects d"
     )
     assert effects[["partner", "freq", "time"]].isna().all(axis=None)
     assert effects[["measure", "band"]].drop_duplicates().to_numpy().tolist() == [

@@ -45,6 +45,10 @@ class Effect:
     n: Array
     reason: Array
     clusters: Array | None
+    t: Array
+    d: Array
+    n_subjects: Array
+    d_kind: str = ""
 
     @property
     def hits(self) -> Array:
@@ -139,10 +143,12 @@ class Outcome:
             methods=methods,
         )
         table, shape = result.effects[result.effects["measure"] == name], cube.values.shape[1:]
-        effects = []
+        if "t" not in table:  # which a saved result need not have
+            table = table.assign(t=table["estimate"] / table["se"], d=np.nan, n_subjects=np.nan)
+        effects, columns = [], (*NUMBERS, "n", "n_subjects", "reason")
         for index, test in enumerate(model.tests):
             own = table.iloc[index :: len(model.tests)]
-            numbers = {key: own[key].to_numpy().reshape(shape) for key in (*NUMBERS, "n", "reason")}
+            numbers = {key: own[key].to_numpy().reshape(shape) for key in columns}
             has_clusters = self.settings["correction"] == "cluster" and not test["is_omnibus"]
             clusters = own["cluster"].to_numpy().reshape(shape) if has_clusters else None
             effects.append(Effect(**test, **numbers, clusters=clusters))

@@ -175,6 +175,34 @@ def _cell_words(cube: Cube, effect: Effect, cell: tuple[int, ...]) -> str:
     return amount * (not effect.is_omnibus) + place_name(cube, cell[0]) + f" ({when})" * bool(when)
 
 
+def statistics(cube: Cube, effect: Effect, cell: tuple[int, ...]) -> str:
+    """One cell for a paper: the estimate with its unit and interval, t(df), p and d."""
+    p = f"p = {effect.p[cell]:.2g}"
+    if effect.clusters is None:  # a cluster's p says nothing of one cell
+        p += f" (corrected {effect.p_corrected[cell]:.2g})"
+    if effect.is_omnibus:
+        return f"{_cell_words(cube, effect, cell)}, {p}"
+    parts = [
+        _cell_words(cube, effect, cell),
+        f"95% CI {number(effect.lower[cell])} to {number(effect.upper[cell])}",
+        f"t({round(effect.df[cell], 1):g}) = {number(effect.t[cell], '.2f')}",
+        p,
+    ]
+    if np.isfinite(effect.d[cell]):
+        name = "Hedges' g" if effect.d_kind == "g" else "d"
+        parts.append(f"{name} = {number(effect.d[cell], '.2f')}")
+    return ", ".join(parts)
+
+
+def for_a_paper(measure: MeasureOutcome, effect: Effect) -> str:
+    """A sentence on the cell with the smallest p, or nothing if none was tested."""
+    which = f"At the strongest {cell_noun(measure.cube)}, " * (int(effect.is_tested.sum()) > 1)
+    return "".join(
+        capitalised(f"{which}the effect was ") + f"{statistics(measure.cube, effect, cell)}."
+        for cell in strongest(effect, 1) * (not effect.is_omnibus)
+    )
+
+
 def _cluster_words(cube: Cube, effect: Effect, inside: Array) -> str:
     places, rows, times = (np.unique(axis) for axis in np.nonzero(inside))
     least_p = np.where(inside, effect.p, np.inf).min(axis=(1, 2))
@@ -283,7 +311,8 @@ def summary(result: StudyResult) -> str:
         lines.append(f"{title(measure)}, in {whose(measure.epochs)}")
         for effect in measure.effects:
             lines.append(f"{effect.title}: {finding(measure, effect)}")
-            lines += [f"  {words}" for words in details(measure, effect, 6)]
+            told = [*details(measure, effect, 6), for_a_paper(measure, effect)]
+            lines += [f"  {words}" for words in told if words]
         untested = untested_cells(measure.cube, measure.effects[0], 3)
         lines += [f"Untested{where}: {why}" for _, where, why in untested]
         lines.append(f"Model: {measure.fit.formula} ({outcome.settings['test']} test)")

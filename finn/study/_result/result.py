@@ -35,7 +35,8 @@ class StudyResult(ShortRepr):
         A row for each measure, cell and effect: channel, effect, estimate, se, df, p, p_corrected,
         n, measure, band, partner, freq, time, lower and upper for the 95% interval, unit, and the
         number of its cluster, or 0. Where the cell is untested the numbers are NaN, and `reason`
-        says why. `time_window` names a window. Labels that do not apply are NaN.
+        says why. `time_window` names a window. Labels that do not apply are NaN. `t`, `n_subjects`
+        and `d` follow; between groups, `d` is Hedges' g.
     values : DataFrame
         A row for each file, segment and cell, with the table's columns. `value` is what was
         modelled. Where it is NaN, `excluded` says why, and `measured` may still hold a number.
