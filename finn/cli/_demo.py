@@ -186,6 +186,28 @@ def _compare_network(
     return _unless_empty(rows, hits), remark
 
 
+def _compare_cortex(
+    truth: SimulatedStudy, result: StudyResult, hits: Any
+) -> tuple[Comparison, str]:
+    def largest(measure: str, band: str) -> str:
+        own = hits[(hits["measure"] == measure) & (hits["band"] == band)]
+        ends = own.nlargest(1, "estimate")[["channel", "partner"]].stack().dropna()
+        return " and ".join(sorted(ends)) or "none"
+
+    pair = " and ".join(sorted([*truth.sources, *truth.targets]))
+    rows = [
+        ("More alpha power", str(truth.parcel), largest("power", "alpha")),
+        ("More beta coupling", pair, largest("mim", "beta")),
+    ]
+    counts = hits["measure"].value_counts()
+    remark = (
+        f"Found is the largest significant estimate. In all, {counts.get('power', 0)} cells of "
+        f"power and {counts.get('mim', 0)} of mim are significant, as each source leaks into the "
+        "parcels around it. Its peak may lie in one of those."
+    )
+    return rows, remark
+
+
 def _unless_empty(rows: Comparison, hits: Any) -> Comparison:
     return [(what, planted, "none" if hits.empty else found) for what, planted, found in rows]
 
@@ -228,5 +250,18 @@ KINDS = {
             "correction": "cluster",
         },
         _compare_network,
+    ),
+    "cortex": DemoKind(
+        "a source and a lagged pair in parcels of the cortex; needs the extra sources",
+        simulate.cortex_study,
+        lambda truth, folder: write_study(truth, folder / "simulated-cortex"),
+        lambda truth: {
+            "space": "cortex",
+            "bands": "alpha,beta",
+            "measure": "power,mim",
+            "pairs": "all",
+            "correction": "max",
+        },
+        _compare_cortex,
     ),
 }

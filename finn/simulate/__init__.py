@@ -1,5 +1,6 @@
 """Signals and studies with known truth."""
 
+from finn.simulate._cortex import cortex_study
 from finn.simulate._modulated import drifting_rhythm, phase_amplitude_coupling
 from finn.simulate._networks import autoregressive_network, lagged_coupling, zero_lag_mixing
 from finn.simulate._noise import pink_noise
@@ -15,6 +16,7 @@ __all__ = [
     "SimulatedRecording",
     "SimulatedStudy",
     "autoregressive_network",
+    "cortex_study",
     "drifting_rhythm",
     "lagged_coupling",
     "network_study",

@@ -16,8 +16,8 @@ _CAP = """
     Fp1 Fp2 AF3 AF4 F7 F3 Fz F4 F8 FC5 FC1 FC2 FC6 T7 C3 Cz
     C4 T8 CP5 CP1 CP2 CP6 P7 P3 Pz P4 P8 PO3 PO4 O1 Oz O2
 """
-_NAMES = tuple(_CAP.split())
-_CONDITIONS = ("rest", "task")
+NAMES = tuple(_CAP.split())
+CONDITIONS = ("rest", "task")
 _SOURCE, _TARGET = "C3", "P4"
 _BAND = (13.0, 30.0)
 _LAG = 0.012
@@ -78,6 +78,8 @@ class SimulatedStudy(ShortRepr):
         The rhythm's band in Hz, its delay in seconds, and the hum's frequency in Hz.
     window
         In a task, from when to when after the cue the rhythm falls, in seconds.
+    parcel
+        On the cortex, where the alpha source lies. `sources` and `targets` are then parcels too.
     """
 
     recordings: tuple[SimulatedRecording, ...]
@@ -90,6 +92,7 @@ class SimulatedStudy(ShortRepr):
     lag: float
     mains: float
     window: tuple[float, float] | None = None
+    parcel: str | None = None
 
 
 def study(
@@ -136,13 +139,13 @@ def study(
     >>> truth.sources[0], truth.targets[0], truth.recordings[0].data.shape
     ('C3', 'P4', (32, 2500))
     """
-    lab = _Lab(n_subjects, duration, fs, variability, broken_channels, bursts, rng)
-    strengths, recordings = _strengths(coupling), []
+    lab = Lab(n_subjects, duration, fs, variability, broken_channels, bursts, rng)
+    coherencies, recordings = strengths(coupling), []
     for subject in lab.subjects:
         traits = lab.traits()
-        for condition, strength in zip(_CONDITIONS, strengths, strict=True):
+        for condition, strength in zip(CONDITIONS, coherencies, strict=True):
             recordings.append(lab.coupled_recording(subject, condition, strength, traits))
-    return lab.study(recordings, _CONDITIONS)
+    return lab.study(recordings, CONDITIONS)
 
 
 def network_study(
@@ -177,8 +180,8 @@ def network_study(
     >>> [each.condition for each in network_study(n_subjects=3, duration=10, rng=0).recordings]
     ['control', 'patient', 'control']
     """
-    lab = _Lab(n_subjects, duration, fs, variability, broken_channels, bursts, rng)
-    groups = itertools.cycle(zip(_GROUPS, _strengths(coupling), strict=True))
+    lab = Lab(n_subjects, duration, fs, variability, broken_channels, bursts, rng)
+    groups = itertools.cycle(zip(_GROUPS, strengths(coupling), strict=True))
     recordings = [
         lab.coupled_recording(subject, *next(groups), lab.traits()) for subject in lab.subjects
     ]
@@ -223,7 +226,7 @@ def task_study(
     """
     n_cues = len(_CUES) * checks.integer("n_trials", n_trials)
     duration, gain = (n_cues + 1.5) * _CUE_SECONDS, 10 ** (checks.number("change", change) / 20)
-    lab = _Lab(n_subjects, duration, fs, variability, broken_channels, bursts, rng)
+    lab = Lab(n_subjects, duration, fs, variability, broken_channels, bursts, rng)
     times, random, recordings = np.arange(lab.n_samples) / lab.fs, lab.random, []
     corners = np.repeat(_FALL, 2) + _RAMP * np.array([-1, 1, -1, 1])
     for subject in lab.subjects:
@@ -232,20 +235,20 @@ def task_study(
         onsets = np.round(seconds * lab.fs) / lab.fs
         labels = random.permutation(np.tile(_CUES, n_cues // len(_CUES)))
         fall = sum(np.interp(times, corners + t, [0, 1, 1, 0]) for t in onsets[labels == "move"])
-        rhythm = _band_noise((lab.n_samples,), lab.fs, _TASK_BAND, random) * gain ** (depth * fall)
+        rhythm = band_noise((lab.n_samples,), lab.fs, _TASK_BAND, random) * gain ** (depth * fall)
         data = lab.background(levels) + _RHYTHM * np.outer(lab.region_gains[0], rhythm)
         events = tuple(zip(onsets.tolist(), labels.tolist(), strict=True))
         recordings.append(replace(lab.recorded(subject, "task", data, 0.0), events=events))
     return replace(lab.study(recordings, _CUES), targets=(), band=_TASK_BAND, lag=0.0, window=_FALL)
 
 
-def _strengths(coupling: tuple[float, float]) -> list[float]:
+def strengths(coupling: tuple[float, float]) -> list[float]:
     if np.shape(coupling) != (2,):
         raise TypeError(f"coupling must be a pair, one value for each condition; got {coupling!r}.")
     return [checks.fraction("coupling", value) for value in coupling]
 
 
-class _Lab:
+class Lab:
     """What all the studies share: the head, the background, and the recorder with its faults."""
 
     def __init__(
@@ -269,10 +272,10 @@ class _Lab:
         self._variability, self._broken, self._bursts = amounts.values()
         self.random = checks.generator(rng)
 
-        places = standard_positions(_NAMES)
+        places = standard_positions(NAMES)
         self._distances = np.linalg.norm(places[:, None] - places, axis=-1)
         self._regions = (
-            self._distances[[_NAMES.index(_SOURCE), _NAMES.index(_TARGET)]] / _REGION_RADIUS
+            self._distances[[NAMES.index(_SOURCE), NAMES.index(_TARGET)]] / _REGION_RADIUS
         )
         self.region_gains = np.where(self._regions < 1, 1 - 0.3 * self._regions**2, 0)
         conduction = np.exp(-0.5 * (self._distances / _CONDUCTION_RADIUS) ** 2)
@@ -280,10 +283,10 @@ class _Lab:
 
     def traits(self) -> Array:
         """The log of each source's amplitude, and last that of the effect's strength."""
-        return self.random.normal(0, self._variability, len(_NAMES) + 1)
+        return self.random.normal(0, self._variability, len(NAMES) + 1)
 
     def background(self, levels: list[float]) -> Array:
-        sources = pink_noise((len(_NAMES), self.n_samples), rng=self.random)
+        sources = pink_noise((len(NAMES), self.n_samples), rng=self.random)
         return (self._conduction * levels) @ sources
 
     def coupled_recording(
@@ -292,7 +295,7 @@ class _Lab:
         *levels, odds = np.exp(traits + self.traits())
         coherency = strength * odds / (1 - strength + strength * odds)
         data = self.background(levels)
-        rhythms = _coupled_rhythms(self.n_samples, self.fs, coherency, self.random)
+        rhythms = coupled_rhythms(self.n_samples, self.fs, coherency, self.random)
         data += _RHYTHM * self.region_gains.T @ rhythms
         return self.recorded(subject, condition, data, float(coherency))
 
@@ -308,15 +311,15 @@ class _Lab:
         self, recordings: list[SimulatedRecording], conditions: tuple[str, ...]
     ) -> SimulatedStudy:
         sources, targets = (
-            tuple(_NAMES[index] for index in np.argsort(region)[: (region < 1).sum()])
+            tuple(NAMES[index] for index in np.argsort(region)[: (region < 1).sum()])
             for region in self._regions
         )
         return SimulatedStudy(
-            tuple(recordings), self.fs, _NAMES, conditions, sources, targets, _BAND, _LAG, _MAINS
+            tuple(recordings), self.fs, NAMES, conditions, sources, targets, _BAND, _LAG, _MAINS
         )
 
 
-def _band_noise(
+def band_noise(
     shape: tuple[int, ...], fs: float, band: tuple[float, float], rng: np.random.Generator
 ) -> Array:
     freqs = np.fft.rfftfreq(shape[-1], 1 / fs)
@@ -325,10 +328,8 @@ def _band_noise(
     return shaped_noise(shape, amplitudes, rng)
 
 
-def _coupled_rhythms(
-    n_samples: int, fs: float, coherency: float, rng: np.random.Generator
-) -> Array:
-    leader, own = _band_noise((2, n_samples), fs, (_BAND[0] - 1, _BAND[1] + 1), rng)
+def coupled_rhythms(n_samples: int, fs: float, coherency: float, rng: np.random.Generator) -> Array:
+    leader, own = band_noise((2, n_samples), fs, (_BAND[0] - 1, _BAND[1] + 1), rng)
     delay = np.exp(-2j * np.pi * np.fft.rfftfreq(n_samples, 1 / fs) * _LAG)
     echo = np.fft.irfft(np.fft.rfft(leader) * delay, n_samples)
     return np.stack([leader, coherency * echo + np.sqrt(1 - coherency**2) * own])
@@ -351,7 +352,7 @@ def _add_bursts(
     )
     for start in starts:
         spread = np.exp(-0.5 * (rng.choice(distances) / _REGION_RADIUS) ** 2)
-        wave = _band_noise((length,), fs, (1, 28), rng) * np.hanning(length)
+        wave = band_noise((length,), fs, (1, 28), rng) * np.hanning(length)
         data[:, start : start + length] += _BURST * spread[:, None] * wave
     return tuple((starts / fs).tolist())
 
@@ -360,8 +361,8 @@ def _break_channels(data: Array, mean_count: float, rng: np.random.Generator) ->
     broken = {}
     for channel in np.flatnonzero(rng.random(len(data)) < mean_count / len(data)):
         if rng.random() < 1 / 3:
-            data[channel], broken[_NAMES[channel]] = data[channel, 0], "flat"
+            data[channel], broken[NAMES[channel]] = data[channel, 0], "flat"
         else:
             data[channel] += _LOOSE_CONTACT * rng.standard_normal(data.shape[1])
-            broken[_NAMES[channel]] = "noisy"
+            broken[NAMES[channel]] = "noisy"
     return broken

@@ -3,11 +3,12 @@
 from finn.sources._beamformer import Inverse, beamformer
 from finn.sources._connectivity import parcel_connectivity
 from finn.sources._covariance import covariance
-from finn.sources._head import Head, head_from_mne
+from finn.sources._head import FEWEST_CHANNELS, Head, head_from_mne
 from finn.sources._resolution import Resolution, resolution
 from finn.sources._template import template_head
 
 __all__ = [
+    "FEWEST_CHANNELS",
     "Head",
     "Inverse",
     "Resolution",

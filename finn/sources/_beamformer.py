@@ -1,6 +1,7 @@
 """The LCMV beamformer, kept as one quadratic form for each parcel."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -91,17 +92,26 @@ class Inverse(ShortRepr):
         """
         if (count := checks.integer("components", components)) > self.rank:
             raise ValueError(f"components must be at most the rank, {self.rank}; got {count}.")
+        return self._components[0][:, :count].copy()
+
+    @property
+    def shares(self) -> Array:
+        """The share of each parcel's power that each component holds, as (parcels, `rank`)."""
+        return self._components[1] / self._components[1].sum(axis=1, keepdims=True)
+
+    @cached_property
+    def _components(self) -> tuple[Array, Array]:
+        """The filters and the powers of all, the strongest first."""
         with one_blas_thread():
             halves = self.root.T @ self.forms
-            powers, vectors = np.linalg.eigh(halves @ self.root)
-            powers, vectors = powers[:, : -count - 1 : -1], vectors[..., : -count - 1 : -1]
-            powers = np.where(powers > _NOTHING * powers[:, :1], powers, np.inf)
-            weights = vectors.swapaxes(1, 2) @ halves / np.sqrt(powers)[..., None]
+            powers, vectors = (each[..., ::-1] for each in np.linalg.eigh(halves @ self.root))
+            is_real = powers > _NOTHING * powers[:, :1]
+            weights = vectors.mT @ halves / np.sqrt(np.where(is_real, powers, np.inf))[..., None]
         # The largest weight is positive, so that the sign does not depend on the library.
         largest = np.take_along_axis(weights, np.abs(weights).argmax(axis=2)[..., None], axis=2)
-        filters = np.zeros((len(self.parcels), count, len(self.names)))
+        filters = np.zeros((len(self.parcels), self.rank, len(self.names)))
         filters[..., self.good] = weights * np.sign(largest)
-        return filters
+        return filters, powers * is_real
 
     def signals(
         self, data: ArrayLike, *, components: int = 1, precision: Precision = None

@@ -16,6 +16,7 @@ from finn.electrodes.names import checked_names, find_channel
 from finn.sources._anatomy import head_to_mri, labelled_cortex
 
 FEWEST_CHANNELS = 19
+"""The fewest good channels that a head or a beamformer takes."""
 
 _NEAREST_SOURCES = 6
 # In metres: a source this near the template's cortex is on it, and one this far is in no parcel.

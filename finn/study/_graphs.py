@@ -246,15 +246,12 @@ def _places(pairs: Places, nodes: Array, for_each_node: bool) -> Places:
     old, (place, first, second) = pairs.space, pairs.terms.T
     ends = np.r_[np.c_[pairs.node[place], first], np.c_[np.asarray(pairs.partner)[place], second]]
     node, channel = np.unique(ends[np.isin(ends[:, 0], nodes)], axis=0).T
-    shown = nodes if for_each_node else nodes[:1]
-    space = Space(
-        old.names_of(nodes) if for_each_node else ["all"],
-        old.kinds[shown],
-        old.units[shown],
-        old.positions[shown] if for_each_node else np.full((1, 3), np.nan),
-        old.in_all_files[shown],
-        old.noun if for_each_node else "network",
-    )
+    space = old.pick(nodes)
+    if not for_each_node:
+        nowhere = np.full((1, 3), np.nan)
+        space = Space(
+            ["all"], space.kinds[:1], space.units[:1], nowhere, np.ones(1, bool), "network"
+        )
     terms = np.c_[nodes.searchsorted(node) * for_each_node, channel, channel]
     return Places(space, "single", terms, np.arange(len(space)))
 

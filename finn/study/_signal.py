@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
@@ -13,6 +13,7 @@ from finn.core.padding import padding_sources
 from finn.core.threads import spans
 from finn.core.types import Array
 from finn.io import Recording, read_recording
+from finn.sources import Head, Inverse, beamformer
 from finn.study._space import Space, Status
 
 T = TypeVar("T")
@@ -114,6 +115,36 @@ class Cut:
         return np.hstack(parts)
 
 
+@dataclass(frozen=True, eq=False)
+class Beamformer:
+    """What a subject's filter is made from. That is far smaller than the filter."""
+
+    head: Callable[[], Head]
+    is_good: Array
+    """A mask of the head's channels."""
+    covariance: Array
+    sensors: Array
+    """The good ones among the recorded channels, and their `kinds`."""
+    kinds: Array
+    parcels: list[str]
+    others: Array
+    """The recorded channels that stay as they are."""
+
+    def read(self, before: Stream, with_sensors: bool, start: int, stop: int) -> Array:
+        """Each parcel's strongest component, then the other channels, and perhaps the sensors."""
+        block, inverse = before.read(start, stop), inverse_of(self)
+        parcels = inverse.filters()[np.isin(inverse.parcels, self.parcels), 0] @ block[self.sensors]
+        return np.vstack([parcels, block[self.others], *[block[self.sensors]] * with_sensors])
+
+
+@lru_cache(maxsize=1)
+def inverse_of(cortex: Beamformer) -> Inverse:
+    head = cortex.head()
+    return beamformer(
+        head.pick(np.compress(cortex.is_good, head.names).tolist()), cortex.covariance
+    )
+
+
 @dataclass(frozen=True)
 class Stretches:
     """The finding that some stretches of time were turned into gaps."""
@@ -178,6 +209,8 @@ class StudySignal:
     cut: Cut | None = None
     held: Any = field(default=None, compare=False)
     """The samples of a recording that was given as an object, and so has no file."""
+    cortex: Beamformer | None = None
+    """What turns the sensors into the parcels of `space`, after all operations."""
 
     @property
     def header(self) -> Recording:
@@ -212,7 +245,12 @@ class StudySignal:
         marked[channels] = status
         return replace(self, status=marked)
 
-    def open(self) -> Stream:
+    @property
+    def n_measured(self) -> int:
+        """The rows that measures get: those of `space`, and then on the cortex the sensors."""
+        return len(self.space) + (len(self.cortex.sensors) if self.cortex else 0)
+
+    def open(self, *, for_measures: bool = False) -> Stream:
         """The cleaned samples. A channel that the file lacks is NaN."""
         data, present = self.samples if self.held is None else self.held, self.rows >= 0
         if data is None:
@@ -237,6 +275,10 @@ class StudySignal:
                 function = partial(self.cut.one_by_one, function)
             shape = (n_channels, self.n_samples)
             stream = Stream(partial(function, stream), shape, self.fs, self.live)
+        if self.cortex:
+            shape = (self.n_measured if for_measures else len(self.space), self.n_samples)
+            parcels = partial(self.cortex.read, stream, for_measures)
+            stream = Stream(parcels, shape, self.fs, self.live)
         stream.shares_reads = not self.cut
         return stream
 

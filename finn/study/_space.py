@@ -1,4 +1,4 @@
-"""Where values live: channels, derivations or regions, and the places that are made of them."""
+"""Where values live: channels, derivations, parcels or regions, and the places made of them."""
 
 import enum
 import re
@@ -15,6 +15,9 @@ from finn.electrodes.kinds import BRAIN_KINDS, POTENTIALS
 from finn.electrodes.positions import is_placed
 from finn.statistics import pair_adjacency, scalp_adjacency
 
+PARCEL = "parcel"
+"""The kind of what takes a channel's place on the cortex."""
+OF_THE_BRAIN = (*BRAIN_KINDS, PARCEL)
 INTRACRANIAL = tuple(kind for kind in POTENTIALS if kind != "eeg")
 VOLTAGE_UNIT, LAPLACIAN_UNIT, NO_UNIT = "µV", "µV/cm²", "a.u."
 CSD_UNIT = "µV/mm²"  # which is V/m²
@@ -54,7 +57,7 @@ class Status(enum.IntEnum):
 
 @dataclass(frozen=True)
 class Space:
-    """Sensors, derivations or regions. Each array has one entry for each."""
+    """Sensors, derivations, parcels or regions. Each array has one entry for each."""
 
     names: list[str]
     kinds: Array
@@ -64,6 +67,10 @@ class Space:
     """NaN for one that is not mapped."""
     in_all_files: Array = field(compare=False)
     noun: str = "channel"
+    adjacency: Array | None = field(default=None, compare=False)
+    """For parcels, a matrix of which are neighbours."""
+    leakage: Array | None = field(default=None, compare=False)
+    """For parcels, a matrix of the share of each one's power that arises in each."""
 
     def __len__(self) -> int:
         return len(self.names)
@@ -79,7 +86,7 @@ class Space:
     @property
     def main_kind(self) -> str:
         """The commonest kind that records the brain, or else the commonest of all."""
-        kinds = [kind for kind in self.kinds if kind in BRAIN_KINDS] or list(self.kinds)
+        kinds = [kind for kind in self.kinds if kind in OF_THE_BRAIN] or list(self.kinds)
         return str(Counter(kinds).most_common(1)[0][0])
 
     @property
@@ -89,7 +96,7 @@ class Space:
     @property
     def studied(self) -> Array:
         """A mask of those that record brain or muscle; of all, in a study that has no such."""
-        mask = np.isin(self.kinds, (*BRAIN_KINDS, "emg"))
+        mask = np.isin(self.kinds, (*OF_THE_BRAIN, "emg"))
         return mask if mask.any() else ~mask
 
     @property
@@ -101,10 +108,23 @@ class Space:
         """Given a mask or indices."""
         return [self.names[channel] for channel in np.arange(len(self))[which]]
 
+    def pick(self, which: Array) -> "Space":
+        """Given indices."""
+        lists = (self.kinds, self.units, self.positions, self.in_all_files)
+        matrices = (
+            m if m is None else m[np.ix_(which, which)] for m in (self.adjacency, self.leakage)
+        )
+        kinds, units, positions, in_all_files = (each[which] for each in lists)
+        return Space(
+            self.names_of(which), kinds, units, positions, in_all_files, self.noun, *matrices
+        )
+
     def neighbours(self) -> Any:
         """A sparse matrix, which is empty if no position is known."""
         from scipy import sparse
 
+        if self.adjacency is not None:
+            return sparse.csr_array(self.adjacency)
         if not self.placed.any():
             return sparse.csr_array((len(self), len(self)), dtype=bool)
         with collect_warnings():  # the report names the channels that have no position
@@ -146,7 +166,9 @@ class Places:
 
     @property
     def has_neighbours(self) -> bool:
-        return self.partner is not None or (self.noun == "channel" and any(self.space.placed))
+        return self.partner is not None or (
+            self.noun in ("channel", PARCEL) and any(self.space.placed)
+        )
 
     @property
     def has_arbitrary_signs(self) -> bool:

@@ -281,6 +281,8 @@ def _describe_removal(study: Study) -> str:
 
 def _restore_bad_channels(study: Study) -> Study:
     """The Laplacian depends on which channels are real, so there all that is compared is alike."""
+    if study.is_on_cortex:  # a beamformer leaves them out
+        return study
     space, signals = study.recorded, []
     real = np.array([~signal.having(Status.BAD) for signal in study.signals])
     if study.options["reference"] == "laplacian":

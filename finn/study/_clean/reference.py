@@ -273,6 +273,8 @@ def _describe(study: Study) -> str:
     if any(own != averages[0] for own in averages):
         alike = ", and not bad mainly in one group" * bool(study.design_for_channels.between)
         return _SENTENCES[scheme].replace("all files", f"all of the subject's files{alike}")
+    if scheme == "recorded" and study.is_on_cortex:
+        return ""
     if scheme == "bipolar" and partner_pairs(study.signals):
         return "Each contact was referenced to the partner that its table of channels named."
     if scheme in _SENTENCES:

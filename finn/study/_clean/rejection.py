@@ -36,11 +36,17 @@ def _judged(space: Space) -> Array:
     return np.isin(space.kinds, "eeg" if "eeg" in space.kinds else POTENTIALS)
 
 
-def is_too_large(epochs: Array, signal: StudySignal, limit: float) -> Array:
-    """A mask of the (epochs, channels, samples) that go beyond a `limit` in µV."""
+def is_too_large(epochs: Array, limit: float) -> Array:
+    """For (..., channels, samples): whether any channel's range goes beyond a `limit` in µV."""
     ranges = np.fmax.reduce(epochs, axis=-1) - np.fmin.reduce(epochs, axis=-1)
-    judged = _judged(signal.space) & signal.having(Status.USED)
-    return np.asarray((ranges[:, judged] > 1e-6 * limit).any(axis=1))
+    return np.asarray((ranges > 1e-6 * limit).any(axis=-1))
+
+
+def judged_rows(signal: StudySignal) -> Array:
+    """Of the rows that measures get, those that are judged. On the cortex, they are sensors."""
+    if signal.cortex:
+        return len(signal.space) + np.flatnonzero(signal.cortex.kinds == "eeg")
+    return np.flatnonzero(_judged(signal.space) & signal.having(Status.USED))
 
 
 def _check(study: Study) -> Study:
@@ -57,7 +63,7 @@ def _check(study: Study) -> Study:
 def _describe(study: Study) -> str:
     if not (limit := study.options["reject"]):
         return ""
-    channel = "EEG channel" if "eeg" in study.space.kinds else "contact"
+    channel = "EEG channel" if "eeg" in study.recorded.kinds else "contact"
     return (
         f"After all cleaning, {study.epoch_noun}s whose peak-to-peak range was over {limit:g} µV "
         f"in any good {channel} were rejected."

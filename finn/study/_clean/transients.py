@@ -18,7 +18,7 @@ from finn.study._clean.spectra import periodograms, piece_starts, spread
 from finn.study._clean.step import Step, differs, effects_on
 from finn.study._inputs import Study
 from finn.study._signal import BLOCK_VALUES, StudySignal, Trials
-from finn.study._space import Status
+from finn.study._space import OF_THE_BRAIN, Status
 
 STEP_SECONDS = 0.25
 # A movement is half a second with this many times the usual range: in the median channel, in a
@@ -224,7 +224,7 @@ def changed_cells(study: Study, artifacts: Sequence[dict[str, Array]], alpha: fl
             study, [own[:, is_changed] for own in added], least, alpha, gross
         )
     at_any_time = is_changed.reshape(len(space), len(study.ranges), n_times).any(axis=2)
-    return at_any_time & np.isin(space.kinds, BRAIN_KINDS)[:, None]
+    return at_any_time & np.isin(space.kinds, OF_THE_BRAIN)[:, None]
 
 
 def _added(

@@ -98,7 +98,7 @@ def open_recordings(
     headers, fields, beginnings, warnings, room = [], [], [], {}, SMALL_STUDY
     for file, path, companions in zip(files, table.paths, table.companions, strict=True):
         reading = {"unit": units.get(file, units.get(_EVERY_FILE)), "fs": options["fs"]}
-        reading |= {name: each for name, each in companions.items() if name != "spikes_file"}
+        reading |= {n: companions[n] for n in ("events_file", "channels_file") if n in companions}
         own = of_events
         if "events_file" in companions:
             reading["event_column"], own = options["event_column"], {"triggers": False}

@@ -73,6 +73,10 @@ class Study:
         return self.signals[0].cut is not None
 
     @property
+    def is_on_cortex(self) -> bool:
+        return bool(self.options["space"] == "cortex")
+
+    @property
     def epoch_noun(self) -> str:
         return "epoch" if self.options["epoch"] else "segment"
 

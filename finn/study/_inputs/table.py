@@ -27,7 +27,7 @@ _MOST_RECORDINGS = 100_000
 _BIDS_CONDITIONS = ("task", "session")
 _NUMBER = re.compile(r"((?:^-)?\d+(?:\.\d+)?)")
 _LEADING_ZEROS = re.compile(r"(?<![\d.])0+(?=\d)")
-_COMPANIONS = ("events_file", "channels_file", "spikes_file")
+_COMPANIONS = ("events_file", "channels_file", "spikes_file", "head_file")
 _COMPARISONS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 _COMPARISON = re.compile(r"([^=<>]+?)\s*([<>]=?)\s*(.*)")
 _TRUTHS = {"1": "true", "0": "false"}
@@ -77,7 +77,7 @@ class StudyTable:
     paths: list[Any]
     """A Path for each row, or the Recording or MNE object that was given in its place."""
     companions: list[dict[str, Path]]
-    """For each row, its events_file, channels_file and spikes_file, if it has them."""
+    """For each row, its events_file, channels_file, spikes_file and head_file, if it has them."""
     origin: Path | None
     condition: str | None
     """The column that became `condition`, if another did."""

@@ -10,7 +10,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from finn.core.arrays import finite_mean, true_runs
 from finn.core.errors import collect_warnings
 from finn.core.types import Array
-from finn.study._clean.rejection import is_too_large
+from finn.study._clean.rejection import is_too_large, judged_rows
 from finn.study._clean.spectra import as_shown, periodograms, shown_freqs, spread
 from finn.study._signal import BLOCK_VALUES, Stream, StudySignal, Trials
 from finn.study._space import Status
@@ -44,11 +44,12 @@ class Block:
             windows = sliding_window_view(self.samples, before + self._length + after, axis=1)
             epochs = windows.swapaxes(0, 1)[self._starts - before - self.span.start]
             if reject:
-                inside = epochs[..., before : before + self._length]
-                self.rejected = is_too_large(inside, self._signal, reject)
+                inside = epochs[:, judged_rows(self._signal), before : before + self._length]
+                self.rejected = is_too_large(inside, reject)
                 epochs[self.rejected] = np.nan
             epochs.flags.writeable = False
-            self._cuts[before, after] = epochs, np.isfinite(epochs.sum(axis=-1))
+            whole = np.isfinite(epochs[:, : len(self._signal.space)].sum(axis=-1))
+            self._cuts[before, after] = epochs, whole
         return self._cuts[before, after]
 
 
@@ -76,8 +77,8 @@ def pass_through(signal: StudySignal, tasks: Any, *, margin: float) -> Outcomes:
             said[name] |= dict.fromkeys([*of_all, *own])
 
     send(None, [])
-    stream = signal.open()
-    for which in _batches(trials, BLOCK_VALUES // len(signal.rows)):
+    stream = signal.open(for_measures=True)
+    for which in _batches(trials, BLOCK_VALUES // max(len(signal.rows), len(stream))):
         with collect_warnings() as of_cleaning:
             block = Block(signal, stream, trials, which, math.ceil(margin * signal.fs) + 1)
         send(block, of_cleaning)
@@ -109,10 +110,11 @@ def inspect(signal: StudySignal, trials: Trials) -> Collector:
         is_sampled[spread(np.flatnonzero(trials.events == event), _SPECTRA_OF_AN_EVENT)] = True
     spectra, gaps = [np.empty((0, len(good), len(shown_freqs(fs))), np.float32)], []
     while block := (yield):
+        samples = block.samples[: len(good)]
         firsts = trials.onsets[block.which] + trials.extent.start - block.span.start
-        if pieces := [block.samples[:, at : at + length] for at in firsts[is_sampled[block.which]]]:
+        if pieces := [samples[:, at : at + length] for at in firsts[is_sampled[block.which]]]:
             spectra.append(as_shown(*periodograms(np.array(pieces), fs), signal))
-        is_lost = np.isnan(block.samples).sum(axis=0, where=good[:, None]) > good.sum() / 2
+        is_lost = np.isnan(samples).sum(axis=0, where=good[:, None]) > good.sum() / 2
         gaps.append((block.span.start + true_runs(is_lost)) / fs)
     power, events = 10 ** (np.concatenate(spectra) / 10), trials.events[is_sampled]
     means = [finite_mean(power[events == event], axis=0) for event in range(trials.n_events)]

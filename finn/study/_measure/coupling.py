@@ -12,12 +12,14 @@ from finn.cfc import band_coupling, filter_margin
 from finn.core import checks
 from finn.core.types import Array, Band
 from finn.sfc import GROUP_METRICS, METRICS, connectivity, group_connectivity
+from finn.sources import parcel_connectivity
 from finn.study._measure.measure import MEASURES, Epochs, Measure, Setup, offered, on_the_grid
 from finn.study._measure.over_time import ConnectivityOverTime
 from finn.study._options import MEASURING, NUMBER, TWO_NUMBERS, option
 
 _WINDOW_SECONDS = 1.0
 _FEWEST_CYCLES = 5
+_FEWEST_WINDOWS_OF_MIM = 4  # three components can fit any three
 
 option(
     MEASURING,
@@ -149,6 +151,7 @@ class SpectralConnectivity(Measure):
             symmetry=metric.symmetry,
             caveat=metric.sign,
             confounds=("power", "reference", *["conduction"] * metric.zero_lag),
+            of_parcels=None if self.key == "imcoh" else Measure.of_parcels,
         )
 
     @property
@@ -224,8 +227,51 @@ class SpectralConnectivity(Measure):
         return text.strip() + masking * (self.key == "dac")
 
 
+@dataclass(frozen=True, kw_only=True)
+class InteractionOfParcels(SpectralConnectivity):
+    """MIM on the cortex, where each parcel is a set of components."""
+
+    def __post_init__(self) -> None:
+        if self.key != "mim":
+            raise ValueError(f"On the cortex, use mim in place of {self.key}.")
+        super().__post_init__()
+        how = "was taken between each parcel's three strongest components (Pellegrini et al. 2023)"
+        vars(self).update(of="pairs", of_parcels=how)
+
+    def compute(self, epochs: Epochs) -> Array:
+        given, inverse = self._arguments(epochs), epochs.inverse
+        how = {name: given[name] for name in ("bands", "window")}
+        if inverse is None:  # as in the rehearsal
+            return np.empty(0)
+        ends = np.array(
+            [inverse.parcels.index(n) if n in inverse.parcels else -1 for n in epochs.names]
+        )
+        first, second = ends[epochs.pairs.T]
+        sets = [epochs.sensors] if epochs.setup.is_locked else epochs.sensors
+        values = np.full((len(sets), len(first), len(how["bands"])), np.nan)
+        for own, sensors in zip(values, sets, strict=True):
+            if epochs.setup.is_locked or np.isfinite(sensors).all():
+                own[:] = parcel_connectivity(inverse, sensors, epochs.fs, **how).values[
+                    first, second
+                ]
+        values[:, (first < 0) | (second < 0)] = np.nan  # a muscle has no components
+        return values
+
+    def check(self, setup: Setup) -> None:
+        super().check(setup)
+        if not setup.is_locked and self._n_windows(setup) < _FEWEST_WINDOWS_OF_MIM:
+            raise ValueError(
+                f"Between parcels, mim needs {_FEWEST_WINDOWS_OF_MIM} windows in a segment, and "
+                f"gets {self._n_windows(setup)}. Use a longer --segment, or a shorter --window."
+            )
+
+
 def _connectivity(key: str, options: Mapping[str, Any]) -> Measure:
-    kind = ConnectivityOverTime if options.get("over_time") else SpectralConnectivity
+    kind: type[Measure] = SpectralConnectivity
+    if options.get("over_time"):
+        kind = ConnectivityOverTime
+    elif options.get("space") == "cortex" and key in GROUP_METRICS:
+        kind = InteractionOfParcels
     return kind.from_options({**options, "key": key})
 
 

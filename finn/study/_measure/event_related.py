@@ -1,6 +1,7 @@
 """Measures that follow the time around an event."""
 
 import math
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -13,7 +14,14 @@ from finn.spectral import (
     cone_of_influence,
     event_related_power,
 )
-from finn.study._measure.measure import Epochs, Measure, Setup, decibels, offered
+from finn.study._measure.measure import (
+    FROM_ALL_COMPONENTS,
+    Epochs,
+    Measure,
+    Setup,
+    decibels,
+    offered,
+)
 
 _ROWS_PER_OCTAVE = 8
 _TIMES_PER_SECOND = 20
@@ -31,6 +39,7 @@ class TimeFrequency(Measure):
         "than it does. An evoked potential counts as power too, unless it is subtracted."
     )
     confounds: ClassVar[tuple[str, ...]] = ("reference", "slope")
+    of_parcels: ClassVar[str | None] = FROM_ALL_COMPONENTS
 
     def check(self, setup: Setup) -> None:
         if not all(band.low > 0 for band in setup.bands):
@@ -59,16 +68,16 @@ class TimeFrequency(Measure):
     def _transform(self, epochs: Epochs, *, itc: bool) -> tuple[EventRelatedPower, Array]:
         """Bands may overlap, so this also gives the row of each of their frequencies."""
         freqs, rows = np.unique(np.concatenate(self.freqs(epochs.setup)), return_inverse=True)
-        found = event_related_power(
-            epochs.data,
-            epochs.fs,
+        transform = partial(
+            event_related_power,
+            fs=epochs.fs,
             freqs=freqs,
             start=epochs.start,
             times=epochs.times,
             itc=itc,
             progress=False,
         )
-        return found, rows
+        return transform(epochs.data) if itc else epochs.power(transform, axis=0), rows
 
     def _wavelets(self, setup: Setup) -> str:
         return (
@@ -98,6 +107,7 @@ class InterTrialCoherence(TimeFrequency):
         "does a fall in the ongoing power."
     )
     confounds = ("power", "reference")
+    of_parcels = Measure.of_parcels
 
     def compute(self, epochs: Epochs) -> Array:
         found, rows = self._transform(epochs, itc=True)
@@ -117,6 +127,7 @@ class EvokedPotential(Measure):
         "them. A difference within the baseline shows as one after it."
     )
     confounds = ("reference",)
+    of_parcels = None
 
     def time_step(self, setup: Setup) -> float:
         """Every sample, or after a low-pass as few as still draw the waves."""

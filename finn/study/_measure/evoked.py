@@ -36,7 +36,7 @@ def subtracting(
     def cut(block: Block) -> tuple[Array, Array]:
         (epochs, whole), events = block.cut(*margins, request.reject), trials.events[block.which]
         rest = _residuals(epochs, means[events], counts[events])
-        return rest, whole & (counts[events, :, 0] > 1)
+        return rest, whole & (counts[events, : whole.shape[1], 0] > 1)
 
     return cut
 
@@ -44,11 +44,12 @@ def subtracting(
 def _mean_waveforms(signal: StudySignal, trials: Trials, request: Request) -> Collector:
     """Gives them as (events, channels, samples), and how many epochs each rests on."""
     margins = request.margins(signal.fs)
-    sums = np.zeros((trials.n_events, len(signal.space), len(trials.extent) + sum(margins)))
+    sums = np.zeros((trials.n_events, signal.n_measured, len(trials.extent) + sum(margins)))
     counts = np.zeros((*sums.shape[:2], 1))
     while block := (yield):
-        epochs, whole = block.cut(*margins, request.reject)
-        for event, epoch, own in zip(trials.events[block.which], epochs, whole, strict=True):
+        epochs = block.cut(*margins, request.reject)[0]
+        for event, epoch in zip(trials.events[block.which], epochs, strict=True):
+            own = np.isfinite(epoch.sum(axis=-1))
             sums[event, own] += epoch[own]
             counts[event, own] += 1
     return sums / np.maximum(counts, 1), counts

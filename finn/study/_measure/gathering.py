@@ -248,6 +248,8 @@ def _describe(
     tested = study.space.studied[np.unique(places.terms[:, 1])]
     units = dict.fromkeys(units[tested] if tested.any() else units)
     yield in_unit(measure.describe(request.setup), *units)
+    if study.is_on_cortex:
+        yield f"On the cortex, the {measure.title or measure.name} {measure.of_parcels}."
     if options["baseline"] and request.times is None:
         yield (
             "The epoch and the baseline were measured in windows of equal length, "

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, fields
-from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, Self, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, Self, TypeVar, cast
 
 import numpy as np
 
@@ -14,6 +14,13 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 M = TypeVar("M", bound="Measure")
+
+SHARE_OF_POWER = 0.995
+"""Of a parcel. With more components, a change of power moves by about 0.002 dB."""
+FROM_ALL_COMPONENTS = (
+    "came from the mean over each parcel's sources of the power in three orientations, summed "
+    f"over the principal components that held {SHARE_OF_POWER:.1%} of it"
+)
 
 
 class NamedBand(NamedTuple):
@@ -94,6 +101,9 @@ class Epochs:
         a list of (indices, indices).
     settled
         What the measure's `settle` returned for this subject.
+    inverse, sensors
+        On the cortex, where `data` has each parcel's strongest component: the subject's
+        `finn.sources.Inverse`, and the epochs of the channels that it takes. Otherwise None.
     """
 
     data: Array
@@ -106,6 +116,8 @@ class Epochs:
     times: Array | None = None
     pairs: Any = None
     settled: Any = None
+    inverse: Any = None
+    sensors: Any = None
     _shared: dict[Any, Any] = field(default_factory=dict, repr=False)
 
     def shared(self, key: Any, compute: Callable[[], T]) -> T:
@@ -125,6 +137,29 @@ class Epochs:
         for message in warnings:  # they are each measure's own, whichever came first
             warn(message)
         return value
+
+    def power(self, estimate: Callable[[Array], T], axis: int) -> T:
+        """Estimate power, which on the cortex is a sum over each parcel's components.
+
+        Parameters
+        ----------
+        estimate
+            Given (epochs, channels, samples), returns a result with `power`, such as a Spectrum.
+        axis
+            That of the channels in its `power`.
+        """
+        found: Any = estimate(self.data)
+        if self.inverse is None:
+            return cast(T, found)
+        shown, total = np.isin(self.inverse.parcels, self.names), np.moveaxis(found.power, axis, 0)
+        filters = self.scale[0] * self.inverse.filters(components=self.inverse.rank)[shown]
+        is_short = self.inverse.shares[shown].cumsum(axis=1) < SHARE_OF_POWER
+        # One component of all parcels at a time takes no more memory than `data` does.
+        for component in np.flatnonzero(is_short.any(axis=0)):
+            rows = np.flatnonzero(is_short[:, component])
+            weaker: Any = estimate((filters[rows, component + 1] @ self.sensors).astype("f4"))
+            total[rows] += np.moveaxis(weaker.power, axis, 0) / self.scale[0] ** 2
+        return cast(T, found)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -159,6 +194,9 @@ class Measure:
     confounds
         What the report checks, as it can pass for an effect: ``"power"``, ``"slope"``,
         ``"reference"`` or ``"conduction"``.
+    of_parcels
+        How it is taken on the cortex, to end a sentence. None if it depends on a signal's sign,
+        which is arbitrary there.
     by_size
         Whether it finds events by their size, so that the files' units matter to it.
     of_sleep
@@ -192,6 +230,7 @@ class Measure:
     averaged: ClassVar[bool] = False
     caveat: ClassVar[str] = ""
     confounds: ClassVar[tuple[str, ...]] = ()
+    of_parcels: ClassVar[str | None] = "was taken from each parcel's strongest component"
     by_size: ClassVar[bool] = False
     of_sleep: ClassVar[bool] = False
     counts_points: ClassVar[bool] = False

@@ -7,7 +7,7 @@ import numpy as np
 from finn.core.types import Array
 from finn.sfc import METRICS, event_related_connectivity
 from finn.study._measure.event_related import TimeFrequency
-from finn.study._measure.measure import Epochs, Setup
+from finn.study._measure.measure import Epochs, Measure, Setup
 from finn.study._options import MEASURING, SWITCH, option, switch
 
 option(
@@ -49,6 +49,7 @@ class ConnectivityOverTime(TimeFrequency):
             symmetry=metric.symmetry,
             caveat=caveat.strip(),
             confounds=("power", "reference", *["conduction"] * metric.zero_lag),
+            of_parcels=None if self.key == "imcoh" else Measure.of_parcels,
         )
 
     def compute(self, epochs: Epochs) -> Array:

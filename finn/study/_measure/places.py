@@ -10,13 +10,12 @@ import numpy as np
 
 from finn.core.errors import listing, warn
 from finn.core.types import Array
-from finn.electrodes.kinds import BRAIN_KINDS
 from finn.electrodes.leads import contact_of
 from finn.electrodes.names import find_channel
 from finn.study._inputs import Study
 from finn.study._measure.measure import Measure
 from finn.study._options import MEASURING, REPEATED, comma_lists, named_lists, option, text
-from finn.study._space import Places, Space
+from finn.study._space import OF_THE_BRAIN, Places, Space
 
 # A letter, perhaps with a side, is a surgeon's running label. LH and LA name their targets.
 _LETTERED_LEAD = re.compile(r"[a-z]['p]?|[lr][ _]?[b-gi-z]")
@@ -83,6 +82,14 @@ def check_places(measures: Sequence[Measure], options: Mapping[str, Any]) -> Non
     if seed and pairs:
         raise ValueError("--pairs takes the place of --seed-channel; give only one of them.")
     for measure in measures:
+        if options["space"] == "cortex" and measure.counts_points:
+            raise ValueError(f"{measure.name} is measured at electrodes, and not on the cortex.")
+        if options["space"] == "cortex" and measure.of_parcels is None:
+            others = "time-frequency or itc" if measure.of == "channels" else "mim, wpli or psi"
+            raise ValueError(
+                f"A source's sign is arbitrary and differs between subjects, so on the cortex "
+                f"their {measure.name} would cancel. Use {others}, which do not depend on it."
+            )
         if measure.of == "pairs" and measure.symmetry != "symmetric" and not (seed or pairs):
             raise ValueError(
                 f"{measure.name} has a direction, so it needs a seed channel (--seed-channel) or "
@@ -209,7 +216,7 @@ def _seed_channels(
 def _node_pairs(pairs: Any, nodes: Space, members: Sequence[Array], measure: Measure) -> Array:
     is_directed = measure.symmetry == "directed"
     if pairs in (None, "all"):
-        in_brain = np.flatnonzero(np.isin(nodes.kinds, BRAIN_KINDS)).tolist()
+        in_brain = np.flatnonzero(np.isin(nodes.kinds, OF_THE_BRAIN)).tolist()
         chosen = range(len(nodes)) if nodes.noun == "region" or len(in_brain) < 2 else in_brain
         if len(chosen) < 2:
             raise ValueError("--pairs all needs two regions or more.")

@@ -19,7 +19,7 @@ from finn.study._measure.blocks import Collector
 from finn.study._measure.evoked import induced, subtracting
 from finn.study._measure.measure import Epochs
 from finn.study._measure.request import Request
-from finn.study._signal import StudySignal, Trials
+from finn.study._signal import StudySignal, Trials, inverse_of
 from finn.study._space import Status
 
 _Masked = tuple[Array, Array]
@@ -162,8 +162,8 @@ def _pool(
     order = order[np.argsort(trials.events[order], kind="stable")]
     slots = np.full(len(usable), -1)
     slots[order] = np.arange(len(order))
-    kept = room((len(order), len(signal.space), len(trials.extent) + sum(margins)))
-    whole = np.zeros(kept.shape[:2], bool)
+    kept = room((len(order), signal.n_measured, len(trials.extent) + sum(margins)))
+    whole = np.zeros((len(kept), len(signal.space)), bool)
     while block := (yield):
         own, cut = slots[block.which], block.cut(*margins, request.reject)
         is_rejected[block.which] = block.rejected
@@ -187,8 +187,9 @@ def _windows(
     spans = [range(start, start + trials.length) for start in starts]
     for span in spans if request.times is None else [whole]:
         first = span.start - whole.start
+        rows = cut[..., first : first + len(span) + 2 * margin]
         yield Epochs(
-            cut[..., first : first + len(span) + 2 * margin],
+            rows[:, : len(space)],
             signal.fs,
             margin,
             (span.start - margin) / signal.fs,
@@ -196,6 +197,8 @@ def _windows(
             space.scale,
             request.setup,
             request.times,
+            inverse=signal.cortex and inverse_of(signal.cortex),
+            sensors=signal.cortex and rows[:, len(space) :],
             _shared=shared.setdefault((margin, span, request.setup), {}),
         )
 

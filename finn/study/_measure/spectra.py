@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,15 @@ import numpy as np
 from finn.core import checks
 from finn.core.types import Array, Band
 from finn.spectral import Spectrum, fit_aperiodic, multitaper_spectrogram, multitaper_spectrum
-from finn.study._measure.measure import Epochs, Measure, Setup, decibels, offered, on_the_grid
+from finn.study._measure.measure import (
+    FROM_ALL_COMPONENTS,
+    Epochs,
+    Measure,
+    Setup,
+    decibels,
+    offered,
+    on_the_grid,
+)
 from finn.study._options import MEASURING, NUMBER, option
 
 _BROAD_BAND = (1.0, 45.0)
@@ -29,6 +38,8 @@ option(
 @dataclass(frozen=True, kw_only=True)
 class _OfSpectrum(Measure):
     """What the measures of one shared multitaper spectrum have in common."""
+
+    of_parcels = FROM_ALL_COMPONENTS
 
     time_bandwidth: float | None = None
 
@@ -58,16 +69,14 @@ class _OfSpectrum(Measure):
         """Up to `beyond` times the highest frequency that is measured."""
         smoothing = self._smoothing(epochs.setup)
         top = min(epochs.fs / 2, beyond * _broad_band(epochs.setup)[1] + 2 / epochs.setup.seconds)
-        return epochs.shared(
-            ("spectrum", smoothing, top),
-            lambda: multitaper_spectrum(
-                epochs.data,
-                epochs.fs,
-                time_bandwidth=smoothing,
-                freq_range=(0, top),
-                progress=False,
-            ),
+        estimate = partial(
+            multitaper_spectrum,
+            fs=epochs.fs,
+            time_bandwidth=smoothing,
+            freq_range=(0, top),
+            progress=False,
         )
+        return epochs.shared(("spectrum", smoothing, top), lambda: epochs.power(estimate, axis=1))
 
     def _notched(self, setup: Setup, band: Band) -> list[Band]:
         """The notches in a band, with as much beside them as the smoothing mixes in."""
@@ -199,6 +208,7 @@ class PeakFrequency(Measure):
     name, title, unit = "peak-frequency", "peak frequency", "Hz"
     caveat = "Only data with a clear peak in the band gives a value, so a weak rhythm gives few."
     confounds = ("power",)
+    of_parcels = FROM_ALL_COMPONENTS
     _LEAST_HEIGHT = 0.1  # of log10 power
     _LONGEST_WINDOW, _WIDEST_PEAK = 2.0, 12.0
 
@@ -211,15 +221,16 @@ class PeakFrequency(Measure):
 
     def compute(self, epochs: Epochs) -> Array:
         setup, window = epochs.setup, self._window(epochs.setup)
-        windows = multitaper_spectrogram(
-            epochs.data,
-            epochs.fs,
+        estimate = partial(
+            multitaper_spectrogram,
+            fs=epochs.fs,
             window=window,
             step=window / 2,
             time_bandwidth=1,
             freq_range=self._range(setup),
             progress=False,
         )
+        windows = epochs.power(estimate, axis=1)
         fit = fit_aperiodic(
             windows.freqs,
             windows.power.mean(axis=-1),
