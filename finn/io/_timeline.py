@@ -2,12 +2,13 @@
 
 import unicodedata
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from finn.core.threads import run_tasks, worker_count
 from finn.core.types import Array
 from finn.io._formats.events import is_bad_mark, mapped
 from finn.io._formats.source import FileContents
@@ -69,35 +70,46 @@ class RecordedData(LazyArray):
         self._borders = np.array([0, *(p.before for p in source.pauses), self._samples.n_samples])
         self._shifts = np.cumsum([0, *(pause.gap for pause in source.pauses)])
 
-    def fill(self, out: Array, wanted: list[Positions]) -> None:
-        *epochs, rows, times = wanted
-        for epoch, part in zip(epochs[0], out, strict=True) if epochs else [(0, out)]:
-            origin = self._first + int(epoch) * self._length
-            if self._file is None:
-                self._fill_rows(part, self._picks[rows], times, origin)
-                continue
-            with reading(self._file):
-                if _stamp(self._file) != self._stamp:
-                    raise ValueError("it has changed since it was opened; open it again")
-                self._fill_rows(part, self._picks[rows], times, origin)
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is cheap to keep and to send, as it only knows where the samples lie."""
+        return getattr(self._samples, "is_plain", False)
 
-    def _fill_rows(self, out: Array, picks: Array, times: Positions, origin: int) -> None:
+    def fill(self, out: Array, wanted: list[Positions]) -> None:
+        with nullcontext() if self._file is None else reading(self._file):
+            if _stamp(self._file) != self._stamp:
+                raise ValueError("it has changed since it was opened; open it again")
+            self._fill(out, wanted)
+
+    def _fill(self, out: Array, wanted: list[Positions]) -> None:
+        *epochs, channels, times = wanted
         if self._shifts[-1]:
             out[...] = np.nan
+        picks = self._picks[channels]
         rows, order = np.unique(picks, return_inverse=True)
         is_ascending = np.array_equal(rows, picks)
-        for start, stop, shift in self._slabs(times, origin):
+        gains, offsets = self._gains[picks], self._offsets[picks] if self._offsets.any() else None
+
+        def fill_slab(slab: tuple[Array, int, int, int]) -> None:
+            part, start, stop, shift = slab
             place, index = within(times, start + shift, stop + shift)
             block = self._samples.read(rows, start, stop)[:, index]
-            block = block if is_ascending else block[order]
-            np.multiply(block, self._gains[picks], out=out[:, place])
-            if self._offsets.any():
-                out[:, place] += self._offsets[picks]
+            np.multiply(block if is_ascending else block[order], gains, out=part[:, place])
+            if offsets is not None:
+                part[:, place] += offsets
             for first, last in self._skips[
                 (self._skips[:, 0] < stop) & (self._skips[:, 1] > start)
             ]:
                 inside = max(first, start) + shift, min(last, stop) + shift
-                out[:, within(times, *inside)[0]] = np.nan
+                part[:, within(times, *inside)[0]] = np.nan
+
+        slabs = [
+            (part, *slab)
+            for epoch, part in (zip(epochs[0], out, strict=True) if epochs else [(0, out)])
+            for slab in self._slabs(times, self._first + int(epoch) * self._length)
+        ]
+        is_worth_threads = self.is_plain and out.size >= max(len(slabs), 4) * _SLAB_VALUES / 2
+        run_tasks(fill_slab, slabs, worker_count(None) if is_worth_threads else 1)
 
     def _slabs(self, times: Positions, origin: int) -> Iterator[tuple[int, int, int]]:
         """Stored samples (start, stop) that cover the times, and what turns them into times."""

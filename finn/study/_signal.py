@@ -24,6 +24,11 @@ CUT_PADDING = 8
 """Mirrored samples at both ends of an epoch that came cut, so that it never meets the next."""
 
 
+def is_plain(samples: Any) -> bool:
+    """Whether a file's lazy array holds nothing but where its samples lie."""
+    return getattr(samples, "is_plain", False)
+
+
 class Stream:
     """An array-like of (channels, samples) that computes what is asked for."""
 
@@ -224,14 +229,28 @@ class StudySignal:
     def noting(self, *findings: Any) -> Self:
         return replace(self, findings=(*self.findings, *findings))
 
-    def then(self, function: Callable[..., Array], *, mixes: bool = False, **given: Any) -> Self:
+    def then(
+        self,
+        function: Callable[..., Array],
+        *,
+        mixes: bool = False,
+        filters: bool = True,
+        **given: Any,
+    ) -> Self:
         """With one more operation: ``function(before, start, stop, **given)`` returns a block.
 
         `before` is the `Stream` so far. What `mixes` channels is carried out last, when their gaps
-        are known and the filter has taken away their offsets.
+        are known and the filter has taken away their offsets. In a file of epochs, what `filters`
+        in time is given each epoch alone.
         """
+        if self.cut and filters and not mixes:
+            function = partial(self.cut.one_by_one, partial(function, **given))
+            given = {}
         added = (mixes, len(self.space), partial(function, **given))
         return replace(self, operations=(*self.operations, added))
+
+    def for_a_worker(self) -> Self:
+        return replace(self, findings=(), samples=self.samples if is_plain(self.samples) else None)
 
     def leaving_out(self, reason: str) -> Self:
         return replace(self, left_out=self.left_out or reason)
@@ -270,9 +289,7 @@ class StudySignal:
             return block
 
         stream = Stream(read, (len(present), self.n_samples), self.fs, self.live)
-        for mixes, n_channels, function in sorted(self.operations, key=lambda each: each[0]):
-            if self.cut and not mixes:
-                function = partial(self.cut.one_by_one, function)
+        for _, n_channels, function in sorted(self.operations, key=lambda each: each[0]):
             shape = (n_channels, self.n_samples)
             stream = Stream(partial(function, stream), shape, self.fs, self.live)
         if self.cortex:

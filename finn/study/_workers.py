@@ -1,6 +1,5 @@
 """Doing some tasks for each recording: here, in the pool or on a cluster, and never twice."""
 
-import dataclasses
 from collections import defaultdict
 from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
@@ -102,10 +101,7 @@ class Workers:
     ) -> None:
         from finn.parallel import JobError, timed_pool
 
-        sent = [
-            (job, dataclasses.replace(signal, findings=(), samples=None), tasks)
-            for job, signal, tasks in arguments
-        ]
+        sent = [(job, signal.for_a_worker(), tasks) for job, signal, tasks in arguments]
         options = {"workers": self.count, "client": self._scheduler}
         try:
             timed_pool(_attend, sent, on_result=keep, progress=False, **options)

@@ -283,6 +283,12 @@ class _Records:
     def chunks(self) -> tuple[int, int]:
         return len(self.signals), self.length
 
+    @property
+    def is_plain(self) -> bool:
+        """A signal at another rate is resampled whole, and kept."""
+        lengths = np.diff(self.edges)[[s for s in self.signals if s not in self.triggers]]
+        return bool((lengths == self.length).all())
+
     def read(self, rows: Array, start: int, stop: int) -> Array:
         first, skipped = divmod(start, self.length)
         size = self.edges[-1] * self.width

@@ -28,6 +28,7 @@ class Interleaved:
     n_channels: int
     n_samples: int
     skip: int = 0
+    is_plain = True
 
     @property
     def chunks(self) -> tuple[int, int]:

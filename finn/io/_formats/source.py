@@ -27,7 +27,10 @@ HIGHEST_RATE = 1e6
 
 
 class Samples(Protocol):
-    """The numbers in a file. It holds no open handle, so it can go to another process."""
+    """The numbers in a file. It holds no open handle, so it can go to another process.
+
+    One that says `is_plain` only knows where in a file they lie, so threads may read it at once.
+    """
 
     @property
     def n_samples(self) -> int: ...

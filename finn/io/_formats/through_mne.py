@@ -2,11 +2,10 @@
 
 import bisect
 import copy
-import os
 import re
 import threading
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from datetime import timedelta
 from pathlib import Path
 from typing import Any
@@ -18,6 +17,7 @@ from finn.core.types import Array
 from finn.electrodes.names import type_from_name
 from finn.io._formats.breaks import clock_breaks
 from finn.io._formats.events import SKIP_LABEL, Event, Events, is_bad_mark, objects
+from finn.io._formats.fif import FifSamples
 from finn.io._formats.filters import stated
 from finn.io._formats.flat import Matrix
 from finn.io._formats.source import (
@@ -50,7 +50,7 @@ _VOLT = 107  # FIF's code of that unit
 _VALUES_PER_CALL = 2**20
 _CUT_FIF = "Invalid tag"
 _CUT_KINDS = ("epochs", "evoked")
-# MNE's epochs seek in one open file, and each call changes its log level for the whole process.
+# Each call changes MNE's log level for the whole process.
 _lock = threading.RLock()
 
 
@@ -68,28 +68,6 @@ class _RawSamples:
     def read(self, rows: Array, start: int, stop: int) -> Array:
         with _lock:
             return self.raw.get_data(rows, start, stop, verbose="error")
-
-
-@dataclass(frozen=True)
-class _EpochSamples:
-    file: Path
-    n_samples: int
-    chunks: tuple[int, int]
-    _opened: dict[int, Any] = field(default_factory=dict)
-    """MNE's epochs by process, as their open file can be neither pickled nor shared by a fork."""
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _EpochSamples, (self.file, self.n_samples, self.chunks)
-
-    def read(self, rows: Array, start: int, stop: int) -> Array:
-        length = self.chunks[1]
-        first, skipped = divmod(start, length)
-        wanted = slice(first, -(-stop // length))
-        with _lock:
-            if (process := os.getpid()) not in self._opened:
-                self._opened[process] = _read_epochs(self.file, "error")
-            block = self._opened[process].get_data(rows, wanted, verbose="error")
-        return np.hstack(block)[:, skipped : skipped + stop - start]
 
 
 def open_with_mne(file: Path, notes: list[str], dtype: Any = None) -> FileContents:
@@ -114,9 +92,12 @@ def open_with_mne(file: Path, notes: list[str], dtype: Any = None) -> FileConten
 def _fif_source(file: Path, notes: list[str]) -> FileContents:
     import mne
 
+    is_packed = file.suffix.lower() == ".gz"
+
     def cut_source(kind: str) -> FileContents:
         if kind == "epochs":
-            return epochs_source(_read_epochs(file, "warning"), file)
+            epochs = mne.read_epochs(file, proj=False, preload=is_packed, verbose="warning")
+            return epochs_source(epochs, None if is_packed else FifSamples.of_epochs(epochs))
         found = mne.read_evokeds(file, proj=False, verbose="warning")
         return averages_source([each for each in found if each.kind == "average"])
 
@@ -135,7 +116,8 @@ def _fif_source(file: Path, notes: list[str]) -> FileContents:
             f"it is a FIF file of the kind {kind!r}, which holds no recording. Open it with MNE"
         ) from None
     notes += _coarse_events(raw)
-    return raw_source(raw, _readable_length(raw))
+    source = raw_source(raw, length := _readable_length(raw))
+    return source if is_packed else replace(source, samples=FifSamples.of_raw(raw, length))
 
 
 def _read_other(path: Path, dtype: Any) -> Any:
@@ -293,16 +275,11 @@ def _coarse_events(raw: Any) -> list[str]:
     ]
 
 
-def _read_epochs(file: Path, verbose: str) -> Any:
-    import mne
-
-    return mne.read_epochs(file, proj=False, preload=False, verbose=verbose)
-
-
-def epochs_source(epochs: Any, file: Path | None = None) -> FileContents:
-    """Without their `file`, the samples are copied."""
-    if not file:
+def epochs_source(epochs: Any, samples: Samples | None = None) -> FileContents:
+    """Without the `samples` of their file, they are copied."""
+    if samples is None:
         epochs = epochs.copy().drop_bad(verbose="error")
+        samples = Matrix(np.hstack(epochs.get_data(copy=False, verbose="error")))
     fs, length = float(epochs.info["sfreq"]), len(epochs.times)
     labels = {code: label for label, code in epochs.event_id.items()}
     # An epoch need not hold the event that it was cut around. Then its nearest sample is marked.
@@ -312,12 +289,6 @@ def epochs_source(epochs: Any, file: Path | None = None) -> FileContents:
     for name, column in () if epochs.metadata is None else epochs.metadata.items():
         is_taken = name in ("onset", "duration", "label", "epoch", "channel")
         events.details[f"events_{name}" if is_taken else str(name)] = column.to_numpy()
-    shape = len(epochs.ch_names), length
-    samples: Samples
-    if file:
-        samples = _EpochSamples(file, len(events) * length, shape, {os.getpid(): epochs})
-    else:
-        samples = Matrix(np.hstack(epochs.get_data(copy=False, verbose="error")))
     kept = ("events", "event_id", "metadata", "selection", "drop_log", "baseline")
     origin = {"epochs": {name: copy.deepcopy(getattr(epochs, name)) for name in kept}}
     return FileContents(

@@ -233,7 +233,7 @@ def _remove_bad_channels(study: Study) -> Study:
             signal.marking(signal.rows >= 0, Status.USED)
             .marking(bad, Status.BAD)
             .marking(list(reference), Status.REFERENCE)
-            .then(_remove, bad=bad, reference=sorted(reference))
+            .then(_remove, filters=False, bad=bad, reference=sorted(reference))
         )
         if not signal.having(Status.USED).any():
             why = Counter(why[0] for why in own.values()).most_common(1)[0][0]

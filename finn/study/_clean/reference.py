@@ -205,7 +205,7 @@ def _with_laplacian(signal: StudySignal, space: Space) -> StudySignal:
     is_taken = space.scalp & space.in_all_files
     scalp, others = np.flatnonzero(is_taken), (space.kinds == "eeg") & ~is_taken
     signal = _with_its_reference(replace(signal, space=space), scalp).marking(others, Status.ABSENT)
-    cap = {"names": space.names_of(scalp), "positions": space.positions[scalp]}
+    cap: dict[str, Any] = {"names": space.names_of(scalp), "positions": space.positions[scalp]}
     return signal.then(_laplacian, mixes=True, scalp=scalp, **cap)
 
 

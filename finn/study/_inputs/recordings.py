@@ -23,7 +23,7 @@ from finn.study._inputs.channels import match_channels
 from finn.study._inputs.cut import check_one_kind, laid_out
 from finn.study._inputs.table import StudyTable
 from finn.study._options import NUMBER, RECORDINGS, REPEATED, comma_lists, option, text
-from finn.study._signal import BLOCK_VALUES, Stream, StudySignal, Unusable
+from finn.study._signal import BLOCK_VALUES, Stream, StudySignal, Unusable, is_plain
 from finn.study._space import Space, Status
 from finn.study._workers import SMALL_STUDY, warn_about_files
 
@@ -120,7 +120,7 @@ def open_recordings(
         headers.append(header)
         # Some formats are decoded whole, so only a small study keeps its files open.
         room -= math.prod(whole.data.shape)
-        samples = whole.data if room > 0 else None
+        samples = whole.data if room > 0 or is_plain(whole.data) else None
         fields.append(
             {"reading": reading, "live": live, "samples": samples, "file": file, "cut": cut}
         )

@@ -121,7 +121,7 @@ class InterTrialCoherence(TimeFrequency):
 class EvokedPotential(Measure):
     name, title, unit = "erp", "evoked potential", "µV"
     needs_band, needs_events = False, True
-    highpass = 0.1
+    highpass, is_linear = 0.1, True
     caveat = (
         "A high-pass above about 0.3 Hz distorts slow components, and can add false ones before "
         "them. A difference within the baseline shows as one after it."

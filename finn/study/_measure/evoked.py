@@ -30,8 +30,8 @@ def subtracting(
     margins = request.margins(signal.fs)
     if not request.subtracts_evoked:
         return lambda block: block.cut(*margins, request.reject)
-    task = {"": partial(_mean_waveforms, trials=trials, request=request)}
-    (means, counts), _ = pass_through(signal, task, margin=max(margins) / signal.fs)[""]
+    task = {"": partial(mean_waveforms, trials=trials, request=request)}
+    (means, counts, *_), _ = pass_through(signal, task, margin=max(margins) / signal.fs)[""]
 
     def cut(block: Block) -> tuple[Array, Array]:
         (epochs, whole), events = block.cut(*margins, request.reject), trials.events[block.which]
@@ -41,18 +41,23 @@ def subtracting(
     return cut
 
 
-def _mean_waveforms(signal: StudySignal, trials: Trials, request: Request) -> Collector:
-    """Gives them as (events, channels, samples), and how many epochs each rests on."""
+def mean_waveforms(signal: StudySignal, trials: Trials, request: Request) -> Collector:
+    """Gives them as (events, channels, samples), and how many epochs each rests on.
+
+    With those come a mask of the (trials, channels) that have no gap, and one of rejected trials.
+    """
     margins = request.margins(signal.fs)
     sums = np.zeros((trials.n_events, signal.n_measured, len(trials.extent) + sum(margins)))
-    counts = np.zeros((*sums.shape[:2], 1))
+    counts, is_rejected = np.zeros((*sums.shape[:2], 1)), np.zeros(len(trials.onsets), bool)
+    whole = np.zeros((len(trials.onsets), len(signal.space)), bool)
     while block := (yield):
-        epochs = block.cut(*margins, request.reject)[0]
+        epochs, whole[block.which] = block.cut(*margins, request.reject)
+        is_rejected[block.which] = block.rejected
         for event, epoch in zip(trials.events[block.which], epochs, strict=True):
-            own = np.isfinite(epoch.sum(axis=-1))
-            sums[event, own] += epoch[own]
-            counts[event, own] += 1
-    return sums / np.maximum(counts, 1), counts
+            own = np.isfinite(epoch.sum(axis=-1, keepdims=True))
+            sums[event] += epoch if own.all() else np.where(own, epoch, 0)
+            counts[event] += own
+    return sums / np.maximum(counts, 1), counts, whole, is_rejected
 
 
 def _residuals(epochs: Array, means: Array, counts: Array) -> Array:

@@ -189,6 +189,8 @@ class Measure:
         subsets of the same size in all that is compared.
     averaged
         Whether each file gives only the mean over its epochs, for each event.
+    is_linear
+        Whether the mean of its values is its value of the epochs' mean, which is quicker to get.
     caveat
         What a reader of the report should know before believing an effect.
     confounds
@@ -228,6 +230,7 @@ class Measure:
     needs_events: ClassVar[bool] = False
     equal_counts: ClassVar[bool] = False
     averaged: ClassVar[bool] = False
+    is_linear: ClassVar[bool] = False
     caveat: ClassVar[str] = ""
     confounds: ClassVar[tuple[str, ...]] = ()
     of_parcels: ClassVar[str | None] = "was taken from each parcel's strongest component"

@@ -16,7 +16,7 @@ from finn.core.memory import release_pages
 from finn.core.types import Array
 from finn.study._cube import Cube, room
 from finn.study._measure.blocks import Collector
-from finn.study._measure.evoked import induced, subtracting
+from finn.study._measure.evoked import induced, mean_waveforms, subtracting
 from finn.study._measure.measure import Epochs
 from finn.study._measure.request import Request
 from finn.study._signal import StudySignal, Trials, inverse_of
@@ -111,6 +111,10 @@ def measure_recording(
                 found = _mean([compute(subset, {}) for subset in subsets])
                 complete = (np.all if count else np.any)(whole[first:last], axis=0, keepdims=True)
                 store([row], found, _of_columns(complete, columns))
+    elif request.has_too_many and request.measure.is_linear:
+        means, counts, whole, is_rejected = yield from mean_waveforms(signal, trials, request)
+        is_used = (whole & needed).any(axis=1)
+        store(slice(None), compute(means[events], {}), counts[events, :, 0] > 0)
     else:
         counts = None if request.has_row_for_each_epoch else np.zeros(shape)
         cut_of = subtracting(signal, trials, request)
@@ -218,7 +222,9 @@ def _computed(request: Request, epochs: Epochs, n_columns: int) -> _Masked:
             f"must give real ones of shape {shape}, for (epochs, {measure.of}, bands or "
             "frequencies, times), where axes of length 1 may be left out."
         )
-    values = np.where(np.isfinite(found.data), found.data, np.nan).astype(float, copy=False)
+    values = found.data.astype(float, copy=False)
+    if np.isinf(values).any():
+        values = np.where(np.isinf(values), np.nan, values)
     return values.reshape(shape), np.ma.getmaskarray(found).reshape(shape)
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from finn.core import checks
 from finn.core.errors import collect_warnings, listing, suggestion
 from finn.core.types import Array, Band
+from finn.statistics import formula_columns
 from finn.study._clean.alpha import band_shift
 from finn.study._epochs import window_seconds
 from finn.study._inputs import Study
@@ -374,10 +375,12 @@ def request_for(measure: Measure, study: Study, *, rehearses: bool = False) -> R
 
 
 def _has_too_many(request: Request, study: Study) -> bool:
-    """A formula, the removal of outliers and the test of one subject may all need each epoch."""
+    """A trial's column, the removal of outliers and the test of one subject all need each epoch."""
     if request.times is None or request.windows is not None or not request.has_row_for_each_epoch:
         return False
-    if study.options["formula"] or study.options["outlier_threshold"]:
+    used = formula_columns(study.options["formula"] or "value ~ 1")
+    names = {*used.fixed, *used.slopes, *used.groups}
+    if names - set(study.design.cases) or study.options["outlier_threshold"]:
         return False
     n_values = sum(len(own.onsets) for own in study.trials) * math.prod(request.cell_shape)
     return n_values > MOST_BY_EPOCH and not has_one_subject(study.design.cases)
