@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from finn.core.arrays import float_copy, true_runs
+from finn.core.memory import release_pages
 from finn.core.types import Array
 from finn.io._formats.brainvision import TIME_ZERO
 from finn.io._formats.events import SKIP_LABEL, is_bad_mark
@@ -31,17 +32,37 @@ def events_with_channels(recording: "Recording") -> Iterator[tuple[dict[str, Any
             yield event, channel
 
 
-def as_raw(recording: "Recording") -> Any:
+def as_raw(recording: "Recording", preload: bool) -> Any:
     import mne
 
     origin, fs = recording.mne_origin, recording.fs
     first = round(origin["first_sample"] * fs / origin["fs"]) if "first_sample" in origin else 0
     data, marks = _without_added_gaps(recording, list(_annotations(recording)))
-    raw = mne.io.RawArray(data, _info(recording, first / fs), first, verbose="error")
+    info = _info(recording, first / fs)
+    if preload:
+        raw = mne.io.RawArray(data := float_copy(data, "double"), info, first, verbose="error")
+    else:
+        raw = _lazy_raw(data, info, first)
     marks += list(_gap_annotations(recording, data, marks))
     onset, duration, label, names, extras = zip(*marks, strict=True) if marks else [()] * 5
     notes = mne.Annotations(onset, duration, label, ch_names=names, extras=list(extras))
     return raw.set_annotations(notes)
+
+
+def _lazy_raw(samples: Any, info: Any, first: int) -> Any:
+    import mne
+
+    class LazyRaw(mne.io.BaseRaw):  # type: ignore[misc]
+        def _read_segment_file(self, out: Array, rows: Any, _: int, *span: Any) -> None:
+            start, stop, _, mixing = span
+            block = samples[:, start - first : stop - first]
+            # MNE's `mixing` takes stored numbers, which it would multiply by their calibration.
+            out[:] = block[rows] if mixing is None else mixing @ (block / calibrations)[rows]
+            release_pages(samples)
+
+    calibrations = np.array([[each["cal"] * each["range"]] for each in info["chs"]])
+    last = first + samples.shape[1] - 1
+    return LazyRaw(info, first_samps=[first], last_samps=[last], verbose="error")
 
 
 def as_epochs(recording: "Recording") -> Any:
@@ -129,12 +150,12 @@ def _without_added_gaps(
     recording: "Recording", marks: list[_Annotation]
 ) -> tuple[Array, list[_Annotation]]:
     """A join in a Raw became a gap. Without it, each sample has the number that it had."""
-    data, fs = float_copy(recording.data, "double"), recording.fs
+    data, fs = recording.data, recording.fs
     gaps = np.array(recording.mne_origin.get("added", ()), int).reshape(-1, 2)
     if not len(gaps) or gaps.max() >= data.shape[1] or fs != recording.mne_origin["fs"]:
         return data, marks
     added = np.concatenate([np.arange(*gap) for gap in gaps])
-    if not np.isnan(data[:, added]).all():
+    if not np.isnan(np.asarray(data)[:, added]).all():
         return data, marks
     removed = np.cumsum(np.column_stack([0 * gaps[:, 0], np.diff(gaps)]))
     lengths = {stop: (stop - start) / fs for start, stop in gaps.tolist() if stop - start > 1}
@@ -163,7 +184,9 @@ def _gap_annotations(
     everywhere = np.ones(data.shape[1], bool)
     for row in signals:
         everywhere &= np.isnan(data[row])
+        release_pages(data)
     yield from untold(everywhere.copy(), SKIP_LABEL, [])
     for row in signals:
+        release_pages(data)
         if not (own := np.isnan(data[row])).all():
             yield from untold(own & ~everywhere, _CHANNEL_GAP_LABEL, [recording.names[row]])

@@ -307,13 +307,18 @@ class Recording(Labelled):
             data = data[...][None]
         return with_data(recording, data, types=raw.get_channel_types())
 
-    def to_mne(self) -> Any:
+    def to_mne(self, *, preload: bool = True) -> Any:
         """Copy the recording into an MNE ``Raw`` with the events as annotations, or ``Epochs``.
 
         Gaps are annotated as ``BAD_ACQ_SKIP``, which MNE's filters and epochs skip, or as
         ``BAD_gap`` where only some channels have one. MNE has no type for LFP, so such channels
         become ``"seeg"``. What came from MNE or from a FIF file has its first sample's number, its
         projectors and the rest of its info again.
+
+        Parameters
+        ----------
+        preload
+            False leaves continuous samples where they are, as on disk, until MNE reads them.
 
         Examples
         --------
@@ -322,7 +327,7 @@ class Recording(Labelled):
         >>> Recording(np.zeros((2, 100)), 100, ["Cz", "EMG"]).to_mne().get_channel_types()
         ['eeg', 'emg']
         """
-        return as_raw(self) if len(self.data.shape) == 2 else as_epochs(self)
+        return as_raw(self, preload) if len(self.data.shape) == 2 else as_epochs(self)
 
 
 def on_the_clock(

@@ -69,7 +69,7 @@ class GraphMeasure(Measure):
             title=f"{self.key.replace('-', ' ')} of the {self.links.name} network",
             unit=self.links.unit * (not self.is_relative),
             caveat=caveat * self.is_relative,
-            confounds=self.links.confounds,
+            confounds=(*self.links.confounds, *["strength"] * self.is_relative),
         )
 
     @property

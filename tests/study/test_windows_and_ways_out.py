@@ -129,6 +129,38 @@ def test_mne_gets_the_measured_values_from_the_cleaned_files(evoked, tmp_path, m
     np.testing.assert_allclose(1e6 * epochs.get_data(), values, atol=1e-3)
 
 
+def test_cleaned_epochs_keep_their_metadata_and_lose_the_rejected(lab):
+    rows, info = [], mne.create_info(lab.few, lab.fs, "eeg")
+    for subject in range(3):
+        data = 1e-6 * lab.eeg(8, 12).reshape(8, 12, -1).swapaxes(0, 1)
+        data[4, 0, 50] = 1e-3
+        events = np.c_[200 * np.arange(12), np.zeros(12, int), 1 + np.arange(12) % 2]
+        metadata = pd.DataFrame({"rt": np.arange(12.0)})
+        given = {"event_id": {"a": 1, "b": 2}, "metadata": metadata, "verbose": "error"}
+        epochs = mne.EpochsArray(data, info, events, -0.2, **given)
+        epochs.save(file := lab.folder / f"{subject}-epo.fif", verbose="error")
+        rows.append({"file": file, "subject": subject})
+    options = {"measure": "erp", "reference": "average", "reject": 300, "report": False}
+    result = run_study(pd.DataFrame(rows), **options, save_cleaned=True, out=lab.folder / "out")
+    saved = mne.read_epochs(lab.folder / "out/cleaned/0-epo_cleaned_epo.fif", verbose="error")
+    assert saved.metadata["rt"].tolist() == [0, 1, 2, 3, *range(5, 12)]
+    assert (saved.tmin, saved.drop_log[4]) == (pytest.approx(-0.2), ("rejected",))
+    values = np.delete(result.arrays["erp"]["values"][:12, :, 0], 4, axis=0)
+    np.testing.assert_allclose(1e6 * saved.get_data(), values, atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"where": "event=a"}, "cannot choose by event, which comes from --event"),
+        ({"resample": 50, "measure": "power", "bands": "gamma"}, "After --resample 50, the band"),
+    ],
+)
+def test_a_refusal_names_the_flag_that_caused_it(evoked, options, message):
+    with pytest.raises(ValueError, match=message):
+        run_study(evoked, **ERP | options)
+
+
 def test_cleaned_files_keep_gaps_and_tell_the_high_passes_apart(lab):
     def make(subject, level):
         events = lab.trials(6, also=[(10.0, 0.5, "BAD_jump")])

@@ -52,7 +52,10 @@ def chosen_for_cut_files(
 ) -> dict[str, Any]:
     """No cleaning but what was asked for, and the files' own epoch and events unless named."""
     for name in (n for n in ("resample", "segment") if options[n] != OPTIONS[n].default):
-        raise ValueError(f"--{name} needs continuous recordings, but these files are cut already.")
+        instead = "--lowpass also thins out an erp" if name == "resample" else "Use --epoch"
+        raise ValueError(
+            f"--{name} needs continuous recordings, but these files are cut already. {instead}."
+        )
     chosen: dict[str, Any] = {n: off for n, off in _NO_CLEANING.items() if options[n] == AUTO}
     chosen["bad_channels"] = options["bad_channels"] or "marked"
     spans = {

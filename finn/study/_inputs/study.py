@@ -137,5 +137,10 @@ def read_inputs(
         options = {**options, **chosen_for_cut_files(signals, options, has_conditions)}
     for rule in () if options["event"] else table.of_trials:
         find_column(table.rows, column_of(rule), "--where")  # without events, no trial has it
+    for name in {*map(column_of, table.of_trials)} & {"event", *(options["factors"] or ())}:
+        raise ValueError(
+            f"--where cannot choose by {name}, which comes from --event. Name only the events "
+            "that you want, with the baseline first."
+        )
     design = study_design(table, options, measures)
     return Study(options, table, design, space, space, signals, workers, out, asked)

@@ -101,6 +101,8 @@ def with_predictors(
         if is_group:
             continue
         check_levels(name, levels := list(factor.categories), may_be_numbers="factor" in calls)
+        if len(levels) == 1 and order:
+            raise ValueError(f"--where leaves one level of {name!r}, which the formula compares.")
         if not 2 <= len(levels) <= _MOST_LEVELS:
             raise ValueError(
                 f"A factor of the trials needs 2 to {_MOST_LEVELS} levels, but {name!r} has "

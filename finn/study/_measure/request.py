@@ -251,7 +251,12 @@ def setup_of(measure: Measure, study: Study) -> Setup:
         raise ValueError("--subtract-evoked needs --event NAME=LABEL and --epoch START STOP.")
     bands = {_label(band): band for band in options["band"] or ()} | (options["bands"] or {})
     for band in bands.values():
-        checks.band(f"{slowest.file}: The band", band, slowest.fs)
+        whose = (
+            f"After --resample {slowest.fs:g}, the"
+            if options["resample"]
+            else f"{slowest.file}: The"
+        )
+        checks.band(f"{whose} band", band, slowest.fs)
     if round((seconds := window_seconds(options)) * slowest.fs) < _LEAST_SAMPLES:
         raise ValueError(f"{seconds:g} s hold too few samples at {slowest.fs:g} Hz.")
     stops = [stop for stop in _causes(study) if stop.channels is None]

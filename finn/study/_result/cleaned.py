@@ -9,17 +9,17 @@ from typing import Any
 import numpy as np
 
 from finn.core.files import staged
-from finn.core.memory import require_memory
+from finn.core.memory import release_pages
 from finn.core.threads import spans
 from finn.io import Recording
 from finn.study._cube import Cube, room
 from finn.study._inputs import Study
 from finn.study._measure import Request
 from finn.study._options import CLEANING, SWITCH, option, switch
-from finn.study._signal import BLOCK_VALUES, StudySignal, Unusable
-from finn.study._space import LAPLACIAN_UNIT, Status
+from finn.study._signal import BLOCK_VALUES, CUT_PADDING, StudySignal, Unusable
+from finn.study._space import LAPLACIAN_UNIT, PARCEL, Status
 
-FOLDER, _ENDING = "cleaned", "_cleaned_raw.fif"
+FOLDER = "cleaned"
 
 option(
     CLEANING,
@@ -39,12 +39,8 @@ def check_saving(study: Study) -> None:
     if (folder := study.out / FOLDER).is_file():
         raise ValueError(f"Cannot write {folder}: a file of that name is in the way.")
     for signal in study.signals:
-        if signal.cut:
-            raise ValueError(f"--save-cleaned needs continuous files, unlike {signal.file}.")
         if signal.path and signal.path.resolve().is_relative_to(folder.resolve()):
             raise ValueError(f"--save-cleaned could replace {signal.file}; choose another out.")
-    largest = max(len(signal.rows) * signal.n_samples for signal in study.signals)
-    require_memory(12 * largest, "--save-cleaned holds a whole recording; --resample shrinks it.")
 
 
 def save_cleaned(
@@ -60,12 +56,20 @@ def save_cleaned(
             tag = f"_highpass-{own.options['highpass'] or 0:g}" * (len(passes) > 1)
             is_rejected = np.any([cubes[r.name].why_lost == Status.REJECTED for r in served], 0)
             for signal in (each for each in own.signals if each.index in stems):
-                raw, extent = _recording(signal, own).to_mne(), study.trials[signal.index].extent
-                onsets = study.epochs["onset"].to_numpy()[is_rejected & (of_file == signal.index)]
-                onsets = raw.first_time + onsets + extent.start / signal.fs
-                raw.annotations.append(onsets, len(extent) / signal.fs, "BAD_rejected")
-                raw.save(scratch / f"{stems[signal.index]}{tag}{_ENDING}", verbose="error")
-                del raw
+                rejected = study.epochs[is_rejected & (of_file == signal.index)]
+                _write(signal, own, rejected, scratch / f"{stems[signal.index]}{tag}_cleaned")
+
+
+def _write(signal: StudySignal, study: Study, rejected: Any, stem: Path) -> None:
+    """Rejected epochs are marked as bad in a continuous file, and dropped from one of epochs."""
+    cleaned = _recording(signal, study).to_mne(preload=False)
+    if signal.cut:
+        cleaned.drop(rejected["epoch"].to_numpy(), "rejected", verbose="error")
+    else:
+        extent = study.trials[signal.index].extent
+        onsets = cleaned.first_time + rejected["onset"].to_numpy() + extent.start / signal.fs
+        cleaned.annotations.append(onsets, len(extent) / signal.fs, "BAD_rejected")
+    cleaned.save(f"{stem}_{'epo' if signal.cut else 'raw'}.fif", verbose="error")
 
 
 def _stems(signals: Sequence[StudySignal]) -> dict[int, str]:
@@ -81,15 +85,23 @@ def _recording(signal: StudySignal, study: Study) -> Recording:
     kept = np.flatnonzero(~signal.having(Status.ABSENT))
     data = room((len(kept), signal.n_samples), np.float32, study.out)
     data[:, : signal.live.start] = data[:, signal.live.stop :] = np.nan
-    for span in spans(len(signal.live), BLOCK_VALUES // len(signal.rows)):
+    for span in spans(len(signal.live), BLOCK_VALUES // max(len(signal.rows), len(space))):
         live = signal.live[span]
         data[:, live.start : live.stop] = stream.read(live.start, live.stop)[kept]
+        release_pages(data)
 
     fields: dict[str, Any] = {"names": space.names_of(kept), "positions": None}
+    if cut := signal.cut:
+        data = data.reshape(len(kept), -1, cut.stride)[..., CUT_PADDING:-CUT_PADDING].swapaxes(0, 1)
+        fields["events"] = header.events.query("label != 'BAD'").assign(
+            onset=-cut.first / signal.fs
+        )
     if space.names == study.recorded.names:  # under the file's own names they keep their sensors
         rows = signal.rows[kept]
         fields["names"] = [header.names[row] for row in rows]
         fields["positions"] = None if header.positions is None else header.positions[rows]
+    types = np.where(space.units == LAPLACIAN_UNIT, "csd", space.kinds)
+    types[space.kinds == PARCEL] = "misc"
     stops = signal.found(Unusable)
     lows = [study.options["highpass"], header.highpass]
     highs = [
@@ -100,7 +112,7 @@ def _recording(signal: StudySignal, study: Study) -> Recording:
         header,
         data=data,
         fs=signal.fs,
-        types=np.where(space.units == LAPLACIAN_UNIT, "csd", space.kinds)[kept].tolist(),
+        types=types[kept].tolist(),
         bad=list(np.compress(signal.having(Status.BAD)[kept], fields["names"])),
         highpass=max(filter(None, lows), default=None),
         lowpass=min(filter(None, highs), default=None),
