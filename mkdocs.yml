@@ -42,6 +42,7 @@ nav:
       - study-inputs.md
       - study-networks.md
       - study-lfp.md
+      - study-inference.md
       - report.md
       - error-rates.md
   - Packages:

@@ -433,6 +433,9 @@ EXEMPT = {
     "formula_columns": NO_SIGNAL,
     "pair_adjacency": NO_SIGNAL,
     "scalp_adjacency": NO_SIGNAL,
+    "equivalence_p": NO_SIGNAL,
+    "detectable_effect": NO_SIGNAL,
+    "simulate_power": "it gives a table; see tests/statistics/test_sizes.py",
     "glmm": "it takes a table, not an array",
     "template_head": NO_SIGNAL,
     "head_from_mne": NO_SIGNAL,
@@ -446,6 +449,12 @@ DESIGN = pd.DataFrame({"subject": np.arange(24) // 4, "condition": ["a", "b"] * 
 
 def fitted_p(values):
     return statistics.glmm_map(values, DESIGN, "y ~ condition + (1 | subject)", test="robust").p
+
+
+def reliabilities(values):
+    return statistics.split_half_reliability(values, DESIGN, "y ~ condition + (1 | subject)")[
+        "value"
+    ]
 
 
 def fitted_exponents(power):
@@ -462,6 +471,7 @@ OF_VALUES = {
     "outlier_mask": (functools.partial(artifacts.outlier_mask, axis=0), SAMPLE, 0),
     "remove_outliers": (artifacts.remove_outliers, SAMPLE[:, 0], 1),
     "glmm_map": (fitted_p, SAMPLE + 30 * DESIGN[["subject"]].to_numpy(), 0),
+    "split_half_reliability": (reliabilities, SAMPLE + 30 * DESIGN[["subject"]].to_numpy(), 0),
     "fit_aperiodic": (fitted_exponents, 1 + np.abs(SAMPLE.T), 0),
     "graph_measures": (strengths, np.abs(SAMPLE.T @ SAMPLE) // 10, 1),
     "covariance": (sources.covariance, SAMPLE.T, 2),

@@ -51,6 +51,12 @@ def _draw_report(results: str) -> str:
     return report(results)
 
 
+def _find_power(**options: Any) -> str:
+    from finn.cli._study import power
+
+    return power(**options)
+
+
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     from tqdm import tqdm
 
@@ -85,6 +91,19 @@ def _parser(command: str | None) -> argparse.ArgumentParser:
     report = commands.add_parser("report", help=about, description=about)
     report.add_argument("results", metavar="RESULTS", help="the study's --out")
     report.set_defaults(command=_draw_report)
+
+    about = "tell how many subjects a study like this pilot needs"
+    power = commands.add_parser("power", help=about, description=about)
+    power.set_defaults(command=_find_power)
+    add = power.add_argument
+    add("results", metavar="RESULTS", help="the pilot's --out")
+    add("--subjects", nargs="+", type=int, required=True, metavar="N", help="sizes of study to try")
+    add(
+        "--effect",
+        type=float,
+        metavar="X",
+        help="the true effect, in the measure's unit (default: a lower bound of the pilot's)",
+    )
 
     about = "find the bad channels of a recording"
     channels = commands.add_parser(

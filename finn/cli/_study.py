@@ -1,4 +1,4 @@
-"""``finn study``, ``finn report`` and ``finn demo``, with the flags that the study declares."""
+"""``finn study``, ``report``, ``power`` and ``demo``, with the flags that the study declares."""
 
 import argparse
 from pathlib import Path
@@ -6,9 +6,10 @@ from typing import Any
 
 from finn.cli._demo import KINDS, run_demo
 from finn.core import checks
-from finn.study import run_study
+from finn.study import load_result, run_study, study_power
 from finn.study._options import GROUPS, OPTIONS, Option
-from finn.study._output import redraw_report
+from finn.study._output import POWER, redraw_report, write_power
+from finn.study._power import power_in_words
 from finn.study._report import PAGE, summary
 from finn.study._run import help_text
 
@@ -84,6 +85,12 @@ def _study(table: str | None, out: str, **given: Any) -> str:
 
 def report(results: str) -> str:
     return f"{summary(redraw_report(results))}\n\nReport: {Path(results) / PAGE}"
+
+
+def power(results: str, subjects: list[int], effect: float | None) -> str:
+    pilot = load_result(results)
+    write_power(results, table := study_power(pilot, subjects, effect=effect))
+    return f"{power_in_words(pilot, table)}\n\nTable: {Path(results) / POWER}"
 
 
 def add_demo_options(demo: argparse.ArgumentParser) -> None:

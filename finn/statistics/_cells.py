@@ -187,7 +187,7 @@ def _fit_block(model: CheckedModel, values: Array, on_all_rows: Fitter | None = 
         counts = group_sums(model.subjects, np.ones((len(values), 1), np.float32)) @ present
         found.n[:], found.n_subjects[:] = counts.sum(axis=0, dtype=int), (counts > 0).sum(axis=0)
     if model.test == "robust":
-        reason = f"Fewer than {FEWEST_SUBJECTS} subjects have values."
+        reason = f"Fewer than {FEWEST_SUBJECTS} {model.noun}s have values."
         found.note(found.n_subjects < FEWEST_SUBJECTS, reason)
     found.note(found.n == 0, "No row has a value.")
 

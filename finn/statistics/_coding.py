@@ -35,6 +35,8 @@ class Factor:
     levels: list[str]
     reference: int = 0
     contrast: str = "treatment"
+    coding: Array | None = None
+    """(levels in `order`, columns), in place of the contrast's own."""
     scale = 1.0
 
     @property
@@ -47,6 +49,7 @@ class Factor:
         matrix, suffixes = (
             (np.eye(len(levels)), levels) if every_level else _contrasts(self.contrast, levels)
         )
+        matrix = matrix if every_level or self.coding is None else self.coding
         return matrix[np.argsort(self.order)[self.values]], suffixes
 
 

@@ -90,28 +90,21 @@ def is_constant(values: Array, groups: Array) -> bool:
     return bool(np.array_equal(one_of_each[groups], values))
 
 
-def describe_effects(design: Design) -> dict[str, dict[str, Any]]:
-    """The `titles`, `slopes` and `effect_terms` of a `MixedModelMap`."""
+def describe_effect(design: Design, column: int) -> tuple[str, str]:
+    """What a coefficient compares, in words, and where that holds, as in ", where age is 0"."""
     fixed, terms = design.fixed, design.formula.fixed
-    described: dict[str, dict[str, Any]] = {"titles": {}, "slopes": {}, "effect_terms": {}}
-    for label, index, suffixes in zip(fixed.labels, fixed.terms, fixed.suffixes, strict=True):
-        term = terms[index]
-        siblings = [fixed.suffixes[column] for column in np.flatnonzero(fixed.terms == index)]
-        parts = [
-            _in_words(node, design.variables[node], suffixes[place], {s[place] for s in siblings})
-            for place, node in enumerate(term)
-        ]
-        title = " × ".join(f"({part})" for part in parts) if len(parts) > 1 else "".join(parts)
-        wider = [other for other in terms if set(other) > set(term)]
-        held = dict.fromkeys(node for other in wider for node in other if node not in term)
-        origins = {node: _origin(design.variables[node]) for node in held}
-        places = [f"{node} is {origin}" for node, origin in origins.items() if origin is not None]
-        where = f", where {' and '.join(places)}" if places else ""
-        described["titles"][label] = (title or "mean") + where
-        slopes = (node for node in term if isinstance(design.variables[node], Covariate))
-        described["slopes"][label] = tuple(map(str, slopes))
-        described["effect_terms"][label] = term_label(term)
-    return described
+    term, suffixes = terms[fixed.terms[column]], fixed.suffixes[column]
+    siblings = [fixed.suffixes[k] for k in np.flatnonzero(fixed.terms == fixed.terms[column])]
+    parts = [
+        _in_words(node, design.variables[node], suffixes[place], {s[place] for s in siblings})
+        for place, node in enumerate(term)
+    ]
+    title = " × ".join(f"({part})" for part in parts) if len(parts) > 1 else "".join(parts)
+    wider = [other for other in terms if set(other) > set(term)]
+    held = dict.fromkeys(node for other in wider for node in other if node not in term)
+    origins = {node: _origin(design.variables[node]) for node in held}
+    places = [f"{node} is {origin}" for node, origin in origins.items() if origin is not None]
+    return title or "mean", f", where {' and '.join(places)}" if places else ""
 
 
 def _in_words(node: Node, variable: Covariate | Factor, suffix: str, coded: set[str]) -> str:

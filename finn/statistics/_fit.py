@@ -21,7 +21,7 @@ SINGULAR_NOTE = "Singular fit: a variance is estimated as zero, or a correlation
 _NO_RESIDUAL = 1e-24
 _UNCONVERGED_NOTE = "The fit did not converge, so there are no p-values. Try a simpler model."
 _UNTESTED_NOTE = "Where there is no p-value, the fit gave no standard error or no df."
-_UNTOLD_NOTE = "Where there is no p-value, too few subjects tell the effect, or they do not differ."
+_UNTOLD_NOTE = "Where there is no p-value, too few {}s tell the effect, or they do not differ."
 _SEPARATED_NOTE = (
     "The predictors separate the response: for some of their values it is always 0, or always "
     "a success. An estimate is then infinite, so there are no p-values."
@@ -49,7 +49,7 @@ class Fitter:
 
     def __init__(self, model: CheckedModel, rows: Array) -> None:
         design = self._design = model.design
-        self._family, self._offset = model.family, design.offset[rows]
+        self._family, self._offset, self._noun = model.family, design.offset[rows], model.noun
         matrix = design.fixed.values[rows]
         self.kept = independent_columns(matrix)
         if not 0 < len(self.kept) < len(rows):
@@ -168,7 +168,7 @@ class Fitter:
         return fits.cells, *tabled, fits.singular
 
     def remarks(self, is_tested: bool, is_singular: bool) -> list[str]:
-        untested = _UNTOLD_NOTE if self._problem.robust else _UNTESTED_NOTE
+        untested = _UNTOLD_NOTE.format(self._noun) if self._problem.robust else _UNTESTED_NOTE
         return self._simplified + [untested] * (not is_tested) + [SINGULAR_NOTE] * is_singular
 
     def _robust(self, solution: Solution, *arguments: Array) -> Inference:

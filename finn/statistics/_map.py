@@ -1,7 +1,8 @@
 """One design fitted to every channel, frequency or pair."""
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,11 +19,12 @@ from finn.statistics._adjust import adjust_rows
 from finn.statistics._algebra import group_sums
 from finn.statistics._cells import CellFits, Responses, fit_cells
 from finn.statistics._clusters import Neighbors
-from finn.statistics._design import Contrasts, build_design, describe_effects, group_members
+from finn.statistics._coding import Covariate
+from finn.statistics._design import Contrasts, Design
+from finn.statistics._effects import Coefficient, Compare, effects_of, read_map
 from finn.statistics._families import FamilyName, checked_family
 from finn.statistics._fit import SINGULAR_NOTE, coefficient_p, interval, term_p
-from finn.statistics._formula import parse_formula
-from finn.statistics._grammar import normalised
+from finn.statistics._formula import term_label
 from finn.statistics._model import CheckedModel, Engine, Test
 from finn.statistics._permutation import (
     BLOCK_CELLS,
@@ -36,7 +38,6 @@ from finn.statistics._permutation import (
     Permuted,
 )
 from finn.statistics._subjects import Comparison, comparison
-from finn.statistics._table import Table
 
 # Cells times permutations times effects: a quarter of an hour of one core, at the very least.
 _VERY_LONG = 2e11
@@ -51,7 +52,12 @@ class MixedModelMap(Labelled):
     Attributes
     ----------
     effects
-        The coefficients' labels, as in `MixedModel`, the intercept among them.
+        The coefficients' labels, as in `MixedModel`, the intercept among them; then those of
+        `compare`.
+    families : dict
+        For each of the latter, the name of the comparisons that were corrected together.
+    noun
+        What the notes call a subject.
     estimate, se, df, p, lower, upper : ndarray, shape (effects, ...)
         The last two bound the 95% interval, which is not corrected. All are NaN where the cell
         failed, or where its rows cannot tell that effect.
@@ -134,6 +140,8 @@ class MixedModelMap(Labelled):
     d: Array | None = None
     effect_subjects: Array | None = None
     d_kinds: dict[str, str] = field(default_factory=dict)
+    families: dict[str, str] = field(default_factory=dict)
+    noun: str = "subject"
 
     def _axes(self) -> Axes:
         labels: dict[str, Any] = dict(self.coords) or {
@@ -168,7 +176,7 @@ class MixedModelMap(Labelled):
         reasons, untested = np.full(self.n.shape, "", object), np.isnan(p)
         reasons[untested] = [
             " ".join(note for note in notes if note != SINGULAR_NOTE)
-            or f"Too few subjects tell {label}."
+            or f"Too few {self.noun}s tell {label}."
             for notes in self.notes[untested]
         ]
         return reasons
@@ -186,8 +194,10 @@ def glmm_map(
     factors: Collection[str] | None = None,
     reference: Mapping[str, Any] | None = None,
     contrasts: Contrasts = "treatment",
+    compare: Compare = None,
     correction: MapCorrection = "holm",
     subject: str | None = None,
+    noun: str = "subject",
     names: Sequence[str] | None = None,
     adjacency: ArrayLike | None = None,
     signed: bool = True,
@@ -211,6 +221,11 @@ def glmm_map(
         As in `glmm`. Its response, under any name or none, stands for `values`.
     family, link, engine, test, factors, reference, contrasts
         As in `glmm`.
+    compare
+        Further effects, as means over the other factors' levels: ``"pairwise"``; ``"simple"``, for
+        the pairs within each level of a second factor; named weights that sum to 0, as in
+        ``{"late": {"a": -1, "b": 0.5, "c": 0.5}}``; or a list of these. A key such as ``"b/x"``
+        weighs a combination of levels. The pairs of one factor are corrected as one family.
     correction
         ``"holm"``, ``"bonferroni"`` or ``"fdr"``, as in `adjust_p`; or a permutation test, by
         ``"max"`` statistic (Nichols and Holmes 2002) or by ``"cluster"`` (Maris and Oostenveld
@@ -221,6 +236,8 @@ def glmm_map(
     subject
         The column whose levels are independent, for the robust test and for permutations. By
         default it is the outermost group of the formula, and without groups each row is a subject.
+    noun
+        What the notes call one of them, such as "animal".
     names
         The channels along the first axis of the cells, which `to_frame` then has as `channel`. By
         default the labels of a DataFrame's columns, or of that axis of a DataArray.
@@ -267,26 +284,22 @@ def glmm_map(
     >>> found.effects, found.p_corrected[1] < 0.05
     (('(Intercept)', 'taskon'), array([False, False,  True]))
     """
-    distribution, parsed = checked_family(family, link), parse_formula(formula)
+    distribution, n_workers = checked_family(family, link), worker_count(workers)
     checks.choice("correction", correction, MAP_CORRECTIONS)
-    n_workers = worker_count(workers)
-    if parsed.response is not None and parsed.response.kind != "column":
-        raise ValueError(
-            f"The response in {formula!r} must be a plain name; transform values first."
-        )
-    named = () if subject is None else (normalised(subject),)
-    data = Table(table, [*parsed.predictors, *named], factors)
-    responses = Responses(values, data.complete)
+    responses, design, named = read_map(
+        values, table, formula, factors, reference, contrasts, subject
+    )
     labels = names_for(values, names, axis=1)
     labels = None if labels is None else checked_names(labels, (*responses.shape, 0)[0])
     if adjacency is not None and correction != "cluster":
         warn(f"adjacency is for correction='cluster', and {correction!r} does not use it.")
     if correction == "cluster" and labels:
         adjacency = _adjacency_by_name(adjacency, labels)
-    design = build_design(data, parsed, reference, contrasts)
-    model = CheckedModel(
-        design, distribution, engine, test, group_members(data, named) if named else None
+    effects = effects_of(design, compare)
+    checked = partial(
+        CheckedModel, family=distribution, engine=engine, test=test, subjects=named, noun=noun
     )
+    model = checked(design)
 
     permutations = None
     if correction in PERMUTATION_TESTS:
@@ -302,7 +315,7 @@ def glmm_map(
             progress,
         )
         count = min(n_permutations, 2 ** min(len(permutations.cohorts), 30))
-        if count * responses.n_cells * len(design.fixed.labels) > _VERY_LONG:
+        if count * responses.n_cells * len(effects) > _VERY_LONG:
             warn(
                 f"{n_permutations:,} permutations of {responses.n_cells:,} cells can take hours. "
                 "A few thousand are enough for a test at the 5% level."
@@ -311,28 +324,60 @@ def glmm_map(
         warn(model.fallback)
 
     fits = fit_cells(model, responses, n_workers, progress)
-    arrays = _tests(model, fits, n_workers)
-    d_kinds = _add_sizes(model, responses, arrays)
+    compared = [
+        fit_cells(checked(each.design), responses, n_workers, progress).coefficients[
+            :, [each.column]
+        ]
+        for each in effects
+        if each.family
+    ]
+    if compared:
+        fits = replace(fits, coefficients=np.concatenate([fits.coefficients, *compared], axis=1))
+    arrays = _tests(fits, n_workers)
+    d_kinds = _add_sizes(model, effects, responses, arrays)
     permuted: dict[str, Permuted] = {}
     if permutations is None:
-        arrays |= {f"{p}_corrected": adjust_rows(arrays[p], correction) for p in ("p", "term_p")}
+        arrays["term_p_corrected"] = adjust_rows(arrays["term_p"], correction)
+        arrays["p_corrected"] = np.empty_like(arrays["p"])
+        for rows in _families(effects):
+            arrays["p_corrected"][rows] = adjust_rows(arrays["p"][None, rows], correction)[0]
     else:
-        permuted = _add_permuted(permutations, model, responses, arrays)
+        permuted = _add_permuted(permutations, model, effects, responses, arrays)
     shaped: dict[str, Any] = {
         name: array.reshape(array.shape[:-1] + responses.shape) for name, array in arrays.items()
     }
-    shaped |= describe_effects(design)
     return MixedModelMap(
-        effects=tuple(design.fixed.labels),
         terms=tuple(design.terms.values()),
         correction=correction,
         test=model.test,
         names=labels,
         coords=_coordinates(values),
         d_kinds=d_kinds,
-        **_methods(model, arrays, permuted),
+        noun=noun,
+        **_described(design, effects),
+        **_methods(model, effects, arrays, permuted),
         **shaped,
     )
+
+
+def _families(effects: Sequence[Coefficient]) -> list[list[int]]:
+    """The indices of the effects that each correction covers."""
+    members: dict[str, list[int]] = {}
+    for index, each in enumerate(effects):
+        members.setdefault(each.family or each.label, []).append(index)
+    return list(members.values())
+
+
+def _described(design: Design, effects: Sequence[Coefficient]) -> dict[str, Any]:
+    terms = {each.label: design.formula.fixed[each.term] for each in effects}
+    numeric = {node for node, item in design.variables.items() if isinstance(item, Covariate)}
+    return {
+        "effects": tuple(terms),
+        "titles": {each.label: each.title for each in effects},
+        "slopes": {k: tuple(str(n) for n in term if n in numeric) for k, term in terms.items()},
+        "effect_terms": {label: term_label(term) for label, term in terms.items()},
+        "families": {each.label: each.family for each in effects if each.family},
+    }
 
 
 def _adjacency_by_name(adjacency: Any, names: list[str]) -> Any:
@@ -359,13 +404,19 @@ def _coordinates(values: Any) -> dict[str, Array]:
 
 
 def _methods(
-    model: CheckedModel, arrays: dict[str, Array], permuted: dict[str, Permuted]
+    model: CheckedModel,
+    effects: Sequence[Coefficient],
+    arrays: dict[str, Array],
+    permuted: dict[str, Permuted],
 ) -> dict[str, Any]:
     """What was done for each term and effect. An effect stands for a term of the same label."""
     design = model.design
-    labels = [*design.terms.values(), *design.fixed.labels]
-    terms = [*design.terms, *design.fixed.terms]
+    labels = [*design.terms.values(), *(each.label for each in effects)]
+    terms = [*design.terms, *(each.term for each in effects)]
     sizes = np.isfinite(np.vstack([arrays["term_p_corrected"], arrays["p_corrected"]])).sum(axis=1)
+    of_effects = sizes[len(design.terms) :]
+    for rows in _families(effects):
+        of_effects[rows] = of_effects[rows].sum()
     found: dict[str, Any] = {
         "welch": dict(zip(labels, map(model.uses_welch, terms), strict=True)),
         "family_size": dict(zip(labels, sizes.tolist(), strict=True)),
@@ -376,7 +427,7 @@ def _methods(
     return found
 
 
-def _tests(model: CheckedModel, fits: CellFits, workers: int) -> dict[str, Array]:
+def _tests(fits: CellFits, workers: int) -> dict[str, Array]:
     """The fields of the result that need no correction, with the cells flat."""
     arrays = dict(zip(("estimate", "se", "df"), fits.coefficients, strict=True))
     arrays |= {name: np.empty_like(arrays["se"]) for name in ("p", "lower", "upper")}
@@ -407,13 +458,17 @@ def _linear_blocks(model: CheckedModel, responses: Responses) -> Iterator[tuple[
 
 
 def _add_sizes(
-    model: CheckedModel, responses: Responses, arrays: dict[str, Array]
+    model: CheckedModel,
+    effects: Sequence[Coefficient],
+    responses: Responses,
+    arrays: dict[str, Array],
 ) -> dict[str, str]:
     """Add t, d and the count of subjects to `arrays`, and return each effect's kind of d."""
-    labels, is_untested = model.design.fixed.labels, np.isnan(arrays["p"])
+    labels, is_untested = [each.label for each in effects], np.isnan(arrays["p"])
     d, counts = np.full(is_untested.shape, np.nan), np.tile(arrays["n_subjects"], (len(labels), 1))
-    has_d = model.has_linear_scale and len(labels) <= _MOST_STANDARDISED and not is_untested.all()
-    compared = [comparison(model.design, model.subjects, [k]) for k in range(len(labels) * has_d)]
+    is_small = len(model.design.fixed.labels) <= _MOST_STANDARDISED
+    has_d = model.has_linear_scale and is_small and not is_untested.all()
+    compared = [comparison(e.design, model.subjects, [e.column]) for e in effects if has_d]
     count_rows = group_sums(model.subjects, np.ones((len(model.subjects), 1), bool))
     for cells, values in _linear_blocks(model, responses) if has_d else ():
         present = np.isfinite(values)
@@ -426,7 +481,11 @@ def _add_sizes(
 
 
 def _add_permuted(
-    test: PermutationTest, model: CheckedModel, responses: Responses, arrays: dict[str, Array]
+    test: PermutationTest,
+    model: CheckedModel,
+    effects: Sequence[Coefficient],
+    responses: Responses,
+    arrays: dict[str, Array],
 ) -> dict[str, Permuted]:
     """Add the corrected p, the clusters and notes to `arrays`, and return each label's test."""
     design, notes = model.design, arrays["notes"]
@@ -435,17 +494,21 @@ def _add_permuted(
     def correct(p: Array, compared: Comparison, label: str) -> Permuted:
         found = test(_linear_blocks(model, responses), np.isfinite(p), compared, label)
         if (lacking := np.flatnonzero(np.isfinite(p) & np.isnan(found.corrected))).size:
-            note = UNPERMUTED_NOTE.format(label)
+            note = UNPERMUTED_NOTE.format(model.noun, label)
             warn(f"{note} Its corrected p is NaN in {len(lacking)} of {len(p)} cells.")
             for cell in lacking:
                 notes[cell] += (note,)
         return found
 
     of_effects, clusters = np.empty_like(arrays["p"]), np.empty(arrays["p"].shape, np.int32)
-    for column, label in enumerate(design.fixed.labels):
-        compared = comparison(design, model.subjects, [column])
-        done[label] = correct(arrays["p"][column], compared, label)
-        of_effects[column], clusters[column] = done[label][:2]
+    for rows in _families(effects):
+        for row in rows:
+            each, n_maps = effects[row], len(rows)
+            compared = comparison(each.design, model.subjects, [each.column])
+            found = correct(arrays["p"][row], compared, each.label)
+            # The maps of one family share the level equally, as by Bonferroni.
+            of_effects[row], clusters[row] = np.minimum(n_maps * found.corrected, 1), found.clusters
+            done[each.label] = found._replace(smallest_p=min(n_maps * found.smallest_p, 1))
 
     of_terms, sole = np.empty_like(arrays["term_p"]), model.sole_coefficients()
     for index, (term, label) in enumerate(design.terms.items()):

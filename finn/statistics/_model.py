@@ -30,7 +30,13 @@ _MOST_HIDDEN = 1.25
 
 class CheckedModel:
     def __init__(
-        self, design: Design, family: Family, engine: Engine, test: Test, subjects: Array | None
+        self,
+        design: Design,
+        family: Family,
+        engine: Engine,
+        test: Test,
+        subjects: Array | None,
+        noun: str = "subject",
     ) -> None:
         """`subjects` has an index for each row, if the user has named their column."""
         checks.choice("engine", engine, ENGINES)
@@ -42,16 +48,16 @@ class CheckedModel:
                 f"A Gaussian response with the {family.link} link cannot have random effects, as "
                 "lme4 misjudges such models. Transform the response, or use family='gamma'."
             )
-        self.design, self.family, self.engine = design, family, engine
+        self.design, self.family, self.engine, self.noun = design, family, engine, noun
         self._is_named = subjects is not None
-        self.subjects = _outermost(design) if subjects is None else subjects
+        self.subjects = outermost(design) if subjects is None else subjects
         self._across = [
             item for item in design.random if not is_constant(self.subjects, item.members)
         ]
         self.sites: Array | None = None
         """For each row, its outermost group, if that holds several whole subjects."""
-        if self._across and _holds_all(outermost := _outermost(design), design, self.subjects):
-            self.sites = outermost
+        if self._across and _holds_all(sites := outermost(design), design, self.subjects):
+            self.sites = sites
         is_crossed = bool(self._across) and self.sites is None
         trusting = "satterthwaite" if family.is_linear else "wald"
         self.test: str = test or (trusting if is_crossed else "robust")
@@ -204,7 +210,7 @@ class CheckedModel:
         return hypotheses, combination(self.design.fixed.values[rows][:, kept], np.ones(len(rows)))
 
 
-def _outermost(design: Design) -> Array:
+def outermost(design: Design) -> Array:
     """For each row, its group in the term that all others are nested in. Without groups, the row.
 
     Where groups are crossed there is no such term, and it is the first.

@@ -32,7 +32,7 @@ N_PERMUTATIONS = 2000
 FEWEST_PERMUTATIONS = 100
 MOST_PERMUTATIONS = 1_000_000
 CLUSTER_ALPHA = 0.05
-UNPERMUTED_NOTE = "Too few subjects tell {} by their own rows for a permutation test."
+UNPERMUTED_NOTE = "Too few {}s tell {} by their own rows for a permutation test."
 BLOCK_CELLS = 4096
 
 # The scores of a batch of arrangements: in one block of cells, and in the whole map.
@@ -299,11 +299,11 @@ class _Pooled(_Residuals):
         return np.divide(moments[-1], np.sqrt(np.maximum(unexplained, 1e-12)), out=out)
 
     def deviates(self, r: Array) -> Array:
-        return _normal_deviate(r, self._df)
+        return normal_deviate(r, self._df)
 
     def largest_deviate(self, r: Array) -> Array:
         if len(self._distinct_df) == 1:  # as it mostly is, and then the largest r has it
-            return _normal_deviate(np.abs(r).max(axis=1), self._distinct_df)
+            return normal_deviate(np.abs(r).max(axis=1), self._distinct_df)
         return self.deviates(r).max(axis=1)
 
 
@@ -355,6 +355,6 @@ def _ranks(matrices: Array) -> Array:
     return np.linalg.matrix_rank(matrices, rtol=TOLERANCE)
 
 
-def _normal_deviate(r: Array, df: Array) -> Array:
+def normal_deviate(r: Array, df: Array) -> Array:
     """About the |z| of the same p (Wallace 1959), lest cells with few subjects set the maximum."""
     return (8 * df + 1) / (8 * df + 3) * np.sqrt(-df * np.log1p(-np.minimum(r**2, 1 - 1e-12)))

@@ -43,7 +43,7 @@ class SubjectFits:
             group_sums(subjects, columns),
             group_sums(subjects, pairs),
         )
-        self._width = columns.shape[1]
+        self._columns, self._subjects, self._width = columns, subjects, columns.shape[1]
         self._floor = 1e-11 * np.bincount(subjects)[:, None] / len(subjects)
 
     def __call__(self, values: Array) -> Array:
@@ -63,6 +63,45 @@ class SubjectFits:
             found[index] -= (own[index, index + 1 : -1] * found[index + 1 :]).sum(axis=0)
             found[index] /= pivots[index]
         return found * self._scales[:, None, None]
+
+    def with_errors(self, values: Array) -> tuple[Array, Array]:
+        """(rows, cells) to (subjects, cells): the last coefficient, and its squared error (HC2).
+
+        The error is NaN where the subject's rows cannot tell it.
+        """
+        own, errors = np.empty((2, len(self._floor), values.shape[1]))
+        for subject in range(len(own)):
+            rows = np.flatnonzero(self._subjects == subject)
+            given, columns = values[rows], self._columns[rows]
+            designs, inverses, which, beta = _least_squares(columns, given)
+            free = 1 - np.einsum("prk,pkr->pr", designs, inverses)
+            weights = (inverses[:, -1] * self._scales[-1]) ** 2
+            is_told = np.einsum("pr,pr->p", inverses[:, -1], designs[..., -1]) > 1 - TOLERANCE
+            is_told &= weights.sum(axis=1, where=free < TOLERANCE) <= TOLERANCE * weights.sum(
+                axis=1
+            )
+            weights = np.where(is_told[:, None], weights / np.maximum(free, TOLERANCE), np.nan)
+            given -= columns @ beta
+            np.copyto(given, 0, where=~np.isfinite(given))
+            own[subject] = beta[-1] * self._scales[-1]
+            errors[subject] = np.einsum("rc,rc,rc->c", weights[which].T, given, given)
+        return own, errors
+
+
+def _least_squares(columns: Array, values: Array) -> tuple[Array, Array, Array, Array]:
+    """Fit (rows, cells) with gaps. Cells that have the same rows share a design and its inverse.
+
+    Returns those designs, their inverses, each cell's index among them, and the coefficients.
+    """
+    present = np.isfinite(values)
+    if present.all():
+        inverse = np.linalg.pinv(columns, rtol=TOLERANCE)
+        return columns[None], inverse[None], np.zeros(1, int), inverse @ values
+    patterns, which = distinct_columns(present)
+    designs = patterns.T[:, :, None] * columns
+    inverses = np.linalg.pinv(designs, rtol=TOLERANCE)
+    beta = np.einsum("ckr,rc->kc", inverses[which], np.where(present, values, 0))
+    return designs, inverses, which, beta
 
 
 @dataclass(frozen=True)
@@ -85,16 +124,9 @@ class Comparison:
 
     def regress(self, own: Array) -> tuple[Array, Array, Array]:
         """From (subjects, cells): the effect, the residuals or NaN, and their df."""
-        present = np.isfinite(own)
-        patterns, which = distinct_columns(present[:, :1] if present.all() else present)
-        designs, given = patterns.T[:, :, None] * self.between, np.where(present, own, 0)
-        inverses = np.linalg.pinv(designs, rtol=TOLERANCE)
-        if len(inverses) == 1:
-            beta = inverses[0] @ given
-        else:
-            beta = np.einsum("cks,sc->kc", inverses[which], given)
-        df = patterns.sum(axis=0) - np.linalg.matrix_rank(designs, rtol=TOLERANCE)
-        return beta[-1], own - self.between @ beta, df[which]
+        designs, inverses, which, beta = _least_squares(self.between, own)
+        ranks = np.einsum("psk,pks->p", designs, inverses).round()
+        return beta[-1], own - self.between @ beta, np.isfinite(own).sum(axis=0) - ranks[which]
 
     def standardised(self, values: Array, has_rows: Array) -> tuple[Array, Array]:
         """For (rows, cells): the effect over the subjects' SD, and the count of its subjects."""
@@ -106,7 +138,7 @@ class Comparison:
         with np.errstate(all="ignore"):
             d = effect * np.sqrt(df / np.einsum("sc,sc->c", residuals, residuals))
         if self.d_kind == "g":
-            d *= 1 - 3 / (4 * df - 1)  # Hedges 1981
+            d *= 1 - 3 / (4 * df - 1)  # Hedges' correction
         # Where most subjects have only one of the levels, the others do not stand for them.
         is_told = (df > 0) & (2 * is_known.sum(axis=0) >= n_subjects) & bool(self.d_kind)
         return np.where(is_told, d, np.nan), n_subjects

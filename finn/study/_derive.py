@@ -1,19 +1,28 @@
 """The fifth stage: functions from a Cube to a Cube."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from finn.artifacts import outlier_mask
 from finn.core.errors import listing, warn
 from finn.core.types import Array
+from finn.electrodes.names import find_channel
 from finn.study._cube import Cube, room
 from finn.study._inputs import Study
 from finn.study._measure import Request
-from finn.study._options import STATISTICS, option, positive_or_off
-from finn.study._space import Status
+from finn.study._options import (
+    MEASURING,
+    REPEATED,
+    STATISTICS,
+    named_lists,
+    option,
+    positive_or_off,
+)
+from finn.study._space import Places, Status
 
 _FEWEST_KEPT = 5
 _UNEQUAL_COUNTS = 1.5
@@ -26,6 +35,26 @@ option(
     "remove values this many standard deviations from the mean of their file and condition, "
     "repeatedly (default: none)",
     metavar="Z",
+)
+
+
+def _differences(name: str, value: Any) -> dict[str, str]:
+    example = "NAME=C3:C4"
+    found = {key: ":".join(own) for key, own in named_lists(example)(name, value).items()}
+    for key, ends in found.items():
+        if ends.count(":") != 1 or not all(map(str.strip, ends.split(":"))):
+            raise ValueError(f"{name} must be written as {example}, got '{key}={ends}'.")
+    return found
+
+
+option(
+    MEASURING,
+    "difference",
+    None,
+    _differences,
+    "one more channel or region: the first one's value less the second's",
+    metavar="NAME=C3:C4",
+    **REPEATED,
 )
 
 
@@ -136,3 +165,74 @@ def mark_outliers(cube: Cube, study: Study) -> Cube:
         f"the mean were removed repeatedly, keeping at least {_FEWEST_KEPT}."
     )
     return replace(cube, methods=(*cube.methods, sentence))
+
+
+def check_differences(study: Study, requests: Sequence[Request]) -> None:
+    if not (named := study.options["difference"]):
+        return
+    if not (suited := [each.places for each in requests if each.places.partner is None]):
+        raise ValueError(
+            "--difference needs a value for each channel or region, and this study has pairs. "
+            "Use --seed-channel in place of --pairs."
+        )
+    for places in suited:
+        _ends(named, places)
+
+
+def _ends(named: Mapping[str, str], places: Places) -> Array:
+    """(differences, 2): the places that each is made of."""
+    names, ends = places.channel_labels.tolist(), []
+    for name, pair in named.items():
+        own = [find_channel(each.strip(), names, "In --difference,") for each in pair.split(":")]
+        if name.casefold() in map(str.casefold, names):
+            raise ValueError(f"The difference {name!r} needs another name than a {places.noun}'s.")
+        if own[0] == own[1] or len(set(places.space.units[places.node[own]])) > 1:
+            raise ValueError(f"--difference {name}={pair} needs two {places.noun}s of one unit.")
+        ends.append(own)
+    return np.array(ends)
+
+
+def with_differences(request: Request, cube: Cube, study: Study) -> tuple[Request, Cube]:
+    """Each ``--difference`` as one more place, which has a value where both of its own have."""
+    named, old = study.options["difference"], cube.places
+    if not named or old.partner is not None:
+        return request, cube
+    first, second = _ends(named, old).T
+
+    def extended(array: Array, combine: Any) -> Array:
+        found = room((len(array), len(old) + len(first), *array.shape[2:]), array.dtype, study.out)
+        for rows in cube.pieces(found):
+            own = array[rows]
+            found[rows] = np.concatenate([own, combine(own[:, first], own[:, second])], axis=1)
+        return found
+
+    places, reasons = _with_places(old, list(named), first, second), request.why_untested
+    # What the user names is tested, unless the band itself is not.
+    reasons = np.vstack([reasons, np.tile(request.why_unmeasured, (len(first), 1))])
+    told = (f"“{name}” was {pair.replace(':', ' less ')}" for name, pair in named.items())
+    return replace(request, places=places, why_untested=reasons), replace(
+        cube,
+        values=extended(cube.values, np.subtract),
+        status=extended(cube.status, np.maximum),
+        masked=None if cube.masked is None else extended(cube.masked, np.logical_or),
+        restored=extended(cube.restored, np.logical_or),
+        places=places,
+        units=np.r_[cube.units, cube.units[first]],
+        methods=(*cube.methods, f"In each value, {listing(told, 99)}."),
+    )
+
+
+def _with_places(old: Places, names: list[str], first: Array, second: Array) -> Places:
+    """The new ones have no position and no neighbours."""
+    count, added = len(old.space), np.arange(len(names))
+    space = old.space.pick(np.r_[np.arange(count), old.node[first]])
+    space.names[count:], space.positions[count:] = names, np.nan
+    for matrix in (each for each in (space.adjacency, space.leakage) if each is not None):
+        matrix[count:] = matrix[:, count:] = 0
+    if space.leakage is not None:
+        space.leakage[count + added, count + added] = 1
+    terms = [old.terms]
+    for place, ends in enumerate(zip(first, second, strict=True), len(old)):
+        own = old.terms[np.isin(old.terms[:, 0], ends), 1:]
+        terms.append(np.c_[np.full(len(own), place), own])
+    return replace(old, space=space, terms=np.vstack(terms), node=np.r_[old.node, count + added])

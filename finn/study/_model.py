@@ -3,8 +3,9 @@
 import math
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from fractions import Fraction
 from functools import partial
 from typing import Any
 
@@ -15,12 +16,28 @@ from finn.core.errors import collect_warnings, warn
 from finn.core.memory import release_pages
 from finn.core.threads import spans
 from finn.core.types import Array
-from finn.statistics import MixedModelMap, formula_columns, glmm_map
+from finn.statistics import (
+    MixedModelMap,
+    adjust_p,
+    equivalence_p,
+    formula_columns,
+    glmm_map,
+    split_half_reliability,
+)
 from finn.study._cube import VALUES_AT_ONCE, Cube, room
 from finn.study._inputs import FEWEST_SUBJECTS, Study, StudyDesign
 from finn.study._measure import Request
-from finn.study._one_subject import doubt_about, has_one_subject, with_units
-from finn.study._options import STATISTICS, one_of, option, seed_number, text
+from finn.study._one_subject import doubt_about, has_one_subject, unit_noun, with_units
+from finn.study._options import (
+    NUMBER,
+    REPEATED,
+    STATISTICS,
+    named_lists,
+    one_of,
+    option,
+    seed_number,
+    text,
+)
 from finn.study._space import Status
 
 ALPHA = 0.05
@@ -31,19 +48,58 @@ CORRECTIONS = {
     "max": "a permutation test of the maximum statistic (Nichols and Holmes 2002)",
     "cluster": "a cluster-based permutation test (Maris and Oostenveld 2007)",
 }
+PERMUTATION_TESTS = ("max", "cluster")
+_UNRELIABLE = 0.7
 NUMBERS = ("estimate", "se", "df", "p", "p_corrected", "lower", "upper", "t", "d")
+CELL_LABELS = ("measure", "channel", "band", "partner", "freq", "time", "time_window")
+_TEXT_LABELS = ("band", "partner", "time_window")
 _COLUMNS = (
     *("channel", "effect", "estimate", "se", "df", "p", "p_corrected", "n", "measure", "band"),
     *("partner", "freq", "time", "lower", "upper", "unit", "cluster", "reason", "time_window"),
     *("t", "n_subjects", "d"),
 )
 _INTERCEPT = "(Intercept)"
+_ALL_PAIRS = ("pairwise", "simple")
 _NO_VALUES = {
     Status.SEED: "It is the seed.",
     Status.ALONE: "It has no partner of its own kind.",
     Status.REFERENCE: "It is the reference, and so has no signal.",
     Status.RESTORED: "It was bad in every file, and its restored signal is only its neighbours'.",
 }
+
+
+def _contrasts(name: str, value: Any) -> dict[str, tuple[str, ...]]:
+    """For each name, its texts LEVEL:WEIGHT."""
+    if isinstance(value, Mapping):
+        value = {
+            key: [f"{k}:{w}" for k, w in own.items()] if isinstance(own, Mapping) else own
+            for key, own in value.items()
+        }
+    found = named_lists("NAME=a:-1,b:1", name_suffices=True)(name, value)
+    _comparisons(found)
+    return dict(found)
+
+
+def _comparisons(contrasts: Mapping[str, Sequence[str]]) -> list[Any]:
+    """As `glmm_map` takes them."""
+    found: list[Any] = []
+    for name, listed in contrasts.items():
+        if name in _ALL_PAIRS and list(listed) == [name]:
+            found.append(name)
+            continue
+        parts = [each.rpartition(":") for each in listed]
+        try:
+            weights = {level.strip(): float(Fraction(w.replace("−", "-"))) for level, _, w in parts}
+        except (ValueError, ArithmeticError):
+            weights = {}
+        if len(weights) < len(parts) or "" in weights:
+            raise ValueError(
+                "--contrast takes pairwise, simple, or a weight for each level, as in "
+                f"late=a:-1,b:0.5,c:1/2; got {','.join(listed)!r}."
+            )
+        found.append({name: weights})
+    return found
+
 
 _option = partial(option, STATISTICS)
 _option(
@@ -75,6 +131,30 @@ _option(
     metavar="|".join(CORRECTIONS),
 )
 _option(
+    "family",
+    "measure",
+    one_of("measure", "all"),
+    "all corrects over all measures and effects together",
+    metavar="measure|all",
+)
+_option(
+    "contrast",
+    None,
+    _contrasts,
+    "further effects: pairwise; simple, for the pairs within each level of a second factor; or "
+    "weights, as in late=a:-1,b:0.5,c:0.5",
+    metavar="NAME=LEVEL:WEIGHT,...",
+    **REPEATED,
+)
+_option(
+    "equivalence",
+    None,
+    checks.positive,
+    "test whether each effect lies within ± this, in the measure's unit",
+    metavar="MARGIN",
+    **NUMBER,
+)
+_option(
     "n_permutations",
     2000,
     partial(checks.integer, least=100),
@@ -99,8 +179,23 @@ class Fit:
     """What the fits warned of, and in how many cells."""
     tests: list[dict[str, Any]]
     """For each effect: its `label`, `title` and `term`; the covariates that it is a slope `per`;
-    whether it `is_omnibus`; and `welch`, `rearranged`, `n_permutations`, `smallest_p` and `d_kind`,
-    as `MixedModelMap` has them."""
+    whether it `is_omnibus`; and `welch`, `rearranged`, `n_permutations`, `smallest_p`, `d_kind`
+    and, for a contrast, its `family`, as `MixedModelMap` has them."""
+
+
+@dataclass(frozen=True)
+class Modelled:
+    """One measure, at the end of this stage."""
+
+    request: Request
+    cube: Cube
+    rows: Any
+    """The Cube's, with the columns of the trials that the formula uses."""
+    values: Array
+    """Those of the Cube that were modelled."""
+    fit: Fit
+    effects: Any
+    """Its rows of the effects table."""
 
 
 def check_model(study: Study, requests: Sequence[Request]) -> None:
@@ -132,7 +227,9 @@ def check_model(study: Study, requests: Sequence[Request]) -> None:
             raise ValueError(f"{notes} Use holm or fdr.")
         if options["test"] != "robust":
             design.warn_of_dependence(rows, formula)
-        _warn_of_too_few(_tests(found, design, {}))
+        tests = _tests(found, design, {})
+        n_maps = len(requests) * _n_families(tests) if options["family"] == "all" else 1
+        _warn_of_too_few(_sharing(tests, n_maps), unit_noun(design.cases))
 
 
 def _with_trial_columns(rows: Any, request: Request, study: Study) -> Any:
@@ -164,26 +261,37 @@ def _map(
     values: Array, rows: Any, formula: str, study: Study, **more: Any
 ) -> tuple[MixedModelMap, dict[str, float]]:
     """The models, and the covariates that were centred for them."""
-    # Otherwise a trial covariate's slope between subjects would mix with that within them.
-    for name in study.design.trial_covariates:
-        means = rows.groupby("subject", observed=True)[name].transform("mean")
-        rows = rows.assign(**{name: rows[name] - means})
-    centres = _centres(rows, formula, study.design)
+    centres = _centres(_centred(rows, {}, study.design), formula, study.design)
+    chosen = ("engine", "test", "correction", "n_permutations", "rng")
+    more |= {name: study.options[name] for name in chosen}
     with collect_warnings():  # the notes say the same, cell by cell
-        found = glmm_map(
-            values,
-            rows.assign(**{name: rows[name] - mean for name, mean in centres.items()}),
-            formula,
-            # In a default model each main effect is then the mean over the other factor's levels.
-            contrasts="simple" if study.design.formula is None else "treatment",
-            subject="subject",
-            **{
-                n: study.options[n]
-                for n in ("engine", "test", "correction", "n_permutations", "rng")
-            },
-            **more,
-        )
-    return found, centres
+        arguments = model_arguments(rows, formula, centres, study.design, study.options)
+        return glmm_map(values, **arguments, **more), centres
+
+
+def model_arguments(
+    rows: Any,
+    formula: str,
+    centres: Mapping[str, float],
+    design: StudyDesign,
+    options: Mapping[str, Any],
+) -> dict[str, Any]:
+    """The study's model, as the functions of `finn.statistics` take it."""
+    return {
+        "table": _centred(rows, centres, design),
+        "formula": formula,
+        # In a default model each main effect is then the mean over the other factor's levels.
+        "contrasts": "simple" if design.formula is None else "treatment",
+        "compare": _comparisons(options.get("contrast") or {}),
+        "subject": "subject",
+    }
+
+
+def _centred(rows: Any, centres: Mapping[str, float], design: StudyDesign) -> Any:
+    # Otherwise a trial covariate's slope between subjects would mix with that within them.
+    subjects = rows.groupby("subject", observed=True)
+    means = {name: subjects[name].transform("mean") for name in design.trial_covariates}
+    return rows.assign(**{name: rows[name] - mean for name, mean in {**means, **centres}.items()})
 
 
 def _centres(rows: Any, formula: str, design: StudyDesign) -> dict[str, float]:
@@ -212,12 +320,13 @@ def _centres(rows: Any, formula: str, design: StudyDesign) -> dict[str, float]:
     return centres
 
 
-def fit_model(request: Request, cube: Cube, modelled: Array, study: Study) -> tuple[Fit, Any]:
-    """The Fit, and its rows of the effects table. `modelled` is the Cube's `all_modelled`."""
+def fit_model(request: Request, given: Cube, study: Study) -> Modelled:
     import pandas as pd
 
-    cube = replace(cube, rows=_with_trial_columns(cube.rows, request, study))
-    if is_alone := has_one_subject(cube.rows):
+    rows_with_trials = _with_trial_columns(given.rows, request, study)
+    cube = replace(given, rows=rows_with_trials)
+    modelled, noun = cube.all_modelled(study.out), unit_noun(cube.rows)
+    if has_one_subject(cube.rows):
         cube = replace(cube, rows=with_units(cube.rows, study.design.factors))
         study = replace(study, design=replace(study.design, cases=cube.rows))
         if doubt := doubt_about(cube.rows, study.design.factors):
@@ -225,27 +334,104 @@ def fit_model(request: Request, cube: Cube, modelled: Array, study: Study) -> tu
     design, rows = study.design, cube.rows
     for why in dict.fromkeys(request.why_unmeasured[~request.computed]):
         warn(f"{why} It was left out of {request.name}.")
-    formula, why = design.formula_for(rows, is_robust=study.options["test"] == "robust")
+    formula, why = design.formula_for(rows, is_robust=study.options["test"] == "robust", noun=noun)
     kept = [*design.factors, *["subject"] * (rows["subject"].nunique() < FEWEST_SUBJECTS)]
     if any(rows[name].nunique() < design.cases[name].nunique() for name in kept):
         # What was left out whole stays, so that the model and its effects keep their meaning.
         rows = pd.concat([rows, design.cases.assign(segment=1)], ignore_index=True)
-    testable, n_values, reasons = _testable(cube, modelled, len(rows), request.why_untested, study)
+    testable, n_values, reasons = _testable(
+        cube, modelled, len(rows), request.why_untested, study, noun
+    )
 
     more: dict[str, Any] = {"workers": study.workers.count, "progress": study.workers.progress}
-    if study.options["correction"] == "cluster":
-        more |= {"adjacency": _neighbours(cube), "signed": not cube.places.has_arbitrary_signs}
+    more |= cluster_arguments(cube, study.options) | {"noun": noun}
     found, centres = _map(testable, rows, formula, study, **more)
     tests = _tests(found, design, centres)
     table = _effect_table(request.name, cube, found, tests, n_values, reasons)
-    if is_alone:
-        table["reason"] = table["reason"].astype("str").str.replace("subject", "run")
+    if margin := study.options["equivalence"]:
+        table["p_equivalent"] = equivalence_p(table["estimate"], table["se"], table["df"], margin)
     is_tested = table["p"].notna().to_numpy().reshape(*n_values.shape, -1).any(axis=-1)
     if not is_tested.any():
         warn(f"Nothing of {request.name} could be tested. {table['reason'].mode()[0]}")
-    _warn_of_too_few(tests)
+    _warn_of_too_few(tests, noun)
     notes = Counter(note for own in found.notes[is_tested] for note in own)
-    return Fit(formula, why, centres, dict(notes), tests), table
+    return Modelled(
+        request,
+        given,
+        rows_with_trials,
+        modelled,
+        Fit(formula, why, centres, dict(notes), tests),
+        table,
+    )
+
+
+def corrected_together(measures: Sequence[Modelled], study: Study) -> list[Modelled]:
+    """With ``--family all``, one correction covers every row of their effects."""
+    if study.options["family"] != "all":
+        return list(measures)
+    n_maps, tables = sum(_n_families(m.fit.tests) for m in measures), [m.effects for m in measures]
+    if (correction := study.options["correction"]) in PERMUTATION_TESTS:
+        # Effects are permuted in different ways, so their maps share the level equally.
+        corrected = [np.minimum(n_maps * each["p_corrected"], 1) for each in tables]
+    else:
+        p = adjust_p(np.concatenate([each["p"] for each in tables]), method=correction)
+        corrected = np.split(p, np.cumsum([len(each) for each in tables[:-1]], dtype=int))
+    return [
+        replace(
+            each,
+            fit=replace(each.fit, tests=_sharing(each.fit.tests, n_maps)),
+            effects=each.effects.assign(p_corrected=own),
+        )
+        for each, own in zip(measures, corrected, strict=True)
+    ]
+
+
+def _n_families(tests: Sequence[dict[str, Any]]) -> int:
+    return len({test["family"] or test["label"] for test in tests})
+
+
+def _sharing(tests: Sequence[dict[str, Any]], n_maps: int) -> list[dict[str, Any]]:
+    """The tests, with the least p that permutations can give each of so many maps."""
+    return [t | {"smallest_p": t["smallest_p"] and min(n_maps * t["smallest_p"], 1)} for t in tests]
+
+
+def reliability_table(measures: Sequence[Modelled], study: Study) -> Any:
+    """A row for each cell, of its values and of each effect within subjects; or None."""
+    import pandas as pd
+
+    tables = []
+    for each in measures if not has_one_subject(study.design.cases) else ():
+        cube, fit, rows = each.cube, each.fit, each.rows
+        is_tested = each.effects["p"].notna().to_numpy().reshape(*cube.values.shape[1:], -1).any(-1)
+        cases = study.design.cases
+        if not is_tested.any() or any(
+            rows[n].nunique() < cases[n].nunique() for n in study.design.factors
+        ):
+            continue
+        with collect_warnings():
+            arguments = model_arguments(rows, fit.formula, fit.centres, study.design, study.options)
+            found = split_half_reliability(each.values, **arguments)
+        labels = {"measure": np.array(each.request.name, object), **cube.labels()}
+        for name, own in found.items():
+            if (is_known := is_tested & np.isfinite(own)).any():
+                columns = {n: np.broadcast_to(labels[n], own.shape)[is_known] for n in CELL_LABELS}
+                tables.append(pd.DataFrame(columns | {"of": name, "reliability": own[is_known]}))
+        for test in fit.tests:
+            own = found.get(test["label"], found.get("value", np.full(is_tested.shape, np.nan)))
+            _warn_if_unreliable(each.request.name, test, own[is_tested & np.isfinite(own)], study)
+    if not tables:
+        return None
+    return pd.concat(tables, ignore_index=True).astype(dict.fromkeys(_TEXT_LABELS, "str"))
+
+
+def _warn_if_unreliable(name: str, test: dict[str, Any], reliability: Array, study: Study) -> None:
+    apart = set(study.design.covariates) & set(study.design.between)
+    is_correlation = any(covariate in slope for covariate in apart for slope in test["per"])
+    if is_correlation and reliability.size and (typical := np.median(reliability)) < _UNRELIABLE:
+        warn(
+            f"“{test['title']}” rests on unreliable values of {name}: their median split-half "
+            f"reliability is {typical:.2f}. A true correlation is then weakened, and hard to find."
+        )
 
 
 def _shown(found: MixedModelMap, design: StudyDesign) -> list[int]:
@@ -266,7 +452,7 @@ def _tests(found: MixedModelMap, design: StudyDesign, centres: dict[str, float])
             title = title.replace(f"{name} is 0", f"{name} is at each subject's mean")
         title = "change from the baseline" if label == _INTERCEPT else title
         tests.append((label, title, found.effect_terms[label], found.slopes[label], False))
-    terms = Counter(term for _, _, term, _, _ in tests)
+    terms = Counter(term for label, _, term, _, _ in tests if label not in found.families)
     tests += [
         (term, f"any effect of {term.replace(':', ' × ')}", term, (), True)
         for term in found.terms
@@ -276,15 +462,15 @@ def _tests(found: MixedModelMap, design: StudyDesign, centres: dict[str, float])
     return [
         dict(zip(("label", "title", "term", "per", "is_omnibus"), test, strict=True))
         | {name: getattr(found, name).get(test[0]) for name in done}
-        | {"d_kind": found.d_kinds.get(test[0], "")}
+        | {"d_kind": found.d_kinds.get(test[0], ""), "family": found.families.get(test[0])}
         for test in tests
     ]
 
 
-def _warn_of_too_few(tests: Sequence[dict[str, Any]]) -> None:
+def _warn_of_too_few(tests: Sequence[dict[str, Any]], noun: str) -> None:
     for test in (each for each in tests if (each["smallest_p"] or 0) >= ALPHA):
         warn(
-            f"With so few subjects, no permutation test of “{test['title']}” can be significant: "
+            f"With so few {noun}s, no permutation test of “{test['title']}” can be significant: "
             f"the smallest possible p is {test['smallest_p']:.3g}. Use --correction holm."
         )
 
@@ -327,13 +513,11 @@ def _effect_table(
         ).ravel()
         for column in _COLUMNS
     }
-    return pd.DataFrame(table, copy=False).astype(
-        dict.fromkeys(("band", "partner", "time_window"), "str")
-    )
+    return pd.DataFrame(table, copy=False).astype(dict.fromkeys(_TEXT_LABELS, "str"))
 
 
 def _testable(
-    cube: Cube, modelled: Array, n_rows: int, why_untested: Array, study: Study
+    cube: Cube, modelled: Array, n_rows: int, why_untested: Array, study: Study, noun: str
 ) -> tuple[Array, Array, Array]:
     """The values without those that are not to be tested, padded to `n_rows`.
 
@@ -349,7 +533,7 @@ def _testable(
         n_values[places] = has.sum(axis=0)
         if (has == has[:, :, :1, :1]).all():  # as nearly always, and it saves going through them
             has = has[:, :, :1, :1]
-        for which, is_thin, why in _thin_cells(has, cube.rows, study.design):
+        for which, is_thin, why in _thin_cells(has, cube.rows, study.design, noun):
             np.copyto(reasons[places], why, where=is_thin)
             blanks.append((which, places, is_thin))
         reasons[places][n_values[places] == 0] = "No values are left."
@@ -376,7 +560,9 @@ def _testable(
     return testable, n_values, reasons
 
 
-def _thin_cells(has: Array, rows: Any, design: StudyDesign) -> Iterator[tuple[Array, Array, str]]:
+def _thin_cells(
+    has: Array, rows: Any, design: StudyDesign, noun: str
+) -> Iterator[tuple[Array, Array, str]]:
     """Where too few subjects have a level: a mask of its rows, one of the cells, and the reason."""
     codes = rows["subject"].cat.codes.to_numpy()
 
@@ -403,14 +589,17 @@ def _thin_cells(has: Array, rows: Any, design: StudyDesign) -> Iterator[tuple[Ar
     for which, have, n_planned, where in demands:
         needed = min(FEWEST_SUBJECTS, n_planned)
         if (is_thin := have.sum(axis=0) < needed).any():
-            yield which, is_thin, f"Fewer than {needed} subjects have values{where}."
+            yield which, is_thin, f"Fewer than {needed} {noun}s have values{where}."
 
 
-def _neighbours(cube: Cube) -> Any:
-    """Over places and rows. A band's frequencies are neighbours, but bands and windows are not."""
+def cluster_arguments(cube: Cube, options: Mapping[str, Any]) -> dict[str, Any]:
+    """Which cells may join. A band's frequencies are neighbours, but bands and windows are not."""
+    if options["correction"] != "cluster":
+        return {}
     from scipy import sparse
 
     bands = np.array(cube.bands, dtype=object)
     of_rows = sparse.csr_array(np.eye(len(bands), k=1) * (bands[:, None] == bands))
     found = sparse.kronsum(of_rows, cube.places.neighbours(), format="csr")
-    return sparse.kron(found, sparse.eye_array(len(cube.windows or [None])), format="csr")
+    found = sparse.kron(found, sparse.eye_array(len(cube.windows or [None])), format="csr")
+    return {"adjacency": found, "signed": not cube.places.has_arbitrary_signs}

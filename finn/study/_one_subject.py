@@ -19,6 +19,11 @@ def has_one_subject(rows: Any) -> bool:
     return len(rows["subject"].cat.categories) == 1
 
 
+def unit_noun(rows: Any) -> str:
+    """What the test takes for independent, given rows with the real subjects."""
+    return "run" if has_one_subject(rows) else "subject"
+
+
 def with_units(rows: Any, factors: Sequence[str]) -> Any:
     """The rows, with a lone subject's files or runs in the column `subject`.
 

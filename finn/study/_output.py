@@ -1,5 +1,6 @@
 """Writing a study's files."""
 
+import codecs
 import json
 import os
 import shutil
@@ -19,7 +20,10 @@ from finn.study._result import (
     subject_table,
 )
 
-_FILES = ("effects.csv", "values.csv", "epochs.csv", "subjects.csv", "settings.json", PICTURE, PAGE)
+POWER = "power.csv"
+# Not every study writes these, so a file of that name may be the user's.
+_OPTIONAL = ("subjects.csv", "reliability.csv", "variants.csv", POWER)
+_FILES = ("effects.csv", "values.csv", "epochs.csv", *_OPTIONAL, "settings.json", PICTURE, PAGE)
 _FOLDERS = (RESULT_STORE, VALUE_STORE, FIGURES)
 
 
@@ -38,21 +42,29 @@ def checked_folder(out: PathLike, source: Any) -> Path:
         if path.exists() and path.is_dir() != (path.name in _FOLDERS):
             kind = "folder" if path.is_dir() else "file"
             raise ValueError(f"Cannot write {path}: a {kind} of that name is in the way.")
-    if (own := folder / "subjects.csv").exists() and not (folder / RESULT_STORE).exists():
-        raise ValueError(
-            f"The results would replace {own}, which is not finn's; choose another out."
-        )
+        if path.name in _OPTIONAL and path.exists() and not _is_finns(path):
+            raise ValueError(
+                f"The results would replace {path}, which is not finn's; choose another out."
+            )
     return folder
+
+
+def _is_finns(table: Path) -> bool:
+    """Whether it lies beside a saved result, and starts as finn's table of that name does."""
+    with table.open("rb") as file:
+        first = file.read(20).removeprefix(codecs.BOM_UTF8)
+    is_alike = first.startswith((b"measure,", b"channel,effect,"))
+    return table.with_name(RESULT_STORE).exists() and (is_alike or table.name == "subjects.csv")
 
 
 def write_results(folder: Path, result: StudyResult, *, report: bool) -> None:
     """They replace those of an earlier run only when all are ready, and none of those is left."""
     with staged(folder) as scratch:
-        write_table(result.effects, scratch / "effects.csv")
-        write_table(result.values, scratch / "values.csv")
-        write_table(result.epoch_table, scratch / "epochs.csv")
-        if (subjects := subject_table(result)) is not None:
-            write_table(subjects, scratch / "subjects.csv")
+        tables = {n: getattr(result, n) for n in ("effects", "values", "reliability", "variants")}
+        tables |= {"epochs": result.epoch_table, "subjects": subject_table(result)}
+        for name, table in tables.items():
+            if table is not None:
+                write_table(table, scratch / f"{name}.csv")
         text = json.dumps(result.settings, indent=2, ensure_ascii=False) + "\n"
         (scratch / "settings.json").write_bytes(text.encode())
         save_result(result, scratch)
@@ -72,3 +84,9 @@ def redraw_report(results: PathLike) -> StudyResult:
     with held_folder(folder), staged(folder) as scratch:
         write_report(scratch, result)
     return result
+
+
+def write_power(results: PathLike, table: Any) -> None:
+    folder = checked_folder(results, None)
+    with held_folder(folder), staged(folder) as scratch:
+        write_table(table, scratch / POWER)

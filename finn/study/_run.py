@@ -2,10 +2,11 @@
 
 import inspect
 import math
+import tempfile
 import textwrap
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -28,7 +29,7 @@ from finn.study._clean.bad_channels import restored_channels
 from finn.study._clean.resample import resampled
 from finn.study._clean.review import review_path
 from finn.study._cube import Cube, require_disk
-from finn.study._derive import for_one_recording, mark_outliers
+from finn.study._derive import check_differences, for_one_recording, mark_outliers, with_differences
 from finn.study._epochs import find_epochs, without_empty_files
 from finn.study._graphs import graph_cubes, graph_requests, with_all_pairs
 from finn.study._inputs import Study, check_design, read_inputs
@@ -43,7 +44,13 @@ from finn.study._measure import (
     warn_of_gaps,
 )
 from finn.study._measure.comparable import within_cut_epochs
-from finn.study._model import check_model, fit_model
+from finn.study._model import (
+    Modelled,
+    check_model,
+    corrected_together,
+    fit_model,
+    reliability_table,
+)
 from finn.study._options import AUTO, OPTIONS, Option, check_names, checked_options
 from finn.study._output import checked_folder, write_results
 from finn.study._report import methods
@@ -55,7 +62,8 @@ from finn.study._result import (
     save_cleaned,
     warn_of_losses,
 )
-from finn.study._settings import used_settings, with_stored
+from finn.study._settings import overridden, used_settings, with_stored
+from finn.study._variants import n_variants, variant_effects
 from finn.study._workers import Workers
 
 # In memory: a recording's values with their flags and copies, and a row of the effects.
@@ -127,26 +135,45 @@ def run_study(
     """
     check_names(options)
     warnings: list[str] = []
-    with _noting(warnings):
-        if settings is not None:
-            table, options = with_stored(settings, table, options)
-        if table is None:
-            raise ValueError("Give a table of recordings, a BIDS folder, or earlier settings.")
-        folder = None if out is None else checked_folder(out, table)
-        kept = Cache(
-            writable_folder("cache", cache) if cache else folder and folder / DEFAULT_FOLDER
-        )
-        study, requests = _plan(table, options, Workers(kept, workers, scheduler, progress), folder)
-
     with ExitStack() as stack:
+        with _noting(warnings):
+            if settings is not None:
+                table, options = with_stored(settings, table, options)
+            if table is None:
+                raise ValueError("Give a table of recordings, a BIDS folder, or earlier settings.")
+            folder = None if out is None else checked_folder(out, table)
+            if options.get("vary") and not (cache or folder):
+                cache = stack.enter_context(tempfile.TemporaryDirectory())
+            kept = Cache(
+                writable_folder("cache", cache) if cache else folder and folder / DEFAULT_FOLDER
+            )
+            crew = Workers(kept, workers, scheduler, progress)
+            study, requests = _plan(table, options, crew, folder)
         if folder is not None:
             stack.enter_context(held_folder(folder))
-        with kept.held():
+        with kept.held(), keep_workers():
             stored = None if settings is None else as_path("settings", settings)
-            result = _work(study, requests, options, warnings, stored)
+            result = _result(_analyse(study, requests, warnings), options, warnings, stored)
+            if study.options["vary"]:
+                quiet = Workers(kept, workers, scheduler, progress=False)
+                result = _with_variants(result, study, table, options, quiet)
+        result = replace(result, methods=methods(result))
         if folder is not None:
             write_results(folder, result, report=report)
     return result
+
+
+def _with_variants(
+    result: StudyResult, study: Study, table: Any, given: Mapping[str, Any], workers: Workers
+) -> StudyResult:
+    import pandas as pd
+
+    def effects_with(changes: dict[str, Any]) -> Any:
+        planned = _plan(table, overridden(given, changes), workers, study.out)
+        return pd.concat([each.effects for each in _analyse(*planned, []).measures])
+
+    varied, progress = study.options["vary"], study.workers.progress
+    return replace(result, variants=variant_effects(varied, result.effects, effects_with, progress))
 
 
 def _plan(
@@ -168,6 +195,7 @@ def _plan(
     check_windows(study, requests)
     check_saving(study)
     _check_size(study, requests)
+    check_differences(study, requests)
     check_model(study, [*requests, *graph_requests(study, requests)])
     return study, requests
 
@@ -179,7 +207,8 @@ def _check_size(study: Study, requests: Sequence[Request]) -> None:
             math.prod(request.cell_shape),
             [len(request.row_events(t)) for t in study.trials],
         )
-        in_memory += (_BYTES_PER_VALUE * max(rows) + _BYTES_PER_TEST) * n_cells
+        n_tables = 1 + n_variants(study.options["vary"])
+        in_memory += (_BYTES_PER_VALUE * max(rows) + _BYTES_PER_TEST * n_tables) * n_cells
         on_disk += 9 * sum(rows) * n_cells * (2 if study.out else 1)  # and again when it is saved
         sizes.append(f"{request.name} has {sum(rows):,} rows of {n_cells:,} cells")
     require_memory(
@@ -191,18 +220,24 @@ def _check_size(study: Study, requests: Sequence[Request]) -> None:
     require_disk(on_disk, study.out)
 
 
-def _work(
-    study: Study,
-    requests: list[Request],
-    given: Mapping[str, Any],
-    warnings: list[str],
-    stored: Path | None,
-) -> StudyResult:
+@dataclass(frozen=True)
+class _Analysis:
+    study: Study
+    passes: list[tuple[Study, list[Request]]]
+    """The study as it was cleaned for each high-pass, and the measures that this served."""
+    inspected: dict[int, Any]
+    cubes: dict[str, Cube]
+    """As they were measured."""
+    measures: list[Modelled]
+    """Those of the `cubes`, and then the graph measures."""
+
+
+def _analyse(study: Study, requests: list[Request], warnings: list[str]) -> _Analysis:
     passes: list[tuple[Study, list[Request]]] = []
     cubes: dict[str, Cube] = {}
     unfit: dict[str, dict[str, str]] = {}
     inspected: dict[int, Any] = {}
-    with _noting(warnings), keep_workers():
+    with _noting(warnings):
         study = clean(_serving(without_empty_files(study), requests), FOR_ALL_MEASURES)
         # Each cleaning can find frequencies that are of no use, so the requests are made anew.
         groups = _by_highpass(study, [request_for(each.measure, study) for each in requests])
@@ -218,31 +253,40 @@ def _work(
     with _noting(warnings):
         first, final = passes[0][0], {each.name: each for _, served in passes for each in served}
         study, cubes = _without_unused_files(study, first, cubes, unfit)
-        measured, requests = [], [final[each.name] for each in requests]
+        requests = [final[each.name] for each in requests]
         graphs = [own for each in requests for own in graph_cubes(study, each, cubes[each.name])]
         for request in requests:
             warn_of_gaps(request, cubes[request.name], first, inspected)
-        direct = [(each, mark_outliers(cubes[each.name], study)) for each in requests]
-        for request, cube in (*direct, *graphs):
-            modelled = cube.all_modelled(study.out)
-            measured.append((request, cube, modelled, *fit_model(request, cube, modelled, study)))
-        epochs = epoch_table(study, {request.name: cube for request, cube, *_ in measured})
-        warn_of_losses(study, epochs)
-        save_cleaned(study, passes, cubes)
+        direct = [
+            with_differences(each, mark_outliers(cubes[each.name], study), study)
+            for each in requests
+        ]
+        fitted = [fit_model(*each, study) for each in (*direct, *graphs)]
+    return _Analysis(study, passes, inspected, cubes, corrected_together(fitted, study))
 
-    fits, review = [fit for *_, fit, _ in measured[: len(requests)]], review_path(study)
-    result = assemble(
+
+def _result(
+    done: _Analysis, given: Mapping[str, Any], warnings: list[str], stored: Path | None
+) -> StudyResult:
+    study, first, direct = done.study, done.passes[0][0], done.measures[: len(done.cubes)]
+    with _noting(warnings):
+        epochs = epoch_table(study, {each.request.name: each.cube for each in done.measures})
+        warn_of_losses(study, epochs)
+        reliability = reliability_table(done.measures, study)
+        save_cleaned(study, done.passes, done.cubes)
+    review = review_path(study)
+    return assemble(
         study,
-        measured,
+        done.measures,
         epochs,
         {signal.index: restored_channels(signal) for signal in first.signals},
-        inspected,
-        settings=used_settings(replace(study, options=first.options), given, requests, fits),
+        done.inspected,
+        settings=used_settings(replace(study, options=first.options), given, direct),
+        reliability=reliability,
         warnings=warnings,
-        cleaning=list(_cleaning_in_words(study, passes)),
+        cleaning=list(_cleaning_in_words(study, done.passes)),
         paths=[stored, review, review and review.absolute()],
     )
-    return replace(result, methods=methods(result))
 
 
 def _cleaning_in_words(

@@ -14,12 +14,11 @@ from finn.core.files import existing_file
 from finn.core.types import PathLike
 from finn.study._clean.review import FILE_NAME, is_reviewed, review_path
 from finn.study._inputs import Study
-from finn.study._measure import Request
 from finn.study._measure.request import NAMED_BANDS
-from finn.study._model import ALPHA, Fit
+from finn.study._model import ALPHA, PERMUTATION_TESTS, Modelled
 from finn.study._options import AUTO, OPTIONS, Option
 
-# Giving one of these sets aside what a settings file says of the others.
+# Giving one of these sets aside what was said before of the others.
 _ALTERNATIVES = [("band", "bands"), ("seed_channel", "pairs")]
 # The keys that tell what came of a run, and set nothing.
 _OUTCOMES = (
@@ -63,12 +62,15 @@ def with_stored(path: PathLike, table: Any, given: Mapping[str, Any]) -> tuple[A
     options.pop("review", None)
     if stored.get("reviewed") and not Path(options.get("review_file", "")).is_file():
         options["review_file"] = file.with_name(FILE_NAME)
-    for names in _ALTERNATIVES:
-        if not given.keys().isdisjoint(names):
-            options = {name: value for name, value in options.items() if name not in names}
     if table is None and (table := stored.get("table")) is None:
         raise ValueError(f"The study of {file} was given its table in Python; give it again.")
-    return table, options | dict(given)
+    return table, overridden(options, given)
+
+
+def overridden(options: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """The options with the changes, and without those that a change takes the place of."""
+    gone = {name for names in _ALTERNATIVES if changes.keys() & names for name in names}
+    return {name: value for name, value in options.items() if name not in gone} | dict(changes)
 
 
 def _set_aside_what_is_gone(stored: dict[str, Any], file: Path, given: Mapping[str, Any]) -> None:
@@ -91,10 +93,11 @@ def _set_aside_what_is_gone(stored: dict[str, Any], file: Path, given: Mapping[s
 
 
 def used_settings(
-    study: Study, given: Mapping[str, Any], requests: Sequence[Request], fits: Sequence[Fit]
+    study: Study, given: Mapping[str, Any], measures: Sequence[Modelled]
 ) -> dict[str, Any]:
     """Flat, with null for an option that played no part."""
     used = dict(study.options)
+    requests, fits = [each.request for each in measures], [each.fit for each in measures]
     for request in reversed(requests):
         own = request.measure.used_options(request.setup)
         used |= {name: value for name, value in own.items() if name in used}
@@ -110,7 +113,7 @@ def used_settings(
         "formula": fits[0].formula,
         "review_file": str(path.absolute()) if reviewed and (path := review_path(study)) else None,
     }
-    if used["correction"] not in ("max", "cluster"):
+    if used["correction"] not in PERMUTATION_TESTS:
         used |= {"n_permutations": None, "rng": None}
     chosen = {
         name: value

@@ -16,7 +16,7 @@ from finn.study._inputs.table import load_table
 from finn.study._result import values as value_tables
 
 FILES = {"effects.csv", "values.csv", "epochs.csv", "settings.json", "topoplot.png", "report.html"}
-FILES |= {"subjects.csv"}
+FILES |= {"subjects.csv", "reliability.csv"}
 
 
 class Page(HTMLParser):
@@ -247,7 +247,7 @@ def test_one_clear_message_before_any_work(
     edit_table(shutil.copy(plain_study, table), change or (lambda rows: rows))
     out.mkdir()
     (out / "effects.csv").write_text("earlier")
-    monkeypatch.setattr(_run, "_work", lambda *_: pytest.fail("the work was started"))
+    monkeypatch.setattr(_run, "_analyse", lambda *_: pytest.fail("the work was started"))
     assert command(table, out, *options.split()) == 1
     (line,) = capsys.readouterr().err.splitlines()
     assert line.startswith("finn: error: ")

@@ -1,15 +1,36 @@
 """Sizes, contrasts, equivalence, reliability, power and variants, in whole studies."""
 
+import json
 import re
+import shlex
 
+import numpy as np
 import pandas as pd
+import pingouin
 import pytest
+from scipy import stats
 
-from finn.study import run_study
+from finn import FinnWarning
+from finn.cli import main
+from finn.statistics import adjust_p
+from finn.study import load_result, run_study, study_power
 from finn.study._report import summary
+from finn.study._settings import command_line
+
+pytestmark = pytest.mark.slow
+POWER = {"measure": "power", "band": (8, 30), "segment": 5}
 
 
-@pytest.mark.slow
+def subject_means(result, channel):
+    """(subjects, conditions)"""
+    own = result.values[result.values["channel"] == channel]
+    return own.pivot_table("value", "subject", "condition", observed=True)
+
+
+def row(result, channel, effect):
+    return result.effects.set_index(["channel", "effect"]).loc[channel, effect]
+
+
 def test_the_size_of_the_n400(shared_data):
     files = sorted((shared_data / "n400").glob("*.fif"))
     result = run_study(
@@ -24,3 +45,147 @@ def test_the_size_of_the_n400(shared_data):
     assert list(found.loc["midline"]) == pytest.approx([-2.51, -3.99, 12, -1.11, 13], abs=0.015)
     sentence = r"−2.51 µV at midline \(n400\), 95% CI −3.8\d to −1.1\d, t\(12\) = −3.99, p = .*"
     assert re.search(sentence + "d = −1.11", summary(result))
+
+
+@pytest.mark.parametrize("correction", ["holm", "fdr", "max", "cluster"])
+def test_contrasts_and_differences(make_study, correction):
+    table = make_study(n_subjects=9, seconds=20, conditions=("off", "sham", "on"))
+    result = run_study(
+        table,
+        contrast=["pairwise", "real=off:-1/2,sham:-0.5,on:1"],
+        difference="back=pz:Fz",
+        correction=correction,
+        **POWER,
+    )
+    own = (subject_means(result, "Pz") - subject_means(result, "Fz")) @ [-0.5, -0.5, 1]
+    found = row(result, "back", "real")
+    assert found["t"] == pytest.approx(stats.ttest_1samp(own, 0).statistic, 1e-5)
+    assert found["d"] == pytest.approx(own.mean() / own.std())
+    assert max(found["p_corrected"], row(result, "Pz", "on - sham")["p_corrected"]) < 0.05
+    assert row(result, "Pz", "sham - off")["p_corrected"] > 0.05
+    assert "“back” was pz less Fz" in result.methods
+    assert "had the weights -1/2 for off" in result.methods
+
+
+def test_simple_effects(make_study, edit_table):
+    def grouped(rows):
+        return rows.assign(group=np.where(rows["subject"] < "004", "young", "old"))
+
+    table = edit_table(make_study(n_subjects=9, seconds=20), grouped)
+    result = run_study(table, contrast="simple", **POWER)
+    means, found = subject_means(result, "Pz"), row(result, "Pz", "on - off in old")
+    assert found["t"] == pytest.approx(stats.ttest_rel(means["on"][4:], means["off"][4:])[0], 1e-5)
+    assert found["n_subjects"] == 5
+    assert "Hedges' g = " in summary(result)
+
+
+@pytest.mark.parametrize("correction", ["holm", "max"])
+def test_one_family(make_study, correction):
+    table = make_study(n_subjects=8, seconds=20)
+    options = POWER | {"measure": "power,relative-power", "correction": correction}
+    apart, result = run_study(table, **options), run_study(table, family="all", **options)
+    expected = np.minimum(2 * apart.effects["p_corrected"], 1)
+    expected = adjust_p(apart.effects["p"]) if correction == "holm" else expected
+    np.testing.assert_allclose(result.effects["p_corrected"], expected)
+    assert "the correction covers them all" in result.methods
+
+
+def test_equivalence_reliability_and_power_from_the_command_line(plain_study, tmp_path, capsys):
+    flags = "--measure power --band 8 30 --segment 5 --equivalence 0.8 --no-report"
+    assert main(["study", str(plain_study), *flags.split(), "--out", str(tmp_path)]) == 0
+    assert "The effect lies within ±0.8 dB in 9 of 10 channels" in capsys.readouterr().out
+    result = load_result(tmp_path)
+    means = subject_means(result, "C3")
+    theirs = pingouin.tost(means["on"], means["off"], 0.8, paired=True)["pval"].item()
+    assert row(result, "C3", "conditionon")["p_equivalent"] == pytest.approx(theirs, 1e-5)
+
+    cells = result.values.query("channel == 'C3'").groupby(["subject", "condition"])["value"]
+    error = (cells.sem().unstack() ** 2).sum(axis=1).mean()
+    expected = max(-1, 1 - error / (means["on"] - means["off"]).var())
+    table = pd.read_csv(tmp_path / "reliability.csv").set_index(["channel", "of"])
+    assert table["reliability"]["C3", "conditionon"] == pytest.approx(expected)
+
+    assert main(["power", str(tmp_path), "--subjects", "6", "40", "--effect", "0.3"]) == 0
+    assert "A true effect of 0.3 dB at Pz." in capsys.readouterr().out
+    power = pd.read_csv(tmp_path / "power.csv")
+    assert list(power)[:4] == ["measure", "effect", "subjects", "power"]
+    assert power["power"][0] < 0.5 < power["power"][1]
+    assert "lower 80% bound" in study_power(result, 10)["assumed"].item()
+    # It would not be the new result's.
+    assert main(["study", str(plain_study), *flags.split(), "--out", str(tmp_path)]) == 0
+    assert not (tmp_path / "power.csv").exists()
+    (tmp_path / "power.csv").write_text("my own,numbers\n")
+    assert main(["power", str(tmp_path), "--subjects", "6"]) == 1
+    assert (tmp_path / "power.csv").read_text() == "my own,numbers\n"
+
+
+def test_a_covariate_of_unreliable_values_is_warned_of(make_study, edit_table):
+    table = edit_table(make_study(), lambda t: t.assign(age=20 + t["subject"].astype(int) ** 2))
+    with pytest.warns(FinnWarning, match="“slope of age” rests on unreliable values of power"):
+        run_study(table, formula="value ~ age + condition + (1 | subject)", **POWER)
+
+
+def test_variants(plain_study, tmp_path):
+    vary = ["reference=average;Pz;C3,C4;nose", "--band=8 30,40 45"]
+    result = run_study(plain_study, vary=vary, out=tmp_path, **POWER)
+    pd.testing.assert_frame_equal(result.effects, run_study(plain_study, **POWER).effects)
+    table = pd.read_csv(tmp_path / "variants.csv")
+    assert list(table) == [*result.effects, "reference", "varied_band"]
+    alone = run_study(plain_study, **POWER | {"reference": "C3,C4", "band": (40, 45)})
+    own = table.query("reference == 'C3,C4' and varied_band == '40 45'")
+    np.testing.assert_allclose(own["p"], alone.effects["p"])
+    pd.testing.assert_frame_equal(load_result(tmp_path).variants, result.variants)
+
+    (line,) = (each for each in summary(result).splitlines() if "off at Pz:" in each)
+    assert "does not hold up under reference average, band 40 45 (" in line
+    assert "reference Pz, band 8 30 (It is the reference" in line
+    assert "average, band 8 30" not in line
+    assert re.search("Could not run reference nose, band 8 30; .*'nose' is not", summary(result))
+
+
+def test_the_settings_and_their_command_repeat_the_study(plain_study, tmp_path):
+    options = {
+        "vary": {"highpass": [None, 2], "bad_stretches": [False]},
+        "contrast": {"back": {"on": -1, "off": 1}},
+        "difference": {"side": ("C3", "C4")},
+    }
+    first = run_study(plain_study, out=tmp_path, report=False, **options, **POWER)
+    assert first.variants["effect"].notna().all()
+    words = shlex.split(command_line(first.settings, str(tmp_path / "again")))
+    assert main([*words[1:], "--no-report"]) == 0
+    assert json.loads((tmp_path / "again" / "settings.json").read_text()) == first.settings
+    again = run_study(settings=tmp_path / "settings.json")
+    pd.testing.assert_frame_equal(again.variants, first.variants)
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"vary": {"highpass": range(21), "lowpass": range(40, 50)}}, "gives 210 variants"),
+        ({"vary": "refrence=average"}, "Did you mean 'reference'"),
+        ({"vary": "reference"}, "must be written as"),
+        ({"contrast": "k=on:0,5,off:-0,5"}, "a weight for each level"),
+        ({"contrast": "k=on:1,of:-1"}, "names 'of'"),
+        ({"difference": "k=C3"}, "NAME=C3:C4"),
+        ({"difference": "k=C3:C9"}, "'C9' is not one of"),
+        ({"difference": "cz=C3:C4"}, "another name"),
+        ({"difference": "k=C3:C4", "measure": "wpli", "pairs": "all"}, "has pairs"),
+        ({"equivalence": -1}, "equivalence"),
+    ],
+)
+def test_refusals(plain_study, options, words):
+    with pytest.raises(ValueError, match=words):
+        run_study(plain_study, **POWER | options)
+
+
+@pytest.mark.filterwarnings("ignore:.*channels are bad")
+def test_lateral_beta_under_three_references(shared_data, tmp_path, capsys):
+    flags = "--event left=T1 --event right=T2 --epoch 0.5 3.5 --bands beta --measure power"
+    flags += " --region left=C3,CP3 --region right=C4,CP4 --difference lateral=left:right"
+    flags += " --vary reference=recorded,average,laplacian"
+    table = shared_data / "eegmmidb-motor" / "study.csv"
+    assert main(["study", str(table), *flags.split(), "--out", str(tmp_path)]) == 0
+    assert "right − left at lateral: " in capsys.readouterr().out
+    found = pd.read_csv(tmp_path / "variants.csv").pivot(index="reference", columns="channel")
+    assert list(found.index) == ["average", "laplacian", "recorded"]
+    assert (found["estimate", "lateral"] < 0).all()

@@ -202,6 +202,7 @@ def test_the_first_condition_is_the_baseline_of_all_others(make_study):
     )
 
 
+@pytest.mark.filterwarnings("ignore:.*rests on unreliable values")
 def test_a_formula_may_use_other_columns_and_the_table_be_a_frame(make_study, monkeypatch):
     def grow(subject, condition, signals):
         signals["EMG"] *= 10 ** (subject / 20)
@@ -276,6 +277,7 @@ def test_the_r_engine_finds_the_same(needs_r, make_study):
     assert "fitted in R" in result.methods
 
 
+@pytest.mark.filterwarnings("ignore:.*rests on unreliable values")
 def test_each_effect_has_a_title(make_study, edit_table):
     def extend(rows):
         number = rows["subject"].astype(int)

@@ -73,7 +73,9 @@ class StudyDesign:
             shared &= (excess * sizes < 1.5) | (excess < _LOPSIDED_SHARE)
         return shared
 
-    def formula_for(self, rows: Any, *, is_robust: bool) -> tuple[str, str | None]:
+    def formula_for(
+        self, rows: Any, *, is_robust: bool, noun: str = "subject"
+    ) -> tuple[str, str | None]:
         """The fullest default that the rows can estimate, and why it has no slopes, if so."""
         if self.formula is not None:
             return self.formula, None
@@ -81,13 +83,13 @@ class StudyDesign:
         fixed = f"value ~ {' * '.join(names.values()) or 1}"
         within = [name for name in self.factors if _varies_within(rows, name)]
         if _most_rows(rows, []) <= 1:
-            return fixed, "there is only one value for each subject"
+            return fixed, f"there is only one value for each {noun}"
         if not within:
-            why = "no subject was measured in more than one condition" if self.factors else None
+            why = f"no {noun} was measured in more than one condition" if self.factors else None
             return f"{fixed} + (1 | subject)", why
         if _most_rows(rows, within) <= 1:
             if len(within) == 1 or is_robust:
-                why = "there is only one value for each subject and condition"
+                why = f"there is only one value for each {noun} and condition"
                 return f"{fixed} + (1 | subject)", why
             is_robust = True  # the slopes of the main effects are all that can be estimated
         # The robust test covers whatever slope the formula lacks, so it can do with fewer.

@@ -7,20 +7,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from finn.core.errors import listing
-from finn.study._model import ALPHA, CORRECTIONS
-from finn.study._one_subject import doubt_about, has_one_subject, units_in_words
 from finn.study._report import wording
-from finn.study._report.outcome import Effect, MeasureOutcome, Outcome
+from finn.study._report.inference import modelling
+from finn.study._report.outcome import MeasureOutcome, Outcome
 from finn.study._result import StudyResult
 from finn.study._space import Status
 from finn.study._words import counted, number
-
-_REARRANGED = {
-    "flipped": "whole subjects were flipped in sign",
-    "shuffled": "whole subjects were shuffled",
-    "shuffled and flipped": "whole subjects were shuffled and, in a second test whose larger p was "
-    "kept, flipped in sign",
-}
 
 
 def methods(result: StudyResult) -> str:
@@ -28,15 +20,7 @@ def methods(result: StudyResult) -> str:
     texts = [*_recordings(outcome), *_cleaning(outcome), _cutting(outcome)]
     for measure in outcome.measures:
         texts += [*measure.cube.methods, *_counts(outcome, measure)]
-    modelling = list(_modelling(outcome))
-    if has_one_subject(outcome.cases):
-        for measure in outcome.measures:
-            texts += [units_in_words(measure.cube.rows, outcome.epoch_noun)]
-            texts += [doubt_about(measure.cube.rows, outcome.design.factors)]
-        # The formula keeps its word.
-        modelling = [re.sub(r"(?<!\| )\bsubject", "run", text) for text in modelling]
-        modelling = [text.replace("Between groups", "Between conditions") for text in modelling]
-    texts += modelling
+    texts += modelling(outcome)
     # What holds for several measures is said once.
     sentences = (
         part
@@ -127,73 +111,3 @@ def _counts(outcome: Outcome, measure: MeasureOutcome) -> Iterator[str]:
     }
     if told := "; ".join(f"{count:,} {fate}" for fate, count in fates.items() if count):
         yield f"Of the values of {measure.title}, {told}."
-
-
-def _modelling(outcome: Outcome) -> Iterator[str]:
-    settings, design, measures = outcome.settings, outcome.design, outcome.measures
-    effects = [effect for measure in measures for effect in measure.effects]
-    is_usual = len({measure.fit.formula for measure in measures}) == 1
-    for measure in measures:
-        fit, which = measure.fit, "Each cell" if is_usual else f"Each cell of {measure.title}"
-        how = "REML" if "|" in fit.formula else "least squares"
-        why = f"; the effect cannot vary by subject, because {fit.why_simpler}"
-        yield f"{which} was modelled as {fit.formula} ({how}){why * bool(fit.why_simpler)}."
-        for name, mean in fit.centres.items():
-            yield f"The covariate {name} was centred at the subjects' mean, {mean:.4g}."
-    yield wording.second_factor_note(outcome)
-    if settings["engine"] == "r":
-        yield "Models were fitted in R, with lme4 and lmerTest."
-    if settings["test"] == "robust":
-        yield (
-            "Effects were tested by the robust test, which takes the errors from the subjects: the "
-            "CR2 sandwich (Bell and McCaffrey 2002) with its small-sample degrees of freedom "
-            "(Pustejovsky and Tipton 2018)."
-        )
-        if any(effect.welch for effect in effects):
-            yield "Between groups, Welch's degrees of freedom were taken where they were fewer."
-    else:
-        yield "Effects were tested with Satterthwaite's degrees of freedom."
-    if "condition" in design.factors:
-        yield f"Conditions were compared with “{settings['baseline']}”."
-
-    def of(measure: MeasureOutcome) -> str:
-        return f" for {measure.title}" * (len(measures) > 1)
-
-    for measure in measures:
-        for effect in measure.effects:
-            for count, where, why in wording.untested_cells(measure.cube, effect, 5):
-                cells = counted(count, wording.cell_noun(measure.cube))
-                reason = why[0].lower() + why[1:].partition(". ")[0].rstrip(".")
-                yield f"{cells}{where} went untested{of(measure)}: {reason}."
-    yield (
-        "For each effect, two-sided p-values were corrected over "
-        f"{' and '.join(wording.family(measure) + of(measure) for measure in measures)}, by "
-        f"{CORRECTIONS[settings['correction']]}, and counted as significant under {ALPHA:g}."
-    )
-    ways = {(e.rearranged, e.n_permutations) for e in effects if e.rearranged}
-    if ways:
-        yield "Each subject was reduced to its own estimate."
-    for measure in measures:
-        for effect in (each for each in measure.effects if each.rearranged):
-            which = "Then" if len(ways) == 1 else f"For “{effect.title}”{of(measure)},"
-            how = _REARRANGED[str(effect.rearranged)]
-            yield f"{which} {how}, {_how_often(outcome, measure, effect)}."
-    if settings["correction"] == "cluster":
-        yield f"Neighbouring cells with p < {ALPHA:g} formed clusters, scored by the sum of t."
-        if any(len(set(measure.cube.bands)) > 1 for measure in measures):
-            yield "Bands were not neighbours."
-        if any(measure.cube.places.partner is not None for measure in measures):
-            yield (
-                "Pairs that share a channel were neighbours, which gives the network-based "
-                "statistic (Zalesky et al. 2010)."
-            )
-    yield wording.measures_tried(outcome)
-
-
-def _how_often(outcome: Outcome, measure: MeasureOutcome, effect: Effect) -> str:
-    """A two-sided test needs only half of all sign flips, as each stands for its mirror image."""
-    count, n_subjects = effect.n_permutations or 0, measure.cube.rows["subject"].nunique()
-    is_every = count < outcome.settings["n_permutations"] or count == 2 ** (n_subjects - 1)
-    if effect.rearranged == "flipped" and is_every:
-        return f"in all {2 * count:,} possible ways"
-    return f"in {count:,} arrangements in all"

@@ -16,8 +16,8 @@ from finn.study._cube import Cube
 from finn.study._inputs import StudyDesign
 from finn.study._measure import NamedBand
 from finn.study._measure.measure import band_words
-from finn.study._model import ALPHA, NUMBERS, Fit
-from finn.study._one_subject import with_units
+from finn.study._model import ALPHA, CELL_LABELS, NUMBERS, PERMUTATION_TESTS, Fit
+from finn.study._one_subject import unit_noun, with_units
 from finn.study._result import StudyResult
 from finn.study._space import Places, Space, Status
 
@@ -48,7 +48,16 @@ class Effect:
     t: Array
     d: Array
     n_subjects: Array
+    p_equivalent: Array
+    reliability: Array
+    """Of the subjects' own effects."""
     d_kind: str = ""
+    family: str | None = None
+    """For a contrast, the name of those that were corrected together."""
+
+    @property
+    def is_contrast(self) -> bool:
+        return self.family is not None
 
     @property
     def hits(self) -> Array:
@@ -73,6 +82,9 @@ class MeasureOutcome:
     effects: list[Effect]
     epochs: Any
     """Its rows of the epoch table."""
+    reliability: Array
+    """Of the subjects' values in each cell, or NaN."""
+    unit_noun: str
 
     @property
     def band_words(self) -> str:
@@ -115,6 +127,8 @@ class Outcome:
         self.result, self.settings, found = result, result.settings, result.findings
         self.design = StudyDesign(**found["design"])
         self.recorded, self.space = Space(**found["recorded"]), Space(**found["space"])
+        self.unit_noun = unit_noun(self.design.cases)
+        """What the test took for independent: subjects, or one subject's runs."""
         self.recordings: list[dict[str, Any]] = found["recordings"]
         self.used = [own for own in self.recordings if own["file"] not in result.left_out]
         self.measures = [self._measure(name, **own) for name, own in found["measures"].items()]
@@ -125,14 +139,21 @@ class Outcome:
         self.epoch_noun = "epoch" if self.settings["epoch"] else "segment"
 
     def _measure(
-        self, name: str, places: Any, fit: Any, bands: Any, methods: Any, **more: Any
+        self,
+        name: str,
+        places: Any,
+        fit: Any,
+        bands: Any,
+        methods: Any,
+        trial_columns: Any = (),
+        **more: Any,
     ) -> MeasureOutcome:
         arrays, model, result = self.result.arrays[name], Fit(**fit), self.result
         cube = Cube(
             values=arrays["values"],
             status=arrays["excluded"],
             masked=arrays["masked"],
-            rows=with_units(arrays["rows"], self.design.factors),
+            rows=with_units(arrays["rows"].assign(**dict(trial_columns)), self.design.factors),
             places=Places(**places | {"space": Space(**places["space"])}),
             units=np.array(arrays["unit"], object),
             bands=arrays["band"],
@@ -145,12 +166,25 @@ class Outcome:
         table, shape = result.effects[result.effects["measure"] == name], cube.values.shape[1:]
         if "t" not in table:  # which a saved result need not have
             table = table.assign(t=table["estimate"] / table["se"], d=np.nan, n_subjects=np.nan)
-        effects, columns = [], (*NUMBERS, "n", "n_subjects", "reason")
+        if "p_equivalent" not in table:
+            table = table.assign(p_equivalent=np.nan)
+        effects, columns = [], (*NUMBERS, "n", "n_subjects", "reason", "p_equivalent")
+        cells = table.iloc[:: len(model.tests)]
+
+        def reliability(of: str) -> Array:
+            rows = result.reliability
+            if rows is None or (rows := rows[(rows["measure"] == name) & (rows["of"] == of)]).empty:
+                return np.full(shape, np.nan)
+            keys = [key for key in CELL_LABELS[1:] if key == "channel" or cells[key].notna().any()]
+            found = cells[keys].merge(rows, "left", keys)
+            return np.asarray(found["reliability"]).reshape(shape)
+
         for index, test in enumerate(model.tests):
             own = table.iloc[index :: len(model.tests)]
             numbers = {key: own[key].to_numpy().reshape(shape) for key in columns}
             has_clusters = self.settings["correction"] == "cluster" and not test["is_omnibus"]
             clusters = own["cluster"].to_numpy().reshape(shape) if has_clusters else None
+            numbers["reliability"] = reliability(test["label"])
             effects.append(Effect(**test, **numbers, clusters=clusters))
         epochs: Any = result.epoch_table
         return MeasureOutcome(
@@ -160,8 +194,19 @@ class Outcome:
             fit=model,
             effects=effects,
             epochs=epochs[epochs["measure"] == name],
+            reliability=reliability("value"),
+            unit_noun=self.unit_noun,
             **more,
         )
+
+    def n_maps(self, measure: MeasureOutcome, effect: Effect) -> float:
+        """How many maps like this effect's share the level of one correction."""
+        own = sum(each.family == effect.family for each in measure.effects) if effect.family else 1
+        if self.settings.get("family") != "all":
+            return own
+        if self.settings["correction"] in PERMUTATION_TESTS:
+            return own * sum(len({e.family or e.label for e in m.effects}) for m in self.measures)
+        return float(self.result.effects["p"].count() / effect.is_tested.sum())
 
     @property
     def mean_spectra(self) -> Array:

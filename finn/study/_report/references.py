@@ -73,6 +73,8 @@ REFERENCES = {
     "Lakatos et al. 2005": "Lakatos P, et al. (2005). An oscillatory hierarchy controlling "
     "neuronal excitability and stimulus processing in the auditory cortex. Journal of "
     "Neurophysiology 94, 1904–1911.",
+    "Lakens 2017": "Lakens D (2017). Equivalence tests: a practical primer for t tests, "
+    "correlations, and meta-analyses. Social Psychological and Personality Science 8, 355–362.",
     "Lilly and Olhede 2009": "Lilly JM, Olhede SC (2009). Higher-order properties of analytic "
     "wavelets. IEEE Transactions on Signal Processing 57, 146–160.",
     "Lilly and Olhede 2012": "Lilly JM, Olhede SC (2012). Generalized Morse wavelets as a "
@@ -134,6 +136,8 @@ REFERENCES = {
     "Stam et al. 2014": "Stam CJ, et al. (2014). The trees and the forest: characterization of "
     "complex brain networks with minimum spanning trees. International Journal of Psychophysiology "
     "92, 129–138.",
+    "Steegen et al. 2016": "Steegen S, et al. (2016). Increasing transparency through a multiverse "
+    "analysis. Perspectives on Psychological Science 11, 702–712.",
     "Thomson 1982": "Thomson DJ (1982). Spectrum estimation and harmonic analysis. Proceedings of "
     "the IEEE 70, 1055–1096.",
     "Thomson and Chave 1991": "Thomson DJ, Chave AD (1991). Jackknifed error estimates for "

@@ -8,6 +8,7 @@ import numpy as np
 
 from finn.core.errors import listing
 from finn.core.types import Array
+from finn.statistics import detectable_effect
 from finn.study._cube import Cube
 from finn.study._measure.comparable import FEWEST_TRIALS
 from finn.study._model import ALPHA
@@ -17,6 +18,9 @@ from finn.study._result.epoch_table import BEYOND_ENDS, FILE_LEFT_OUT, GAP, fact
 from finn.study._space import Status
 from finn.study._words import capitalised, counted, number
 
+_MAIN_FINDINGS = 3
+_MANY_CELLS = 20
+_OF_A_VARIANT = ("estimate", "lower", "upper", "p", "p_corrected")
 FATES = {
     Status.USED: "modelled",
     Status.MASKED: "masked by the measure's own rule",
@@ -126,8 +130,8 @@ def finding(measure: MeasureOutcome, effect: Effect) -> str:
     tested = counted(n_tested, f"tested {noun}")
     if (effect.smallest_p or 0) >= ALPHA:
         return (
-            f"none of {tested} could be significant, as so few subjects allow no p under "
-            f"{effect.smallest_p:.3g}{untested}"
+            f"none of {tested} could be significant, as so few {measure.unit_noun}s allow no p "
+            f"under {effect.smallest_p:.3g}{untested}"
         )
     if effect.clusters is None:
         return f"{int(effect.hits.sum()):,} of {tested} {passing(measure)}{untested}"
@@ -201,6 +205,144 @@ def for_a_paper(measure: MeasureOutcome, effect: Effect) -> str:
         capitalised(f"{which}the effect was ") + f"{statistics(measure.cube, effect, cell)}."
         for cell in strongest(effect, 1) * (not effect.is_omnibus)
     )
+
+
+def assurances(outcome: Outcome, measure: MeasureOutcome, effect: Effect) -> list[str]:
+    """Sentences on what the lack of an effect would mean: equivalence, and what could be found."""
+    cube, tested = measure.cube, np.argwhere(np.isfinite(effect.se))
+    if not len(tested):
+        return []
+    cell = tuple(tested[np.argsort(effect.se[*tested.T])[len(tested) // 2]])
+    unit, noun, sentences = cube.units[cell[0]], cell_noun(cube), []
+    if margin := outcome.settings.get("equivalence"):
+        sentences.append(
+            f"The effect lies within ±{_amount(margin, unit, effect)[1:]} in "
+            f"{(effect.p_equivalent < ALPHA).sum():,} of {counted(len(tested), noun)}, by "
+            "uncorrected tests of equivalence."
+        )
+    n_tests = len(tested) * outcome.n_maps(measure, effect)
+    plain, corrected = (
+        _amount(float(detectable_effect(effect.se[cell], effect.df[cell], alpha=a)), unit, effect)
+        for a in (ALPHA, ALPHA / n_tests)
+    )
+    where = f" at a typical {noun}" * (len(tested) > 1)
+    sentence = f"The smallest effect that it had 80% power to find was {plain[1:]}{where}"
+    if n_tests > 1:
+        is_exact = outcome.settings["correction"] in ("holm", "bonferroni")
+        sentence += f", or {corrected[1:]} after {'the' if is_exact else 'a Bonferroni'} correction"
+    return [*sentences, f"{sentence}."]
+
+
+def reliability(outcome: Outcome, measure: MeasureOutcome) -> str:
+    """Of its values and of its effects within subjects, or nothing."""
+    named = {"the values": measure.reliability}
+    named |= {f"“{effect.title}”": effect.reliability for effect in measure.effects}
+    told = [
+        f"{number(np.nanmedian(own), '.2f')} for {name}"
+        for name, own in named.items()
+        if np.isfinite(own).any()
+    ]
+    return f"Median split-half reliability: {listing(told)}." * bool(told)
+
+
+def advice(outcome: Outcome) -> str:
+    """On the correction, where Holm's found nothing among many cells."""
+    effects = [effect for measure in outcome.measures for effect in measure.effects]
+    has_many = any(each.is_tested.sum() >= _MANY_CELLS for each in effects)
+    is_plain = outcome.settings["correction"] in ("holm", "bonferroni")
+    if not (is_plain and has_many) or any(each.hits.any() for each in effects):
+        return ""
+    return (
+        "This correction is cautious where many cells are alike. In a next study, plan "
+        "--correction max for effects at single places, or cluster for wide ones."
+    )
+
+
+def variant_table(outcome: Outcome) -> Any:
+    """A DataFrame with a row for each main finding and variant, or None without variants.
+
+    A finding `holds` if it stays significant with its sign, or stays not significant.
+    """
+    import pandas as pd
+
+    if (table := outcome.result.variants) is None:
+        return None
+    varied, rows = list(outcome.settings["vary"]), []
+    for values, own in table.groupby(list(table.columns[-len(varied) :]), sort=False):
+        variant = ", ".join(f"{flag} {value}" for flag, value in zip(varied, values, strict=True))
+        for measure in outcome.measures:
+            for effect in measure.effects:
+                for cell in _main_cells(outcome, measure, effect):
+                    found = _same_cell(own, outcome, measure, effect, cell)
+                    is_hit, was_hit = found["p_corrected"] < ALPHA, bool(effect.hits[cell])
+                    is_turned = is_hit and found["estimate"] * effect.estimate[cell] < 0
+                    holds = is_hit == was_hit and not is_turned and not found["reason"]
+                    names = (measure.name, effect.title, cell_name(measure.cube, cell), variant)
+                    rows.append((*names, *found.values(), was_hit, holds))
+    columns = ["measure", "effect", "finding", "variant", *_OF_A_VARIANT, "reason"]
+    return pd.DataFrame(rows, columns=[*columns, "was_significant", "holds"])
+
+
+def _main_cells(outcome: Outcome, measure: MeasureOutcome, effect: Effect) -> list[tuple[int, ...]]:
+    """The strongest few that are significant, or else the strongest; and each difference's."""
+    is_named = np.isin(
+        measure.cube.places.channel_labels, [*(outcome.settings["difference"] or ())]
+    )
+    cells = strongest(effect, _MAIN_FINDINGS, among=effect.hits) or strongest(effect, 1)
+    named = strongest(effect, _MAIN_FINDINGS, among=is_named[:, None, None])
+    return list(dict.fromkeys([*cells, *named]))
+
+
+def _same_cell(
+    rows: Any, outcome: Outcome, measure: MeasureOutcome, effect: Effect, cell: tuple[int, ...]
+) -> dict[str, Any]:
+    """Its numbers among a variant's rows, and the `reason` if it has none."""
+    reason = rows["reason"].iloc[0] if rows["effect"].isna().all() else "It has no such cell."
+    labels = {n: np.broadcast_to(a, effect.p.shape)[cell] for n, a in measure.cube.labels().items()}
+    labels |= {"effect": effect.label, "measure": measure.name}
+    for name in ("effect", "channel", "partner", "measure", "band", "time_window", "freq", "time"):
+        if isinstance(label := labels[name], str):
+            # A variant may put another measure, band, window or seed in place of the only one.
+            is_sole = name not in ("effect", "channel") and rows[name].nunique() == 1
+            is_swapped = is_sole and outcome.result.effects[name].nunique() == 1
+            rows = rows if is_swapped else rows[rows[name] == label]
+        elif name in ("freq", "time") and np.isfinite(label) and rows[name].notna().any():
+            apart, steps = (rows[name] - label).abs(), np.diff(np.unique(rows[name]))
+            rows = rows[apart <= min(apart.min(), steps.max(initial=1e-9))]
+    if len(rows) != 1:
+        return dict.fromkeys(_OF_A_VARIANT, np.nan) | {"reason": reason}
+    row = rows.iloc[0]
+    reason = "" if np.isfinite(row["p_corrected"]) else row["reason"]
+    return {name: row[name] for name in _OF_A_VARIANT} | {"reason": reason}
+
+
+def variants_in_words(outcome: Outcome) -> list[str]:
+    """Which main findings do not hold up, and which variants could not run."""
+    if (table := variant_table(outcome)) is None:
+        return []
+    every: Any = outcome.result.variants
+    failed = set(every["reason"][every["effect"].isna()])
+    has_run, count = ~table["reason"].isin(failed), table["variant"].nunique()
+    lines = [f"Under {counted(count, 'variant')} of the settings:"]
+    for (name, effect, cell), own in table[has_run].groupby(list(table.columns[:3]), sort=False):
+        state = "significant" if own["was_significant"].iloc[0] else "not significant"
+        others = [
+            f"{row.variant} ({row.reason.rstrip('.') or _numbers_of(row)})"
+            for row in own[~own["holds"]].itertuples()
+        ]
+        verdict = f"{state} in all {len(own)}"
+        if others:
+            shown = "; ".join(others[:4] + [f"and {len(others) - 4} more"] * (len(others) > 4))
+            verdict = f"{state}, which does not hold up under {shown}"
+        lines.append(f"  {name}, {effect} at {cell}: {verdict}.")
+    for reason, own in table[~has_run].groupby("reason", sort=False):
+        lines.append(f"  Could not run {'; '.join(own['variant'].unique())}: {reason}")
+    return lines
+
+
+def _numbers_of(row: Any) -> str:
+    size = f"{number(row.estimate)}, " if np.isfinite(row.estimate) else ""
+    return f"{size}corrected p = {row.p_corrected:.2g}"
 
 
 def _cluster_words(cube: Cube, effect: Effect, inside: Array) -> str:
@@ -295,7 +437,8 @@ def compared(outcome: Outcome) -> str:
         used, sizes = measure.epochs[measure.epochs["used"]], ""
         for factor, levels in factor_columns(used, outcome.design.factors).items():
             counts = used["subject"].groupby(levels, observed=False).nunique()
-            sizes += f" Subjects by {factor}: {listing(f'{k} {n}' for k, n in counts.items())}."
+            each = listing(f"{level} {count}" for level, count in counts.items())
+            sizes += f" Subjects by {factor}: {each}." * (outcome.unit_noun == "subject")
         sentences.setdefault(f", in {whose(measure.epochs)}.{sizes}", []).append(title(measure))
     effects = [effect.title for effect in outcome.measures[0].effects]
     tested = "The effect tested was" if len(effects) == 1 else "The effects tested were"
@@ -312,7 +455,9 @@ def summary(result: StudyResult) -> str:
         for effect in measure.effects:
             lines.append(f"{effect.title}: {finding(measure, effect)}")
             told = [*details(measure, effect, 6), for_a_paper(measure, effect)]
+            told += assurances(outcome, measure, effect)
             lines += [f"  {words}" for words in told if words]
+        lines += filter(None, [reliability(outcome, measure)])
         untested = untested_cells(measure.cube, measure.effects[0], 3)
         lines += [f"Untested{where}: {why}" for _, where, why in untested]
         lines.append(f"Model: {measure.fit.formula} ({outcome.settings['test']} test)")
@@ -325,8 +470,9 @@ def summary(result: StudyResult) -> str:
             *(f"{n:>11,} {share:>4.0%} {fate}" for n, share, fate in value_counts(measure)),
             "",
         ]
-    if note := second_factor_note(outcome):
-        lines.append(note)
+    lines += filter(
+        None, [*variants_in_words(outcome), advice(outcome), second_factor_note(outcome)]
+    )
     lines.append(
         f"Bad channels: {len(result.bad_channels)}; files left out: {len(result.left_out)}"
     )
@@ -347,4 +493,6 @@ def second_factor_note(outcome: Outcome) -> str:
 def measures_tried(outcome: Outcome) -> str:
     if (count := len(outcome.measures)) == 1:
         return "One measure was tried."
+    if outcome.settings.get("family") == "all":
+        return f"{count} measures were tried, and the correction covers them all."
     return f"{count} measures were tried, and the correction does not cover the choice among them."

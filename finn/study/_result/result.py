@@ -8,13 +8,10 @@ import numpy as np
 
 from finn.artifacts import EyeComponents
 from finn.core.results import ShortRepr
-from finn.core.types import Array
 from finn.study._clean.bad_channels import bad_channels
 from finn.study._clean.spectra import RecordedSpectra, shown_freqs
-from finn.study._cube import Cube
 from finn.study._inputs import Study
-from finn.study._measure import Request
-from finn.study._model import Fit
+from finn.study._model import Modelled
 from finn.study._result.epoch_table import counts_by_case
 from finn.study._result.values import labelled_arrays, value_table
 from finn.study._signal import Stretches, StudySignal, Unusable
@@ -36,7 +33,7 @@ class StudyResult(ShortRepr):
         n, measure, band, partner, freq, time, lower and upper for the 95% interval, unit, and the
         number of its cluster, or 0. Where the cell is untested the numbers are NaN, and `reason`
         says why. `time_window` names a window. Labels that do not apply are NaN. `t`, `n_subjects`
-        and `d` follow; between groups, `d` is Hedges' g.
+        and `d` follow; between groups, `d` is Hedges' g. `equivalence` adds `p_equivalent`.
     values : DataFrame
         A row for each file, segment and cell, with the table's columns. `value` is what was
         modelled. Where it is NaN, `excluded` says why, and `measured` may still hold a number.
@@ -69,6 +66,11 @@ class StudyResult(ShortRepr):
         `reason` if not, and its event and factors.
     findings : dict
         What else the report is drawn from. Its layout is finn's own.
+    reliability : DataFrame or None
+        A cell's labels, and the split-half `reliability` `of` its ``"value"`` or of an effect.
+        Measures that pool their epochs have none.
+    variants : DataFrame or None
+        With `vary`, the effects of every variant, with a column for each flag.
     """
 
     effects: "pd.DataFrame"
@@ -83,11 +85,13 @@ class StudyResult(ShortRepr):
     methods: str = field(default="", repr=False)
     epoch_table: "pd.DataFrame | None" = field(default=None, repr=False)
     findings: dict[str, Any] = field(default_factory=dict, repr=False)
+    reliability: "pd.DataFrame | None" = field(default=None, repr=False)
+    variants: "pd.DataFrame | None" = field(default=None, repr=False)
 
 
 def assemble(
     study: Study,
-    measured: Sequence[tuple[Request, Cube, Array, Fit, Any]],
+    measured: Sequence[Modelled],
     epochs: Any,
     restored: Mapping[int, list[str]],
     inspected: Mapping[int, Any],
@@ -95,9 +99,8 @@ def assemble(
 ) -> StudyResult:
     """A result without its methods paragraph, which is written from it.
 
-    `measured` has each measure's request, Cube, modelled values, Fit and effects. `known` has the
-    `settings`, the `warnings`, the `paths` other than recordings that those may name, and the
-    sentences on `cleaning` with the measures that they concern.
+    `known` has the `settings`, the `reliability`, the `warnings`, the `paths` other than recordings
+    that those may name, and the sentences on `cleaning` with the measures that they concern.
     """
     import pandas as pd
 
@@ -124,22 +127,21 @@ def assemble(
         "spectra": np.concatenate(
             [inspected[s.index][0][..., : len(freqs)] for s in study.signals]
         ),
-        "measures": {
-            request.name: _measure(request, cube, fit) for request, cube, _, fit, _ in measured
-        },
+        "measures": {each.request.name: _measure(each) for each in measured},
     }
     return StudyResult(
-        pd.concat([effects for *_, effects in measured], ignore_index=True),
-        value_table({request.name: cube for request, cube, *_ in measured}),
+        pd.concat([each.effects for each in measured], ignore_index=True),
+        value_table({each.request.name: each.cube for each in measured}),
         pd.DataFrame(bad, columns=["file", "channel", "reason", "restored"]),
         {signal.file: signal.left_out for signal in signals if signal.left_out},
         known["settings"],
         tuple(known["warnings"]),
-        {test["label"]: test["title"] for *_, fit, _ in measured for test in fit.tests},
+        {test["label"]: test["title"] for each in measured for test in each.fit.tests},
         counts_by_case(study, epochs),
-        {request.name: labelled_arrays(cube, values) for request, cube, values, *_ in measured},
+        {each.request.name: labelled_arrays(each.cube, each.values) for each in measured},
         epoch_table=epochs,
         findings=findings,
+        reliability=known["reliability"],
     )
 
 
@@ -164,8 +166,8 @@ def _recording(
     }
 
 
-def _measure(request: Request, cube: Cube, fit: Fit) -> dict[str, Any]:
-    measure = request.measure
+def _measure(modelled: Modelled) -> dict[str, Any]:
+    request, cube, measure = modelled.request, modelled.cube, modelled.request.measure
     return {
         "title": measure.title or measure.name,
         "caveat": measure.caveat,
@@ -175,5 +177,8 @@ def _measure(request: Request, cube: Cube, fit: Fit) -> dict[str, Any]:
         "passband": request.setup.passband,
         "methods": (*cube.methods, *[_AVERAGED] * request.has_too_many),
         "places": vars(cube.places) | {"space": vars(cube.places.space)},
-        "fit": vars(fit),
+        "fit": vars(modelled.fit),
+        "trial_columns": {
+            name: modelled.rows[name].to_numpy() for name in modelled.rows if name not in cube.rows
+        },
     }

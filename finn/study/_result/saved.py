@@ -21,11 +21,19 @@ def save_result(result: StudyResult, folder: Path) -> None:
     if is_apart:
         save(result.arrays, folder / VALUE_STORE, progress=False)
     # A label stands in thousands of rows, and is stored once as a category.
-    texts = result.effects.select_dtypes("str")
-    effects = result.effects.astype(dict.fromkeys(texts, "category"))
-    kept = replace(result, effects=effects, arrays={} if is_apart else result.arrays)
+    kept = _retyped(replace(result, arrays={} if is_apart else result.arrays), "str", "category")
     saved = {"format": _FORMAT, "version": _VERSION, "result": kept}
     save(saved, folder / RESULT_STORE, progress=False)
+
+
+def _retyped(result: StudyResult, old: str, new: str) -> StudyResult:
+    tables = {name: getattr(result, name) for name in ("effects", "reliability", "variants")}
+    changed = {
+        name: table.astype(dict.fromkeys(table.select_dtypes(old), new))
+        for name, table in tables.items()
+        if table is not None
+    }
+    return replace(result, **changed)
 
 
 def load_result(folder: PathLike) -> StudyResult:
@@ -72,9 +80,7 @@ def load_result(folder: PathLike) -> StudyResult:
         raise ValueError(
             f"The result in {path} has version {saved['version']}, and needs a later finn."
         )
-    result: StudyResult = saved["result"]
-    texts = result.effects.select_dtypes("category")
-    result = replace(result, effects=result.effects.astype(dict.fromkeys(texts, "str")))
+    result = _retyped(saved["result"], "category", "str")
     if result.arrays:
         return result
     arrays = load(path / VALUE_STORE, lazy=True)

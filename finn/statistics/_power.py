@@ -1,0 +1,326 @@
+"""The power of a larger study, simulated from a pilot's subjects.
+
+A new subject's own effect is a Gaussian mixture of the pilot's residuals, and so has the spread and
+the correlation between cells of its group. Only each study's estimates and variances are drawn.
+"""
+
+import math
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from finn.core import checks
+from finn.core.errors import listing
+from finn.core.memory import require_memory
+from finn.core.threads import spans
+from finn.core.types import Array, ArrayLike, Seed
+from finn.statistics._adjust import adjust_p, adjust_rows
+from finn.statistics._algebra import TOLERANCE
+from finn.statistics._cells import Responses
+from finn.statistics._clusters import Neighbors
+from finn.statistics._design import Contrasts
+from finn.statistics._effects import Coefficient, Compare, effects_of, read_map
+from finn.statistics._families import checked_family
+from finn.statistics._model import CheckedModel, outermost
+from finn.statistics._permutation import (
+    CLUSTER_ALPHA,
+    MAP_CORRECTIONS,
+    PERMUTATION_TESTS,
+    MapCorrection,
+    normal_deviate,
+)
+from finn.statistics._subjects import comparison
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+# The studies for each size are as many as this many numbers allow, within these bounds.
+_NUMBERS_DRAWN, _STUDIES = 4e8, (400, 20_000)
+_NUMBERS_AT_ONCE = 2**21
+_CONFIDENCE = 0.8
+_MOST_SUBJECTS = 100_000
+
+
+def simulate_power(
+    values: ArrayLike,
+    table: Any,
+    formula: str,
+    label: str,
+    subjects: int | Sequence[int],
+    *,
+    effect: float | None = None,
+    correction: MapCorrection = "holm",
+    alpha: float = 0.05,
+    adjacency: ArrayLike | None = None,
+    signed: bool = True,
+    where: ArrayLike = True,
+    factors: Collection[str] | None = None,
+    reference: Mapping[str, Any] | None = None,
+    contrasts: Contrasts = "treatment",
+    compare: Compare = None,
+    subject: str | None = None,
+    rng: Seed = None,
+) -> "pd.DataFrame":
+    """The chance that a study like this pilot, with more subjects, has a true corrected hit.
+
+    The true effect lies at the pilot's strongest cell, and in proportion at those that pass a
+    false discovery rate of 5% or, with clusters, belong to that cell's cluster.
+
+    Parameters
+    ----------
+    values, table, formula, factors, reference, contrasts, compare, subject
+        The pilot, as for `glmm_map`.
+    correction, adjacency, signed
+        The correction, likewise.
+    where
+        A mask of the cells that are tested. By default all are.
+    label
+        One of the map's `effects`.
+    subjects
+        The sizes of study to try. Groups share them in the pilot's proportions.
+    effect
+        The true effect's size at the strongest cell. The pilot's own is too large, as it was
+        picked. The default is its lower 80% bound, allowing for that choice.
+    alpha
+        The level for the corrected p.
+    rng
+        The seed of the simulation.
+
+    Returns
+    -------
+    DataFrame
+        A row for each of `subjects`, with the `power`, the effect's `size`, and the flat index of
+        the strongest `cell`. If the lower bound does not exceed 0, the power is NaN.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from finn.statistics import simulate_power
+    >>> table = {"subject": np.repeat(np.arange(10), 2), "task": ["off", "on"] * 10}
+    >>> values = np.random.default_rng(0).standard_normal((20, 8))
+    >>> formula = "y ~ task + (1 | subject)"
+    >>> found = simulate_power(values, table, formula, "taskon", [10, 80], effect=0.6, rng=0)
+    >>> (found["power"] > 0.8).tolist()
+    [False, True]
+    """
+    import pandas as pd
+
+    checks.choice("correction", correction, MAP_CORRECTIONS)
+    sizes = [checks.integer("subjects", each, least=3) for each in np.ravel(subjects).tolist()]
+    if not sizes or max(sizes) > _MOST_SUBJECTS:
+        raise ValueError(f"subjects must be counts from 3 to {_MOST_SUBJECTS:,}, got {subjects}.")
+    if not 0 < checks.number("alpha", alpha) < 1:
+        raise ValueError(f"alpha must lie between 0 and 1, got {alpha}.")
+    responses, design, named = read_map(
+        values, table, formula, factors, reference, contrasts, subject
+    )
+    effects = {each.label: each for each in effects_of(design, compare)}
+    if label not in effects:
+        raise ValueError(f"label must be one of {listing(effects)}; got {label!r}.")
+    members = outermost(design) if named is None else named
+    plain = replace(design, random=[])
+    model = CheckedModel(plain, checked_family("gaussian", None), "embedded", None, members)
+    tested = np.broadcast_to(np.asarray(where, bool), responses.shape).ravel()
+    pilot = _Pilot(responses, tested, effects[label], model, checks.generator(rng))
+    neighbors = Neighbors(adjacency, responses.shape, signed) if correction == "cluster" else None
+    size = pilot.lower_bound() if effect is None else abs(checks.number("effect", effect))
+    truth = pilot.shape(neighbors)
+    power = [
+        _power(pilot, count, size, truth, correction, alpha, neighbors)
+        if size > 0 or effect is not None
+        else np.nan
+        for count in sizes
+    ]
+    return pd.DataFrame({"subjects": sizes, "power": power, "size": size, "cell": pilot.peak})
+
+
+@dataclass(frozen=True)
+class _Cohort:
+    residuals: Array
+    """(subjects, cells), scaled so that their squares sum to the group's variance."""
+    weight: float
+    """The estimate's variance for each unit of that."""
+    df: float
+
+
+class _Pilot:
+    def __init__(
+        self,
+        responses: Responses,
+        tested: Array,
+        effect: Coefficient,
+        model: CheckedModel,
+        rng: np.random.Generator,
+    ) -> None:
+        compared, self._rng = comparison(effect.design, model.subjects, [effect.column]), rng
+        self.shuffles = compared.d_kind != "d"
+        require_memory(32 * len(compared.between) * responses.n_cells, "Take fewer cells.")
+        own = np.hstack([compared.fits(responses.read(cells))[0] for cells in responses.blocks()])
+        estimate, residuals, _ = compared.regress(own)
+        scale = effect.design.fixed.scales[effect.column]
+
+        cohorts = model.cohorts[np.unique(model.subjects, return_index=True)[1]]
+        order = np.lexsort((compared.between[:, -1], cohorts))
+        order = order[np.isfinite(own[order]).any(axis=1)]
+        self._between, self._cohorts = compared.between[order], cohorts[order]
+        self.n_subjects, self._residuals = len(order), {}
+        is_told = tested & bool(len(order))
+        for cohort, _, df in self._plan(self.n_subjects):
+            part = residuals[order[self._cohorts == cohort]] / scale
+            own_df = df - np.isnan(part).sum(axis=0)
+            self._residuals[cohort] = np.nan_to_num(part) / np.sqrt(np.maximum(own_df, 0.5))
+            is_told &= (own_df >= 0.5) & self._residuals[cohort].any(axis=0)
+        if not is_told.any():
+            raise ValueError(f"Too few of the pilot's subjects tell {effect.label} by their rows.")
+        self.is_told, self._estimate = is_told, estimate[is_told] / scale
+        for cohort, _, df in self._plan(self.n_subjects):
+            self._residuals[cohort] = _moderated(self._residuals[cohort][:, is_told], df)
+        groups = self.groups(self.n_subjects)
+        self._se, welch_df = _welch(groups, [(each.residuals**2).sum(axis=0) for each in groups])
+        self._z = _deviates(self._estimate / self._se, welch_df)
+        self._peak = int(np.abs(self._z).argmax())
+        self.peak = int(np.flatnonzero(is_told)[self._peak])
+
+    def _plan(self, count: int) -> Iterator[tuple[int, float, float]]:
+        """The cohort, weight and df of each group that the effect concerns, in such a study."""
+        rows = ((np.arange(count) + 0.5) * self.n_subjects / max(count, 1)).astype(int)
+        design, cohorts = self._between[rows], self._cohorts[rows]
+        inverse = np.linalg.pinv(design, rtol=TOLERANCE)
+        free, weights = 1 - np.einsum("sk,ks->s", design, inverse), inverse[-1] ** 2
+        for cohort in np.unique(cohorts):
+            if (weight := weights[cohorts == cohort].sum()) > TOLERANCE**2 * weights.sum():
+                yield int(cohort), float(weight), round(free[cohorts == cohort].sum(), 9)
+
+    def groups(self, count: int) -> list[_Cohort]:
+        """Empty, if so few subjects leave a group without a variance."""
+        plan = [each for each in self._plan(count) if each[0] in self._residuals]
+        if len(plan) < len(self._residuals) or min(df for *_, df in plan) < 0.5:
+            return []
+        return [_Cohort(self._residuals[cohort], weight, df) for cohort, weight, df in plan]
+
+    def studies(self, count: int) -> Iterator[tuple[Array, Array, Array]]:
+        """Batches of (studies, cells) without an effect: the estimates, their SE and their df."""
+        rng, groups, size = self._rng, self.groups(count), self.n_subjects * len(self._estimate)
+        n_studies = int(np.clip(_NUMBERS_DRAWN / size, *_STUDIES))
+        for batch in spans(n_studies, _NUMBERS_AT_ONCE // (size + self.n_subjects**2)):
+            n, estimates, variances = batch.stop - batch.start, np.zeros(1, np.float32), []
+            for group in groups:
+                # A Wishart matrix's triangular root (Bartlett), and one more row for the mean.
+                scale = np.sqrt((group.residuals**2).mean())
+                steps = np.arange(min(len(group.residuals), math.ceil(group.df)))
+                mixture = np.triu(
+                    rng.standard_normal((n, len(steps) + 1, len(group.residuals))), -1
+                )
+                mixture[:, steps + 1, steps] = (
+                    rng.chisquare(group.df - steps, (n, len(steps))) ** 0.5
+                )
+                flat = mixture.reshape(-1, mixture.shape[-1]).astype(np.float32)
+                drawn = (flat @ (group.residuals / scale).astype(np.float32)).reshape(
+                    n, len(steps) + 1, -1
+                )
+                estimates = estimates + drawn[:, 0] * (scale * group.weight**0.5)
+                squares = np.einsum("nsc,nsc->nc", drawn[:, 1:], drawn[:, 1:])
+                variances.append(squares * (scale**2 / group.df))
+            yield estimates, *_welch(groups, variances)
+
+    def lower_bound(self) -> float:
+        """Of the effect at the strongest cell. It holds for all cells at once, however picked."""
+        largest = [(noise / se).max(axis=1) for noise, se, _ in self.studies(self.n_subjects)]
+        margin = np.quantile(np.concatenate(largest), _CONFIDENCE) * self._se[self._peak]
+        return max(0.0, float(abs(self._estimate[self._peak]) - margin))
+
+    def shape(self, neighbors: Neighbors | None) -> Array:
+        """The true effect in each cell, as a share of that in the strongest."""
+        from scipy import special
+
+        is_true = adjust_p(2 * special.ndtr(-np.abs(self._z)), method="fdr") < 0.05
+        is_true[self._peak] = True
+        if neighbors:
+            clusters = neighbors.clusters(self.as_map(self._z), self.threshold)[0][self.is_told]
+            is_true |= (clusters == clusters[self._peak]) & (clusters > 0)
+        return np.clip(self._estimate / abs(self._estimate[self._peak]), -1, 1) * is_true
+
+    @property
+    def threshold(self) -> Array:
+        from scipy import special
+
+        return np.full(len(self.is_told), -special.ndtri(CLUSTER_ALPHA / 2))
+
+    def as_map(self, scores: Array) -> Array:
+        """With 0 in the cells that the pilot could not test."""
+        whole = np.zeros((*scores.shape[:-1], len(self.is_told)))
+        whole[..., self.is_told] = scores
+        return whole
+
+
+def _moderated(residuals: Array, df: float) -> Array:
+    """With the cells' log variances drawn together, as far as chance explains their differences.
+
+    The strongest cell would otherwise be one whose variance is too small by luck.
+    """
+    from scipy import special
+
+    logs = np.log((residuals**2).sum(axis=0))
+    if len(logs) < 4 or not logs.var():
+        return residuals
+    share = min(1, special.polygamma(1, df / 2) * (1 - 3 / len(logs)) / logs.var())
+    common = logs.mean() - special.digamma(df / 2) + np.log(df / 2)
+    return np.asarray(residuals * np.exp(share * (common - logs) / 2))
+
+
+def _welch(groups: Sequence[_Cohort], variances: Sequence[Array]) -> tuple[Array, Array]:
+    """The standard error and its df."""
+    shares = np.array([g.weight * variance for g, variance in zip(groups, variances, strict=True)])
+    if len(groups) == 1:
+        return np.sqrt(shares[0]), np.array(groups[0].df)
+    total = shares.sum(axis=0)
+    spread = sum((share / total) ** 2 / g.df for g, share in zip(groups, shares, strict=True))
+    return np.sqrt(total), np.asarray(1 / spread)
+
+
+def _deviates(t: Array, df: Array) -> Array:
+    return np.copysign(normal_deviate(t / np.sqrt(df + t**2), df), t)
+
+
+def _power(
+    pilot: _Pilot,
+    count: int,
+    size: float,
+    truth: Array,
+    correction: str,
+    alpha: float,
+    neighbors: Neighbors | None,
+) -> float:
+    """The studies without the effect give the level that a permutation test would find."""
+    from scipy import special
+
+    groups, is_true = pilot.groups(count), truth != 0
+    n_ways = 2.0 ** min(count - 1, 99)
+    if pilot.shuffles and groups:
+        n_ways = min(n_ways, math.comb(count, round(min(each.df for each in groups)) + 1))
+    if not groups or (correction in PERMUTATION_TESTS and n_ways * alpha <= 1):
+        return 0.0
+    by_chance, found = [], []
+    for noise, se, df in pilot.studies(count):
+        own_df = df[:, is_true] if df.ndim else df
+        true = _deviates((noise[:, is_true] + size * truth[is_true]) / se[:, is_true], own_df)
+        found.append(np.abs(true).max(axis=1))
+        if correction in ("holm", "bonferroni"):  # which agree on the smallest p
+            continue
+        z = _deviates(noise / se, df)
+        by_chance.append(
+            neighbors.largest(pilot.as_map(z), pilot.threshold) if neighbors else np.abs(z).max(1)
+        )
+        z[:, is_true] = true
+        if neighbors:
+            masses = (neighbors.clusters(each, pilot.threshold)[1] for each in pilot.as_map(z))
+            found[-1] = np.array([each[pilot.is_told][is_true].max() for each in masses])
+        elif correction == "fdr":
+            found[-1] = -adjust_rows(2 * special.ndtr(-np.abs(z)), "fdr")[:, is_true].min(axis=1)
+    if correction in PERMUTATION_TESTS:
+        bar = np.quantile(np.concatenate(by_chance), 1 - alpha)
+    else:
+        bar = -alpha if correction == "fdr" else -special.ndtri(alpha / 2 / len(truth))
+    return float(np.mean(np.concatenate(found) > bar))

@@ -1,0 +1,110 @@
+import numpy as np
+import pingouin
+import pytest
+from scipy import stats
+
+from finn.statistics import (
+    detectable_effect,
+    equivalence_p,
+    glmm_map,
+    simulate_power,
+    split_half_reliability,
+)
+
+PAIRS = {"subject": np.arange(24) // 2, "task": ["off", "on"] * 12}
+PAIRED = "y ~ task + (1 | subject)"
+
+
+def test_equivalence_is_that_of_pingouin(rng):
+    values = rng.standard_normal(24)
+    found = glmm_map(values, PAIRS, PAIRED)
+    theirs = pingouin.tost(values[1::2], values[::2], 0.7, paired=True)["pval"].item()
+    assert equivalence_p(found.estimate, found.se, found.df, 0.7)[1] == pytest.approx(theirs)
+
+
+def test_the_detectable_effect_has_that_power():
+    d = detectable_effect(1 / 15**0.5, 14, alpha=0.01, power=0.9)
+    power = pingouin.power_ttest(d=float(d), n=15, alpha=0.01, contrast="paired")
+    assert power == pytest.approx(0.9, abs=1e-4)
+
+
+def test_reliability_is_that_of_random_halves(design, rng):
+    table = design(30, repeats=8)
+    values = 2 * rng.standard_normal((480, 2)) + table[["y"]].to_numpy()
+    values[table["subject"] == 0, 1] = np.nan
+    found = split_half_reliability(values, table, "~ condition + (1 | subject)")
+    for cell in range(2):
+        drawn = rng.permuted(
+            np.tile(values[:, cell].reshape(30, 2, 8)[cell:], (2000, 1, 1, 1)), axis=3
+        )
+        halves = drawn.reshape(2000, -1, 2, 2, 4).mean(axis=-1)
+        for label, weights in [("value", [0.5, 0.5]), ("conditionb", [-1, 1])]:
+            own = np.einsum("nslh,l->hns", halves, weights)
+            r = np.corrcoef((own - own.mean(axis=2, keepdims=True)).reshape(2, -1))[0, 1]
+            assert found[label][cell] == pytest.approx(2 * r / (1 + r), abs=0.01)
+
+
+def test_reliability_with_gaps_has_its_closed_form(design, rng):
+    table = design(9, repeats=6)
+    table.loc[rng.choice(108, 12), "y"] = np.nan
+    cells = table.groupby(["subject", "condition"])["y"]
+    steps, errors = cells.mean().unstack().diff(axis=1)["b"], cells.sem().unstack() ** 2
+    found = split_half_reliability(table["y"].to_numpy(), table, "~ condition + (1 | subject)")
+    assert found["conditionb"] == pytest.approx(1 - errors.sum(axis=1).mean() / steps.var())
+
+
+def test_one_value_in_a_condition_has_no_halves(rng):
+    found = split_half_reliability(rng.standard_normal((24, 2)), PAIRS, PAIRED)
+    assert np.isnan(list(found.values())).all()
+
+
+@pytest.mark.parametrize("correction", ["holm", "fdr", "max"])
+def test_the_power_of_one_cell_is_that_of_the_noncentral_t(rng, correction):
+    values, sizes = 1e-6 * rng.standard_normal(24), [8, 12, 30, 500]
+    sd = np.std(values[1::2] - values[::2], ddof=1)
+    found = simulate_power(
+        values, PAIRS, PAIRED, "taskon", sizes, effect=sd / 2, correction=correction, rng=0
+    )
+    expected = [pingouin.power_ttest(d=0.5, n=n, contrast="paired") for n in sizes[:3]]
+    np.testing.assert_allclose(found["power"], [*expected, 1], atol=0.02)
+
+
+def test_the_power_between_unequal_groups_is_welchs(rng):
+    table = {"group": ["a"] * 10 + ["b"] * 5}
+    values = rng.standard_normal(15) * np.repeat([1, 2], [10, 5])
+    found = simulate_power(values, table, "~ group", "groupb", [3, 30], effect=1.5, rng=0)
+    first = rng.normal(0, values[:10].std(ddof=1), (20, 20_000))
+    second = rng.normal(1.5, values[10:].std(ddof=1), (10, 20_000))
+    expected = np.mean(stats.ttest_ind(first, second, equal_var=False).pvalue < 0.05)
+    np.testing.assert_allclose(found["power"], [0, expected], atol=0.02)
+
+
+def test_the_default_effect_is_a_lower_bound(rng):
+    values = rng.standard_normal((24, 40))
+    values[1::2, 7] += 4
+    pilot = glmm_map(values[:, 7], PAIRS, PAIRED)
+    bound = pilot.estimate[1] - stats.t.ppf(0.8, 11) * pilot.se[1]
+    alone, picked = (
+        simulate_power(v, PAIRS, PAIRED, "taskon", 5, rng=0) for v in (values[:, 7], values)
+    )
+    assert alone["size"].item() == pytest.approx(bound, abs=0.02)
+    assert picked["cell"].item() == 7
+    assert 0 < picked["size"].item() < bound - 0.3
+    values[1::2] -= (values[1::2] - values[::2]).mean(axis=0) - 0.01
+    assert np.isnan(simulate_power(values, PAIRS, PAIRED, "taskon", 5, rng=0)["power"].item())
+
+
+def test_five_subjects_cannot_pass_a_permutation_test(rng):
+    options = {"effect": 100, "correction": "cluster", "rng": 0}
+    found = simulate_power(rng.standard_normal((24, 3)), PAIRS, PAIRED, "taskon", [5, 6], **options)
+    assert found["power"][0] == 0
+    assert found["power"][1] > 0.9
+
+
+@pytest.mark.parametrize(
+    ("label", "subjects", "words"),
+    [("task", 9, "label must be one of"), ("taskon", 2, "at least 3"), ("taskon", 10**9, "from 3")],
+)
+def test_power_refuses(rng, label, subjects, words):
+    with pytest.raises(ValueError, match=words):
+        simulate_power(rng.standard_normal(24), PAIRS, PAIRED, label, subjects)
