@@ -5,6 +5,8 @@ BIN := $(VENV)/bin
 PROJECT := pyproject.toml requirements.txt
 # Many tests start Python, which must not compile finn each time. One BLAS thread serves each worker.
 PYTEST = PYTHONDONTWRITEBYTECODE= OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --dist worksteal
+DENO = DENO_NO_UPDATE_CHECK=1 $(BIN)/deno
+SCRIPT := finn/study/_report/script
 with_r = command -v R >/dev/null && $(1)/pip install --quiet --editable ".[r]" || \
 	echo "rpy2 was not installed, as it needs R and a compiler. What needs R cannot run."
 
@@ -16,6 +18,8 @@ demo: $(VENV)/.runtime
 test: $(VENV)/.test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(DENO) lint $(SCRIPT)
+	$(DENO) fmt --check --line-width 100 $(SCRIPT)
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 	$(PYTEST)

@@ -1,4 +1,4 @@
-"""Figures. Each function takes ``ax=``, returns the Axes and never calls ``show()``."""
+"""Figures. Each function that draws takes ``ax=``, returns the Axes and never calls ``show()``."""
 
 from finn.visualization._bursts import plot_bursts
 from finn.visualization._connectivity import (
@@ -6,8 +6,15 @@ from finn.visualization._connectivity import (
     plot_connectivity_matrix,
     plot_connectivity_spectrum,
 )
-from finn.visualization._cortex import plot_cortex, plot_cortex_network
+from finn.visualization._cortex import cortex_outlines, plot_cortex, plot_cortex_network
 from finn.visualization._coupling import plot_comodulogram, plot_modulation
+from finn.visualization._effects import (
+    cell_borders,
+    mean_with_interval,
+    plot_effect_image,
+    plot_intervals,
+    plot_subjects,
+)
 from finn.visualization._events import plot_event_average, plot_events
 from finn.visualization._eye_components import plot_eye_components
 from finn.visualization._laminar import plot_current_source_density
@@ -23,6 +30,9 @@ from finn.visualization._topoplot import topoplot
 from finn.visualization._traces import plot_traces
 
 __all__ = [
+    "cell_borders",
+    "cortex_outlines",
+    "mean_with_interval",
     "plot_aperiodic",
     "plot_bursts",
     "plot_comodulogram",
@@ -32,16 +42,19 @@ __all__ = [
     "plot_cortex",
     "plot_cortex_network",
     "plot_current_source_density",
+    "plot_effect_image",
     "plot_event_average",
     "plot_event_related_power",
     "plot_events",
     "plot_eye_components",
     "plot_frequency_response",
+    "plot_intervals",
     "plot_modulation",
     "plot_phase_histogram",
     "plot_scalogram",
     "plot_spectrogram",
     "plot_spectrum",
+    "plot_subjects",
     "plot_traces",
     "topoplot",
 ]

@@ -1,7 +1,8 @@
 """Parcels on the template's cortex: a value for each, or links between them."""
 
-from collections import Counter
-from collections.abc import Sequence
+import functools
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -194,6 +195,53 @@ def plot_cortex_network(
     bar = ax.figure.colorbar(lines, ax=ax, shrink=0.7, extend=scale.exceeded)
     bar.set_label(label, parse_math=False)
     return ax
+
+
+@functools.cache
+def cortex_outlines() -> dict[str, list[Array]]:
+    """Return the shapes of the parcels in the four views of `plot_cortex`, to draw them elsewhere.
+
+    It needs finn's extra ``sources``.
+
+    Returns
+    -------
+    dict
+        For each parcel, and for the whole ``"cortex"``, closed lines of shape (points, 2). They
+        lie within ±1, with y upwards.
+
+    Examples
+    --------
+    >>> from finn.visualization import cortex_outlines
+    >>> len(cortex_outlines())
+    69
+    """
+    shapes = defaultdict(list)
+    for column, half in enumerate(map(hemisphere, HEMISPHERES)):
+        own = _triangle_parcels(half)
+        for row in range(2):
+            flat, seen, _ = _view(half, from_the_left=row == column)
+            flat += _GAP * np.ptp(flat, axis=0) * (column - 0.5, 0.5 - row)
+            flat /= _GAP * np.ptp(flat[:, 0])
+            parts = {name: seen[own[seen] == name] for name in np.unique(own).tolist() if name}
+            for name, chosen in (parts | {"cortex": seen}).items():
+                for loop in _loops(half.triangles[chosen]):
+                    middles = (flat[loop] + flat[np.roll(loop, 1)])[::2] / 2  # less jagged
+                    shapes[name].append(np.vstack([middles, middles[:1]]))
+    return dict(shapes)
+
+
+def _loops(triangles: Array) -> Iterator[list[int]]:
+    """The vertices round each patch that these triangles form, unless it is only a speck."""
+    edges = set(map(tuple, triangles[:, [0, 1, 1, 2, 2, 0]].reshape(-1, 2).tolist()))
+    following = defaultdict(list)
+    for start, stop in sorted(edge for edge in edges if edge[::-1] not in edges):
+        following[start].append(stop)
+    for start in list(following):
+        loop = [start]
+        while following[loop[-1]]:
+            loop.append(following[loop[-1]].pop())
+        if len(loop) > 12:
+            yield loop[1:]
 
 
 def _checked_parcels(parcels: Sequence[str] | None) -> list[str]:

@@ -2,25 +2,23 @@
 
 import html
 import re
-import warnings
+import subprocess
+import sys
 from dataclasses import replace
 
-import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
-from matplotlib import font_manager
 from matplotlib.image import imread
 
-from conftest import skip_outside_ci
 from finn.core.errors import collect_warnings
 from finn.study import run_study
 from finn.study._report import page, wording, write_report
-from finn.study._report.caveats import caveats
-from finn.study._report.drawing import Sheet, figure_style
+from finn.study._report.caveats import _losses_without_each, caveats
+from finn.study._report.figures import MeasureFigures
 from finn.study._report.outcome import Outcome
 from finn.study._report.recordings import recording_rows
-from finn.study._report.subjects import draw_subjects
+from finn.study._result.means import Points
 
 pytestmark = pytest.mark.slow
 
@@ -37,7 +35,7 @@ def analysed(table, **options):
 def written(folder, study):
     folder.mkdir()
     write_report(folder, study[0])
-    return html.unescape((folder / "report.html").read_text("utf-8"))
+    return html.unescape((folder / "report.html").read_text("utf-8").partition("<script")[0])
 
 
 def doubts_in(text):
@@ -46,7 +44,7 @@ def doubts_in(text):
 
 def caveats_of(outcome):
     """Each one's text, and whether it is a doubt."""
-    return dict(caveats(outcome, outcome.measures[0]))
+    return dict(caveats(MeasureFigures(outcome, outcome.measures[0])))
 
 
 def found(said, words):
@@ -147,21 +145,71 @@ def test_odd_recordings_come_first_and_losses_are_counted(make_study, tmp_path):
     assert [path for _, path in lossy.timeline["used"]] == ["M0 0H70M210 0H280"]
     text = written(tmp_path / "out", study)
     losses = re.search(r'<table class="losses".*?</table>', text, re.DOTALL)[0]
-    assert re.findall(r">([^<>]+)</td>", losses)[7:] == ["on", "14", "6", "0", "0", "4", "42%"]
+    assert " ".join(re.findall(r">([^<>]+)</td>", losses)[8:]) == "on 14 6 0 0 0 4 42%"
+        "on",
+        *["14", "6", "0", "0", "0", "4", "42%"],
+    ]
+    assert lossy.fates == [("on", "2 used, 2 lost to gaps")]
+    assert "Segments of on: 2 used, 2 lost to gaps." in text
     assert "differs by condition: 0% in off, 30% in on" in doubts_in(text)
     assert "raw/s4_0.vhdr (its power is 15 dB above" in doubts_in(text)
 
 
-def test_the_subject_that_drives_an_effect_is_named(make_study):
-    def one_responder(subject, condition, signals):
-        no_effect(subject, condition, signals)
-        for name in signals:
-            signals[name] *= (1 + subject) * (3 if (subject, condition) == (1, "on") else 1)
+@pytest.mark.parametrize("others_rise", [False, True])
+def test_a_finding_that_one_subject_carries_is_a_doubt(make_study, edit_table, others_rise):
+    doses = [0, 1, 2, 3, 4, 5, 6, 30]
 
-    [fit] = analysed(make_study(one_responder, seconds=20), **POWER)[1].measures
-    with figure_style(""):
-        svg = draw_subjects(fit, fit.effects[0], ["condition"]).svg()
-    assert re.findall(r">(00\d)</text>", svg) == ["001"] * 3
+    def respond(subject, condition, signals):
+        no_effect(subject, condition, signals)
+        signals["C3"] *= 10 ** (doses[subject] * (others_rise or subject == 7) / 40)
+
+    table = make_study(respond, n_subjects=8, conditions=["on"])
+    edit_table(table, lambda rows: rows.assign(dose=doses).drop(columns="condition"))
+    options = {"formula": "value ~ dose + (1 | subject)", "test": "satterthwaite"}
+    options |= {"bad_channels": "marked", "outlier_threshold": None}
+    result, outcome = analysed(table, **POWER, **options)
+    assert result.effects.query("p_corrected < 0.05")["channel"].tolist() == ["C3"]
+    assert found(caveats_of(outcome), "without 007, it is") == [True] * (not others_rise)
+
+
+@pytest.mark.parametrize(
+    ("levels", "term"), [(["a", "b"], "f"), (["a", "b", "c"], "f"), (["a", "b"], "f:g")]
+)
+def test_what_is_lost_without_a_subject_is_that_of_a_plain_contrast(levels, term):
+    rows = pd.MultiIndex.from_product([range(5), levels, ["x", "y"]], names=["subject", "f", "g"])
+    rows = rows.to_frame(index=False).astype("category")
+    y = np.random.default_rng(0).standard_normal(len(rows))
+    weights = rows["f"].astype(str).map({"a": -1, "b": 1, "c": 0}).to_numpy()
+    weights = weights * np.where((rows["g"] == "y") & (term == "f:g"), -1, 1)
+    each = (weights * y).reshape(5, -1).sum(axis=1)
+    expected = 1 - (each.sum() - each) / 4 / each.mean()
+    points = Points.of(rows, term.split(":"))
+    title = "f: b − a" if term == "f" else "(f: b − a) × (g: y − x)"
+    np.testing.assert_allclose(_losses_without_each(points, points.means(y), title), expected)
+
+
+@pytest.mark.parametrize("onset", [-0.3, 0.3])
+def test_a_difference_before_the_event_is_a_doubt(lab, onset):
+    def make(*_):
+        data = lab.eeg(8, 78)
+        for at in lab.trials()["onset"][1::2]:
+            lab.add(data[3], at + onset, 40 * np.hanning(40))
+        return data, {"events": lab.trials()}
+
+    options = {"event": ["a", "b"], "epoch": (-0.8, 0.8), "baseline": (-0.8, -0.5)}
+    result, outcome = analysed(lab.study(make, 8, ()), measure="erp", lowpass=30, **options)
+    assert (result.effects["p_corrected"] < 0.05).any()
+    assert found(caveats_of(outcome), "shows before the event") == [True] * (onset < 0)
+
+
+@pytest.mark.parametrize(
+    ("n_subjects", "correction", "remedy"),
+    [(6, "max", "more subjects"), (12, "max", "more --permutations"), (6, "holm", None)],
+)
+def test_a_p_on_the_floor_is_a_doubt(make_study, n_subjects, correction, remedy):
+    table = make_study(n_subjects=n_subjects, seconds=20)
+    said = caveats_of(analysed(table, **POWER, correction=correction, n_permutations=100)[1])
+    assert found(said, f"only {remedy or ''}") == [True] * bool(remedy)
 
 
 def test_clusters_are_reported_as_clusters(plain_study):
@@ -172,16 +220,14 @@ def test_clusters_are_reported_as_clusters(plain_study):
     assert re.fullmatch(r"\d channels? \(Pz.*\), 20 to 3[56].* Hz: mean \+5.* dB, p = 0.031", words)
 
 
-def test_equal_runs_write_equal_bytes_whatever_the_users_style(plain, tmp_path):
+def test_equal_runs_write_equal_bytes(plain, tmp_path):
     written(tmp_path / "a", plain)
-    with matplotlib.rc_context({"savefig.bbox": "tight", "axes.facecolor": "k", "font.size": 20}):
-        written(tmp_path / "b", plain)
-        assert matplotlib.rcParams["font.size"] == 20
+    written(tmp_path / "b", plain)
     first, second = (
         {path.name: path.read_bytes() for path in (tmp_path / name).rglob("*.*")} for name in "ab"
     )
     assert first == second
-    assert len(first) == 2 + 4 + 12  # page and picture; head, bars, subjects and spectra; rows
+    assert len(first) == 2 + 3 + 12  # page and picture; head, intervals and spectra; rows
 
 
 def test_the_picture_has_every_effect_and_the_page_has_a_limit(plain, tmp_path, monkeypatch):
@@ -194,30 +240,24 @@ def test_the_picture_has_every_effect_and_the_page_has_a_limit(plain, tmp_path, 
     many = replace(result, effects=effects, findings=findings)
     monkeypatch.setattr(page, "_MOST_EFFECTS_DRAWN", 2)
     text = written(tmp_path / "many", [many])
-    drawn = [path.stem[4:] for path in sorted((tmp_path / "many").rglob("*-subjects.svg"))]
-    assert drawn == ["power-null-subjects", "power-on-off-subjects"]
+    drawn = [path.stem[4:] for path in sorted((tmp_path / "many").rglob("*-map.svg"))]
+    assert drawn == ["power-on-off-map", "power-null-map"]
     assert text.count("too many effects to draw") == 2
-    assert text.count('<table class="sortable') == 4
+    assert text.count('<table class="strongest') == 4
 
     def red_pixels(folder):
         red, _, blue, _ = imread(folder / "topoplot.png").T
         return (red > blue + 0.2).sum()
 
-    written(tmp_path / "one", plain)
-    assert red_pixels(tmp_path / "many") == pytest.approx(2 * red_pixels(tmp_path / "one"), 0.02)
+    monkeypatch.setattr(page, "_MOST_EFFECTS_DRAWN", 1)
+    written(tmp_path / "one", [many])
+    assert red_pixels(tmp_path / "many") == pytest.approx(2 * red_pixels(tmp_path / "one"), 0.05)
+    assert red_pixels(tmp_path / "one") > 1000
 
 
-def test_a_script_that_the_usual_font_lacks_is_drawn():
-    if not any("Lohit-Devanagari" in path for path in font_manager.findSystemFonts()):
-        skip_outside_ci("the font Lohit Devanagari is absent; `make test` installs it")
-
-    def drawn(word, announced):
-        with figure_style(announced), warnings.catch_warnings(record=True) as lacking:
-            warnings.simplefilter("always")
-            return Sheet(2, 0.1, "", word).pixels(100), lacking
-
-    boxes, lacking = drawn("कमल", "")
-    assert lacking
-    letters, lacking = drawn("कमल", "कमल")
-    assert not lacking
-    assert not np.array_equal(letters, boxes)
+def test_the_report_imports_no_plotting_library(plain_study, tmp_path):
+    code = "import sys; from finn.study import run_study\n"
+    code += "run_study(sys.argv[1], measure='power', bands='alpha', out=sys.argv[2], workers=1)\n"
+    code += "sys.exit(bool({'matplotlib', 'plotly'} & set(sys.modules)))"
+    subprocess.run([sys.executable, "-c", code, plain_study, tmp_path], check=True)
+    assert imread(tmp_path / "topoplot.png").std() > 0.05

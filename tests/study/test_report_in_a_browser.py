@@ -3,22 +3,30 @@
 import base64
 import json
 import os
+import re
 import shutil
+from urllib.parse import urlencode, urlsplit
 from xml.etree import ElementTree
 
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
+from selenium import webdriver
+from selenium.webdriver import Keys
+from selenium.webdriver.support.wait import WebDriverWait
 
 from conftest import skip_outside_ci
 from finn.core.errors import collect_warnings
 from finn.io import Recording, write_recording
 from finn.study import run_study
+from finn.study._report import lookup
 
 pytestmark = pytest.mark.slow
 
 FS = 100
 CAP = ["Fp1", "Fp2", "F3", "F4", "C3", "Cz", "C4", "P3", "P4", "Oz"]
+MORE_OF_THE_CAP = "O1 O2 F7 F8 T7 T8 P7 P8 Fz Pz".split()  # noqa: SIM905
 DEPTH = [f"LH{contact}" for contact in range(1, 11)]
 SCRIPT = "<script>window.ran=1</script>"
 ODD_TEXTS = [SCRIPT, "{{ 7*7 }}", r"$\oops^$", "\"'><img src=x>", "_hidden", "&amp;"]
@@ -37,7 +45,7 @@ def write_study(folder, names=CAP, conditions=("rest", "task"), flat=()):
     for subject in range(8):
         for level, condition in enumerate(conditions):
             data = rng.standard_normal((len(names), len(time))) + rng.standard_normal(len(time))
-            data += np.outer([15, 15, 3, 3, 1, 1, 1, 0, 0, 0], blinks)
+            data += np.outer(np.pad([15, 15, 3, 3, 1, 1, 1], (0, len(names) - 7)), blinks)
             rhythm = (2 * level + 1.5 * after_b + subject / 20) * np.sin(2 * np.pi * 10 * time)
             data[2:4] += [rhythm, np.roll(rhythm, 2)]
             data *= (subject, level) not in flat
@@ -67,13 +75,13 @@ KINDS = {
         {},
         {"measure": "imcoh", "band": (8, 13), "seed_channel": "F3", "eyes": "ica"},
         ["condition"],
-        ["F3 (seed)", "eye component"],
+        ["F3", "eye component"],
     ),
     "network": (
         {},
         {"measure": "msc", "band": (8, 13), "pairs": "all"} | CLUSTERS,
         ["condition"],
-        ["F3–F4", "Oz"],
+        ["F3", "Oz"],
     ),
     "time-frequency against 0": (
         {"conditions": ("rest",)},
@@ -91,14 +99,14 @@ KINDS = {
         {"names": DEPTH},
         {"measure": "spectrum", "band": (4, 30)},
         ["condition"],
-        ["LH3", "Effect on power"],
+        ["LH3", "Power spectrum (dB)"],
     ),
     "regions": (
         {},
         {"measure": "power,imcoh", "band": (8, 13), "pairs": "all"}
         | {"region": {"$a^$": ["F3"], "_b": ["F4"], "<c>": ["P3", "P4"]}},
         ["condition"],
-        ["$a^$→_b", "<c>"],
+        ["$a^$", "_b", "<c>"],
     ),
     "odd texts": (
         {"names": [*CAP[:4], *ODD_TEXTS], "conditions": ("_休息\x02", SCRIPT)},
@@ -106,14 +114,32 @@ KINDS = {
         ["condition"],
         [*ODD_TEXTS, "$β^$</svg>", "_休息\ufffd"],
     ),
+    "graphs": (
+        {},
+        {"measure": "wpli", "band": (8, 13), "graph": "strength,efficiency"},
+        ["condition"],
+        ["Oz", "all"],
+    ),
+    "time windows": (
+        {"conditions": ("rest",)},
+        EVENTS | {"measure": "erp", "time_window": {"<early>": (0, 0.3), "late": (0.3, 0.8)}},
+        [],
+        ["<early>", "late"],
+    ),
+    "connectivity over time": (
+        {"conditions": ("rest",)},
+        EVENTS
+        | {"event": "b", "measure": "plv", "band": (9, 20), "over_time": True}
+        | {"pairs": "F3:F4,C3:C4,F3:C3"},
+        [],
+        ["Frequency (Hz)"],
+    ),
     "nothing to test": ({"flat": [(s, 1) for s in range(2, 8)]}, POWER, ["condition"], []),
 }
 
 
 @pytest.fixture(scope="module")
 def browser():
-    from selenium import webdriver
-
     program, driver = shutil.which("chromium"), shutil.which("chromedriver")
     if not program or not driver:
         skip_outside_ci("chromium and chromedriver are not on the PATH; `make test` installs them")
@@ -134,22 +160,34 @@ def browser():
             yield started
 
 
-def visit(browser, page):
+def wait_for(browser, condition):
+    return WebDriverWait(browser, 60, 0.02).until(
+        lambda _: browser.execute_script(f"return {condition}")
+    )
+
+
+def visit(browser, page, address=""):
     """Return what the page asked for, besides itself and its own data."""
     browser.get_log("performance")
     browser.get_log("browser")
-    browser.get(page.as_uri())
+    browser.get("about:blank")
+    browser.get(page.as_uri() + address)
+    if page.name == "report.html":
+        wait_for(browser, "document.body.dataset.ready")
     messages = [json.loads(each["message"])["message"] for each in browser.get_log("performance")]
     asked = [m["params"] for m in messages if m["method"] == "Network.requestWillBeSent"]
-    urls = {each["request"]["url"] for each in asked if each["documentURL"] == page.as_uri()}
+    urls = {each["request"]["url"] for each in asked if each["documentURL"].startswith("file:")}
     assert page.as_uri() in urls
-    return {url for url in urls if not url.startswith("data:")} - {page.as_uri()}
+    return {url for url in urls if not url.startswith(("data:", "blob:"))} - {page.as_uri()}
 
 
 def show(browser, width, media):
     size = {"width": width, "height": 900, "deviceScaleFactor": 1, "mobile": False}
     browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", size)
     browser.execute_cdp_cmd("Emulation.setEmulatedMedia", {"media": media})
+    browser.execute_async_script(
+        "requestAnimationFrame(() => requestAnimationFrame(() => setTimeout(arguments[0])))"
+    )
 
 
 def overflowing(browser, selector):
@@ -160,38 +198,53 @@ def overflowing(browser, selector):
     )
 
 
-def check_sorting(browser, table):
-    def column(index, field):
-        cells = f"return [...arguments[0].tBodies[0].rows].map(row => row.cells[{index}].{field})"
-        return browser.execute_script(cells, table)
+def find(browser, selector):
+    return browser.find_element("css selector", selector)
 
-    names, by_name, by_estimate = (
-        column(0, "textContent"),
-        *table.find_elements("tag name", "button")[:2],
-    )
-    by_estimate.click()
-    rising = column(1, "textContent")
-    numbers = [float(text.replace("−", "-")) for text in rising if text]
-    assert numbers == sorted(numbers)
-    assert numbers[0] < numbers[-1]
-    by_estimate.send_keys("\n")
-    assert column(1, "textContent") == rising[: len(numbers)][::-1] + rising[len(numbers) :]
-    by_name.click()
-    forwards = column(0, "textContent")
-    by_name.click()
-    assert column(0, "textContent") == forwards[::-1]
-    assert sorted(forwards) == sorted(names)
+
+def texts_of(browser, selector):
+    script = "return [...document.querySelectorAll(arguments[0])].map(each => each.textContent)"
+    return browser.execute_script(script, selector)
+
+
+def as_number(text):
+    return float(text.replace("−", "-"))
+
+
+def typed(browser, name, text):
+    find(browser, f"[name={name}]").send_keys(Keys.CONTROL, "a", Keys.NULL, text, Keys.ENTER)
+
+
+def address_of(row):
+    names = ["measure", "effect", "channel", "partner", "band", "freq", "time", "time_window"]
+    return "#" + urlencode(row[names].dropna().to_dict())
+
+
+def check_answer(browser, row):
+    """The page gives this row of the effects, to three digits."""
+    script = "return [...document.querySelectorAll('dd')].map(d => [d.dataset.name, d.textContent])"
+    shown = {name: as_number(text) for name, text in browser.execute_script(script)}
+    names = ["estimate", "lower", "upper", "t", "df", "p", "p_corrected", "d", "n", "n_subjects"]
+    expected = {name: float(f"{value:.3g}") for name, value in row[names].dropna().items()}
+    assert {name: shown.get(name) for name in expected} == pytest.approx(expected, rel=0, abs=0)
+
+
+def plotted(browser, panel):
+    return browser.execute_script(f"return document.querySelector('#{panel}-panel div').data")
+
+
+def analysed(folder, kind):
+    recordings, options, columns, _ = KINDS[kind]
+    table, out = folder / "study.csv", folder / "out"
+    write_study(folder, **recordings)[["file", "subject", *columns]].to_csv(table, index=False)
+    segment = {} if "event" in options else {"segment": 6}
+    with collect_warnings():
+        return run_study(table, out=out, workers=1, progress=False, **options, **segment), out
 
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_page_and_its_figures(kind, browser, tmp_path):
-    recordings, options, columns, words = KINDS[kind]
-    table, out = tmp_path / "study.csv", tmp_path / "out"
-    write_study(tmp_path, **recordings)[["file", "subject", *columns]].to_csv(table, index=False)
-    segment = {} if "event" in options else {"segment": 6}
-    with collect_warnings():
-        result = run_study(table, out=out, workers=1, progress=False, **options, **segment)
-
+    (result, out), words = analysed(tmp_path, kind), KINDS[kind][3]
     files = sorted((out / "report-figures").iterdir())
     texts = [
         "".join(text.itertext())
@@ -201,14 +254,14 @@ def test_the_page_and_its_figures(kind, browser, tmp_path):
     assert [word for word in words if word not in " ".join(texts)] == []
 
     assert visit(browser, out / "report.html") == set()
-    images = browser.execute_script("return [...document.images].map(i => [i.src, i.naturalWidth])")
-    assert all(width > 0 for _, width in images)
-    embedded = [base64.b64decode(source.partition(",")[2]) for source, _ in images]
-    assert embedded == [file.read_bytes() for file in files if "quality" not in file.name]
-    assert browser.execute_script(
-        "return [...document.links].every(link => document.querySelector(link.hash))"
+    assert len(texts_of(browser, ".file")) - 1 == sum("quality" not in f.name for f in files) + (
+        kind != "nothing to test"
     )
-    assert browser.execute_script("return document.scripts.length === 1 && !window.ran")
+    assert browser.execute_script(
+        "return [...document.links].every(link => link.host ? link.host === 'doi.org' : "
+        "link.hash.includes('=') || document.querySelector(link.hash))"
+    )
+    assert browser.execute_script("return document.scripts.length === 4 && !window.ran")
     assert not browser.find_elements("css selector", "b, i, c")
     page = browser.find_element("tag name", "main").get_attribute("textContent")
     assert "s0_0 {{x}} & 'y'.vhdr <b>0" in page
@@ -219,16 +272,157 @@ def test_the_page_and_its_figures(kind, browser, tmp_path):
     show(browser, 700, "print")  # an A4 page within its margins
     assert not overflowing(browser, "html, .scroll, figure div")
     assert base64.b64decode(browser.print_page()).startswith(b"%PDF")
-    show(browser, 1100, "screen")
+    show(browser, 900, "screen")
     assert not overflowing(browser, "html, .scroll, figure div")
 
-    tables = browser.find_elements("class name", "sortable")
-    assert len(tables) == result.effects.dropna(subset="p").groupby(["measure", "effect"]).ngroups
-    assert ("arrows from the first signal" in page) == (kind == "regions")
-    if kind == "nothing to test":
-        assert "none of the 10 channels could be tested" in page
-    else:
-        check_sorting(browser, tables[0])
+    assert ("Arrows start at the first signal" in page) == (kind == "regions")
+    assert ("none of the 10 channels could be tested" in page) == (kind == "nothing to test")
+    for _, own in result.effects.dropna(subset="p").groupby(["measure", "effect"]):
+        row = own.sort_values("p").iloc[len(own) // 2]
+        browser.execute_script("location.hash = arguments[0]", address_of(row))
+        show(browser, 900, "screen")
+        assert not find(browser, "#problem").is_displayed()
+        check_answer(browser, row)
+        # The page's own line of Python draws the same subjects.
+        call = find(browser, "#call").text.removeprefix("load_result(folder)")[:-1]
+        ax = eval(
+            f"result{call}, view='subjects', ax=Figure().subplots())",
+            {"result": result, "Figure": Figure},
+        )
+        dots = [y for line in ax.lines if line.get_marker() == "o" for y in line.get_ydata()]
+        drawn = [y for each in plotted(browser, "subjects") if "text" in each for y in each["y"]]
+        assert drawn == pytest.approx(
+            [y for y in dots if np.isfinite(y)], abs=1e-3 * np.nanmax(np.abs(dots))
+        )
+    assert browser.get_log("browser") == []
+
+
+def test_a_pair_is_found_by_typing_and_clicking_and_its_address_can_be_sent(browser, tmp_path):
+    _, out = analysed(tmp_path, "network")
+    effects = pd.read_csv(out / "effects.csv").set_index(["channel", "partner"])
+    assert (effects["p"] < effects.loc[("C3", "Oz"), "p"]).sum() > 3
+    visit(browser, out / "report.html")
+    show(browser, 1100, "screen")
+    assert "F3–F4" in find(browser, "#answer").text
+    typed(browser, "channel", "oz")
+    typed(browser, "partner", "C3")
+    check_answer(browser, effects.loc["C3", "Oz"])
+    visit(browser, out / "report.html", "#" + urlsplit(browser.current_url).fragment)
+    check_answer(browser, effects.loc["C3", "Oz"])
+
+    find(browser, f"#map-panel [data-node='{CAP.index('F4')}'] circle").click()
+    check_answer(browser, effects.loc["F3", "F4"])
+    typed(browser, "partner", "Nowhere")
+    assert "does not hold “F3–Nowhere”" in find(browser, "#problem").text
+
+
+def test_a_channels_waveform_is_that_of_python_and_saves_as_svg(browser, tmp_path):
+    result, out = analysed(tmp_path, "waveforms")
+    effects = pd.read_csv(out / "effects.csv").query("channel == 'P4'").set_index("time")
+    visit(browser, out / "report.html", "#time=0.25")
+    show(browser, 1100, "screen")
+    find(browser, f"#map-panel path[data-node='{CAP.index('P4')}']").click()
+    check_answer(browser, effects.loc[0.25])
+    find(browser, "[name=time]").send_keys(Keys.DOWN)
+    check_answer(browser, effects.loc[0.26])
+
+    ax = result.plot("P4", ax=Figure().subplots())
+    for level, (band, line) in enumerate(np.reshape(plotted(browser, "means")[:4], (2, 2))):
+        assert line["y"] == pytest.approx(ax.lines[level].get_ydata(), abs=0.01)
+        heights = ax.collections[level].get_paths()[0].vertices[:, 1]
+        assert max(band["y"][:-1]) == pytest.approx(heights.max(), abs=0.01)
+
+    folder = {"behavior": "allow", "downloadPath": str(tmp_path / "saved")}
+    browser.execute_cdp_cmd("Browser.setDownloadBehavior", folder)
+    for panel, word in [("means", "late$^$"), ("map", "Fp1")]:
+        browser.execute_script("arguments[0].click()", find(browser, f"#{panel}-panel button"))
+        [file] = WebDriverWait(browser, 30, 0.05).until(
+            lambda _, panel=panel: list(tmp_path.glob(f"saved/*-{panel}.svg"))
+        )
+        assert word in "".join(ElementTree.parse(file).getroot().itertext())
+    find(browser, "#copy").click()
+    wait_for(browser, "document.querySelector('#copy + span').textContent")
+    assert result.methods in browser.execute_script("return String(getSelection())")
+    assert browser.get_log("browser") == []
+
+
+def test_the_table_is_searched_filtered_and_sorted(browser, tmp_path):
+    result, out = analysed(tmp_path, "three levels in two bands")
+    visit(browser, out / "report.html", "#effect=conditionright")
+    effects = result.effects.query("effect == 'conditionright'")
+    names = effects["channel"] + ", " + effects["band"]
+    for _ in range(2):
+        find(browser, "[data-by=estimate]").send_keys("\n")
+    order = effects["estimate"].dropna().sort_values(ascending=False).index
+    assert texts_of(browser, "#cells td button")[: len(order)] == names[order].tolist()
+    find(browser, "[name=result]").send_keys("Significant")
+    hits = names[effects["p_corrected"] < 0.05]
+    assert sorted(texts_of(browser, "#cells td button")) == sorted(hits) != []
+    find(browser, "[name=result]").send_keys(Keys.HOME)
+    typed(browser, "search", "p3 BETA")
+    assert texts_of(browser, "#cells td button") == ["P3, beta"]
+    find(browser, "#cells td button").send_keys("\n")
+    check_answer(browser, effects[names == "P3, beta"].iloc[0])
+
+
+def test_a_large_map_is_thinned_out_but_keeps_its_peak(browser, tmp_path, monkeypatch):
+    for name, limit in {"_MOST_TESTS": 200, "_MOST_MEANS": 800, "_FEWEST_STEPS": 4}.items():
+        monkeypatch.setattr(lookup, name, limit)
+    monkeypatch.setattr(lookup, "_FINE_MEANS", 0)
+    result, out = analysed(tmp_path, "time-frequency against 0")
+    visit(browser, out / "report.html")
+    note = find(browser, "#thinned").text
+    assert re.search(
+        r"\d strongest channels of 10; \d frequencies of .* times of .* values at", note
+    )
+    peak = result.effects.query("p_corrected < 0.05").sort_values("p").iloc[0]
+    check_answer(browser, peak)
+    ax = result.plot(peak["channel"], view="subjects", ax=Figure().subplots())
+    assert plotted(browser, "subjects")[1]["y"] == pytest.approx(ax.lines[0].get_ydata(), abs=0.1)
+    assert browser.get_log("browser") == []
+
+
+def test_without_scripts_the_first_figure_shows_the_finding(browser, tmp_path):
+    _, out = analysed(tmp_path, "groups by condition")
+    browser.execute_cdp_cmd("Emulation.setScriptExecutionDisabled", {"value": True})
+    try:
+        browser.get((out / "report.html").as_uri())
+        shown = [
+            each for each in browser.find_elements("tag name", "figure") if each.is_displayed()
+        ]
+        assert "task − rest" in shown[0].text
+        assert {"L", "R", *CAP, "Effect on power (dB)"} <= set(shown[0].text.splitlines()) | set(
+            texts_of(browser, ".without-script text")
+        )
+        assert not find(browser, "#lookup").is_displayed()
+    finally:
+        browser.execute_cdp_cmd("Emulation.setScriptExecutionDisabled", {"value": False})
+
+
+def test_the_cortex_shows_estimates_networks_and_leakage(browser, tmp_path):
+    table = write_study(tmp_path, names=[*CAP[:9], *MORE_OF_THE_CAP])[
+        ["file", "subject", "condition"]
+    ]
+    table.to_csv(tmp_path / "study.csv", index=False)
+    options = {"measure": "power,wpli", "pairs": "all", "space": "cortex", "band": (8, 13)}
+    with collect_warnings():
+        result = run_study(tmp_path / "study.csv", out=tmp_path / "out", segment=6, **options)
+    space = result.findings["space"]
+    node = space["names"].index("precentral-rh")
+    visit(browser, tmp_path / "out" / "report.html", "#measure=power")
+    tile = find(browser, f"#map-panel path[data-node='{node}']")
+    browser.execute_script("arguments[0].dispatchEvent(new Event('click', {bubbles: true}))", tile)
+    check_answer(browser, result.effects.query("measure == 'power'").iloc[node])
+    source = space["names"][space["leakage"][node].argmax()]
+    assert f"arises most in {source} " in find(browser, "#leakage-panel").text
+    assert "mm from it" in find(browser, "main").text
+
+    pair = result.effects.query("measure == 'wpli'").iloc[1000]
+    visit(browser, tmp_path / "out" / "report.html", address_of(pair))
+    check_answer(browser, pair)
+    assert "From above" in find(browser, "#map-panel").text
+    assert f"leaks into {pair['partner']}" in find(browser, "#partner-leakage-panel").text
+    assert result.plot("cuneus-lh", view="map", ax=Figure().subplots()).collections
     assert browser.get_log("browser") == []
 
 

@@ -27,7 +27,7 @@ TITLES |= {"time-frequency": "time-frequency power", "spectrum": "power spectrum
 
 
 def page_of(folder):
-    return html.unescape((folder / "report.html").read_text("utf-8"))
+    return html.unescape((folder / "report.html").read_text("utf-8").partition("<script>")[0])
 
 
 def numbers(text):
@@ -81,8 +81,7 @@ def test_summary_report_methods_and_tables_agree(
         assert numbers(said) == [len(used), *by_event, *used[["file", "subject"]].nunique()]
         assert said in turned.methods
         lines = [
-            rf'<td>{e}</td><td class="number" data-value="{n}">'
-            for e, n in zip("ab", by_event, strict=True)
+            rf'<td>{e}</td><td class="number">{n}<' for e, n in zip("ab", by_event, strict=True)
         ]
         assert re.search(".*?\n.*?".join(lines), page)
 

@@ -9,13 +9,19 @@ from finn.core.arrays import finite_mean
 from finn.core.errors import listing
 from finn.core.types import Array, Band
 from finn.electrodes.kinds import POTENTIALS
-from finn.study._report.outcome import MeasureOutcome, Outcome
+from finn.study._report import wording
+from finn.study._report.figures import MeasureFigures
+from finn.study._report.outcome import Effect, MeasureOutcome, Outcome
 from finn.study._result import differing_levels
-from finn.study._words import number
+from finn.study._result.means import Points
+from finn.study._words import counted, number
 
 _LEAST_POWER_CHANGE = 0.5  # dB
 _LEAST_SLOPE_CHANGE = 0.15  # in a small study, chance alone gives 0.1
 _SLOPE_RANGE = (2, 40)
+_SMEAR = 2  # cycles, by which a wavelet reaches back before a response
+# Without the one who carries a finding, it shrinks by this share and by this many even shares.
+_CARRIED, _EVEN_SHARES = 1 / 3, 2.5
 _REFERENCES = {
     "recorded": "Every electrode's signal holds that of the reference. A change there shows at all "
     "channels at once, and couples them; --reference offers others.",
@@ -37,8 +43,11 @@ class Caveat(NamedTuple):
     """Whether this run's data shows it, beside an effect. It then goes first in the report."""
 
 
-def caveats(outcome: Outcome, measure: MeasureOutcome) -> list[Caveat]:
-    found = [Caveat(measure.caveat)] if measure.caveat else []
+def caveats(figures: MeasureFigures) -> list[Caveat]:
+    outcome, measure = figures.outcome, figures.measure
+    found = [*_carried(figures), *_before_the_event(measure), *_on_the_floor(figures)]
+    found += [Caveat(measure.caveat)] if measure.caveat else []
+    found += _on_the_cortex(outcome)
     for name in measure.confounds:
         found += _CHECKS[name](outcome, measure) if name in _CHECKS else ()
     if outcome.settings.get("subtract_evoked"):
@@ -64,16 +73,115 @@ def caveats(outcome: Outcome, measure: MeasureOutcome) -> list[Caveat]:
     return found
 
 
+def _named(measure: MeasureOutcome, effect: Effect) -> str:
+    return f"“{effect.title}” in {measure.title}"
+
+
+def _before_the_event(measure: MeasureOutcome) -> Iterator[Caveat]:
+    times, freqs = measure.cube.times, measure.cube.freqs
+    if times is None:
+        return
+    is_early = times < (0 if freqs is None else -_SMEAR / freqs[:, None])
+    for effect in measure.effects:
+        if (early := effect.hits & is_early).any():
+            yield Caveat(
+                f"{_named(measure, effect)} shows before the event, at "
+                f"{counted(int(early.sum()), 'cell')} from "
+                f"{number(times[early.any(axis=(0, 1))][0], '.3g')} s on. Unless the event could "
+                "be foreseen, suspect the trial before it, the baseline, or a filter that spreads "
+                "a later response.",
+                is_doubt=True,
+            )
+
+
+def _on_the_floor(figures: MeasureFigures) -> Iterator[Caveat]:
+    for effect in figures.measure.effects:
+        if (floor := effect.smallest_p) and (effect.p_corrected[effect.hits] < 1.001 * floor).any():
+            is_exhausted = (effect.n_permutations or 0) < figures.outcome.settings["n_permutations"]
+            remedy = f"more {figures.unit_noun}s" if is_exhausted else "more --permutations"
+            yield Caveat(
+                f"For {_named(figures.measure, effect)}, p = {floor:.2g} is the least that its "
+                f"{effect.n_permutations:,} permutations can give. It does not tell how strong the "
+                f"evidence is, and only {remedy} could give a smaller one.",
+                is_doubt=True,
+            )
+
+
+def _carried(figures: MeasureFigures) -> Iterator[Caveat]:
+    """Looked for at each finding's strongest cell, in the means that the page draws."""
+    measure = figures.measure
+    for effect, peak in zip(measure.effects, figures.peaks, strict=True):
+        if peak is None or not effect.hits[peak]:
+            continue
+        points = figures.by_term[effect.term][0]
+        means = points.means(figures.peak_means[peak[0]][:, peak[1], peak[2]])
+        losses = _losses_without_each(points, means, effect.title)
+        n_subjects = len(np.unique(points.subject[np.isfinite(means)]))
+        if losses.max() > max(_CARRIED, _EVEN_SHARES / n_subjects):
+            yield Caveat(
+                f"One {figures.unit_noun} carries {_named(measure, effect)}: without "
+                f"{points.subjects[losses.argmax()]}, it is {min(1, losses.max()):.0%} smaller in "
+                f"the means at {wording.cell_name(measure.cube, peak)}.",
+                is_doubt=True,
+            )
+
+
+def _losses_without_each(points: Points, y: Array, title: str) -> Array:
+    """The share by which the levels' means, or slopes, lie less far apart without each subject."""
+    x = points.rows[points.covariate].to_numpy(float) if points.covariate else np.zeros(len(y))
+    sums, is_known = np.zeros((len(points.subjects), len(points.levels), 5)), np.isfinite(y)
+    moments = np.c_[np.ones(len(y)), x, y, x * y, x * x]
+    np.add.at(sums, (points.subject[is_known], points.level[is_known]), moments[is_known])
+    # The first row has all subjects, and each further one lacks one.
+    n, x, y, xy, xx = np.moveaxis(sums.sum(axis=0) - np.r_[0 * sums[:1], sums], -1, 0)
+    compared = title.removeprefix(f"{''.join(points.factors)}: ").split(" − ")
+    with np.errstate(invalid="ignore", divide="ignore"):
+        sizes = (n * xy - x * y) / (n * xx - x * x) if points.covariate else y / n
+        if set(compared) <= set(points.levels):
+            sizes = sizes[:, [points.levels.index(level) for level in compared]]
+            sizes -= sizes.mean(axis=1, keepdims=True)
+        elif points.factors:
+            firsts = points.rows.iloc[np.unique(points.level, return_index=True)[1]]
+            for factor in points.factors:  # what is left of two factors is their interaction
+                others = firsts[[name for name in points.factors if name != factor]].to_numpy()
+                is_alike = (others[:, None] == others).all(axis=2)
+                sizes = sizes - sizes @ (is_alike / is_alike.sum(axis=0))
+        return np.nan_to_num(1 - sizes[1:] @ sizes[0] / (sizes[0] @ sizes[0]), posinf=0)
+
+
+def _on_the_cortex(outcome: Outcome) -> Iterator[Caveat]:
+    space = outcome.space
+    if "parcel" not in space.kinds:
+        return
+    blur = ""
+    if space.leakage is not None:
+        centres = space.positions[space.placed]
+        distances = np.linalg.norm(centres[:, None] - centres, axis=2)
+        reach = (space.leakage[np.ix_(space.placed, space.placed)] * distances).sum(axis=1)
+        blur = f" With this cap, a parcel's power arises {1000 * np.median(reach):.0f} mm from it."
+    yield Caveat(
+        f"Each parcel holds some of the others' activity.{blur} So significance does not tell "
+        "where an effect arises: read the estimates and their peak. Nor can levels be compared "
+        "between parcels."
+    )
+
+
 def _reference(outcome: Outcome, measure: MeasureOutcome) -> Iterator[Caveat]:
-    if np.isin(outcome.recorded.kinds, POTENTIALS).any():
+    if np.isin(outcome.recorded.kinds, POTENTIALS).any() and "parcel" not in outcome.space.kinds:
         yield Caveat(_REFERENCES.get(outcome.settings["reference"], _REFERENCES["recorded"]))
 
 
 def _conduction(outcome: Outcome, measure: MeasureOutcome) -> Iterator[Caveat]:
-    yield Caveat(
-        "Volume conduction alone raises this metric: one source that reaches two sensors couples "
-        "them with no lag. wpli and imcoh ignore such coupling."
-    )
+    if "parcel" in outcome.space.kinds:
+        yield Caveat(
+            "Leakage alone raises this metric: one source that shows in two parcels couples them "
+            "with no lag. mim and wpli ignore such coupling."
+        )
+    else:
+        yield Caveat(
+            "Volume conduction alone raises this metric: one source that reaches two sensors "
+            "couples them with no lag. wpli and imcoh ignore such coupling."
+        )
 
 
 def _power(outcome: Outcome, measure: MeasureOutcome) -> Iterator[Caveat]:

@@ -1,91 +1,44 @@
 """The self-contained page, and the files of its figures."""
 
-import base64
+import importlib.util
 import re
 from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote, urlencode
 
 import numpy as np
 
 from finn.core.errors import listing
-from finn.core.types import Array
-from finn.study._model import ALPHA, CORRECTIONS
+from finn.study._model import CORRECTIONS
 from finn.study._report import wording
 from finn.study._report.caveats import caveats
-from finn.study._report.drawing import Sheet, as_png, colour, figure_style
-from finn.study._report.maps import EffectMap
+from finn.study._report.charts import SHADES, colour, shortened
+from finn.study._report.figures import Figure, MeasureFigures, mean_spectra
+from finn.study._report.lookup import lookup_data, verdicts
 from finn.study._report.outcome import Effect, MeasureOutcome, Outcome
 from finn.study._report.recordings import RecordingRow, recording_rows
-from finn.study._report.references import cited_in
-from finn.study._report.subjects import draw_mean_spectra, draw_subjects
+from finn.study._report.references import cited_in, doi_of
 from finn.study._result import StudyResult
 from finn.study._settings import command_line
 from finn.study._words import capitalised, number
 
 FIGURES, PAGE, PICTURE = "report-figures", "report.html", "topoplot.png"
-# What bounds a page, however many measures, effects and bands there are.
-_MOST_EFFECTS_DRAWN, _MOST_MAPS, _MOST_BANDS, _MOST_ROWS = 30, 60, 9, 6000
-_LONGEST_WHOLE_TABLE, _CUT_TABLE = 320, 100
+# What is drawn and listed without a script. The look-up reaches the rest.
+_MOST_EFFECTS_DRAWN, _MOST_MAPS, _MOST_BANDS, _MOST_PICTURED, _MOST_ROWS = 30, 40, 9, 9, 10
 _NOT_TEXT = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
 
 
-def _encoded(markup: str) -> bytes:
-    """What XML or HTML forbids becomes the replacement character."""
-    return _NOT_TEXT.sub("\ufffd", markup).encode()
+def _installed(package: str, name: str) -> Path:
+    """A file of a package, without the time that its import takes."""
+    found = importlib.util.find_spec(package)
+    if not (found and found.origin):
+        raise ImportError(f"The report needs {package}: python -m pip install {package}")
+    return Path(found.origin).parent / name
 
 
-class _Gallery:
-    """Each figure goes into a file, and into the page."""
-
-    def __init__(self, folder: Path) -> None:
-        self._folder, self._count = folder, 0
-        folder.mkdir()
-
-    def write(self, name: str, svg: bytes) -> str:
-        """The file's name has a number, and only such characters as every system takes."""
-        self._count += 1
-        words = re.sub("[^a-z0-9]+", "-", name.lower())[:60].strip("-")
-        file = f"{self._count:03}-{words}.svg"
-        (self._folder / file).write_bytes(svg)
-        return file
-
-    def add(self, name: str, sheet: Sheet) -> dict[str, Any]:
-        svg = _encoded(sheet.svg())
-        return {
-            "data": base64.b64encode(svg).decode(),
-            "file": f"{FIGURES}/{self.write(name, svg)}",
-            "caption": sheet.caption,
-            "width": round(96 * sheet.width),
-        }
-
-
-@dataclass(frozen=True)
-class _Room:
-    """Each effect's share of the page."""
-
-    drawn: set[tuple[int, int]]
-    """(measure, effect). If there are too many, those with a significant result go first."""
-    bands: int
-    rows: int
-
-    @classmethod
-    def of(cls, measures: list[MeasureOutcome]) -> "_Room":
-        tested = {
-            (m, e): not effect.hits.any()
-            for m, measure in enumerate(measures)
-            for e, effect in enumerate(measure.effects)
-            if np.isfinite(effect.p).any()
-        }
-        drawn = set(sorted(tested, key=tested.__getitem__)[:_MOST_EFFECTS_DRAWN])
-        n_effects = sum(len(measure.effects) for measure in measures)
-        return cls(
-            drawn, min(_MOST_BANDS, _MOST_MAPS // max(1, len(drawn))), _MOST_ROWS // n_effects + 1
-        )
-
-
-def write_report(folder: Path, result: StudyResult) -> None:
+def _templates() -> Any:
     import jinja2
 
     environment = jinja2.Environment(
@@ -95,19 +48,57 @@ def write_report(folder: Path, result: StudyResult) -> None:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters["number"] = number
-    outcome = Outcome(result)
-    gallery, room = _Gallery(folder / FIGURES), _Room.of(outcome.measures)
-    with figure_style(_drawn_words(outcome)):
-        figures = _draw_effects(outcome, room, gallery, folder / PICTURE)
-        spectra = gallery.add("mean spectra", draw_mean_spectra(outcome))
-    measures = [_measure(outcome, measure, room) for measure in outcome.measures]
-    recordings = recording_rows(outcome)
-    shapes: Any = environment.get_template("recording.svg").module
+    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
+    environment.filters |= {"number": number, "shortened": shortened}
+    environment.globals |= {"SHADES": SHADES, "colour": colour, "fitted": _fitted}
+    return environment
+
+
+def _fitted(text: str, pixels: float, size: float = 11) -> float:
+    """The size of font at which a text is about that wide, or less."""
+    return round(min(size, 1.9 * pixels / max(1, len(text))), 1)
+
+
+class _Gallery:
+    """Each figure goes into a file, and into the page."""
+
+    def __init__(self, folder: Path, shapes: Any) -> None:
+        self._folder, self._count, self.shapes = folder, 0, shapes
+        folder.mkdir()
+
+    def write(self, name: str, svg: str) -> str:
+        """The file's name has a number, and only such characters as every system takes."""
+        self._count += 1
+        words = re.sub("[^a-z0-9]+", "-", name.lower())[:70].strip("-")
+        file = f"{self._count:03}-{words}.svg"
+        (self._folder / file).write_bytes(_encoded(svg.strip()))
+        return file
+
+    def add(self, name: str, figure: Figure) -> dict[str, Any]:
+        svg = self.shapes.figure(figure.drawing)
+        file = f"{FIGURES}/{self.write(f'{name[:55]} {figure.name}', svg)}"
+        return {"svg": svg, "file": file, "caption": figure.caption, "name": figure.name}
+
+
+def _encoded(markup: str) -> bytes:
+    """What XML or HTML forbids becomes the replacement character."""
+    return _NOT_TEXT.sub("\ufffd", markup).encode()
+
+
+def write_report(folder: Path, result: StudyResult) -> None:
+    environment, outcome = _templates(), Outcome(result)
+    gallery = _Gallery(folder / FIGURES, environment.get_template("figures.svg").module)
+    drawers = [MeasureFigures(outcome, measure) for measure in outcome.measures]
+    figures = _draw_effects(drawers, gallery)
+    _write_picture(folder / PICTURE, figures, gallery.shapes)
+    measures = [_measure(each) for each in drawers]
+    spectra, recordings = gallery.add("", mean_spectra(outcome)), recording_rows(outcome)
+    shapes = environment.get_template("recording.svg").module
     for row in recordings:
-        gallery.write(f"quality {Path(row.file).name}", _encoded(str(shapes.file(row))))
+        gallery.write(f"quality {Path(row.file).name}", shapes.file(row))
     doubts = [each.text for measure in measures for each in measure["caveats"] if each.is_doubt]
-    warnings = list(map(outcome.without_folders, result.warnings))
+    doubts = list(map(outcome.without_folders, [*doubts, *result.warnings]))
+    first = next(iter(figures), (0, 0))
     page = environment.get_template("page.html").render(
         title=listing([measure["name"] for measure in measures], 4)
         if measures[1:]
@@ -117,54 +108,66 @@ def write_report(folder: Path, result: StudyResult) -> None:
         tried=wording.measures_tried(outcome),
         measures=measures,
         figures=figures,
-        doubts=list(dict.fromkeys([*doubts, *warnings, *_odd_recordings(recordings, warnings)])),
+        first=first,
+        doubts=list(dict.fromkeys([*doubts, *_odd_recordings(recordings, doubts)])),
         spectra=spectra,
         noun=outcome.epoch_noun,
+        fates=wording.EPOCH_FATES,
         losses=_losses(outcome),
         recordings=recordings,
         events=[(name, colour(index)) for index, name in enumerate(result.settings["event"] or ())],
         methods=result.methods,
-        references=cited_in(result.methods),
+        references=[(entry, doi_of(entry)) for entry in cited_in(result.methods)],
         command=outcome.without_folders(command_line(result.settings, "results")),
         own_measures=result.settings["own_measures"],
         folder=FIGURES,
+        data=lookup_data(drawers) | {"first": first},
+        scripts={
+            file.name: f"data:text/javascript,{quote(file.read_text('utf-8'), safe=' (),=;:')}"
+            for file in sorted(Path(__file__).with_name("script").glob("*.js"))
+        },
+        maps={
+            name: gallery.shapes.map(drawing)
+            for index, each in enumerate(drawers)
+            for name, drawing in each.blank_maps(str(index)).items()
+        },
     )
-    (folder / PAGE).write_bytes(_encoded(page))
-
-
-def _drawn_words(outcome: Outcome) -> str:
-    cases = outcome.design.cases
-    words = [
-        *cases.columns,
-        *(str(cell) for name in cases for cell in cases[name].unique() if name != "file"),
-    ]
-    for measure in outcome.measures:
-        words += [measure.label(slice(None)), *measure.cube.places.space.names]
-        words += [band.label for band in measure.bands]
-    return "".join(words)
+    # The library goes in as it is, after all that users wrote, and before the page's own script.
+    before, _, after = _encoded(page).rpartition(b"/* plotly.js */")
+    library = _installed("plotly", "package_data/plotly.min.js").read_bytes()
+    (folder / PAGE).write_bytes(before + library + after)
 
 
 def _draw_effects(
-    outcome: Outcome, room: _Room, gallery: _Gallery, picture: Path
+    drawers: Sequence[MeasureFigures], gallery: _Gallery
 ) -> dict[tuple[int, int], list[dict[str, Any]]]:
-    """By (measure, effect). The first measure's maps go into the picture too."""
-    factors, first = outcome.design.factors, min(room.drawn, default=(0, 0))[0]
-    n_pictured = sum(m == first for m, _ in room.drawn)
-    dpi = 150 if n_pictured <= 2 else 110 if n_pictured <= 9 else 72
-    figures: dict[tuple[int, int], list[dict[str, Any]]] = {}
-    pixels: list[Array] = []
-    for m, e in sorted(room.drawn):
-        measure, effect, own = outcome.measures[m], outcome.measures[m].effects[e], []
-        name = f"{measure.name} {effect.title}"
-        for sheet in EffectMap(measure, effect, factors, room.bands).draw():
-            own.append(gallery.add(name, sheet))
-            if m == first:
-                pixels.append(sheet.pixels(dpi))
-        own.append(gallery.add(f"{name[:50]} subjects", draw_subjects(measure, effect, factors)))
-        figures[m, e] = own
-    pixels = pixels or [Sheet(6, 0.1, "", "No map: nothing could be tested.").pixels(dpi)]
-    picture.write_bytes(as_png(pixels, widest=20 * dpi))
+    """By (measure, effect). Those with a significant result come first, as there is a limit."""
+    tested = {
+        (m, e): not effect.hits.any()
+        for m, each in enumerate(drawers)
+        for e, effect in enumerate(each.measure.effects)
+        if each.peaks[e]
+    }
+    drawn, figures = sorted(tested, key=tested.__getitem__)[:_MOST_EFFECTS_DRAWN], {}
+    for m, e in drawn:
+        measure = drawers[m].measure
+        own = drawers[m].of(e, min(_MOST_BANDS, _MOST_MAPS // len(drawn)))
+        figures[m, e] = [gallery.add(f"{measure.name} {measure.effects[e].title}", f) for f in own]
     return figures
+
+
+def _write_picture(path: Path, figures: dict[tuple[int, int], list[Any]], shapes: Any) -> None:
+    """The first measure's figures: each effect's first, and then their others."""
+    from resvg_py import svg_to_bytes
+
+    own = [figures[key] for key in figures if key[0] == min(figures)[0]]
+    ranked = sorted((rank, effect) for effect, each in enumerate(own) for rank in range(len(each)))
+    chosen = sorted((effect, rank) for rank, effect in ranked[:_MOST_PICTURED])
+    sheet = _encoded(shapes.sheet([own[effect][rank]["svg"] for effect, rank in chosen]).strip())
+    font = _installed("matplotlib", "mpl-data/fonts/ttf/DejaVuSans.ttf")  # a server may have none
+    options: Any = {"font_files": [str(font)], "sans_serif_family": "DejaVu Sans"}
+    zoom = 1.5 if len(chosen) == 1 else 1
+    path.write_bytes(svg_to_bytes(sheet.decode(), background="white", zoom=zoom, **options))
 
 
 def _odd_recordings(recordings: list[RecordingRow], warnings: list[str]) -> list[str]:
@@ -180,27 +183,24 @@ def _losses(outcome: Outcome) -> dict[str, Any]:
     for measure in outcome.measures:
         table = wording.epoch_counts(outcome, measure)
         table = table.assign(share=1 - table["used"] / table.sum(axis=1).clip(lower=1))
-        tables.setdefault(table.to_csv(), ([], list(table.itertuples())))[0].append(measure.title)
+        tables.setdefault(table.to_csv(), ([], table.to_dict("index")))[0].append(measure.title)
     return {capitalised(listing(titles, 99)): rows for titles, rows in tables.values()}
 
 
-def _measure(outcome: Outcome, measure: MeasureOutcome, room: _Room) -> dict[str, Any]:
-    cube = measure.cube
-    is_restored = measure.modelled_restored.any(axis=0)
+def _measure(figures: MeasureFigures) -> dict[str, Any]:
+    outcome, measure, cube = figures.outcome, figures.measure, figures.measure.cube
+    restored = np.flatnonzero(measure.modelled_restored.any(axis=0)).tolist()
     return {
         "title": wording.title(measure),
         "name": capitalised(measure.title),
         "label": measure.label(),
         "family": wording.family(measure),
         "noun": wording.cell_noun(cube),
-        "is_dense": cube.freqs is not None or cube.times is not None,
-        "effects": [_effect(measure, effect, room) for effect in measure.effects],
-        "caveats": caveats(outcome, measure),
+        "unit_noun": figures.unit_noun,
+        "effects": [_effect(outcome, measure, effect) for effect in measure.effects],
+        "caveats": caveats(figures),
         "counts": wording.value_counts(measure),
-        "restored": listing(
-            (wording.place_name(cube, place) for place in np.flatnonzero(is_restored).tolist()),
-            40,
-        ),
+        "restored": listing((wording.place_name(cube, place) for place in restored), 40),
         "is_clustered": wording.is_clustered(measure),
         "formula": measure.fit.formula,
         "why_simpler": measure.fit.why_simpler,
@@ -212,54 +212,32 @@ def _measure(outcome: Outcome, measure: MeasureOutcome, room: _Room) -> dict[str
 
 
 def _explained(note: str, outcome: Outcome) -> str:
-    if note.startswith("Singular measure") and outcome.settings["test"] == "robust":
-        return (
-            f"{note} That is common where subjects differ little. The robust test still holds, as "
-            "it takes its errors from the subjects and not from these variances."
-        )
+    if note.startswith("Singular") and outcome.settings["test"] == "robust":
+        return f"{note} The robust test still holds, as it does not rest on these variances."
     return note
 
 
-def _effect(measure: MeasureOutcome, effect: Effect, room: _Room) -> dict[str, Any]:
-    is_tested = np.isfinite(effect.p)
-    is_whole = effect.p.size <= min(_LONGEST_WHOLE_TABLE, room.rows)
-    if is_whole:
-        order = np.argsort(effect.p - effect.hits, axis=None, kind="stable")
-        cells: list[Any] = list(zip(*np.unravel_index(order, effect.p.shape), strict=True))
-    else:
-        cells = wording.strongest(effect, min(_CUT_TABLE, room.rows))
-    restored = (measure.modelled_restored > 0).sum(axis=0)
+def _effect(outcome: Outcome, measure: MeasureOutcome, effect: Effect) -> dict[str, Any]:
     return {
         "title": effect.title,
+        "address": urlencode({"measure": measure.name, "effect": effect.label}),
         "finding": wording.finding(measure, effect),
         "highlights": wording.details(measure, effect, 3),
         "clusters": None if effect.clusters is None else wording.details(measure, effect, 12),
-        "rows": [_row(measure, effect, cell) | {"restored": restored[cell[0]]} for cell in cells]
-        if is_tested.any()
-        else [],
-        "untested": []
-        if is_whole and is_tested.any()
-        else wording.untested_cells(measure.cube, effect, 5),
-        "has_units": len(set(measure.cube.units[is_tested.any(axis=(1, 2))])) > 1,
-        "is_cut": not is_whole,
+        "sentences": list(filter(None, [wording.for_a_paper(measure, effect)])),
+        "rows": [_row(measure, effect, cell) for cell in wording.strongest(effect, _MOST_ROWS)],
+        "untested": wording.untested_cells(measure.cube, effect, 5),
         "is_omnibus": effect.is_omnibus,
         "per": effect.per,
     }
 
 
 def _row(measure: MeasureOutcome, effect: Effect, cell: tuple[int, ...]) -> dict[str, Any]:
-    if np.isnan(effect.p[cell]):
-        verdict = f"untested. {effect.reason[cell]}"
-    elif effect.hits[cell]:
-        verdict = wording.passing(measure).removesuffix(" after correction")
-    else:
-        verdict = "before correction only" if effect.p[cell] < ALPHA else "not significant"
     names = ("estimate", "lower", "upper", "df", "p", "p_corrected")
-    numbers = {name: float(getattr(effect, name)[cell]) for name in names}
-    return {name: value if np.isfinite(value) else None for name, value in numbers.items()} | {
+    [verdict], words = verdicts(measure, effect, tuple([each] for each in cell))
+    return {name: float(getattr(effect, name)[cell]) for name in names} | {
         "name": wording.cell_name(measure.cube, cell),
-        "n": effect.n[cell],
         "unit": measure.cube.units[cell[0]],
-        "verdict": verdict,
+        "verdict": words[verdict],
         "is_hit": effect.hits[cell],
     }

@@ -12,8 +12,10 @@ import numpy as np
 from finn.core.arrays import finite_mean
 from finn.core.types import Array
 from finn.electrodes.positions import seen_from_above
-from finn.study._report.drawing import colour
+from finn.study._report import wording
+from finn.study._report.charts import colour
 from finn.study._report.outcome import Outcome
+from finn.study._result.epoch_table import factor_columns
 from finn.study._words import number
 
 # In the pixels of recording.svg.
@@ -34,6 +36,8 @@ class RecordingRow:
     bad: dict[str, list[str]]
     """The bad channels, by their reasons and whether they were restored."""
     counts: str
+    fates: list[tuple[str, str]]
+    """For each condition, and each measure if they differ: what became of its epochs."""
     spectrum: dict[str, Any] | None
     head: dict[str, str] | None
     timeline: dict[str, Any]
@@ -67,7 +71,7 @@ def recording_rows(outcome: Outcome) -> list[RecordingRow]:
     epochs = outcome.measures[0].epochs.assign(used=is_used)
     of_files = dict(iter(epochs.groupby("file", observed=False)))
 
-    rows = []
+    rows, fates = [], _fates(outcome)
     for own, about in zip(outcome.recordings, abouts, strict=True):
         file, left_out = own["file"], outcome.result.left_out.get(own["file"])
         is_bad, its = np.isin(channels.names, list(own["bad"])), of_files.get(file, epochs[:0])
@@ -87,6 +91,7 @@ def recording_rows(outcome: Outcome) -> list[RecordingRow]:
                 np.inf if left_out else max(score for _, score in oddities),
                 bad,
                 f"{n_used} of {len(its)} {outcome.epoch_noun}s used",
+                fates.get(file, []),
                 _spectrum(freqs, curves[file], limits) if file in curves else None,
                 {"good": _dots(points[~is_bad]), "bad": _dots(points[is_bad])}
                 if channels.placed.any()
@@ -96,6 +101,30 @@ def recording_rows(outcome: Outcome) -> list[RecordingRow]:
             )
         )
     return sorted(rows, key=lambda row: -row.oddness if row.oddness > 1 else 0)
+
+
+def _fates(outcome: Outcome) -> dict[str, list[tuple[str, str]]]:
+    import pandas as pd
+
+    epochs: Any = outcome.result.epoch_table
+    factors = outcome.design.factors or ["condition"] * ("condition" in epochs)
+    levels = wording.level_names(
+        pd.DataFrame(factor_columns(epochs, factors), epochs.index), factors
+    )
+    counts = epochs.groupby(["file", levels, "measure", "reason"], observed=True).size()
+    titles = {measure.name: measure.title for measure in outcome.measures}
+    parts: dict[tuple[str, str], dict[str, list[str]]] = {}
+    for (file, level, measure, reason), count in counts.items():
+        words = wording.EPOCH_FATES.get(reason or "used", f"left out ({reason})")
+        parts.setdefault((file, level), {}).setdefault(measure, []).append(f"{count:,} {words}")
+    fates: dict[str, list[tuple[str, str]]] = {}
+    for (file, level), own in parts.items():
+        told = {f"{level}, {titles[name]}": ", ".join(words) for name, words in own.items()}
+        is_alike = len(set(told.values())) == 1
+        fates.setdefault(file, []).extend(
+            [(level, min(told.values()))] if is_alike else told.items()
+        )
+    return fates
 
 
 def _typical(curves: Array) -> Array:

@@ -180,6 +180,13 @@ REFERENCES = {
 }
 
 
+DOIS: dict[str, str] = {}
+
+
+def doi_of(entry: str) -> str | None:
+    return next((doi for citation, doi in DOIS.items() if REFERENCES[citation] == entry), None)
+
+
 def cited_in(text: str) -> list[str]:
     """The entries that the text cites, in the order of the alphabet."""
     return [entry for citation, entry in REFERENCES.items() if citation in text]

@@ -13,11 +13,13 @@ from finn.study._clean.spectra import RecordedSpectra, shown_freqs
 from finn.study._inputs import Study
 from finn.study._model import Modelled
 from finn.study._result.epoch_table import counts_by_case
+from finn.study._result.plot import plot_view
 from finn.study._result.values import labelled_arrays, value_table
 from finn.study._signal import Stretches, StudySignal, Unusable
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.axes import Axes
 
 _AVERAGED = "The epochs of each recording and condition were averaged before they were modelled."
 
@@ -87,6 +89,44 @@ class StudyResult(ShortRepr):
     findings: dict[str, Any] = field(default_factory=dict, repr=False)
     reliability: "pd.DataFrame | None" = field(default=None, repr=False)
     variants: "pd.DataFrame | None" = field(default=None, repr=False)
+
+    def plot(
+        self,
+        channel: str,
+        *,
+        measure: str | None = None,
+        effect: str | None = None,
+        partner: str | None = None,
+        band: str | None = None,
+        freq: float | None = None,
+        time: float | None = None,
+        time_window: str | None = None,
+        view: str | None = None,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
+        """Draw a view of the report with Matplotlib, and return its axes.
+
+        Parameters
+        ----------
+        channel
+            A channel, region or parcel.
+        measure, effect
+            As in `effects`; an effect's title serves too. By default the first measure, and its
+            first effect with a significant result.
+        partner, band, freq, time, time_window
+            As in `effects`; the nearest frequency and time are taken. What is not given is chosen
+            where the evidence is strongest, and the title names it.
+        view
+            ``"image"`` of the effect over frequency and time; the conditions' ``"means"``, or the
+            ``"effect"``, as a waveform or spectrum; the ``"subjects"``' own values; or the
+            ``"map"`` of all channels or pairs. By default the first that the measure has.
+        ax
+            Where to draw; by default in a new figure.
+        """
+        where = {"band": band, "freq": freq, "time": time, "time_window": time_window}
+        return plot_view(
+            self, channel, view, ax, measure=measure, effect=effect, partner=partner, **where
+        )
 
 
 def assemble(

@@ -1,0 +1,329 @@
+"""The figures that need no script: each effect where it is strongest, and the mean spectra."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from finn.core.errors import listing
+from finn.core.types import Array
+from finn.study._model import ALPHA
+from finn.study._one_subject import has_one_subject
+from finn.study._report import wording
+from finn.study._report.charts import COLOURS, Chart, Scale, colour, extent, shortened
+from finn.study._report.layout import Layout, cortex, layout_of, path
+from finn.study._report.outcome import Effect, MeasureOutcome, Outcome
+from finn.study._result.means import Points
+from finn.study._space import in_unit
+from finn.study._words import capitalised, counted
+from finn.visualization import cell_borders, mean_with_interval
+
+MOST_EDGES, _MOST_LISTED = 30, 40
+
+
+class Figure(NamedTuple):
+    name: str
+    caption: str
+    drawing: "Chart | Map"
+
+
+class Map(NamedTuple):
+    """`shades` and `marks` are by node; `edges` has each one's path, shade, width and verdict."""
+
+    title: str
+    layout: Layout
+    scale: Scale
+    shades: dict[int, int]
+    marks: dict[int, float]
+    """The radius of each node's dot."""
+    edges: list[tuple[str, int, float, bool]]
+    named: set[int]
+
+
+@dataclass(frozen=True)
+class MeasureFigures:
+    outcome: Outcome
+    measure: MeasureOutcome
+
+    @cached_property
+    def unit_noun(self) -> str:
+        """What the test takes as independent. With one subject, that is files or runs of epochs."""
+        rows = self.measure.cube.rows
+        if not has_one_subject(self.outcome.design.cases):
+            return "subject"
+        return "file" if rows["subject"].astype(str).equals(rows["file"].astype(str)) else "run"
+
+    @cached_property
+    def layout(self) -> Layout | None:
+        return layout_of(self.measure.cube.places)
+
+    @cached_property
+    def mapped(self) -> Array:
+        """A mask of the places that are on the map."""
+        return np.isin(
+            self.measure.cube.places.node, list(self.layout.points if self.layout else ())
+        )
+
+    @cached_property
+    def leakage(self) -> tuple[Array, Layout] | None:
+        """On the cortex: the share of each parcel's power that arises in each, and their map."""
+        space = self.outcome.space
+        shares = space.leakage
+        if shares is None or self.measure.cube.places.space.noun != "parcel":
+            return None
+        layout = cortex(space)
+        return (shares, layout) if layout else None
+
+    @cached_property
+    def _points(self) -> tuple[Points, dict[str, tuple[Points, Points]]]:
+        return Points.of_terms(self.measure.cube.rows, self.measure.fit.tests)
+
+    @property
+    def points(self) -> Points:
+        """The finest that any effect needs."""
+        return self._points[0]
+
+    @property
+    def by_term(self) -> dict[str, tuple[Points, Points]]:
+        """The groups of the `points` for each term, with and without its covariates."""
+        return self._points[1]
+
+    @cached_property
+    def peaks(self) -> list[tuple[int, ...] | None]:
+        """Each effect's strongest cell."""
+        return [next(iter(wording.strongest(each, 1)), None) for each in self.measure.effects]
+
+    @cached_property
+    def peak_means(self) -> dict[int, Array]:
+        """The `points` as (points, bands or frequencies, times), at the places of the `peaks`."""
+        places = sorted({peak[0] for peak in self.peaks if peak})
+        means = self.points.means(self.measure.cube.values, places)
+        return dict(zip(places, means.swapaxes(0, 1), strict=True))
+
+    def scale(self, effect: Effect, places: Array) -> Scale:
+        """Of the places in a mask. Effects in the same unit share their limit."""
+        if effect.is_omnibus:
+            top = max(np.nan_to_num(_shown(effect)[places]).max(), -np.log10(ALPHA))
+            return Scale("−log₁₀ p, before correction", float(f"{top:.3g}"), is_signed=False)
+        alike = [each.estimate[places] for each in self.measure.effects if each.per == effect.per]
+        top = np.fmax.reduce(np.abs(alike), axis=None, initial=0) or 1
+        per = "".join(f" per unit of {name}" for name in effect.per)
+        return Scale(f"Effect on {self.measure.label(places)}{per}", float(f"{top:.3g}"))
+
+    def of(self, index: int, most_maps: int) -> Iterator[Figure]:
+        """The figures of one effect. The first shows its strongest cell."""
+        effect, peak, cube = self.measure.effects[index], self.peaks[index], self.measure.cube
+        if peak is None:
+            return
+        moments: list[Any] = [peak[1:]]
+        if cube.freqs is not None and cube.times is not None:
+            yield self._image(effect, peak[0])
+        elif cube.freqs is not None or cube.times is not None:
+            yield self._curves(effect, peak)
+        else:
+            rank = np.nan_to_num(effect.p - effect.hits, nan=2).min(axis=0)
+            best = np.argsort(rank, axis=None, kind="stable")[:most_maps]
+            moments = [divmod(each, rank.shape[1]) for each in best.tolist()]
+        for row, time in moments:
+            drawn = [self._map(effect, row, time)] if self.layout else []
+            if np.isfinite(effect.p[~self.mapped, row, time]).any():
+                drawn.insert(int(self.mapped[peak[0]]), self._intervals(effect, row, time))
+            yield from drawn
+        if self.leakage and cube.places.partner is None and self.mapped[peak[0]]:
+            yield self.leaks(wording.place_name(cube, peak[0]))
+
+    def blank_maps(self, name: str) -> dict[str, Map]:
+        """For the script to paint: this measure's under that name, and the one of leakage."""
+        layouts = {name: self.layout, "leakage": self.leakage and self.leakage[1]}
+        return {
+            key: Map("", layout, Scale("", 1), {}, dict.fromkeys(layout.points, 0), [], set())
+            for key, layout in layouts.items()
+            if layout
+        }
+
+    def _title(self, effect: Effect, *where: str) -> str:
+        return ", ".join(filter(None, [shortened(effect.title, 60), *map(shortened, where)]))
+
+    def _map(self, effect: Effect, row: int, time: int) -> Figure:
+        layout, cube, places = self.layout, self.measure.cube, self.measure.cube.places
+        assert layout is not None
+        scale, passing = self.scale(effect, self.mapped), wording.passing(self.measure)
+        values, hits = _shown(effect)[:, row, time], effect.hits[:, row, time]
+        title = self._title(effect, wording.moment(cube, row, time) or cube.bands[row] or "")
+        if places.partner is None:
+            caption = f"Dots are {passing}. Grey was not tested."
+            if not self.mapped.all():
+                names = listing(places.channel_labels[~self.mapped], 20)
+                caption += f" Modelled but not mapped, as they have no position: {names}."
+            shades = dict(zip(places.node.tolist(), scale.shades(values).tolist(), strict=True))
+            marks = dict.fromkeys(places.node[hits].tolist(), 0.3 * layout.font_size)
+            named = set(layout.points if layout.kind == "head" else ())
+            return Figure("map", caption, Map(title, layout, scale, shades, marks, [], named))
+
+        ends, p = np.c_[places.node, places.partner], effect.p[:, row, time]
+        pool = np.flatnonzero(hits if hits.any() else np.isfinite(p))
+        drawn = pool[np.argsort(p[pool], kind="stable")][: MOST_EDGES if hits.any() else 10]
+        edges = []
+        for pair in drawn[::-1].tolist():
+            start, stop = (layout.points[node] for node in ends[pair])
+            size = min(1, abs(values[pair]) / scale.limit)
+            line = _edge(start, stop, has_arrow=places.symmetry != "symmetric")
+            edges.append((line, 8 if values[pair] < 0 else 52, 0.8 + 3 * size, hits[pair]))
+        degrees = np.bincount(ends[hits].ravel(), minlength=len(layout.names))
+        marks = {n: 2 + 7 * np.sqrt(degrees[n] / max(4, degrees.max())) for n in layout.points}
+        caption = f"No pair is {passing}. Dashes show those with the least p."
+        if hits.any():
+            which = f"{len(drawn)} strongest of the " * (len(drawn) < len(pool))
+            caption = f"The {which}{counted(len(pool), 'pair')} {passing}. A node's size is its "
+            caption += f"degree, the number of such pairs that it is in: up to {degrees.max()}."
+        caption += " Arrows start at the first signal." * (places.symmetry != "symmetric")
+        hubs = np.argsort(-np.bincount(ends[drawn].ravel()), kind="stable")[:8]
+        named = set(np.intersect1d(hubs, ends[drawn]) if layout.kind == "brain" else layout.points)
+        return Figure("network", caption, Map(title, layout, scale, {}, marks, edges, named))
+
+    def leaks(self, parcel: str) -> Figure:
+        assert self.leakage is not None
+        matrix, layout = self.leakage
+        shares = 100 * matrix[node := layout.names.index(parcel)]
+        scale = Scale("Share of its power (%)", float(f"{shares.max():.3g}"), is_signed=False)
+        shades = dict(enumerate(scale.shades(shares).tolist()))
+        sources = ", ".join(f"{layout.names[n]} {shares[n]:.0f}%" for n in np.argsort(-shares)[:4])
+        drawing = Map(f"What leaks into {parcel}", layout, scale, shades, {node: 3}, [], set())
+        return Figure("leakage", f"Its power arises most in {sources}.", drawing)
+
+    def _intervals(self, effect: Effect, row: int, time: int) -> Figure:
+        cube, p = self.measure.cube, (effect.p - effect.hits)[:, row, time]
+        others = np.flatnonzero(~self.mapped & np.isfinite(p))
+        places = np.sort(others[np.argsort(p[others], kind="stable")[:_MOST_LISTED]])
+        values, lower, upper, hits = (
+            each[places, row, time]
+            for each in (_shown(effect), effect.lower, effect.upper, effect.hits)
+        )
+        names = {
+            -line: shortened(wording.place_name(cube, at), 24) for line, at in enumerate(places)
+        }
+        chart = Chart(
+            self._title(effect, wording.moment(cube, row, time)),
+            (self.scale(effect, np.isin(range(len(p)), places)).label, ""),
+            extent([0, values, lower, upper]),
+            (0.4 - len(places), 0.6),
+            left=20 + 6.5 * max(map(len, names.values())),
+            height=20 + 17 * len(places),
+            y_names=dict(names.items()),
+        )
+        chart.line([0, 0], chart.y, "#8a929c", 1)
+        for line, y in enumerate(names):
+            chart.line([lower[line], upper[line]], y, COLOURS[0])
+            chart.dot(values[line], y, COLOURS[0] if hits[line] else "white")
+        caption = f"Filled dots are {wording.passing(self.measure)}."
+        caption += " Lines are 95% intervals." * (not effect.is_omnibus)
+        if len(others) > len(places):
+            caption += f" These are the {len(places)} strongest of {len(others)}."
+        return Figure("intervals", caption, chart)
+
+    def _curves(self, effect: Effect, peak: tuple[int, ...]) -> Figure:
+        cube, (place, row, time) = self.measure.cube, peak
+        at: Any
+        if cube.times is not None:
+            x, label, at = cube.times, "Time (s)", np.s_[row, :]
+            where = str(cube.bands[row]) * (len(cube.bands) > 1)
+        else:
+            x, label, at = np.asarray(cube.freqs), "Frequency (Hz)", np.s_[:, time]
+            where = cube.windows[time] if cube.windows else ""
+        conditions = self.by_term[effect.term][1]
+        means = conditions.means(self.peak_means[place][:, *at])
+        breaks = [] if cube.times is not None else _band_starts(cube.bands)
+        chart = _mean_curves(
+            self._title(effect, wording.place_name(cube, place), where),
+            (label, capitalised(self.measure.label([place]))),
+            np.insert(x, breaks, np.nan),
+            conditions.by_level(np.insert(means, breaks, np.nan, axis=1)),
+        )
+        half, level = np.ptp(x) / max(1, len(x) - 1) / 2, np.interp(0.015, [0, 1], chart.y)
+        hits = np.insert(effect.hits[place][at], breaks, False)
+        starts, stops = np.flatnonzero(np.diff(hits, prepend=False, append=False)).reshape(-1, 2).T
+        x = np.insert(x, breaks, np.nan)
+        bars = np.c_[x[starts] - half, x[stops - 1] + half, np.nan * starts]
+        chart.line(bars.clip(*chart.x), level, "#c98a00", 5)
+        caption = f"Means over {self.unit_noun}s with 95% intervals, where the evidence is "
+        caption += f"strongest. The bar marks what is {wording.passing(self.measure)}."
+        return Figure("means", caption, chart)
+
+    def _image(self, effect: Effect, place: int) -> Figure:
+        cube = self.measure.cube
+        times, freqs = np.asarray(cube.times), np.asarray(cube.freqs)
+        half = np.diff(times).mean() / 2 if len(times) > 1 else 0.025
+        x, y = np.r_[times - half, times[-1] + half], np.arange(len(freqs) + 1) - 0.5
+        ticks = np.linspace(0, len(freqs) - 1, 6).round().astype(int).tolist()
+        scale = self.scale(effect, cube.units == cube.units[place])
+        chart = Chart(
+            self._title(effect, wording.place_name(cube, place)),
+            ("Time (s)", "Frequency (Hz)"),
+            (x[0], x[-1]),
+            (y[0], y[-1]),
+            y_names={tick: f"{freqs[tick]:.3g}" for tick in ticks},
+            scale=scale,
+        )
+        chart.image(scale.shades(_shown(effect)[place]))
+        for start in _band_starts(cube.bands):
+            chart.line(chart.x, y[start], "white", 3)
+        borders = cell_borders(effect.hits[place], x, y)
+        chart.line(borders[:, 0], borders[:, 1], "black", 1.2)
+        passing = wording.passing(self.measure)
+        return Figure(
+            "image", f"Where the evidence is strongest. Outlined is what is {passing}.", chart
+        )
+
+
+def _shown(effect: Effect) -> Array:
+    """An omnibus test has no estimate, so its evidence is drawn."""
+    return -np.log10(np.maximum(effect.p, 1e-300)) if effect.is_omnibus else effect.estimate
+
+
+def _band_starts(bands: list[str | None]) -> list[int]:
+    return [row for row, (a, b) in enumerate(itertools.pairwise(bands), 1) if a != b]
+
+
+def _edge(start: Array, stop: Array, *, has_arrow: bool) -> str:
+    if not has_arrow:
+        return path(np.array([start, stop]))
+    along = (stop - start) / max(np.hypot(*(stop - start)), 1e-9)
+    across = along[::-1] * [1, -1]  # so that the two directions lie side by side
+    tip = stop + 2 * across - 7 * along
+    return path(np.array([start + 2 * across, tip, tip - 11 * along + 5 * across]))
+
+
+def _mean_curves(title: str, labels: tuple[str, str], x: Array, levels: dict[str, Array]) -> Chart:
+    curves = [mean_with_interval(means) for means in levels.values()]
+    chart = Chart(title, labels, extent([x], 0), extent(curves))
+    chart.legend = [shortened(name, 28) for name in levels] if len(levels) > 1 else []
+    if chart.y[0] < 0 < chart.y[1]:
+        chart.line(chart.x, 0, "#8a929c", 0.6)
+    for index, (mean, lower, upper) in enumerate(curves):
+        chart.band(x, lower, upper, colour(index))
+        chart.line(x, mean, colour(index))
+    return chart
+
+
+def mean_spectra(outcome: Outcome) -> Figure:
+    bands = dict.fromkeys(band for each in outcome.measures for band in each.bands)
+    shown = outcome.freqs <= max([48, *(1.3 * band.high for band in bands)])
+    factors, space = [n for n in outcome.design.factors if n in outcome.cases], outcome.space
+    points = Points.of(outcome.cases, factors)
+    chart = _mean_curves(
+        "Mean spectra",
+        ("Frequency (Hz)", in_unit("Power density (dB re 1 µV²/Hz)", space.units[space.main][0])),
+        outcome.freqs[shown],
+        points.by_level(points.means(outcome.mean_spectra[:, shown])),
+    )
+    for band in bands:
+        lower, upper = np.c_[chart.y, chart.y]
+        chart.band(np.clip([band.low, band.high], *chart.x), lower, upper, "#aab2bd")
+    caption = "After cleaning, from a sample of each recording: the mean over channels and "
+    caption += "subjects, with its 95% interval." if len(points.subjects) > 1 else "files."
+    if bands:
+        caption += f" Shaded: {listing((band.label for band in bands), 9)}."
+    return Figure("mean spectra", caption, chart)

@@ -1,0 +1,211 @@
+"""The numbers that the page's script looks up, packed and held to a size that can be mailed."""
+
+import base64
+import math
+import zlib
+from typing import Any
+
+import numpy as np
+
+from finn.core.types import Array
+from finn.study._model import ALPHA
+from finn.study._report import wording
+from finn.study._report.charts import COLOURS, SHADES
+from finn.study._report.figures import MOST_EDGES, MeasureFigures
+from finn.study._report.outcome import Effect, MeasureOutcome
+from finn.study._result.means import Points
+from finn.study._words import capitalised, counted
+
+# With the plotting library, these keep a page under 25 MB.
+_MOST_TESTS, _MOST_MEANS = 500_000, 5_000_000
+_FEWEST_STEPS = 24  # along an axis that is thinned out
+_FINE_MEANS = 500_000
+_NUMBERS = ("estimate", "lower", "upper", "t", "df", "p", "p_corrected", "p_equivalent", "d")
+_COUNTS = ("n_subjects", "n")
+
+
+def lookup_data(measures: list[MeasureFigures]) -> dict[str, Any]:
+    from scipy.special import stdtrit
+
+    cells = np.array([each.measure.effects[0].p.size for each in measures])
+    tests = _shares(cells * [len(each.measure.effects) for each in measures], _MOST_TESTS)
+    means = _shares(cells * [len(each.points.rows) for each in measures], _MOST_MEANS)
+    most_subjects = max(len(each.points.subjects) for each in measures)
+    leakage = next((each.leakage for each in measures if each.leakage), None)
+    return {
+        "measures": [_measure(*each) for each in zip(measures, tests, means, strict=True)],
+        "quantiles": stdtrit(np.arange(most_subjects + 1).clip(1), 0.975).round(4).tolist(),
+        "leakage": leakage and {"names": leakage[1].names, "shares": _coded(100 * leakage[0])},
+        "colours": COLOURS,
+        "shades": SHADES,
+        "mostEdges": MOST_EDGES,
+    }
+
+
+def _shares(needs: Array, room: int) -> list[int]:
+    """Small measures stay whole, and the large ones share what is left."""
+    shares = [0] * len(needs)
+    for done, index in enumerate(np.argsort(needs)):
+        shares[index] = min(int(needs[index]), (room - sum(shares)) // (len(needs) - done))
+    return shares
+
+
+def _thinned(figures: MeasureFigures, most_tests: int, most_means: int) -> list[Array]:
+    """The places with means, and the places, rows and times with tests. The peaks stay."""
+    measure, cube = figures.measure, figures.measure.cube
+    shape = cube.values.shape[1:]
+    room = [most_means // len(figures.points.rows), most_tests // len(measure.effects)]
+    kept = [np.arange(size) for size in shape]
+    for axis, labels in ((2, cube.times), (1, cube.freqs)):
+        if labels is not None:
+            excess = math.ceil(math.prod(map(len, kept)) / max(1, min(room)))
+            step = max(1, min(excess, shape[axis] // _FEWEST_STEPS))
+            peaks = [peak[axis] for peak in figures.peaks if peak]
+            kept[axis] = np.union1d(kept[axis][::step], peaks).astype(int)
+    ranks = [np.fmin.reduce(each.p - each.hits, axis=(1, 2)) for each in measure.effects]
+    # Each effect's strongest places come before any effect's next strongest.
+    order = np.argsort(np.argsort(np.argsort(ranks)).min(axis=0), kind="stable")
+    size = len(kept[1]) * len(kept[2])
+    # The slack is for the peaks that were added.
+    n_places = [max(1, int(1.1 * each) // size) for each in (min(room), room[1])]
+    return [*(np.sort(order[:count]) for count in n_places), *kept[1:]]
+
+
+def _thinning_note(figures: MeasureFigures, kept: list[Array]) -> str:
+    cube = figures.measure.cube
+    (detailed, places, rows, times), shape = map(len, kept), cube.values.shape[1:]
+    nouns = (f"strongest {cube.places.noun}", "frequency", "time")
+    parts = [
+        f"{counted(count, noun)} of {size:,}"
+        for count, size, noun in zip((places, rows, times), shape, nouns, strict=True)
+        if count < size
+    ]
+    if detailed < places:
+        parts.append(f"the {figures.unit_noun}s' values at {counted(detailed, nouns[0])}")
+    return bool(parts) * (
+        f"To stay small, this page holds only {'; '.join(parts)}. effects.csv has every cell, and "
+        "StudyResult.plot draws any."
+    )
+
+
+def _measure(figures: MeasureFigures, most_tests: int, most_means: int) -> dict[str, Any]:
+    measure, cube, space = figures.measure, figures.measure.cube, figures.measure.cube.places.space
+    detailed, places, rows, times = kept = _thinned(figures, most_tests, most_means)
+    partner = cube.places.partner
+    return {
+        "name": measure.name,
+        "title": wording.title(measure),
+        "labels": {u: capitalised(measure.label(cube.units == u)) for u in sorted(set(cube.units))},
+        "noun": space.noun,
+        "unitNoun": figures.unit_noun,
+        "passing": wording.passing(measure),
+        "isClustered": wording.is_clustered(measure),
+        "symmetry": cube.places.symmetry,
+        "names": list(space.names),
+        "node": cube.places.node[places].tolist(),
+        "partner": None if partner is None else partner[places].tolist(),
+        "units": cube.units[places].tolist(),
+        "mapped": figures.mapped[places].tolist(),
+        "restored": _coded((measure.modelled_restored > 0).sum(axis=0)[places]),
+        "bands": [cube.bands[row] for row in rows],
+        "freqs": None if cube.freqs is None else cube.freqs[rows].round(6).tolist(),
+        "times": None if cube.times is None else cube.times[times].round(6).tolist(),
+        "windows": cube.windows,
+        "thinned": _thinning_note(figures, kept),
+        "hasLeakage": bool(figures.leakage),
+        "subjects": list(map(figures.outcome.without_folders, figures.points.subjects)),
+        "terms": {term: list(map(_points, both)) for term, both in figures.by_term.items()},
+        "detailed": np.searchsorted(places, detailed).tolist(),
+        "means": _means(figures, detailed, rows, times),
+        "effects": [_effect(figures, index, kept[1:]) for index in range(len(measure.effects))],
+    }
+
+
+def _points(points: Points) -> dict[str, Any]:
+    return {
+        "members": points.members.tolist(),
+        "subject": points.subject.tolist(),
+        "level": points.level.tolist(),
+        "levels": points.levels,
+        "covariate": points.covariate,
+        "x": points.covariate and points.rows[points.covariate].tolist(),
+    }
+
+
+def _means(figures: MeasureFigures, places: Array, rows: Array, times: Array) -> dict[str, Any]:
+    """As (places, rows, points, times), in equal steps over the range of each place and row."""
+    means = figures.points.means(figures.measure.cube.values, places, rows, times)
+    means = means.transpose(1, 2, 0, 3)
+    low, high = (each.reduce(means, axis=(2, 3), keepdims=True) for each in (np.fmin, np.fmax))
+    kind = np.uint16 if means.size <= _FINE_MEANS else np.uint8
+    step = np.where(high > low, (high - low) / (np.iinfo(kind).max - 1), 1)
+    codes = np.fmax((means - low) / step + 1.5, 0).astype(kind)  # 0 stands for NaN
+    return {"low": _packed(low, "<f4"), "step": _packed(step, "<f4"), "codes": _packed(codes, kind)}
+
+
+def verdicts(measure: MeasureOutcome, effect: Effect, cells: Any) -> tuple[Array, list[str]]:
+    """What became of some cells, as indices into a list of words. The first is a finding."""
+    import pandas as pd
+
+    p, hits = effect.p[cells], effect.hits[cells]
+    codes = np.where(hits, 0, np.where(p < ALPHA, 1, 2))
+    which, reasons = pd.factorize(effect.reason[cells][np.isnan(p)], use_na_sentinel=False)
+    codes[np.isnan(p)] = 3 + which
+    words = [wording.passing(measure), "significant before correction only", "not significant"]
+    return codes, words + [f"untested. {reason}" for reason in reasons]
+
+
+def _effect(figures: MeasureFigures, index: int, kept: list[Array]) -> dict[str, Any]:
+    measure, effect, peak = figures.measure, figures.measure.effects[index], figures.peaks[index]
+    cells, units = np.ix_(*kept), measure.cube.units
+    numbers = {name: getattr(effect, name, None) for name in (*_NUMBERS, *_COUNTS)}
+    if effect.clusters is not None:
+        numbers["cluster"] = effect.clusters
+    codes, words = verdicts(measure, effect, cells)
+    at = [
+        min(int(np.searchsorted(own, i)), len(own) - 1)
+        for own, i in zip(kept, peak or (0,) * 3, strict=True)
+    ]
+    return {
+        "label": effect.label,
+        "title": effect.title,
+        "term": effect.term,
+        "finding": wording.finding(measure, effect),
+        "dKind": effect.d_kind,
+        "isOmnibus": effect.is_omnibus,
+        "peak": at,
+        "scales": {unit: vars(figures.scale(effect, units == unit)) for unit in sorted(set(units))},
+        "mapScale": figures.layout and vars(figures.scale(effect, figures.mapped)),
+        "verdict": _packed(codes, np.uint16) | {"levels": words},
+        "numbers": {
+            name: _coded(own[cells].astype(float if name in _NUMBERS else int))
+            for name, own in numbers.items()
+            if own is not None and np.isfinite(own).any()
+        },
+    }
+
+
+def _coded(values: Array) -> dict[str, Any]:
+    """Each number to three digits, or whole, as an index into a list of those that occur."""
+    import pandas as pd
+
+    if values.dtype.kind == "f":
+        values = np.where(np.isfinite(values), values, np.nan)
+        size = 10 ** np.floor(np.log10(np.fmax(np.abs(values), 1e-300)) - 2)
+        values = np.round(values / size) * size
+    codes, levels = pd.factorize(values.ravel(), sort=True)
+    if values.dtype.kind == "f":
+        levels = np.array([float(f"{level:.3g}") for level in levels.tolist()])
+    kind = np.min_scalar_type(len(levels))
+    return _packed(codes + 1, kind) | {"levels": [None, *levels.tolist()]}
+
+
+def _packed(array: Array, kind: Any) -> dict[str, Any]:
+    """Neighbouring cells are alike, so their differences compress well."""
+    flat = np.ascontiguousarray(array, kind).ravel()
+    words = flat.view(f"u{flat.itemsize}")
+    steps = np.diff(words, prepend=words.dtype.type(0))
+    return {
+        "type": flat.dtype.name,
+        "packed": base64.b64encode(zlib.compress(steps.data, 1)).decode(),
+    }

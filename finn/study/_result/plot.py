@@ -1,0 +1,249 @@
+"""The report's views as Matplotlib figures."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from finn import visualization
+from finn.core import checks
+from finn.core.errors import collect_warnings, listing
+from finn.core.types import Array
+from finn.electrodes.names import find_channel
+from finn.study._model import ALPHA
+from finn.study._one_subject import with_units
+from finn.study._result.means import Points
+from finn.study._words import capitalised
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def plot_view(result: Any, channel: str, view: str | None, ax: "Axes | None", **named: Any) -> Any:
+    """What `StudyResult.plot` draws."""
+    cell = _Cell.of(result, channel, **named)
+    axes = [cell.arrays[name] is not None for name in ("freq", "time")]
+    offered = ["image"] * all(axes) + ["means", "effect"] * any(axes) + ["subjects", "map"]
+    view = _one_of("view", view or offered[0], offered)
+    ax, shown = getattr(cell, view)(ax)
+    title = [cell.test["title"], cell.names[cell.at[0]], *map(cell.moment, shown)]
+    ax.set_title(", ".join(filter(None, title)), parse_math=False)
+    for label in (ax.xaxis.label, ax.yaxis.label):
+        label.set_parse_math(False)
+    return ax
+
+
+def _one_of(argument: str, given: Any, offered: Sequence[Any]) -> Any:
+    if given not in offered:
+        known = listing(map(repr, dict.fromkeys(filter(None, offered))), 20) or "none"
+        raise ValueError(f"This result has no {argument} {given!r}; it has {known}.")
+    return given
+
+
+def _allowed(argument: str, given: Any, labels: Any) -> Any:
+    """A mask along an axis: all of it, what has this name, or the nearest number."""
+    if given is None:
+        return True
+    if labels is None or not isinstance(labels, np.ndarray):
+        return np.array(labels, object) == _one_of(argument, given, labels or ())
+    gaps, half = np.abs(labels - checks.number(argument, given)), np.diff(labels).max(initial=0) / 2
+    if gaps.min() > half + 1e-6:
+        raise ValueError(f"{argument} must be from {labels[0]:g} to {labels[-1]:g}, got {given}.")
+    return gaps == gaps.min()
+
+
+@dataclass(frozen=True)
+class _Cell:
+    """One effect at one place, row and time. A view returns its axes, and those of the last two
+    indices that it holds fixed."""
+
+    found: dict[str, Any]
+    arrays: dict[str, Any]
+    rows: Any
+    test: dict[str, Any]
+    numbers: dict[str, Array]
+    at: tuple[int, ...]
+
+    @classmethod
+    def of(cls, result: Any, channel: str, **named: Any) -> "_Cell":
+        measures = list(result.findings["measures"])
+        name = _one_of("measure", named["measure"] or measures[0], measures)
+        found, arrays = result.findings["measures"][name], result.arrays[name]
+        tests, table = found["fit"]["tests"], result.effects[result.effects["measure"] == name]
+        shape = (*arrays["values"].shape[1:], len(tests))
+        columns = ("estimate", "lower", "upper", "p", "p_corrected")
+        numbers = {key: table[key].to_numpy().reshape(shape) for key in columns}
+        if named["effect"] is None:  # the first with a finding, as in the report
+            index = int((numbers["p_corrected"] < ALPHA).any(axis=(0, 1, 2)).argmax())
+        else:
+            words = [test[key] for key in ("label", "title") for test in tests]
+            index = words.index(_one_of("effect", named["effect"], words)) % len(tests)
+        numbers = {key: own[..., index] for key, own in numbers.items()}
+
+        rank = np.nan_to_num(numbers["p"] - (numbers["p_corrected"] < ALPHA), nan=2)
+        masks = [
+            _places(found["places"], channel, named["partner"]),
+            _allowed("band", named["band"], list(arrays["band"]))
+            & _allowed("freq", named["freq"], arrays["freq"]),
+            _allowed("time_window", named["time_window"], arrays["time_window"])
+            & _allowed("time", named["time"], arrays["time"]),
+        ]
+        for axis, mask in enumerate(masks):
+            np.moveaxis(rank, axis, 0)[np.logical_not(mask)] = np.inf
+        if np.isinf(rank.min()):
+            raise ValueError(f"The band {named['band']!r} does not hold {named['freq']} Hz.")
+        at = tuple(map(int, np.unravel_index(rank.argmin(), rank.shape)))
+        rows = with_units(arrays["rows"], result.findings["design"]["factors"])
+        return cls(found, arrays, rows, tests[index], numbers, at)
+
+    @property
+    def names(self) -> list[str]:
+        if self.found["places"]["partner"] is None:
+            return list(self.arrays["channel"])
+        mark = "–" if self.found["places"]["symmetry"] == "symmetric" else "→"
+        return list(
+            map(mark.join, zip(self.arrays["channel"], self.arrays["partner"], strict=True))
+        )
+
+    def moment(self, axis: int) -> str | None:
+        numbers, names, unit = (("freq", "band", "Hz"), ("time", "time_window", "s"))[axis - 1]
+        if self.arrays[numbers] is not None:
+            return f"{round(self.arrays[numbers][self.at[axis]], 6):.4g} {unit}"
+        return self.arrays[names] and self.arrays[names][self.at[axis]]
+
+    @property
+    def _label(self) -> str:
+        unit = self.arrays["unit"][self.at[0]]
+        return self.found["title"] + f" ({unit})" * bool(unit)
+
+    @property
+    def _shown(self) -> tuple[Array, Array, str]:
+        """The effects, which are significant, and their label."""
+        hits = self.numbers["p_corrected"] < ALPHA
+        if self.test["is_omnibus"]:
+            return -np.log10(self.numbers["p"].clip(1e-300)), hits, "−log₁₀ p, before correction"
+        per = "".join(f" per unit of {name}" for name in self.test["per"])
+        return self.numbers["estimate"], hits, f"Effect on {self._label}{per}"
+
+    @property
+    def _line(self) -> tuple[Any, ...]:
+        """The cells of the waveform, or else of the spectrum."""
+        place, row, time = self.at
+        return np.s_[place, :, time] if self.arrays["time"] is None else np.s_[place, row, :]
+
+    def _curves(self, curves: dict[str, Array], label: str, ax: Any) -> tuple[Any, list[int]]:
+        has_times, bands = self.arrays["time"] is not None, np.array(self.arrays["band"], object)
+        breaks: Any = [] if has_times else np.flatnonzero(bands[1:] != bands[:-1]) + 1
+        ax = visualization.plot_intervals(
+            np.insert(self.arrays["time" if has_times else "freq"], breaks, np.nan),
+            {name: np.insert(own, breaks, np.nan, axis=1) for name, own in curves.items()},
+            significant=np.insert(self._shown[1][self._line], breaks, False),
+            ax=ax,
+        )
+        ax.set(xlabel="Time (s)" if has_times else "Frequency (Hz)", ylabel=label)
+        return ax, [1 if has_times else 2]
+
+    def _subject_means(self, *, has_covariates: bool) -> tuple[Points, Array]:
+        """As (points, rows, times)."""
+        finest, by_term = Points.of_terms(self.rows, self.found["fit"]["tests"])
+        points = by_term[self.test["term"]][not has_covariates]
+        return points, points.means(finest.means(self.arrays["values"], self.at[0]))
+
+    def means(self, ax: Any) -> tuple[Any, list[int]]:
+        points, means = self._subject_means(has_covariates=False)
+        levels = points.by_level(means[:, *self._line[1:]])
+        curves = {name: visualization.mean_with_interval(own) for name, own in levels.items()}
+        return self._curves(curves, capitalised(self._label), ax)
+
+    def effect(self, ax: Any) -> tuple[Any, list[int]]:
+        values, _, label = self._shown
+        curve = [own[self._line] for own in (values, self.numbers["lower"], self.numbers["upper"])]
+        ax, shown = self._curves({"effect": np.array(curve)}, label, ax)
+        ax.axhline(0, color="0.5", linewidth=0.6)
+        return ax, shown
+
+    def image(self, ax: Any) -> tuple[Any, list[int]]:
+        (values, hits, label), place = self._shown, self.at[0]
+        axes = self.arrays["time"], self.arrays["freq"]
+        ax = visualization.plot_effect_image(
+            values[place], *axes, significant=hits[place], label=label, ax=ax
+        )
+        ax.set(xlabel="Time (s)", ylabel="Frequency (Hz)")
+        return ax, []
+
+    def subjects(self, ax: Any) -> tuple[Any, list[int]]:
+        points, means = self._subject_means(has_covariates=True)
+        order = np.argsort(points.level, kind="stable")
+        ax = visualization.plot_subjects(
+            means[order, *self.at[1:]],
+            points.subject[order],
+            [points.levels[level] for level in points.level[order]],
+            x=points.covariate and points.rows[points.covariate].to_numpy()[order],
+            ax=ax,
+        )
+        ax.set(xlabel=points.covariate, ylabel=capitalised(self._label))
+        return ax, [1, 2]
+
+    def map(self, ax: Any) -> tuple[Any, list[int]]:
+        """Of the places of the chosen one's kind."""
+        places, (values, hits, label) = self.found["places"], self._shown
+        _, row, time = self.at
+        values, hits = values[:, row, time], hits[:, row, time]
+        space, node, partner = places["space"], places["node"], places["partner"]
+        alike = space["kinds"][node] == space["kinds"][node[self.at[0]]]
+        is_placed = np.isfinite(space["positions"]).all(axis=1) & (space["noun"] != "region")
+        names, style = np.array(space["names"]), {"label": label, "ax": ax}
+        if partner is not None:
+            nodes, ends = np.unique([node, partner], return_inverse=True)
+            turn = (
+                -1 if places["symmetry"] == "antisymmetric" and not self.test["is_omnibus"] else 1
+            )
+            matrix, marks = np.full((len(nodes),) * 2, np.nan), np.zeros((len(nodes),) * 2, bool)
+            for way, sign in [(-1, turn), (1, 1)][places["symmetry"] == "directed" :]:
+                pairs = tuple(ends.reshape(2, -1)[::way])
+                matrix[pairs], marks[pairs] = sign * values, hits
+            style["significant"], names = marks, names[nodes].tolist()
+            is_brain = space["noun"] == "parcel" and is_placed[nodes].all()
+            if is_brain and places["symmetry"] == "symmetric" and marks.any():
+                return visualization.plot_cortex_network(matrix, names, **style), [1, 2]
+            return visualization.plot_effect_image(matrix, names, names, **style), [1, 2]
+        is_mapped = is_placed[node[self.at[0]]] and (alike & is_placed[node]).sum() >= 3
+        at = alike & is_placed[node] if is_mapped else alike
+        names = names[node[at]].tolist()
+        if not is_mapped:
+            column = {"columns": [""], "rows": names, "significant": hits[at][:, None]}
+            return visualization.plot_effect_image(values[at][:, None], **column, **style), [1, 2]
+        if space["noun"] == "parcel":
+            return visualization.plot_cortex(values[at], names, significant=hits[at], **style), [
+                1,
+                2,
+            ]
+        style |= {key: self.numbers[key][at, row, time] for key in ("p", "p_corrected")}
+        with collect_warnings():  # of sensors that share a place, as those of MEG do
+            positions = space["positions"][node[at]]
+            ax = visualization.topoplot(
+                values[at], names, positions=positions, show_names=True, **style
+            )
+        return ax, [1, 2]
+
+
+def _places(places: dict[str, Any], channel: str, partner: str | None) -> Array:
+    """A mask of the channel, of the pair, or of all pairs that the channel is in."""
+    names, node, other = places["space"]["names"], places["node"], places["partner"]
+    first = find_channel(channel, names, "channel")
+    if other is None:
+        _allowed("partner", partner, [places["seed"]])
+        mask = node == first
+    elif partner is None:
+        mask = (node == first) | (other == first)
+    else:
+        second = find_channel(partner, names, "partner")
+        mask = (node == first) & (other == second)
+        if not mask.any() and places["symmetry"] != "directed":
+            mask = (node == second) & (other == first)
+    if not mask.any():
+        raise ValueError(
+            f"This measure has no value for {channel}{f' with {partner}' * bool(partner)}."
+        )
+    return mask
