@@ -146,9 +146,6 @@ def test_odd_recordings_come_first_and_losses_are_counted(make_study, tmp_path):
     text = written(tmp_path / "out", study)
     losses = re.search(r'<table class="losses".*?</table>', text, re.DOTALL)[0]
     assert " ".join(re.findall(r">([^<>]+)</td>", losses)[8:]) == "on 14 6 0 0 0 4 42%"
-        "on",
-        *["14", "6", "0", "0", "0", "4", "42%"],
-    ]
     assert lossy.fates == [("on", "2 used, 2 lost to gaps")]
     assert "Segments of on: 2 used, 2 lost to gaps." in text
     assert "differs by condition: 0% in off, 30% in on" in doubts_in(text)
@@ -210,6 +207,17 @@ def test_a_p_on_the_floor_is_a_doubt(make_study, n_subjects, correction, remedy)
     table = make_study(n_subjects=n_subjects, seconds=20)
     said = caveats_of(analysed(table, **POWER, correction=correction, n_permutations=100)[1])
     assert found(said, f"only {remedy or ''}") == [True] * bool(remedy)
+
+
+@pytest.mark.parametrize("p_of_strength", [0.01, 0.5])
+def test_a_change_in_mean_strength_is_a_doubt_about_a_graph_measure(plain_study, p_of_strength):
+    result, _ = analysed(plain_study, measure="wpli", band=(8, 13), graph="clustering")
+    effects = result.effects.assign(p_corrected=0.01, p=0.01)
+    effects.loc[effects["measure"] == "wpli:mean-strength", "p"] = p_of_strength
+    outcome = Outcome(replace(result, effects=effects))
+    [own] = [each for each in outcome.measures if each.name == "wpli:clustering"]
+    said = dict(caveats(MeasureFigures(outcome, own)))
+    assert found(said, "Mean strength differs too") == [True] * (p_of_strength < 0.05)
 
 
 def test_clusters_are_reported_as_clusters(plain_study):

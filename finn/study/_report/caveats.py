@@ -9,6 +9,7 @@ from finn.core.arrays import finite_mean
 from finn.core.errors import listing
 from finn.core.types import Array, Band
 from finn.electrodes.kinds import POTENTIALS
+from finn.study._model import ALPHA
 from finn.study._report import wording
 from finn.study._report.figures import MeasureFigures
 from finn.study._report.outcome import Effect, MeasureOutcome, Outcome
@@ -203,6 +204,18 @@ def _power(outcome: Outcome, measure: MeasureOutcome) -> Iterator[Caveat]:
         )
 
 
+def _strength(outcome: Outcome, measure: MeasureOutcome) -> Iterator[Caveat]:
+    name = f"{measure.name.partition(':')[0]}:mean-strength"
+    for strength in (each for each in outcome.measures if each.name == name):
+        pairs = zip(measure.effects, strength.effects, strict=True)
+        if any((own.hits & (other.p < ALPHA)).any() for own, other in pairs):
+            yield Caveat(
+                "Mean strength differs too. Stronger links stand out more from the noise of their "
+                f"estimates, which changes {measure.title} although no link has moved.",
+                is_doubt=True,
+            )
+
+
 def _exponents(freqs: Array, levels: Array, top: float) -> Array:
     """Of (cases, freqs) in dB: the median slope between far-apart bands, which ignores a peak."""
     edges = np.unique(freqs.searchsorted(np.geomspace(_SLOPE_RANGE[0], max(top, 3), 13)))
@@ -274,4 +287,10 @@ def _differences(
             yield factor, listing(map("{} in {}".format, amounts, means.index))
 
 
-_CHECKS = {"reference": _reference, "conduction": _conduction, "power": _power, "slope": _slope}
+_CHECKS = {
+    "reference": _reference,
+    "conduction": _conduction,
+    "power": _power,
+    "slope": _slope,
+    "strength": _strength,
+}
