@@ -122,6 +122,7 @@ def test_a_tidy_study_is_summed_up_and_keeps_its_order(plain, tmp_path):
     files = re.findall(r"<strong>(raw/.*?)</strong>", text)
     assert files == [f"raw/s{subject}_{level}.vhdr" for subject in range(6) for level in (0, 1)]
     assert not re.search(r">-\d", text)
+    assert '<a href="https://doi.org/10.1080/07350015.2016.1247004"' in text
 
 
 def test_odd_recordings_come_first_and_losses_are_counted(make_study, tmp_path):

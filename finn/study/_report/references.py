@@ -180,7 +180,52 @@ REFERENCES = {
 }
 
 
-DOIS: dict[str, str] = {}
+# Of the papers that a methods paragraph can cite.
+DOIS = {
+    "Bates et al. 2015": "10.18637/jss.v067.i01",
+    "Benjamini and Hochberg 1995": "10.1111/j.2517-6161.1995.tb02031.x",
+    "Blondel et al. 2008": "10.1088/1742-5468/2008/10/P10008",
+    "Bruña et al. 2018": "10.1088/1741-2552/aacfe4",
+    "Canolty et al. 2006": "10.1126/science.1128115",
+    "Carter et al. 1973": "10.1109/TAU.1973.1162496",
+    "Desikan et al. 2006": "10.1016/j.neuroimage.2006.01.021",
+    "Donoghue et al. 2020": "10.1038/s41593-020-00744-x",
+    "Ewald et al. 2012": "10.1016/j.neuroimage.2011.11.084",
+    "Fischl et al. 1999": "10.1002/(SICI)1097-0193(1999)8:4<272::AID-HBM10>3.0.CO;2-4",
+    "Geweke 1982": "10.1080/01621459.1982.10477803",
+    "Gramfort et al. 2013": "10.3389/fnins.2013.00267",
+    "Hipp et al. 2012": "10.1038/nn.3101",
+    "Karlsson and Frank 2009": "10.1038/nn.2344",
+    "Lachaux et al. 1999": "10.1002/(SICI)1097-0193(1999)8:4<194::AID-HBM4>3.0.CO;2-C",
+    "Lacourse et al. 2019": "10.1016/j.jneumeth.2018.08.014",
+    "Maris and Oostenveld 2007": "10.1016/j.jneumeth.2007.03.024",
+    "Massimini et al. 2004": "10.1523/JNEUROSCI.1318-04.2004",
+    "Nichols and Holmes 2002": "10.1002/hbm.1058",
+    "Nicholson and Freeman 1975": "10.1152/jn.1975.38.2.356",
+    "Nolte et al. 2004": "10.1016/j.clinph.2004.04.029",
+    "Nolte et al. 2008": "10.1103/PhysRevLett.100.234101",
+    "Onnela et al. 2005": "10.1103/PhysRevE.71.065103",
+    "Pellegrini et al. 2023": "10.1016/j.neuroimage.2023.120218",
+    "Perrin et al. 1989": "10.1016/0013-4694(89)90180-6",
+    "Pion-Tonachini et al. 2019": "10.1016/j.neuroimage.2019.05.026",
+    "Pustejovsky and Tipton 2018": "10.1080/07350015.2016.1247004",
+    "Rubinov and Sporns 2010": "10.1016/j.neuroimage.2009.10.003",
+    "Scherer et al. 2022": "10.1162/netn_a_00265",
+    "Scherer et al. 2023": "10.1002/hbm.26190",
+    "Stam et al. 2007": "10.1002/hbm.20346",
+    "Thomson 1982": "10.1109/PROC.1982.12433",
+    "Tinkhauser et al. 2017": "10.1093/brain/awx010",
+    "Tort et al. 2008": "10.1073/pnas.0810524105",
+    "van den Heuvel et al. 2017": "10.1016/j.neuroimage.2017.02.005",
+    "Van Veen et al. 1997": "10.1109/10.623056",
+    "Vinck et al. 2010": "10.1016/j.neuroimage.2010.01.073",
+    "Vinck et al. 2011": "10.1016/j.neuroimage.2011.01.055",
+    "Vinck et al. 2012": "10.1007/s10827-011-0374-4",
+    "Welch 1967": "10.1109/TAU.1967.1161901",
+    "Winkler et al. 2014": "10.1016/j.neuroimage.2014.01.060",
+    "Winkler et al. 2016": "10.1109/TSP.2016.2531628",
+    "Zalesky et al. 2010": "10.1016/j.neuroimage.2010.06.041",
+}
 
 
 def doi_of(entry: str) -> str | None:

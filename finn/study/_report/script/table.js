@@ -27,6 +27,9 @@ import {
 } from "cells.js";
 
 const ROWS_AT_FIRST = 70;
+// The minor columns give way on a narrow page, as the chosen cell's numbers stand above anyway.
+const MINOR = ["t", "df", "cluster", "reliability", "n", "restored"];
+const classOf = (name) => MINOR.includes(name) ? "number minor" : name in HEADS ? "number" : "";
 const filter = $("#filter").elements;
 const table = { by: "verdict", sign: 1, length: ROWS_AT_FIRST, key: null, cells: [] };
 
@@ -78,7 +81,7 @@ function fillTable() {
   const heads = [["name", "Where"], ...own, ["verdict", "Result"]].map(([name, head]) => {
     const sort = name !== table.by ? "none" : table.sign > 0 ? "ascending" : "descending";
     const button = element("button", { "data-by": name }, head);
-    return element("th", { class: name in HEADS ? "number" : "", "aria-sort": sort }, button);
+    return element("th", { class: classOf(name), "aria-sort": sort }, button);
   });
   const lines = table.cells.slice(0, table.length).map((cell) => {
     const unit = hasUnits ? ` (${measure.units[placeOf(cell)]})` : "";
@@ -86,7 +89,9 @@ function fillTable() {
       "tr",
       { "data-cell": cell, class: isHit(cell) ? "hit" : "" },
       element("td", {}, element("button", {}, cellName(cell)), unit),
-      ...own.map(([name]) => element("td", { class: "number" }, written(number(name, cell), name))),
+      ...own.map(([name]) =>
+        element("td", { class: classOf(name) }, written(number(name, cell), name))
+      ),
       element("td", {}, verdict(cell)),
     );
   });
