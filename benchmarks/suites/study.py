@@ -55,7 +55,7 @@ def run(words: list[str]) -> WholeRun:
 
 def finn(table, flags: str):
     """`table` lies in the row's folder, unless its path is absolute."""
-    words = [*flags.split(), "--no-report", "--out"]
+    words = [*flags.split(), "--out"]
     return lambda folder: lambda: run(["finn", "study", str(folder / table), *words])
 
 
@@ -139,7 +139,7 @@ def alpha_row() -> Row:
         [
             Contender("finn", finn(table, "--measure power --band 8 13")),
             Contender("MNE, PyPREP and statsmodels", peer(table, "alpha"), 4),
-            Contender("the same without RANSAC", peer(table, "alpha-without-ransac"), 4),
+            Contender("the same without RANSAC", peer(table, "alpha-without-ransac"), 6),
         ],
         digest=lambda effects: effects.set_index("channel")["estimate"][["O1", "Oz", "O2"]],
         tolerance=0.05,
@@ -161,7 +161,7 @@ def time_frequency_row() -> Row:
 
     return Row(
         "time-frequency maps with clusters, 12 files of `eegmmidb-motor`",
-        [Contender("finn", finn(table, flags)), Contender("MNE", peer(table, "time-frequency"), 5)],
+        [Contender("finn", finn(table, flags)), Contender("MNE", peer(table, "time-frequency"), 10)],
         digest=digest,
         tolerance=0.1,  # about 0.3 dB; the two find different bad channels
     )
@@ -196,6 +196,30 @@ def network_row(n_recordings: int, seconds: int, goal: float | None) -> Row:
         digest=lambda effects: effects.sort_values(["band", "channel", "partner"])["estimate"],
         tolerance=0.05,
         write_input=write_input,
+    )
+
+
+def cortex_row() -> Row:
+    """The goal is twice the time on the sensors, plus 15 s."""
+
+    def write_input(folder):
+        write_doubled(folder, 12, 250, lambda _: 5)
+
+    flags = "--pairs all --bands delta,theta,alpha,beta,gamma --correction max --measure"
+    return Row(
+        "power and all pairs in 5 bands, 12 subjects × 2 files of 64 channels × 5 min × 250 Hz",
+        [
+            Contender("finn, wPLI on sensors", finn("study.csv", f"{flags} power,wpli")),
+            Contender(
+                "finn, MIM on the cortex",
+                finn("study.csv", f"--space cortex {flags} power,mim"),
+                most_memory=800e6,
+            ),
+        ],
+        digest=mean_change_of_power,
+        tolerance=0.05,
+        write_input=write_input,
+        expected=lambda _: DOUBLED,
     )
 
 
@@ -332,6 +356,7 @@ ROWS = {
     "study-time-frequency": time_frequency_row(),
     "study-network-small": network_row(12, 60, None),
     "study-network": network_row(40, 300, 15),
+    "study-cortex": cortex_row(),
     "study-subjects": subjects_row(10),
     "study-large-maps": large_maps_row(),
     "study-erp": erp_row(),

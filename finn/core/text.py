@@ -8,8 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from finn.core.threads import spans
+
 _STARTS_A_FORMULA = re.compile(r"[=@\t\r]|[-+](?!\d+(\.\d+)?\Z)")
-_ROWS_AT_ONCE = 50_000
+_CELLS_AT_ONCE = 1_000_000
 
 
 def spelling_key(text: str) -> str:
@@ -40,8 +42,8 @@ def write_table(table: Any, path: Path) -> None:
     delimiter = "\t" if path.suffix.lower() == ".tsv" else ","
     with path.open("w", encoding="utf-8", newline="") as file:
         file.write(delimiter.join(_cell(str(name), delimiter) for name in table.columns) + "\n")
-        for first in range(0, len(table), _ROWS_AT_ONCE):
-            rows = table.iloc[first : first + _ROWS_AT_ONCE]
+        for span in spans(len(table), _CELLS_AT_ONCE // max(1, table.shape[1])):
+            rows = table.iloc[span]
             floats = iter(_float_cells(rows.loc[:, (rows.dtypes == np.float64).to_numpy()]))
             columns = [
                 next(floats) if column.dtype == np.float64 else _cells(column, delimiter)

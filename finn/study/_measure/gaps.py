@@ -18,8 +18,8 @@ _SHORTER_SEGMENTS = (20, 10, 5, 4, 3, 2, 1, 0.5)
 
 
 def warn_of_gaps(request: Request, cube: Cube, study: Study, inspected: Mapping[int, Any]) -> None:
-    firsts = np.concatenate([cube.status[rows].min(axis=(2, 3)) for rows in cube.pieces()])
-    fates = np.bincount(firsts.ravel(), minlength=len(Status))
+    firsts = (cube.status[rows].min(axis=(2, 3)).ravel() for rows in cube.pieces())
+    fates = np.sum([np.bincount(each, minlength=len(Status)) for each in firsts], axis=0)
     lost, rest = fates[Status.GAP], fates[: Status.GAP].sum()
     if lost <= rest:
         return
