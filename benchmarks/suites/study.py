@@ -161,7 +161,10 @@ def time_frequency_row() -> Row:
 
     return Row(
         "time-frequency maps with clusters, 12 files of `eegmmidb-motor`",
-        [Contender("finn", finn(table, flags)), Contender("MNE", peer(table, "time-frequency"), 10)],
+        [
+            Contender("finn", finn(table, flags)),
+            Contender("MNE", peer(table, "time-frequency"), 10),
+        ],
         digest=digest,
         tolerance=0.1,  # about 0.3 dB; the two find different bad channels
     )

@@ -14,7 +14,7 @@ from finn.core.files import existing_file
 from finn.core.types import PathLike
 from finn.study._clean.review import FILE_NAME, is_reviewed, review_path
 from finn.study._inputs import Study
-from finn.study._measure.request import NAMED_BANDS
+from finn.study._measure.choice import NAMED_BANDS
 from finn.study._model import ALPHA, PERMUTATION_TESTS, Modelled
 from finn.study._options import AUTO, OPTIONS, Option
 

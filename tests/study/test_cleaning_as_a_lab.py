@@ -13,8 +13,8 @@ from finn.artifacts._iclabel import by_iclabel
 from finn.basic import downsample
 from finn.io import Recording, write_recording
 from finn.study import run_study
+from finn.study._measure.bands import with_bands_moved
 from finn.study._measure.measure import MEASURES, NamedBand, Setup
-from finn.study._measure.request import _moved
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::UserWarning")]
 
@@ -220,5 +220,5 @@ def test_a_study_says_that_iclabel_chose(lab):
 @pytest.mark.parametrize("name", ["pac", "cross-pac"])
 def test_a_subjects_peak_moves_the_phase_band_of_a_coupling_too(name):
     setup = Setup((NamedBand("gamma", 60, 90),), 10, False, 500, None)
-    measure, moved = _moved(MEASURES[name]({"phase_band": (8, 12)}), setup, 1.5)
+    measure, moved = with_bands_moved(MEASURES[name]({"phase_band": (8, 12)}), setup, 1.5)
     assert (measure.phase_band, moved.bands[0].edges) == ((9.5, 13.5), (61.5, 91.5))

@@ -1,23 +1,20 @@
 """The fourth stage: from cleaned epochs to a Cube for each measure.
 
 `measure.py` says what a measure is. Every class in this folder that is `offered` is a value of
-``--measure``. The files `request`, `places`, `comparable`, `blocks`, `recording`, `gathering` and
-`gaps` run them, and nothing outside this folder asks which kind a measure is.
+``--measure``. The files `choice`, `bands`, `places` and `request` plan the work, and `comparable`,
+`blocks`, `recording`, `gathering` and `gaps` do it. Nothing outside this folder asks which kind a
+measure is.
 """
 
 import importlib
 import pkgutil
 
+from finn.study._measure.bands import setup_of
+from finn.study._measure.choice import chosen_measures
 from finn.study._measure.gaps import warn_of_gaps
 from finn.study._measure.gathering import measure_study
 from finn.study._measure.measure import MEASURES, Epochs, Measure, NamedBand, Setup
-from finn.study._measure.request import (
-    Request,
-    check_windows,
-    chosen_measures,
-    request_for,
-    setup_of,
-)
+from finn.study._measure.request import Request, check_windows, request_for
 
 __all__ = [
     "MEASURES",

@@ -17,8 +17,9 @@ from finn.core.types import Array
 from finn.electrodes.names import find_channel
 from finn.study._inputs import Study
 from finn.study._inputs.regions import OwnRegions
+from finn.study._measure.bands import setup_of
 from finn.study._measure.measure import Measure
-from finn.study._measure.request import Request, setup_of
+from finn.study._measure.request import Request
 from finn.study._options import STATISTICS, one_of, option
 from finn.study._signal import CUT_PADDING, StudySignal
 from finn.study._space import Places, Status

@@ -4,7 +4,7 @@ The points are found in whole recordings first. The epochs only say which of the
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, cast
 
 import numpy as np
@@ -14,9 +14,9 @@ from finn.study._cube import Cube
 from finn.study._inputs import Study
 from finn.study._measure.blocks import Collector
 from finn.study._measure.measure import Measure, Setup
+from finn.study._measure.recording import derived, fates
 from finn.study._measure.request import Request
 from finn.study._signal import StudySignal, Trials
-from finn.study._space import Status
 
 FEWEST_POINTS = 10
 """Of a PPC. One from fewer is unbiased too, but so noisy that it would drown the others."""
@@ -118,10 +118,5 @@ def count_points(
         found = np.moveaxis(measure.count(signal, request.setup, points, spans), 0, -1)
         values[has_data] = found[has_data]
 
-    status = np.where(has_data, Status.USED, Status.GAP).astype(np.int8)[..., None, None]
-    cube = Cube(values, status, None, {"event": events})
-    for derivation in derivations:
-        cube = derivation(cube)
-    is_used = whole[:, needed].any(axis=1)
-    fates = np.select([is_used, is_rejected], [Status.USED, Status.REJECTED], Status.GAP)
-    return replace(cube, values=np.asarray(cube.values)), fates
+    is_used = np.asarray(whole[:, needed].any(axis=1))
+    return derived(values, has_data, None, events, derivations), fates(is_used, is_rejected)

@@ -138,13 +138,27 @@ def measure_recording(
             values /= np.where(counts > 0, counts, np.nan)
 
     values[~has_data] = np.nan
+    return derived(values, has_data, masked, events, derivations), fates(is_used, is_rejected)
+
+
+def derived(
+    values: Array,
+    has_data: Array,
+    masked: Array | None,
+    events: Array,
+    derivations: Sequence[Callable[[Cube], Cube]],
+) -> Cube:
+    """A recording's Cube, as plain arrays that can be sent and cached."""
     status = np.where(has_data, Status.USED, Status.GAP).astype(np.int8)[..., None, None]
     cube = Cube(values, status, masked, {"event": events})
     for derivation in derivations:
         cube = derivation(cube)
     plain = None if cube.masked is None else np.asarray(cube.masked)
-    fates = np.select([is_used, is_rejected], [Status.USED, Status.REJECTED], Status.GAP)
-    return replace(cube, values=np.asarray(cube.values), masked=plain), fates
+    return replace(cube, values=np.asarray(cube.values), masked=plain)
+
+
+def fates(is_used: Array, is_rejected: Array) -> Array:
+    return np.select([is_used, is_rejected], [Status.USED, Status.REJECTED], Status.GAP)
 
 
 def _pool(
