@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -60,6 +61,11 @@ def noise(shape, dtype=np.float64):
 
 def floor(shape, dtype) -> Contender:
     return Contender("floor: fill the output", lambda _: lambda: np.ones(shape, dtype), None, False)
+
+
+def on_one_and_both(name: str, prepare: Callable[..., Any], *rest: Any) -> list[Contender]:
+    """A peer with one job and with two, as either may be faster. `prepare` gets that number."""
+    return [Contender(f"{name}, n_jobs={n}", partial(prepare, n), *rest) for n in (1, WORKERS)]
 
 
 def environment() -> dict[str, str]:

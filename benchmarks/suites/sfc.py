@@ -140,7 +140,7 @@ def over_time_row(n_epochs) -> Row:
         event_related_connectivity(data[:2, :2], 250, **options)  # loads Numba
         return lambda: event_related_connectivity(data, 250, **options)["wpli"].values
 
-    def theirs(_):
+    def theirs(_):  # with n_jobs=2 it takes eight times as long
         from mne_connectivity import spectral_connectivity_epochs
 
         data, options = noise(shape), {"sfreq": 250, "mode": "cwt_morlet", "verbose": "error"}

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from benchmarks.rows import WORKERS, Contender, Row, floor, noise
+from benchmarks.rows import WORKERS, Contender, Row, floor, noise, on_one_and_both
 
 NIGHT_FS, WINDOW, STEP = 200, 1000, 200
 NIGHT = 8 * 3600 * NIGHT_FS
@@ -37,22 +37,22 @@ def ghostipy_spectrogram(_):
     ]
 
 
-def mne_spectrogram(_):
+def mne_spectrogram(n_jobs, _):
     from mne.time_frequency import psd_array_multitaper
 
     windows = sliding_window_view(noise(NIGHT), WINDOW)[::STEP]
     options = {"bandwidth": 2, "normalization": "full", "verbose": False}
-    return lambda: psd_array_multitaper(windows, NIGHT_FS, **options)[0].T
+    return lambda: psd_array_multitaper(windows, NIGHT_FS, n_jobs=n_jobs, **options)[0].T
 
 
 def finn_spectrogram(**options):
     return finn_call("multitaper_spectrogram", lambda: noise(NIGHT), NIGHT_FS, "power", **options)
 
 
-def spectrogram_row(peer: Contender, **like_peer) -> Row:
+def spectrogram_row(*peers: Contender, **like_peer) -> Row:
     return Row(
         "Spectrogram as above, with the peer's weights, detrending and tapers",
-        [Contender("finn", finn_spectrogram(weighting="eigen", **like_peer)), peer],
+        [Contender("finn", finn_spectrogram(weighting="eigen", **like_peer)), *peers],
         # The peers do not pad to 1,024 samples, so only multiples of 25 Hz are bins of both.
         digest=lambda power: power[:: len(power) // 4],
         tolerance=1e-9,
@@ -75,7 +75,7 @@ def default_spectrogram_row() -> Row:
         [
             Contender("finn", finn_spectrogram()),
             Contender("GhostiPy", ghostipy_spectrogram, 6, False),
-            Contender("MNE", mne_spectrogram, 10, False),
+            *on_one_and_both("MNE", mne_spectrogram, 12, False),
             floor((513, (NIGHT - WINDOW) // STEP + 1), float),
         ],
         digest=lambda power: power[1:-1, ::100],
@@ -248,14 +248,14 @@ def event_related_row() -> Row:
 
         return prepare
 
-    def with_mne(_):
+    def with_mne(n_jobs, _):
         from mne.time_frequency import tfr_array_morlet
 
         epochs = noise(shape)
         options = {"n_cycles": 7, "decim": step, "output": "avg_power_itc", "verbose": False}
 
         def call():
-            both = tfr_array_morlet(epochs, fs, freqs, **options)
+            both = tfr_array_morlet(epochs, fs, freqs, n_jobs=n_jobs, **options)
             return both.real, both.imag
 
         return call
@@ -269,7 +269,7 @@ def event_related_row() -> Row:
         "Power and ITC, 100 epochs × 64 channels × 1,500 samples, 30 frequencies, decimated by 5",
         [
             Contender("finn", with_finn()),
-            Contender("MNE", with_mne, 10),
+            *on_one_and_both("MNE", with_mne, 12),
             Contender("finn, mean dB", with_finn(average="db"), None, False),
         ],
         digest=digest,
@@ -329,7 +329,7 @@ ROWS = {
         Contender("GhostiPy", ghostipy_spectrogram, 6), detrend="off"
     ),
     "spectrogram-mne": spectrogram_row(
-        Contender("MNE", mne_spectrogram, 10), detrend="constant", periodic=True
+        *on_one_and_both("MNE", mne_spectrogram, 12), detrend="constant", periodic=True
     ),
     "welch": welch_row(),
     "event-related": event_related_row(),

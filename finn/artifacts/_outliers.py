@@ -6,6 +6,8 @@ from finn.core import checks
 from finn.core.arrays import float_copy, real_array_like
 from finn.core.types import Array, ArrayLike
 
+_SAFE_EXPONENT = 100
+
 
 def outlier_mask(
     values: ArrayLike, *, threshold: float = 3.0, min_samples: int = 5, axis: int = -1
@@ -46,24 +48,31 @@ def outlier_mask(
 
     samples = np.moveaxis(array, axis, -1)
     kept = np.isfinite(samples)
+    outliers, distance = np.isinf(samples), np.empty_like(samples)
+    samples[~kept] = 0
     while True:
         # An exact change of unit, after which no square can overflow or vanish.
-        largest = np.max(np.abs(samples), axis=-1, where=kept, initial=0, keepdims=True)
-        np.ldexp(samples, -np.frexp(largest)[1], out=samples, where=kept)
+        largest = np.abs(samples, out=distance).max(axis=-1, initial=0, keepdims=True)
+        if (np.abs(exponents := np.frexp(largest)[1]) > _SAFE_EXPONENT).any():
+            np.ldexp(samples, -exponents, out=samples)
         counts = kept.sum(axis=-1, keepdims=True)
         divisor = np.maximum(counts, 1)
-        mean = np.sum(samples, axis=-1, where=kept, keepdims=True) / divisor
-        mean += np.sum(samples - mean, axis=-1, where=kept, keepdims=True) / divisor  # its rounding
-        distance = np.where(kept, np.abs(samples - mean), 0)
-        spread = np.sqrt((distance**2).sum(axis=-1, keepdims=True) / divisor)
+        mean = samples.sum(axis=-1, keepdims=True) / divisor
+        np.multiply(np.subtract(samples, mean, out=distance), kept, out=distance)
+        mean += distance.sum(axis=-1, keepdims=True) / divisor  # its rounding
+        np.multiply(np.subtract(samples, mean, out=distance), kept, out=distance)
+        np.abs(distance, out=distance)
+        spread = np.sqrt(np.einsum("...n,...n", distance, distance)[..., None] / divisor)
         # Values that differ only by rounding are equal, and one exactly at the threshold stays.
         far = distance > threshold * spread * (1 + 1e-12) + 8 * np.spacing(np.abs(mean))
         spare = counts - min_samples
         if (far.sum(axis=-1, keepdims=True) > spare).any():
             far &= np.argsort(np.argsort(-distance, axis=-1, kind="stable"), axis=-1) < spare
         if not far.any():
-            return np.moveaxis(~kept & ~np.isnan(samples), -1, axis)
+            return np.moveaxis(outliers, -1, axis)
+        outliers |= far
         kept &= ~far
+        samples[far] = 0
 
 
 def remove_outliers(values: ArrayLike, *, threshold: float = 3.0, min_samples: int = 5) -> Array:

@@ -8,6 +8,7 @@ from finn.core import checks
 from finn.core.arrays import compute_dtype, real_array_like, time_series
 from finn.core.results import Axes, Labelled
 from finn.core.signal import Signal
+from finn.core.threads import spans
 from finn.core.types import Array, ArrayLike
 
 _VALUES_AT_ONCE = 2**22
@@ -74,21 +75,37 @@ def cycle_means(data: ArrayLike, phase: ArrayLike, *, n_bins: int = 20) -> Cycle
             "phase must be in radians, as finn.basic.phase gives it, but it jumps by up to "
             f"{np.nanmax(np.abs(np.diff(angles))):.3g} between samples."
         )
-    turns = (angles / (2 * np.pi) + 0.5) % 1
+    turns = angles / (2 * np.pi) + 0.5
+    turns -= np.floor(turns)
     starts, stops = _whole_cycles(turns)
 
-    means = np.empty((len(starts), *source.row_shape, n_bins), compute_dtype(source.array.dtype))
-    for rows in source.row_groups(
-        max(1, _VALUES_AT_ONCE // int(np.max(stops - starts, initial=1)))
-    ):
-        for cycle, (start, stop) in enumerate(zip(starts.tolist(), stops.tolist(), strict=True)):
-            in_bin = np.eye(n_bins)[np.minimum(turns[start:stop] * n_bins, n_bins - 1).astype(int)]
-            samples = source.read(rows, start, stop)
-            present = np.isfinite(samples)
-            with np.errstate(invalid="ignore"):
-                binned = np.where(present, samples, 0) @ in_bin / (present @ in_bin)
-            means[cycle][rows.index] = binned.reshape(*rows.shape, n_bins)
+    # Within a cycle the phase only rises, so each bin is one run of samples.
+    bins = np.floor(np.minimum(turns * n_bins, n_bins - 1))
+    is_border = np.r_[True, bins[1:] != bins[:-1], True]
+    is_border[starts] = is_border[stops] = True
+    borders = np.flatnonzero(is_border)
+    cycles = np.searchsorted(stops, borders[:-1], "right")
+    is_whole = borders[:-1] >= np.append(starts, len(bins))[cycles]
+
+    shape = (len(starts), *source.row_shape, n_bins)
+    means = np.full(shape, np.nan, compute_dtype(source.array.dtype))
+    for part in spans(len(cycles), _VALUES_AT_ONCE * len(cycles) // (source.n_rows * len(bins))):
+        own, kept = borders[part.start : part.stop + 1], np.flatnonzero(is_whole[part])
+        for rows in source.row_groups(max(1, _VALUES_AT_ONCE // int(own[-1] - own[0]))):
+            found = _run_means(source.read(rows, int(own[0]), int(own[-1])), own - own[0])
+            index = cycles[part][kept], *rows.index, bins[own[kept]].astype(int)
+            means[index] = found.T[kept].reshape(-1, *rows.shape)
     return Cycles(starts, stops, np.pi * ((2 * np.arange(n_bins) + 1) / n_bins - 1), means)
+
+
+def _run_means(samples: Array, borders: Array) -> Array:
+    """The mean of (rows, samples) from each border to the next, without the gaps."""
+    counts = np.diff(borders)
+    if not (present := np.isfinite(samples)).all():
+        samples = np.where(present, samples, 0)
+        counts = np.add.reduceat(present, borders[:-1], axis=1)
+    with np.errstate(invalid="ignore"):
+        return np.add.reduceat(samples, borders[:-1], axis=1, dtype=float) / counts
 
 
 def _whole_cycles(turns: Array) -> tuple[Array, Array]:
@@ -96,6 +113,6 @@ def _whole_cycles(turns: Array) -> tuple[Array, Array]:
     wraps = steps < -0.5
     forward = wraps | ((steps >= 0) & (steps <= 0.5))
     borders = np.flatnonzero(wraps) + 1
-    faults = np.cumsum(~forward)[borders - 1]
+    faults = np.searchsorted(np.flatnonzero(~forward), borders)
     whole = np.diff(faults) == 0
     return borders[:-1][whole], borders[1:][whole]

@@ -111,7 +111,7 @@ def bipolar(
 
     def subtract(block: Array) -> Array:
         shared.apply(block)
-        return block[:, chosen[:, 0]] - block[:, chosen[:, 1]]
+        return block.take(chosen[:, 0], axis=1) - block.take(chosen[:, 1], axis=1)
 
     derived = mix_channels(
         array,

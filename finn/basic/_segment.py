@@ -15,6 +15,7 @@ from finn.core.types import Array, ArrayLike, DType, Precision
 
 # A piece as read, and as converted.
 _BYTES_PER_VALUE = 16
+_VALUES_IN_A_CACHE = 2**17
 
 
 def segment(data: ArrayLike, fs: float, duration: float, *, step: float | None = None) -> Array:
@@ -108,14 +109,23 @@ def epochs(
             f"got start={start:g}, stop={stop:g}."
         )
     times = _checked_onsets(onsets, fs, source.n_samples)
-    firsts = [round(onset * fs) + round(start * fs) for onset in times]
+    firsts = (np.rint(times * fs) + round(start * fs)).clip(-length, source.n_samples).astype(int)
 
     dtype = compute_dtype(source.array.dtype, precision)
     rows = next(source.row_groups(source.n_rows))
     pieces = spans(length, budget(max_memory) // (_BYTES_PER_VALUE * source.n_rows))
     shape = (len(firsts), *source.row_shape, length)
     with open_output(out, shape, dtype, source, (1, *shape[1:-1], pieces[0].stop)) as target:
-        for epoch, first in enumerate(firsts):
+        one_by_one = np.arange(len(firsts))
+        at_once = _VALUES_IN_A_CACHE // (source.n_rows * length)
+        if source.in_memory and at_once > 1 and len(pieces) == 1 and length <= source.n_samples:
+            windows = np.moveaxis(sliding_window_view(source.array, length, axis=-1), -2, 0)
+            inside = firsts.clip(0, len(windows) - 1)
+            for part in spans(len(firsts), at_once):
+                values = windows[inside[part]].astype(dtype, copy=False)
+                target.write(Rows((part, *rows.index)), 0, values)
+            one_by_one = one_by_one[inside != firsts]
+        for epoch, first in zip(one_by_one.tolist(), firsts[one_by_one].tolist(), strict=True):
             written = Rows((slice(epoch, epoch + 1), *rows.index))
             for piece in pieces:
                 values = _read_padded(source, rows, first + piece.start, first + piece.stop, dtype)
@@ -123,7 +133,7 @@ def epochs(
     return target.array
 
 
-def _checked_onsets(onsets: ArrayLike, fs: float, n_samples: int) -> list[float]:
+def _checked_onsets(onsets: ArrayLike, fs: float, n_samples: int) -> Array:
     times = np.atleast_1d(np.asarray(real_array_like(onsets, "onsets")[...]))
     if times.ndim > 1 or times.dtype == bool:
         raise ValueError(
@@ -136,13 +146,14 @@ def _checked_onsets(onsets: ArrayLike, fs: float, n_samples: int) -> list[float]
         index = np.isfinite(times).argmin()
         raise ValueError(f"onsets must be finite, but onsets[{index}] is {times[index]}.")
     duration = n_samples / fs
-    if np.median(times) > 2 * duration and (times.min() > duration or not (times % 1).any()):
+    is_late = times.max() > 2 * duration and np.median(times) > 2 * duration
+    if is_late and (times.min() > duration or not (times % 1).any()):
         raise ValueError(
             f"onsets must be seconds, but they reach {times.max():g} in a recording of "
             f"{duration:g} s. If they are sample numbers, divide them by fs; for MNE's events, "
             "pass (events[:, 0] - raw.first_samp) / fs."
         )
-    return [float(time) for time in times]
+    return times.astype(float)
 
 
 def _read_padded(source: Signal, rows: Rows, start: int, stop: int, dtype: DType) -> Array:

@@ -13,6 +13,7 @@ from finn.core import checks
 from finn.core.arrays import compute_dtype, number_array_like, time_series
 from finn.core.containers import unpack_epochs
 from finn.core.errors import warn
+from finn.core.mixing import as_index
 from finn.core.progress import Progress
 from finn.core.signal import Rows, Signal
 from finn.core.threads import one_blas_thread, run_tasks, spans, worker_count
@@ -309,24 +310,35 @@ def measure_pairs(
     values = np.full((*shape, *value_shape), np.nan, dtype)
     too_short, too_slow = np.zeros(shape, bool), np.zeros(shape, bool)
 
-    def run(row: tuple[int, ...]) -> None:
-        slow, fast = _analytic_row(low, row), _analytic_row(high, row)
-        if frequency := _mean_frequency(slow, np.isfinite(slow)):
-            # Not the envelope: the Hilbert transform's tails reach far into a dropout.
-            fast[silences(slow.real[None, None], 1 / frequency)[0]] = np.nan
+    def run(rows: Rows) -> None:
+        slow, fast = _analytic_rows(low, rows), _analytic_rows(high, rows)
+        frequencies = _mean_frequencies(slow, np.isfinite(slow))
+        cycle = np.divide(1, frequencies, out=np.full(len(slow), np.inf), where=frequencies > 0)
+        # Not the envelope: the Hilbert transform's tails reach far into a dropout.
+        fast[silences(slow.real[None], cycle, pooled=False)] = np.nan
         kept = np.isfinite(slow) & (slow != 0) & np.isfinite(fast)
-        too_short[row] = not has_enough(_cycles(np.where(kept, np.angle(slow), np.nan)))
-        if not too_short[row] and high.array.dtype.kind != "c":  # or only its magnitude is used
-            too_slow[row] = 0 < _SLOWER * _mean_frequency(fast, kept) < frequency
-        if not too_short[row] and not too_slow[row]:
-            (values[row],) = metric.of_rows(slow[None], np.abs(fast)[None], kept)
-        bar.advance()
+        is_short, is_slow = ~has_enough(_cycles(slow, kept)), np.zeros(len(slow), bool)
+        if high.array.dtype.kind != "c":  # or only its magnitude is used
+            own = _SLOWER * _mean_frequencies(fast, kept)
+            is_slow = ~is_short & (own > 0) & (own < frequencies)
+        usable, is_whole = ~is_short & ~is_slow, kept.all(axis=1)
+        found, envelopes = np.full((len(slow), *value_shape), np.nan), np.abs(fast)
+        for same in (np.flatnonzero(usable & is_whole), *np.argwhere(usable & ~is_whole)):
+            if same.size:  # rows that keep the same samples
+                part = as_index(same)
+                found[part] = metric.of_rows(slow[part], envelopes[part], kept[same[0]])
+        values[rows.index] = found.reshape((*rows.shape, *value_shape))
+        too_short[rows.index] = is_short.reshape(rows.shape)
+        too_slow[rows.index] = is_slow.reshape(rows.shape)
+        bar.advance(rows.count)
 
+    layout = Signal(np.broadcast_to(0, (*shape, 1)))
+    groups = list(layout.row_groups(max(1, _SAMPLES_TOGETHER // low.n_samples)))
     # Both may read from one open file, and only NumPy promises that threads can share that.
     shareable = all(isinstance(signal.array, np.ndarray) for signal in (low, high))
     n_workers = worker_count(workers)
     with Progress(too_short.size, "Coupling", progress, "signal") as bar, one_blas_thread():
-        run_tasks(run, list(np.ndindex(shape)), n_workers if shareable else 1)
+        run_tasks(run, groups, n_workers if shareable else 1)
 
     undefined = np.isnan(values).reshape(*shape, -1).any(axis=-1)
     values[undefined] = np.nan
@@ -353,22 +365,25 @@ def _real_or_analytic(signal: ArrayLike, name: str) -> Signal:
     return Signal(array)
 
 
-def _analytic_row(signal: Signal, row: tuple[int, ...]) -> Array:
-    """A new array, in double precision."""
-    rows = Rows(tuple(slice(at, at + 1) for at in position_in(signal.row_shape, row)))
-    (samples,) = signal.read(rows, 0, signal.n_samples)
-    if samples.dtype.kind == "c":
-        return samples.astype(complex)
-    return analytic_signal(samples, precision="double", workers=1, progress=False)
+def _analytic_rows(signal: Signal, rows: Rows) -> Array:
+    """A new (rows, samples) array in double precision, for `rows` of the broadcast shape."""
+    own = Rows(position_in(signal.row_shape, rows.index, slice(0, 1)))
+    samples = signal.read(own, 0, signal.n_samples)[:, None]  # short rows must not look transposed
+    if samples.dtype.kind != "c":
+        samples = analytic_signal(samples, precision="double", workers=1, progress=False)
+    analytic = np.empty((*rows.shape, signal.n_samples), complex)
+    analytic[...] = samples.reshape(*own.shape, -1)
+    return analytic.reshape(rows.count, -1)
 
 
-def _mean_frequency(analytic: Array, kept: Array) -> float:
+def _mean_frequencies(analytic: Array, kept: Array) -> Array:
     """In cycles per sample, weighted by power."""
     samples = analytic if kept.all() else np.where(kept, analytic, 0)
-    return abs(float(np.angle(np.vdot(samples[:-1], samples[1:])))) / (2 * np.pi)
+    return np.abs(np.angle(np.vecdot(samples[:, :-1], samples[:, 1:]))) / (2 * np.pi)
 
 
-def _cycles(phases: Array) -> Array:
-    """The net number of turns that the phase makes outside its gaps."""
-    steps = np.diff(phases) / (2 * np.pi)
-    return np.abs(np.nansum(steps - np.round(steps)))
+def _cycles(analytic: Array, kept: Array) -> Array:
+    """The net number of turns that the phase of each row makes outside its gaps."""
+    steps = np.diff(np.angle(analytic)) / (2 * np.pi)
+    steps -= np.round(steps)
+    return np.abs(np.where(kept[:, 1:] & kept[:, :-1], steps, 0).sum(axis=1))

@@ -131,22 +131,23 @@ def unpack_trials(
     return sources, rate, channel_names(own if names_results else names, sources.shape), start
 
 
-def silences(slow: Array, least: float, *, pooled: bool = True) -> Array:
+def silences(slow: Array, least: Array | float, *, pooled: bool = True) -> Array:
     """Mark where (bands, trials, samples) are silent in every band, for over `least` samples.
 
     These are dropouts that filtering or interpolation has left not quite flat. In one the slow
     phase stands still while the envelope is 0, so noise would look strongly coupled.
     """
-    lost = np.ones(slow.shape[1:], bool)
+    lost, fewest = np.ones(slow.shape[1:], bool), np.broadcast_to(least, slow.shape[1])
     for band in slow:
         size = np.abs(band)
-        mean = size.mean(axis=None if pooled else 1, where=np.isfinite(size), keepdims=True)
-        lost &= size <= _SILENT * mean
-        lost[lost.sum(axis=1) <= least] = False
+        lost &= (
+            size <= _SILENT * finite_mean(size.reshape(1 if pooled else len(size), -1), 1)[:, None]
+        )
+        lost[lost.sum(axis=1) <= fewest] = False
         for trial in np.flatnonzero(lost.any(axis=1)):
             runs = true_runs(lost[trial])
             lost[trial] = False
-            for start, stop in runs[runs[:, 1] - runs[:, 0] > least]:
+            for start, stop in runs[runs[:, 1] - runs[:, 0] > fewest[trial]]:
                 lost[trial, start:stop] = True
         if not lost.any():
             break

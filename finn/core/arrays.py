@@ -86,6 +86,8 @@ def float_copy(array: Any, precision: Precision = None) -> Array:
 def finite_mean(values: Array, axis: int) -> Array:
     """The mean that skips gaps, and is NaN, without a warning, where there is nothing else."""
     present = np.isfinite(values)
+    if values.size and present.all():
+        return values.mean(axis=axis, dtype=np.float64).astype(values.dtype)
     total = np.sum(values, axis=axis, where=present, dtype=np.float64)
     with np.errstate(invalid="ignore"):
         return (total / present.sum(axis=axis)).astype(values.dtype)

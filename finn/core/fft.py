@@ -61,7 +61,7 @@ class Fft:
         del self._forward, self._backward, self.samples, self.spectra
 
 
-_idle: list[Fft] = []  # the most recently used is last
+_idle: dict[Fft, int] = {}  # with their bytes; the most recently used is last
 _lock = threading.Lock()  # FFTW may make or free only one plan at a time
 
 if hasattr(os, "register_at_fork"):
@@ -78,9 +78,10 @@ def borrow_fft(shape: tuple[int, ...], dtype: DType) -> Iterator[Fft]:
         yield plan
     finally:
         with _lock:
-            _idle.append(plan)
-            while len(_idle) > _KEPT_PLANS or sum(idle.nbytes for idle in _idle) > _KEPT_BYTES:
-                _idle.pop(0).discard()
+            _idle[plan] = plan.nbytes
+            while len(_idle) > _KEPT_PLANS or sum(_idle.values()) > _KEPT_BYTES:
+                del _idle[oldest := next(iter(_idle))]
+                oldest.discard()
 
 
 def complex_dtype(dtype: DType) -> DType:
@@ -143,7 +144,8 @@ def _pyfftw() -> Any:
 
 def _take(key: _Key) -> Fft:
     with _lock:
-        for position in reversed(range(len(_idle))):
-            if _idle[position].key == key:
-                return _idle.pop(position)
+        for plan in reversed(_idle):
+            if plan.key == key:
+                del _idle[plan]
+                return plan
         return Fft(*key)

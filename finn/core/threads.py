@@ -8,9 +8,9 @@ import functools
 import os
 import sys
 import threading
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
 from finn.core import checks
@@ -48,11 +48,33 @@ def run_tasks(work: Callable[[T], object], tasks: Sequence[T], workers: int) -> 
             work(task)
         return
 
-    context = contextvars.copy_context()
-    with ThreadPoolExecutor(workers) as pool:
-        # A failure, or Ctrl-C, cancels the tasks that have not begun.
-        for _ in pool.map(lambda task: context.copy().run(work, task), tasks):
-            pass
+    waiting = deque(enumerate(tasks))
+    failures: dict[int, BaseException] = {}
+
+    def work_off() -> None:
+        with suppress(IndexError):  # none is left
+            while not failures:
+                index, task = waiting.popleft()
+                try:
+                    work(task)
+                except BaseException as failure:
+                    failures[index] = failure
+
+    # The caller works too. An executor would wake it after each task, to queue for the GIL.
+    helpers = [
+        threading.Thread(target=contextvars.copy_context().run, args=[work_off])
+        for _ in range(min(workers, len(tasks)) - 1)
+    ]
+    try:
+        for helper in helpers:
+            helper.start()
+        work_off()
+    finally:
+        waiting.clear()  # after Ctrl-C
+        for helper in filter(threading.Thread.is_alive, helpers):
+            helper.join()
+    if failures:
+        raise failures[min(failures)]
 
 
 def spans(total: int, most: int) -> list[slice]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -20,12 +21,12 @@ from finn.sfc._metrics import METRICS, Metric, chosen_metrics
 from finn.sfc._observations import Chunk, Coefficients, Observations, Shuffle
 from finn.sfc._pairs import PairEstimator, pair_list
 from finn.spectral._cwt import lost_rows, row_frequencies
-from finn.spectral._epoch_wavelets import EpochWavelets
+from finn.spectral._epoch_wavelets import EpochWavelets, Frames
 from finn.spectral._event_related import EpochClock
 from finn.spectral._wavelets import Morlet, Profile, Wavelet, profile_of
 
 _MORLET = Morlet()
-_CELLS_PER_BLOCK = 512  # frequencies × times that share one forward transform
+_CELLS_PER_BLOCK = 512  # frequencies × times whose coefficients are held at once
 
 
 @dataclass(frozen=True, eq=False)
@@ -172,35 +173,60 @@ class _WaveletObservations(Observations):
         self.n_epochs, self.n_channels = signal.row_shape
         self.n_blocks = len(spans(len(rows), _CELLS_PER_BLOCK // len(kept)))
         # Blocks are equally large, so the first rows may fill up the last one.
-        blocks = np.resize(rows / fs, (self.n_blocks, -(-len(rows) // self.n_blocks)))
+        self._blocks = np.resize(range(len(rows)), (self.n_blocks, -(-len(rows) // self.n_blocks)))
         # A mirror image would turn each lag round, and so cancel it near the ends.
-        self._banks = [EpochWavelets(profile, b, kept, signal, "zeros", dtype) for b in blocks]
+        self._wavelets = EpochWavelets(
+            profile, rows / fs, kept, signal, "zeros", dtype, compiled=True
+        )
         self.block_times = np.arange(self.n_blocks)
-        self.freqs = np.arange(blocks.shape[1] * len(kept), dtype=float)
-        self.raw_bytes = self.n_channels * signal.n_samples * signal.array.dtype.itemsize
+        self.freqs = np.arange(self._blocks.shape[1] * len(kept), dtype=float)
+        self._loaded: tuple[Any, dict[int, Any]] = None, {}
+        self.raw_bytes = self.n_channels * signal.n_samples * (signal.array.dtype.itemsize + 16)
         self._eps = max(float(np.finfo(d).eps) for d in (dtype, compute_dtype(signal.array.dtype)))
 
     def load(
         self, chunk: Chunk, channels: Array, bins: Array, shuffle: Shuffle, workers: int
     ) -> Coefficients:
-        from finn.sfc._kernels import centre_and_taper, lay_out
+        from finn.sfc._kernels import lay_out
 
-        into, length = self._blank(chunk, channels, bins, shuffle), self._signal.n_samples
-        read = self._signal.read(Rows((chunk.epochs, slice(0, self.n_channels))), 0, length)
-        read, bank = read.reshape(chunk.size, -1, length), self._banks[chunk.block]
+        into, block = self._blank(chunk, channels, bins, shuffle), self._blocks[chunk.block]
+        needed = [each for each in self._wavelets.frames if not each.gains.keys().isdisjoint(block)]
+        # Where one chunk holds all epochs, the next block can mostly use the same spectra.
+        if self._loaded[0] != (key := (chunk.epochs, channels.tolist(), needed)):
+            self._loaded = key, {}
+            every = Rows((chunk.epochs, slice(0, self.n_channels)))
+            read = self._signal.read(every, 0, self._signal.n_samples)
+            read = read.reshape(chunk.size, self.n_channels, -1)
+        spectra_of, columns = self._loaded[1], self._wavelets.columns
 
         def transform(row: int) -> None:
-            samples = np.array(read[None, :, channels[row]], float, order="C")
-            offsets, variances = np.empty((2, 1, chunk.size))
-            centre_and_taper(samples, np.ones(length), fewest_held(self.fs), offsets, variances)
-            into.whole[row] = variances[0] > 0
-            rounded = np.where(variances > 0, 4 * variances + 0.16 * offsets**2, 0)
-            into.noise[row] = self._eps**2 * rounded[0]
-            for first, coefficients, cells in bank.batches(samples[0]):
-                lay_out(coefficients[None], cells, into.parts, (row, 0, first))
+            if row not in spectra_of:
+                spectra_of[row] = self._spectra(read[:, channels[row]], needed)
+            into.whole[row], into.noise[row], batches = spectra_of[row]
+            for frames, first, spectra in batches:
+                places = [place for place, each in enumerate(block) if each in frames.gains]
+                found = frames.coefficients(spectra, block[places])
+                for index, (_, values) in enumerate(found):
+                    parts = into.parts[places[index] * len(columns) :]
+                    lay_out(values[None], columns, parts, (row, 0, first))
 
         run_tasks(transform, range(len(channels)), workers)
         return into
+
+    def _spectra(self, epochs: Array, needed: list[Frames]) -> tuple[Array, Array, list[Any]]:
+        """One channel's `whole` and `noise`, and its batches: (frames, first epoch, spectra)."""
+        from finn.sfc._kernels import centre_and_taper
+
+        samples, flat = np.array(epochs[None], float, order="C"), np.ones(epochs.shape[1])
+        offsets, variances = np.empty((2, 1, len(epochs)))
+        centre_and_taper(samples, flat, fewest_held(self.fs), offsets, variances)
+        rounded = np.where(variances > 0, 4 * variances + 0.16 * offsets**2, 0)
+        batches = [
+            (frames, part.start, frames.spectra(samples[0, part], 1))
+            for frames in needed
+            for part in spans(len(epochs), frames.batch_size)
+        ]
+        return variances[0] > 0, self._eps**2 * rounded[0], batches
 
     def window_samples(self) -> int:
         raise ValueError("Wavelets give no spectrum of a window.")

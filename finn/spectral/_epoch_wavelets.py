@@ -2,26 +2,27 @@
 
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
 from typing import Literal, Self, TypeAlias
 
 import numpy as np
 
 from finn.core import checks
-from finn.core.arrays import true_runs
-from finn.core.fft import complex_dtype
+from finn.core.fft import BATCH_BYTES, borrow_fft, complex_dtype
 from finn.core.memory import require_memory
 from finn.core.padding import Pad, padding_sources
 from finn.core.signal import Signal
 from finn.core.threads import spans
 from finn.core.types import Array, DType, Seed
-from finn.spectral._bank import FilterBank, Layout, SampleBlock
+from finn.spectral._bank import BankFilter
 from finn.spectral._wavelets import Profile
 
 Average: TypeAlias = Literal["power", "db"]
 
-_BATCH_BYTES = 2**23
-_FRAME_BYTES = 2**20  # decimated frames are quick, and fewer at once make threads queue for the GIL
+_SCRATCH_BYTES_PER_SAMPLE = 128
+_WORTH_COMPILING = 2**25  # coefficients; fewer take less time than loading Numba does
+_LEAST_MAGNITUDE = 1e-18  # below rounding, for a signal of size 1
 _SUBSETS_PER_EPOCH = 10
 
 
@@ -58,7 +59,7 @@ class EpochSubsets:
 class EpochWavelets:
     """The wavelet coefficients of epochs at the `wanted` samples, a few epochs at a time.
 
-    The bank gives evenly spaced samples. Others, such as every 12.8th, lie on a few combs of one
+    A transform gives evenly spaced samples. Others, such as every 12.8th, lie on a few combs of one
     wider spacing, each of which fills its own stretch of columns.
     """
 
@@ -70,84 +71,176 @@ class EpochWavelets:
         source: Signal,
         pad: Pad,
         dtype: DType,
+        compiled: bool = False,
     ) -> None:
         step = _comb_spacing(np.unique(wanted), source.n_samples, centres)
         _, comb = np.unique(wanted % step, return_inverse=True)
         firsts = np.array([wanted[comb == each].min() for each in range(comb.max() + 1)])
         teeth = (wanted - firsts[comb]) // step
-        self._n_teeth = int(teeth.max()) + 1
-        self._columns = comb * self._n_teeth + teeth
-        self._shape = (len(centres), len(firsts) * self._n_teeth)
-        self._dtype = complex_dtype(dtype)
-        self._epoch_bytes = math.prod(self._shape) * self._dtype.itemsize
+        combs = _Combs(
+            firsts, step, int(teeth.max()) + 1, source.row_shape[0], source.n_samples, pad
+        )
+        self.columns = comb * combs.n_teeth + teeth
+        """Where each wanted sample is among the coefficients."""
+        self._shape = (len(centres), len(firsts) * combs.n_teeth)
+        self._dtype, self._add, fold = complex_dtype(dtype), _add_moments, _fold
+        if compiled or source.n_rows * math.prod(self._shape) >= _WORTH_COMPILING:
+            from finn.spectral import _kernels
 
-        n_samples, n_epochs = source.n_samples, source.row_shape[0]
-        most = _BATCH_BYTES // max(self._epoch_bytes, 16 * n_samples)
-        self._batch_size = spans(n_epochs, most)[0].stop
-        layout = Layout(self._batch_size, self._n_teeth * step, step, dtype, _FRAME_BYTES)
-        self._bank = FilterBank([profile.filter(centre) for centre in centres], layout)
-        before, after = self._bank.needs(0, self._n_teeth)
-        positions = np.arange(firsts.min() + before, firsts.max() + after)
-        self._origins = positions[0] - firsts
-        self._sources = padding_sources(positions, n_samples, pad)
-        self._zeros = true_runs((self._sources != positions) & (pad == "zeros"))
+            self._add, fold = _kernels.add_moments, _kernels.fold
+
+        # Shorter wavelets get shorter frames, where that repays another forward transform.
+        self.frames: list[Frames] = []
+        filters = [profile.filter(centre) for centre in centres]
+        by_reach = sorted(range(len(filters)), key=lambda row: -filters[row].reach)
+        for done, row in enumerate(by_reach):
+            size, n_left = combs.frame_size(filters[row].reach), len(filters) - done
+            if not done or (self.frames[-1].size - size) * n_left > size * (step + 1):
+                self.frames.append(Frames(combs, filters[row].reach, dtype, fold))
+            self.frames[-1].add(row, filters[row])
 
     def means(
         self, epochs: Array, average: Average, itc: bool, subsets: EpochSubsets | None
     ) -> tuple[int, Array, Array]:
         """From one channel's (epochs, samples): how many were used, their power and their ITC."""
-        from finn.spectral import _kernels
-
         with np.errstate(invalid="ignore"):
             ranges = np.subtract(epochs.max(axis=1), epochs.min(axis=1), dtype=float)
         used = np.flatnonzero(np.isfinite(ranges) & (ranges > 0))
         if not used.size:
-            undefined = np.full((self._shape[0], len(self._columns)), np.nan)
+            undefined = np.full((self._shape[0], len(self.columns)), np.nan)
             is_flat = average == "power" and (ranges == 0).any()
             return 0, np.zeros_like(undefined) if is_flat else undefined, undefined
-        # At a size of about 1, products of powers stay in range whatever the unit.
+        # At a size of about 1, powers stay in range whatever the unit.
         scale = 2.0 ** math.ceil(math.log2(ranges[used].max()))
         power, phasors = np.zeros(self._shape), np.zeros(self._shape, complex)
-        holds_all = subsets is not None and len(used) > subsets.size
-        n_held = len(used) if holds_all else self._batch_size
-        require_memory(n_held * self._epoch_bytes, "Pass decimate, or fewer freqs.")
+        n_held = len(used) if subsets is not None and len(used) > subsets.size else 0
+        require_memory(n_held * phasors.nbytes, "Pass decimate, or fewer freqs.")
         held = np.empty((n_held, *self._shape), self._dtype)
-        for first in range(0, len(used), self._batch_size):
-            chosen = used[first : first + self._batch_size]
-            coefficients = held[first if holds_all else 0 :][: len(chosen)]
-            self._fill(coefficients, epochs[chosen], scale)
-            (_kernels.add_log_power if average == "db" else _kernels.add_power)(coefficients, power)
-            if itc and not holds_all:
-                _kernels.add_phasors(coefficients, phasors)
+        for frames in self.frames:
+            for part in spans(len(used), frames.batch_size):
+                spectra = frames.spectra(epochs[used[part]], scale)
+                for row, values in frames.coefficients(spectra, frames.gains):
+                    if n_held:
+                        held[part, row] = values
+                    sums = power[row], phasors[row]
+                    self._add(values, average == "db", itc, _LEAST_MAGNITUDE, *sums)
 
         power /= len(used)
-        power = 10 * power + 20 * math.log10(scale) if average == "db" else power * scale**2
+        power = power + 20 * math.log10(scale) if average == "db" else power * scale**2
         if subsets is None or len(used) == subsets.size:
             locking = np.abs(phasors) / len(used)
-        elif holds_all:
-            locking = _kernels.mean_subset_coherence(held, subsets.of(len(used)))
+        elif n_held:
+            from finn.spectral._kernels import mean_subset_coherence
+
+            locking = mean_subset_coherence(held, subsets.of(len(used)), _LEAST_MAGNITUDE)
         else:
             locking = np.full(self._shape, np.nan)
-        return len(used), power[:, self._columns], np.minimum(locking[:, self._columns], 1)
+        return len(used), power[:, self.columns], np.minimum(locking[:, self.columns], 1)
 
-    def batches(self, epochs: Array) -> Iterator[tuple[int, Array, Array]]:
-        """For each batch of one channel's (epochs, samples): its first epoch, its coefficients as
-        (epochs, columns), and the column of each wanted frequency and sample.
-        """
-        n_rows, n_columns = self._shape
-        cells = (n_columns * np.arange(n_rows)[:, None] + self._columns).ravel()
-        for part in spans(len(epochs), self._batch_size):
-            coefficients = np.empty((part.stop - part.start, *self._shape), self._dtype)
-            self._fill(coefficients, epochs[part], 1)
-            yield part.start, coefficients.reshape(len(coefficients), -1), cells
 
-    def _fill(self, coefficients: Array, epochs: Array, scale: float) -> None:
-        padded = np.multiply(epochs, 1 / scale, dtype=float).take(self._sources, axis=1)
-        for first, last in self._zeros:
-            padded[:, first:last] = 0
-        for comb, origin in enumerate(self._origins):
-            columns = coefficients[:, :, comb * self._n_teeth : (comb + 1) * self._n_teeth]
-            self._bank.apply(SampleBlock(padded, origin, 0, self._n_teeth), columns, workers=1)
+def _add_moments(
+    values: Array, in_db: bool, itc: bool, least: float, power: Array, phasors: Array
+) -> None:
+    """Add up the power or the decibels of (epochs, columns), and with `itc` their W / |W|."""
+    magnitudes = np.abs(values)
+    if in_db:
+        power += 20 * np.log10(magnitudes + least).sum(axis=0)
+    else:
+        power += np.einsum("ec,ec->c", magnitudes, magnitudes)
+    if itc:
+        phasors += (values * (1 / (magnitudes + least))).sum(axis=0)
+
+
+def _fold(spectra: Array, first: int, gains: Array, out: Array) -> None:
+    """Multiply (frames, parts) from `first` on by (folds, parts), and add up the folds."""
+    folds = spectra[:, first : first + gains.size].reshape(-1, *gains.shape)
+    np.einsum("efp,fp->ep", folds, gains, out=out[:, : gains.shape[1]])
+    out[:, gains.shape[1] :] = 0
+
+
+@dataclass(frozen=True)
+class _Combs:
+    """`n_teeth` samples, `step` apart, from each of the `firsts`, in epochs that are padded."""
+
+    firsts: Array
+    step: int
+    n_teeth: int
+    n_epochs: int
+    n_samples: int
+    pad: Pad
+
+    def frame_size(self, reach: float) -> int:
+        """The steps in a frame that holds a comb and the `reach` to either side of it."""
+        margin = math.ceil(reach / self.step)
+        least = self.n_teeth + 2 * margin
+        if self.pad == "zeros":  # a frame is a circle, so both ends can share their zeros
+            beyond = max(self.firsts.max(), self.n_samples - self.firsts.min()) // self.step + 1
+            least = min(
+                least, max(beyond, self.n_teeth + self.firsts.max() // self.step) + margin + 1
+            )
+        # FFTW is slow with factors of 3.
+        return min(odd << (int(least - 1) // odd).bit_length() for odd in (1, 5, 7, 25))
+
+
+class Frames:
+    """Each comb of each epoch as one frame, which the filters of up to some `reach` share."""
+
+    def __init__(
+        self, combs: _Combs, reach: float, dtype: DType, fold: Callable[..., None]
+    ) -> None:
+        self.size, self._dtype, self._fold = combs.frame_size(reach), dtype, fold
+        self._length, margin = self.size * combs.step, math.ceil(reach / combs.step)
+        require_memory(
+            len(combs.firsts) * self._length * _SCRATCH_BYTES_PER_SAMPLE,
+            "The longest wavelet is the cause: downsample first, or raise the lowest frequency.",
+        )
+        self._teeth = slice(margin, margin + combs.n_teeth)
+        positions = combs.firsts[:, None] - margin * combs.step + np.arange(self._length)
+        self._sources = padding_sources(positions, combs.n_samples, combs.pad)
+        if combs.pad == "zeros":
+            self._sources = np.where(self._sources == positions, positions, combs.n_samples)
+        frame_bytes = len(combs.firsts) * max(2 * self.size, self._length // 4) * dtype.itemsize
+        self.batch_size = spans(combs.n_epochs, BATCH_BYTES // frame_bytes)[0].stop
+        self._n_planned = self.batch_size * len(combs.firsts)
+        self.gains: dict[int, tuple[int, Array]] = {}
+        """For each row, the first of the spectra's real and imaginary parts, and the gains."""
+
+    def add(self, row: int, each: BankFilter) -> None:
+        """Gains are cut into folds of `size` bins, whose sum gives just the samples on a comb."""
+        low, high = (min(edge, 0.5) * self._length for edge in each.support)
+        low, high = max(1, math.floor(low)), math.ceil(high)
+        first = low // self.size * self.size
+        width = max(1, min(self.size, high - first))
+        gains = np.zeros(max(1, -(-(high - first) // width)) * width, self._dtype)
+        gains[low - first : high - first] = (
+            each.gain(np.arange(low, high) / self._length) / self._length
+        )
+        self.gains[row] = 2 * first, gains.repeat(2).reshape(-1, 2 * width)
+
+    def spectra(self, epochs: Array, scale: float) -> Array:
+        """From (epochs, samples) to (frames, real and imaginary parts), in units of `scale`."""
+        # Rounding would grow with an amplifier's offset. The last column is the padding's zero.
+        centred = np.zeros((len(epochs), epochs.shape[1] + 1))
+        np.multiply(epochs, 1 / scale, out=centred[:, :-1], dtype=float)
+        centred -= centred[:, :-1].mean(axis=1, keepdims=True)
+        n_frames = len(epochs) * len(self._sources)
+        n_parts = max(first + each.size for first, each in self.gains.values())
+        with borrow_fft((self._n_planned, self._length), self._dtype) as plan:
+            frames = plan.samples[:n_frames].reshape(len(epochs), *self._sources.shape)
+            centred.astype(self._dtype, copy=False).take(self._sources, 1, frames, "clip")
+            parts = plan.forward().view(self._dtype)[:n_frames, :n_parts]
+            spectra = np.empty((n_frames, n_parts), self._dtype)
+            spectra[:, : parts.shape[1]], spectra[:, parts.shape[1] :] = parts, 0
+        return spectra
+
+    def coefficients(self, spectra: Array, rows: Iterable[int]) -> Iterator[tuple[int, Array]]:
+        """Each of the `rows`, with its (epochs, columns). These last until the next step."""
+        with borrow_fft((self._n_planned, self.size), complex_dtype(self._dtype)) as plan:
+            folded = plan.spectra.view(self._dtype)[: len(spectra)]
+            n_epochs = len(spectra) // len(self._sources)
+            for row in rows:
+                self._fold(spectra, *self.gains[row], folded)
+                yield row, plan.backward()[: len(spectra), self._teeth].reshape(n_epochs, -1)
 
 
 def _comb_spacing(wanted: Array, n_samples: int, centres: Array) -> int:

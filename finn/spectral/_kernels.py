@@ -10,9 +10,7 @@ from finn.core.types import Array
 
 _TOLERANCE = 1e-12
 _MOST_ROUNDS = 100_000
-# For a signal of size 1 this power is below rounding, and a product of eight does not underflow.
-_LEAST_POWER = 1e-36
-_FACTORS_PER_LOG = 8
+_FACTORS_PER_LOG = 8  # a product of so many of the least powers does not underflow
 
 
 @compiled
@@ -152,44 +150,40 @@ def store_power(frames: Array, places: Array, out: Array, root: bool) -> None:
 
 
 @compiled
-def add_power(coefficients: Array, total: Array) -> None:
-    """Add |W|² of (epochs, freqs, times) to (freqs, times)."""
-    for freq in range(len(total)):
-        sums = total[freq]
-        for epoch in range(len(coefficients)):
-            row = coefficients[epoch, freq]
-            for t in range(len(sums)):
-                sums[t] += _power(row[t])
+def fold(spectra: Array, first: int, gains: Array, out: Array) -> None:
+    """As `_epoch_wavelets._fold`."""
+    width = gains.shape[1]
+    for frame in range(len(spectra)):
+        target = np.ascontiguousarray(out[frame])
+        target[:] = 0
+        for index in range(len(gains)):
+            source, factors = spectra[frame, first + index * width :], gains[index]
+            for k in range(width):
+                target[k] += source[k] * factors[k]
 
 
 @compiled
-def add_log_power(coefficients: Array, total: Array) -> None:
-    """As `add_power`, for log10 |W|². Logarithms are slow, so they are taken of products."""
-    products = np.empty(total.shape[1])
-    for freq in range(len(total)):
-        for first in range(0, len(coefficients), _FACTORS_PER_LOG):
+def add_moments(
+    values: Array, in_db: bool, itc: bool, least: float, power: Array, phasors: Array
+) -> None:
+    """As `_epoch_wavelets._add_moments`. Logarithms are slow, so they are taken of products."""
+    products = np.ones(len(power))
+    for epoch in range(len(values)):
+        row = np.ascontiguousarray(values[epoch])
+        for t in range(len(row)):
+            if in_db:
+                products[t] *= _power(row[t]) + least**2
+            else:
+                power[t] += _power(row[t])
+        if in_db and (len(values) - 1 - epoch) % _FACTORS_PER_LOG == 0:
+            power += np.log(products) * (10 / math.log(10))
             products[:] = 1
-            for epoch in range(first, min(first + _FACTORS_PER_LOG, len(coefficients))):
-                row = coefficients[epoch, freq]
-                for t in range(len(products)):
-                    products[t] *= _power(row[t]) + _LEAST_POWER
-            for t in range(len(products)):
-                total[freq, t] += math.log(products[t]) * (1 / math.log(10))
+        for t in range(len(row) if itc else 0):
+            phasors[t] += _phasor(row[t], least)
 
 
 @compiled
-def add_phasors(coefficients: Array, total: Array) -> None:
-    """As `add_power`, for W / |W|."""
-    for freq in range(len(total)):
-        sums = total[freq]
-        for epoch in range(len(coefficients)):
-            row = coefficients[epoch, freq]
-            for t in range(len(sums)):
-                sums[t] += _phasor(row[t])
-
-
-@compiled
-def mean_subset_coherence(coefficients: Array, subsets: Array) -> Array:
+def mean_subset_coherence(coefficients: Array, subsets: Array, least: float) -> Array:
     """The mean over (subsets, size) of |mean W / |W||, from (epochs, freqs, times)."""
     n_epochs, n_freqs, n_times = coefficients.shape
     total = np.zeros((n_freqs, n_times))
@@ -197,7 +191,7 @@ def mean_subset_coherence(coefficients: Array, subsets: Array) -> Array:
     for freq in range(n_freqs):
         for epoch in range(n_epochs):
             for t in range(n_times):
-                phasors[epoch, t] = _phasor(coefficients[epoch, freq, t])
+                phasors[epoch, t] = _phasor(coefficients[epoch, freq, t], least)
         for subset in subsets:
             sums[:] = 0
             for epoch in subset:
@@ -215,8 +209,8 @@ def _power(value: complex) -> float:
 
 
 @compiled
-def _phasor(value: complex) -> complex:
-    factor = 1 / math.sqrt(_power(value) + _LEAST_POWER)
+def _phasor(value: complex, least: float) -> complex:
+    factor = 1 / math.sqrt(_power(value) + least**2)
     return complex(value.real * factor, value.imag * factor)
 
 

@@ -185,10 +185,13 @@ class Profile:
     def filter(self, centre: float) -> BankFilter:
         """The row at `centre` cycles per sample."""
         low, high = self.support
+        reach = self.reach / centre
+        # A row far below Nyquist is not rolled off, and needs only a little to spare.
+        is_rolled_off = high * centre > HIGHEST_TRUE_FREQUENCY
         return BankFilter(
             lambda freqs: self.gain(freqs / centre) * _roll_off(freqs),
             (low * centre, high * centre),
-            self.reach / centre + ROLL_OFF_REACH,
+            reach + min(ROLL_OFF_REACH, math.inf if is_rolled_off else reach / 8),
         )
 
 
