@@ -140,7 +140,7 @@ def eyes_row(fs, seconds) -> Row:
         [
             Contender("finn", with_finn),
             Contender("MNE, extended infomax", with_mne(method="infomax", fit_params=EXTENDED)),
-            Contender("MNE, FastICA", with_mne(method="fastica")),
+            Contender("MNE, FastICA", with_mne(method="fastica"), 2),
         ],
         digest=lambda removed: removed[:, ::10] - removed.mean(axis=1, keepdims=True),
         tolerance=0.03,

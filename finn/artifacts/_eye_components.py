@@ -15,12 +15,14 @@ from finn.artifacts._blinks import (
 )
 from finn.artifacts._heart_and_muscle import LEAST_RATE, of_muscles, of_the_heart
 from finn.artifacts._iclabel import by_iclabel
+from finn.artifacts._infomax import infomax
 from finn.core.arrays import finite_mean, float_copy, real_array_like
 from finn.core.containers import is_mne_epochs, names_for
 from finn.core.errors import listing
+from finn.core.mixing import as_index
 from finn.core.results import Axes, Labelled
 from finn.core.signal import Signal
-from finn.core.threads import one_blas_thread, spans
+from finn.core.threads import one_blas_thread, run_tasks, spans, worker_count
 from finn.core.types import Array, ArrayLike
 from finn.filters import butterworth
 
@@ -29,7 +31,7 @@ _FEWEST_CHANNELS, _LEAST_RANK, _FEWEST_SECONDS = 8, 5, 20
 
 # The sample: pieces spread over the recording, thinned to a bounded number of time points.
 _MOST_SECONDS, _MOST_POINTS = 600, 30_000
-_PIECE_SECONDS, _VALUES_FILTERED_AT_ONCE = 20, 2**20
+_PIECE_SECONDS, _PIECES_AT_ONCE, _VALUES_FILTERED_AT_ONCE = 20, 4, 2**19
 _MOST_MISSING = 0.2
 _WHOLE_PIECES = 12  # that are read again at the full rate, for the heart and muscles
 # A moment in which the median channel is this many times its usual size is a movement.
@@ -43,8 +45,6 @@ _GROSS = (300, 60)
 _SECONDS_PER_WEIGHT, _MOST_COMPONENTS = 0.3, 30
 # A direction with less of the largest variance is what rounding left of a lost dimension.
 _RANK_TOLERANCE = 1e-7
-# MNE's defaults take several times as long and remove no more. Larger blocks fail to converge.
-_INFOMAX = {"block": 256, "l_rate": 0.0015, "w_change": 1e-5, "ext_blocks": 40, "n_subgauss": 0}
 
 # What an eye component shows besides its score; see `_is_eye_like` and `_lies_at_the_eyes`.
 _LEAST_KURTOSIS, _CERTAIN_SCORE = 4.0, 0.9
@@ -186,18 +186,22 @@ def _read_sample(source: Signal, fs: float) -> _EyeSample:
     pieces = _pieces(source.n_samples, length, _MOST_SECONDS // _PIECE_SECONDS)
     # ICA ignores the order of samples, so they are thinned without a low-pass.
     stride = -(-sum(piece.stop - piece.start for piece in pieces) // _MOST_POINTS)
-    kept, means = [], []
-    for piece in pieces:
-        parts, levels = [], []
+    firsts = np.cumsum([0, *(len(range(piece.start, piece.stop, stride)) for piece in pieces)])
+    (broad, slow), means = (
+        np.empty((2, source.n_rows, firsts[-1])),
+        np.empty((len(pieces), source.n_rows)),
+    )
+
+    def read(index: int) -> None:
+        piece, points = pieces[index], slice(*firsts[index : index + 2])
         for rows in source.row_groups(max(1, _VALUES_FILTERED_AT_ONCE // length)):
-            live = live_copy(source.read(rows, piece.start, piece.stop), fs)
-            bands = _above(EYE_BAND[0], live, fs), in_eye_band(live, fs)
-            parts.append(np.stack([band[:, ::stride] for band in bands]))
-            levels.append(finite_mean(live, axis=1))
-        kept.append(np.concatenate(parts, axis=1))
-        means.append(np.concatenate(levels))
-    broad, slow = np.concatenate(kept, axis=2)
-    return _EyeSample(broad, slow, fs / stride, np.nan_to_num(finite_mean(np.array(means), axis=0)))
+            live, (own,) = live_copy(source.read(rows, piece.start, piece.stop), fs), rows.index
+            broad[own, points] = _above(EYE_BAND[0], live, fs)[:, ::stride]
+            slow[own, points] = in_eye_band(live, fs)[:, ::stride]
+            means[index, own] = finite_mean(live, axis=1)
+
+    run_tasks(read, range(len(pieces)), min(worker_count(None), _PIECES_AT_ONCE))
+    return _EyeSample(broad, slow, fs / stride, np.nan_to_num(finite_mean(means, axis=0)))
 
 
 def _above(cutoff: float, live: Array, fs: float) -> Array:
@@ -224,28 +228,32 @@ def fit_components(
         raise ValueError(f"The heart, muscles and ICLabel take {LEAST_RATE} Hz, not {fs:g} Hz.")
     sample = _read_sample(source, fs)
     fitted, points = _usable(sample, sensors)
-    broad, slow = sample.broad[:, points], sample.slow[:, points]
+    broad, slow = sample.broad.take(points, axis=1), sample.slow.take(points, axis=1)
     broad -= finite_mean(broad, axis=1)[:, None]
     seconds = len(points) / sample.rate
     eog, frontal = _eye_signals(slow, fitted, sensors, derive) if "eyes" in remove else ([], [])
 
-    unmixing = _unmix(broad[fitted], sensors.types[fitted], seconds, generator)
-    sources = unmixing @ broad[fitted]
-    patterns = np.zeros((len(sources), source.n_rows))
-    channels = sensors.scalp[np.isfinite(broad[sensors.scalp]).sum(axis=1) > 10 * len(sources)]
-    for channel in channels:
+    own = broad[as_index(fitted)]
+    covariance = own @ own.T / len(points)
+    sizes = _unit_sizes(covariance, sensors.types[fitted])
+    unmixing = _unmix(own, covariance, sizes, seconds, generator)
+    patterns = np.zeros((len(unmixing), source.n_rows))
+    channels = sensors.scalp[np.isfinite(broad[sensors.scalp]).sum(axis=1) > 10 * len(unmixing)]
+    patterns[:, fitted] = np.linalg.solve(unmixing @ covariance @ unmixing.T, unmixing @ covariance)
+    for channel in np.setdiff1d(channels, fitted):
         present = np.isfinite(broad[channel])
-        known = sources[:, present]
+        known = unmixing @ own[:, present]
         patterns[:, channel] = np.linalg.solve(known @ known.T, known @ broad[channel, present])
 
-    with_gaps = unmixing @ sample.slow[fitted]
-    courses, fast = with_gaps[:, points], _above(_FAST_FROM, with_gaps, sample.rate)[:, points]
+    with_gaps = unmixing @ sample.slow[as_index(fitted)]
+    courses = with_gaps.take(points, axis=1)
+    fast = _above(_FAST_FROM, with_gaps, sample.rate).take(points, axis=1)
     scores = _correlations(courses, [*eog, *frontal])
     is_certain = _correlations(courses, eog) >= _CERTAIN_SCORE
     is_eye = (scores >= threshold) & _is_eye_like(courses, fast, is_certain)
     is_eye &= _lies_at_the_eyes(patterns, scores, fitted, sensors)
 
-    relative = patterns[:, fitted] / _unit_sizes(broad[fitted], sensors.types[fitted])
+    relative = patterns[:, fitted] / sizes
     found = {"eyes": is_eye}
     if needs_whole:
         whole, ecg = _whole_courses(source, fs, unmixing, fitted, sensors)
@@ -258,7 +266,7 @@ def fit_components(
         recorded = ["eyes"] * bool(eog) + ["heart"] * bool(np.hstack(ecg).any())
         judged = by_iclabel(whole, patterns[:, eeg], places[eeg], fs)
         found = judged | {origin: found[origin] for origin in recorded}
-    origins = np.full(len(sources), "", object)
+    origins = np.full(len(unmixing), "", object)
     for origin in (each for each in reversed(ORIGINS) if each in remove):
         origins[found[origin]] = origin
     order = np.argsort(-np.sum(relative**2, axis=1), kind="stable")
@@ -271,7 +279,7 @@ def fit_components(
         channels=channels,
         fitted=fitted,
         filters=(unmixing * signs[:, None])[order],
-        covariance=broad[fitted] @ broad[fitted].T / len(points),
+        covariance=covariance,
         seconds=seconds,
         origins=tuple(filter(None, origins[order])),
     )
@@ -313,12 +321,18 @@ def _usable(sample: _EyeSample, sensors: EyeSensors) -> tuple[Array, Array]:
             f"ICA takes {_FEWEST_SECONDS} s in which no channel has a gap, but "
             f"there are {seconds:.3g} s. Give a longer recording, or exclude= channels with gaps."
         )
-    sizes = np.abs(sample.broad[np.ix_(fitted, points)])
-    usual = np.median(sizes, axis=1, keepdims=True).clip(min=np.finfo(float).tiny)
-    typical = np.median(sizes / usual, axis=0)
+    sizes = np.abs(sample.broad[as_index(fitted)].take(points, axis=1))
+    usual = _medians(sizes)[:, None].clip(min=np.finfo(float).tiny)
+    typical = _medians((sizes / usual).T)
     is_still = typical <= _MOVEMENT * np.quantile(typical, 0.75)
     least = usual * np.where(np.isin(fitted, sensors.frontal(fitted)), *_GROSS)[:, None]
     return fitted, points[is_still & ~_near_gross(sizes, least, sample.rate)]
+
+
+def _medians(rows: Array) -> Array:
+    """Sorting is several times faster than `np.median`."""
+    n = rows.shape[1]
+    return np.sort(rows)[:, [(n - 1) // 2, n // 2]].mean(axis=1)
 
 
 def _near_gross(sizes: Array, least: Array, rate: float) -> Array:
@@ -351,19 +365,18 @@ def _eye_signals(
     return eog, frontal
 
 
-def _unit_sizes(signals: Array, types: Array) -> Array:
+def _unit_sizes(covariance: Array, types: Array) -> Array:
     """For each channel, the usual size of its type, which puts volts and tesla on one scale."""
-    sizes = signals.std(axis=1)
-    return np.array([np.median(sizes[types == kind]) for kind in types])
+    sizes = np.sqrt(covariance.diagonal())
+    usual = {kind: np.median(sizes[types == kind]) for kind in set(types)}
+    return np.array([usual[kind] for kind in types])
 
 
-def _unmix(signals: Array, types: Array, seconds: float, generator: np.random.Generator) -> Array:
+def _unmix(
+    signals: Array, covariance: Array, sizes: Array, seconds: float, generator: np.random.Generator
+) -> Array:
     """(components, channels): from centred signals to components of unit variance."""
-    from mne.preprocessing import infomax
-
-    sizes = _unit_sizes(signals, types)
-    scaled = signals / sizes[:, None]
-    variances, directions = np.linalg.eigh(scaled @ scaled.T / scaled.shape[1])
+    variances, directions = np.linalg.eigh(covariance / np.outer(sizes, sizes))
     rank = int((variances > _RANK_TOLERANCE * variances[-1]).sum())
     if rank < _LEAST_RANK:
         raise ValueError(
@@ -371,13 +384,10 @@ def _unmix(signals: Array, types: Array, seconds: float, generator: np.random.Ge
             f"{len(signals)} channels hold {rank}. Exclude any that is far larger than the rest."
         )
     count = min(rank, _MOST_COMPONENTS, round(np.sqrt(seconds / _SECONDS_PER_WEIGHT)))
-    whitening = (directions[:, -count:] / np.sqrt(variances[-count:])).T[::-1]
-    white = whitening @ scaled
+    whitening = (directions[:, -count:] / np.sqrt(variances[-count:])).T[::-1] / sizes
     with one_blas_thread():
-        rotation = infomax(
-            white.T.copy(), extended=True, rng=generator, verbose="error", **_INFOMAX
-        )
-    return (rotation / np.linalg.norm(rotation, axis=1, keepdims=True)) @ whitening / sizes
+        rotation = infomax(whitening @ signals, generator)
+    return (rotation / np.linalg.norm(rotation, axis=1, keepdims=True)) @ whitening
 
 
 def _correlations(courses: Array, eyes: Sequence[Array]) -> Array:
@@ -396,7 +406,7 @@ def _is_eye_like(courses: Array, fast: Array, is_certain: Array) -> Array:
     A component that is all but an EOG channel itself need not come in bursts.
     """
     power = np.mean(courses**2, axis=1)
-    kurtosis = np.mean(courses**4, axis=1) / power**2
+    kurtosis = np.mean((courses**2) ** 2, axis=1) / power**2
     is_slow = np.mean(fast**2, axis=1) < _MOST_FAST**2 * power
     return is_slow & (is_certain | (kurtosis > _LEAST_KURTOSIS))
 

@@ -62,7 +62,7 @@ def remove_eye_artifacts(
     precision: Precision = None,
     progress: bool | None = None,
 ) -> EyeCleaning:
-    """Remove blinks and eye movements from EEG or MEG, by MNE's extended infomax ICA.
+    """Remove blinks and eye movements from EEG or MEG, by extended infomax ICA.
 
     The components are fitted on at most ten minutes, spread over the recording and high-passed at
     1 Hz. One is removed if it correlates with the eye signals, comes in slow bursts, and is
@@ -95,7 +95,7 @@ def remove_eye_artifacts(
         Remove what ICLabel gives a probability of 0.8 or more for one of those, unless an EOG or
         ECG channel records it. That takes EEG with positions, and the extra ``iclabel``.
     rng
-        A seed or a generator, for the order in which ICA visits the samples. By default it is the
+        A seed or a generator, for the point from which ICA starts. By default it is the
         seed 0, so that a call can be repeated.
     out, max_memory, precision, progress
         As in `finn.filters.apply_fir`.

@@ -1,10 +1,12 @@
 """The analytic signal, and its envelope and phase."""
 
 import functools
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
+from numpy.polynomial import chebyshev
 
 from finn.core.arrays import centre, compute_dtype
 from finn.core.containers import is_mne_epochs, unpack_epochs
@@ -12,13 +14,15 @@ from finn.core.fft import borrow_fft, complex_dtype, quick_length
 from finn.core.output import takes_out
 from finn.core.signal import Signal
 from finn.core.threads import spans, worker_count
-from finn.core.transform import RowTransform, run_on_rows
+from finn.core.transform import Reader, RowTransform, run_on_rows
 from finn.core.types import Array, ArrayLike, DType, Precision
 
 # FFTW slows down several times once a length has a prime factor above these.
 _QUICK_PRIMES = (2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31, 37, 41, 43, 47, 53, 59, 61)
 _SAMPLES_AT_ONCE = 2**16
 _LONG_ROW = 2**22
+# A polynomial through this many nodes of a cell follows the kernel of a distant one to 1e-12.
+_NODES, _SHORTEST_CELL = 16, 12_800
 
 
 @takes_out
@@ -41,7 +45,9 @@ def analytic_signal(
     data : array-like, shape (..., samples), or MNE Epochs
         In memory or on disk. Each stretch between gaps is transformed by itself.
     max_memory
-        Bytes of input and output held at once, 128 MiB by default. One whole row is the least.
+        Bytes of input and output held at once, 128 MiB by default. Rows that need twice that,
+        and have over a million samples, are taken in pieces. The result is the same within 1e-11 of
+        its peak.
     out, precision, workers, progress
         As in `finn.filters.apply_fir`.
 
@@ -89,7 +95,11 @@ def envelope(
     >>> envelope([3, 0, -3, 0]).round(9)
     array([3., 3., 3., 3.])
     """
-    return _from_hilbert(np.hypot, data, out, max_memory, precision, workers, progress)
+
+    def magnitude(real: Array, imag: Array, out: Array) -> None:
+        np.abs(real + 1j * imag, out=out)  # several times faster than hypot
+
+    return _from_hilbert(magnitude, data, out, max_memory, precision, workers, progress)
 
 
 @takes_out
@@ -159,9 +169,15 @@ def _from_hilbert(
                 real = samples[:, part].astype(dtype, copy=False)
                 finish(real, hilbert[:, part], values[:, part])
 
+    def stream(read: Reader, start: int, stop: int) -> Iterator[Array]:
+        for real, imag in _hilbert_in_cells(read, start, stop):
+            values = np.empty((1, len(real)), result_dtype)
+            finish(real.astype(dtype, copy=False), imag.astype(dtype, copy=False), values[0])
+            yield values
+
     result_dtype = complex_dtype(dtype) if is_complex else dtype
     # A padded FFT has two buffers of twice the length, and its plan takes about as much as one.
-    transform = RowTransform("Hilbert", result_dtype, run, 6 * dtype.itemsize)
+    transform = RowTransform("Hilbert", result_dtype, run, 6 * dtype.itemsize, stream)
     return run_on_rows(
         transform,
         source,
@@ -191,11 +207,64 @@ def _padded_kernel(n: int, dtype: DType) -> Array:
         kernel[:] = 0
         for part in spans((n - 1) // 2, _SAMPLES_AT_ONCE):
             lags = np.arange(part.start, part.stop) + 1
-            if n % 2:
-                tangent = np.tan(np.pi / (2 * n) * lags)
-                near = np.where(lags % 2, 1 / tangent, -tangent) / n
-            else:
-                near = np.where(lags % 2, 2 / n / np.tan(np.pi / n * lags), 0)
+            near = _kernel(lags, n)
             kernel[lags], kernel[n - lags] = near, -near
         kernel[size - n + 1 :] = kernel[1:n]
         return plan.forward()[0].imag / size
+
+
+def _kernel(lags: Array, n: int) -> Array:
+    """The impulse response of the length-n Hilbert transform, at lags other than 0."""
+    steady, alternating = _smooth_kernels(lags, n)
+    return np.where(lags % 2, steady - alternating, steady + alternating)
+
+
+def _smooth_kernels(lags: Array, n: int) -> Array:
+    """The impulse response is the first of these, plus the second times (-1) ** lag."""
+    angles = np.pi / n * lags
+    cotangent = 1 / np.tan(angles)
+    return np.stack([cotangent, -1 / np.sin(angles) if n % 2 else -cotangent]) / n
+
+
+def _hilbert_in_cells(read: Reader, start: int, stop: int) -> Iterator[tuple[Array, Array]]:
+    """One long stretch and its Hilbert transform, a cell at a time, from two passes over it.
+
+    A cell and its two neighbours are convolved with the kernel. Further away the kernel is smooth,
+    so that a few nodes can stand for all the samples of a cell, as in a multipole method.
+    """
+    n, level = stop - start, float(read(start, start + 1)[0, 0])  # rounding grows with an offset
+    count = -(-n // max(_SHORTEST_CELL, 8 * math.isqrt(n)))
+    width = 2 * -(-n // (2 * count))
+    firsts = range(start, stop, width)
+
+    def cell(index: int) -> Array:
+        first = firsts[index % len(firsts)]
+        return read(first, min(first + width, stop))[0].astype(float)
+
+    nodes = chebyshev.chebpts1(_NODES)
+    to_nodes = np.linalg.inv(chebyshev.chebvander(nodes, _NODES - 1))
+    shares = chebyshev.chebvander(np.linspace(-1, 1, width), _NODES - 1) @ to_nodes
+    shares = np.hstack([shares, shares * np.resize([1, -1], (width, 1))])
+    sources = np.array([(own := cell(i) - level) @ shares[: len(own)] for i in range(len(firsts))])
+    apart = np.arange(1 - len(firsts), len(firsts))
+    is_far = (abs(apart) > 1) & (abs(apart) < len(firsts) - 1)  # the ends are neighbours
+    far = np.zeros((2, len(apart), _NODES, _NODES))
+    within = (nodes[:, None] - nodes) * (width - 1) / 2
+    far[:, is_far] = _smooth_kernels(width * apart[is_far, None, None] + within, n)
+    sources = sources[::-1].reshape(-1, 2, _NODES)
+
+    size, lags = 4 * quick_length(width), np.arange(1, 2 * width)
+    kernel = np.zeros(size)
+    kernel[lags], kernel[-lags] = _kernel(lags, n), -_kernel(lags, n)
+    gains, own, after = np.fft.rfft(kernel) / size, cell(-1), cell(0)
+    with borrow_fft((size,), np.dtype(float)) as plan:
+        for index in range(len(firsts)):
+            before, own, after = own, after, cell(index + 1)
+            near = np.concatenate([before, own, after]) - level
+            plan.samples[: len(near)], plan.samples[len(near) :] = near, 0
+            plan.forward()[...] *= gains
+            at_nodes = np.einsum("kcab,ckb->ka", far[:, index : index + len(firsts)], sources)
+            yield (
+                own,
+                plan.backward()[len(before) :][: len(own)] + shares[: len(own)] @ at_nodes.ravel(),
+            )

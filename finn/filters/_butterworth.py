@@ -1,5 +1,7 @@
 """Butterworth filters in second-order sections."""
 
+import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -9,13 +11,14 @@ from finn.core.arrays import compute_dtype
 from finn.core.output import takes_out
 from finn.core.signal import Signal
 from finn.core.threads import spans, worker_count
-from finn.core.transform import RowTransform, run_on_rows
+from finn.core.transform import LONGEST_HELD, Reader, RowTransform, run_on_rows
 from finn.core.types import Array, ArrayLike, Precision
 from finn.filters._kaiser import checked_cutoffs
 
 # Beyond this the sections' intermediate gains swamp double precision.
 _MOST_ORDER = 20
 _SAMPLES_AT_ONCE = 2**16
+_FORGOTTEN = 1e-18  # by how much the slowest pole has decayed
 
 
 @takes_out
@@ -54,7 +57,8 @@ def butterworth(
         Run forward and backward, which squares the gain: -6 dB at the cutoffs. With False the
         filter is causal and starts from rest.
     max_memory
-        Bytes of input and output held at once, 128 MiB by default. One whole row is the least.
+        Bytes of input and output held at once, 128 MiB by default. Rows that need twice that,
+        and have over a million samples, are filtered in pieces. That changes nothing but rounding.
     axis, out, precision, workers, progress
         As in `apply_fir`. The recursion itself always runs in double precision.
 
@@ -111,7 +115,20 @@ def butterworth(
             sweep(line, np.zeros((len(line), 1)))
         values[...] = inner
 
-    transform = RowTransform("Filtering", compute_dtype(source.array.dtype, precision), run, 8)
+    def stream(read: Reader, first: int, last: int) -> Iterator[Array]:
+        """Each piece comes with the samples that the filter has not yet forgotten."""
+        slowest = max(np.abs(np.roots(section[3:])).max() for section in sections)
+        memory = padding + math.ceil(
+            math.log(_FORGOTTEN) / math.log(np.clip(slowest, 0.5, 1 - 1e-12))
+        )
+        for start in range(first, last, length := max(LONGEST_HELD, 4 * memory)):
+            before = min(memory, start - first)
+            samples = read(start - before, min(start + length + memory, last))
+            run(samples, values := np.empty(samples.shape, dtype))
+            yield values[:, before : before + length]
+
+    dtype = compute_dtype(source.array.dtype, precision)
+    transform = RowTransform("Filtering", dtype, run, 8, stream)
     return run_on_rows(
         transform,
         source,

@@ -278,13 +278,10 @@ def _windowed_sinc(fs: float, edges: tuple[Edge, ...], passes_zero: bool, aim: f
     window = np.i0(beta * np.sqrt(1 - (lags / half) ** 2)) / np.i0(beta)
 
     # The ideal response is a sum of low-passes, plus an impulse where it passes Nyquist.
-    side = np.zeros(half + 1)
-    sign = 1 if passes_zero else -1
-    for edge in edges:
-        cutoff = (edge.start + edge.stop) / fs
-        side += sign * cutoff * np.sinc(cutoff * lags)
-        sign = -sign
-    side[0] += sign > 0
+    cutoffs = np.sum(edges, axis=1) / fs
+    signs = np.resize([1, -1] if passes_zero else [-1, 1], len(edges) + 1)
+    side = _sum_of_sines(signs[:-1], np.pi * cutoffs, half + 1) / (np.pi * np.maximum(lags, 1))
+    side[0] = np.sum(signs[:-1] * cutoffs) + (signs[-1] > 0)
     side *= window
 
     gain = float(passes_zero)
@@ -293,6 +290,14 @@ def _windowed_sinc(fs: float, edges: tuple[Edge, ...], passes_zero: bool, aim: f
     side = np.round(side * 2.0**50) / 2.0**50
     side[0] = gain - 2 * side[1:].sum()
     return np.concatenate([side[:0:-1], side])
+
+
+def _sum_of_sines(heights: Array, angles: Array, n_lags: int) -> Array:
+    """Σ height · sin(angle · lag). Each lag is a coarse plus a fine one, which takes few sines."""
+    width = math.isqrt(n_lags) + 1
+    coarse, fine = (np.outer(angles, np.arange(width) * step) for step in (width, 1))
+    first = np.vstack([heights[:, None] * wave(coarse) for wave in (np.sin, np.cos)])
+    return np.einsum("ec,ef->cf", first, np.vstack([np.cos(fine), np.sin(fine)])).ravel()[:n_lags]
 
 
 def _worst_ripple(taps: Array, fs: float, edges: tuple[Edge, ...], passes_zero: bool) -> float:

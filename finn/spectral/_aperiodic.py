@@ -19,12 +19,12 @@ from finn.core.stop_bands import in_stop_band
 from finn.core.threads import run_tasks, worker_count
 from finn.core.types import Array, ArrayLike, Band
 from finn.electrodes.names import channel_names
+from finn.spectral._aperiodic_fit import FEWEST_BINS, fit_spectra
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_FEWEST_BINS = 5
-_SPECTRA_PER_TASK = 64
+_VALUES_PER_TASK = 2**14
 # Stop bands and peaks on the range's edges show within this factor of frequency beyond it.
 _CONTEXT = 2.0
 _LEAST_SNR = 3.5
@@ -168,7 +168,7 @@ def fit_aperiodic(
     every, kept, source = _checked_spectra(freqs, power, freq_range)
     axis = every[kept]
     seen = bins_in_band(every, (axis[0] / _CONTEXT, axis[-1] * _CONTEXT))
-    inside = (kept.start - seen.start, kept.stop - seen.start)
+    inside = slice(kept.start - seen.start, kept.stop - seen.start)
     max_peaks = min(checks.integer("max_peaks", max_peaks, least=0), len(axis))
     narrowest, widest = checks.band("peak_widths", peak_widths)
     checks.positive("The least of peak_widths", narrowest)
@@ -185,10 +185,8 @@ def fit_aperiodic(
     used, bridged = np.empty(spectra.shape, bool), np.empty(shape, bool)
 
     def fit(rows: Rows) -> None:
-        from finn.spectral._aperiodic_kernels import fit_spectra
-
         values = source.read(rows, seen.start, seen.stop).astype(float, order="C")
-        if (values[:, slice(*inside)] < 0).any():
+        if (values[:, inside] < 0).any():
             raise ValueError(
                 "power has negative values. Pass power itself, not decibels or a logarithm."
             )
@@ -197,13 +195,15 @@ def fit_aperiodic(
             logs = np.log10(values)
         limits = ((narrowest / 2, widest / 2), *heights)
         fits = fit_spectra(every[seen], logs, passed, inside, bool(knee), max_peaks, *limits)
-        parts = (values[:, slice(*inside)], passed[:, slice(*inside)], *fits)
+        parts = (values[:, inside], passed[:, inside], *fits)
         for whole, part in zip((spectra, used, laws, peaks, periodic, bridged), parts, strict=True):
             whole[rows.index] = part.reshape((*rows.shape, *part.shape[1:]))
         bar.advance(rows.count)
 
     with Progress(source.n_rows, "Aperiodic fits", progress) as bar:
-        run_tasks(fit, list(source.row_groups(_SPECTRA_PER_TASK)), n_workers)
+        run_tasks(
+            fit, list(source.row_groups(max(1, _VALUES_PER_TASK // len(every[seen])))), n_workers
+        )
     offset, exponent, bend, r_squared = (laws[..., column].copy() for column in range(4))
     table = _peak_table(peaks.reshape(source.n_rows, max_peaks, 4), labels)
     return AperiodicFit(
@@ -231,9 +231,9 @@ def _checked_spectra(
     low, high = (0, math.inf) if freq_range is None else checks.band("freq_range", freq_range)
     kept = slice(0, len(axis)) if freq_range is None else bins_in_band(axis, (low, high))
     kept = slice(max(kept.start, int(np.searchsorted(axis, 0, side="right"))), kept.stop)
-    if len(axis[kept]) < _FEWEST_BINS:
+    if len(axis[kept]) < FEWEST_BINS:
         raise ValueError(
-            f"A fit needs at least {_FEWEST_BINS} frequencies above 0 Hz, got {len(axis[kept])}. "
+            f"A fit needs at least {FEWEST_BINS} frequencies above 0 Hz, got {len(axis[kept])}. "
             f"freqs goes from {axis[0]:g} to {axis[-1]:g} Hz: widen freq_range, or take the "
             "spectra from longer windows."
         )

@@ -68,6 +68,9 @@ class BandBlock:
     samples: Array
     """The unfiltered samples under the columns."""
 
+    def owns(self, columns: Array) -> Array:
+        return (columns >= self.own.start) & (columns < self.own.stop)
+
 
 class AnalyticBands:
     """Column k lies at sample ``k * step``, and there are at least `rate` columns a second.

@@ -9,7 +9,7 @@ from typing import Literal, Self, TypeAlias
 import numpy as np
 
 from finn.core import checks
-from finn.core.fft import BATCH_BYTES, borrow_fft, complex_dtype
+from finn.core.fft import borrow_fft, complex_dtype
 from finn.core.memory import require_memory
 from finn.core.padding import Pad, padding_sources
 from finn.core.signal import Signal
@@ -20,6 +20,7 @@ from finn.spectral._wavelets import Profile
 
 Average: TypeAlias = Literal["power", "db"]
 
+_BATCH_BYTES = 2**21  # with smaller ones, threads queue for the GIL and gain nothing
 _SCRATCH_BYTES_PER_SAMPLE = 128
 _WORTH_COMPILING = 2**25  # coefficients; fewer take less time than loading Numba does
 _LEAST_MAGNITUDE = 1e-18  # below rounding, for a signal of size 1
@@ -73,7 +74,7 @@ class EpochWavelets:
         dtype: DType,
         compiled: bool = False,
     ) -> None:
-        step = _comb_spacing(np.unique(wanted), source.n_samples, centres)
+        step = _comb_spacing(np.flatnonzero(np.bincount(wanted)), source.n_samples, centres)
         _, comb = np.unique(wanted % step, return_inverse=True)
         firsts = np.array([wanted[comb == each].min() for each in range(comb.max() + 1)])
         teeth = (wanted - firsts[comb]) // step
@@ -199,8 +200,8 @@ class Frames:
         self._sources = padding_sources(positions, combs.n_samples, combs.pad)
         if combs.pad == "zeros":
             self._sources = np.where(self._sources == positions, positions, combs.n_samples)
-        frame_bytes = len(combs.firsts) * max(2 * self.size, self._length // 4) * dtype.itemsize
-        self.batch_size = spans(combs.n_epochs, BATCH_BYTES // frame_bytes)[0].stop
+        frame_bytes = len(combs.firsts) * max(4 * self.size, self._length // 2) * dtype.itemsize
+        self.batch_size = spans(combs.n_epochs, _BATCH_BYTES // frame_bytes)[0].stop
         self._n_planned = self.batch_size * len(combs.firsts)
         self.gains: dict[int, tuple[int, Array]] = {}
         """For each row, the first of the spectra's real and imaginary parts, and the gains."""
@@ -249,7 +250,11 @@ def _comb_spacing(wanted: Array, n_samples: int, centres: Array) -> int:
 
     def work(step: int) -> float:
         n_teeth = (wanted[-1] - wanted[0]) // step + 1
-        return len(np.unique(wanted % step)) * (per_comb + 4 * len(centres) * n_teeth)
+        return np.count_nonzero(np.bincount(wanted % step)) * (
+            per_comb + 4 * len(centres) * n_teeth
+        )
 
     common = max(1, int(np.gcd.reduce(wanted - wanted[0])))
+    if (np.diff(wanted) == common).all():
+        return common
     return min([common, *(wanted[1:33] - wanted[0]).tolist()], key=work)

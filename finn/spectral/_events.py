@@ -1,7 +1,7 @@
 """What the searches for bursts, ripples and sleep's events share: runs, and their table."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -9,9 +9,12 @@ import numpy as np
 from finn.core import checks
 from finn.core.arrays import compute_dtype, real_array_like, true_runs
 from finn.core.containers import names_for
+from finn.core.progress import Progress
 from finn.core.signal import Signal
+from finn.core.threads import worker_count
 from finn.core.types import Array, ArrayLike, Precision
 from finn.electrodes.names import channel_names
+from finn.spectral._bands import AnalyticBands, BandBlock
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -75,6 +78,11 @@ class EventSearch:
         )
         return table
 
+    def band_table(self, bands: AnalyticBands, levels: Array, n_searched: Array) -> "pd.DataFrame":
+        """The `table` of a search that took `n_searched` columns of each channel's bands."""
+        seconds = n_searched / bands.n_columns * self.source.n_samples / self.fs
+        return self.table(bands.rate, ["amplitude", "freq"], levels, seconds)
+
 
 def runs_over(envelope: Array, level: float, least: float, margin: int) -> tuple[Array, Array]:
     """In (epochs, samples): each run's (epoch, onset, end, peak) in samples, and its amplitude.
@@ -108,3 +116,48 @@ def runs_over(envelope: Array, level: float, least: float, margin: int) -> tuple
     peaks = highest[np.searchsorted(highest, first)]
     onset, end = first % width - before, (stop - 1) % width + after
     return np.stack([first // width, onset, end, peaks % width], 1), amplitudes
+
+
+def by_channel(
+    work: Callable[[BandBlock], Array],
+    bands: AnalyticBands,
+    margin: float,
+    workers: int | None,
+    bar: Progress,
+) -> list[Array]:
+    """What `work` gives for each channel's blocks, joined in the order of the data."""
+    found: dict[tuple[int, int], Array] = {}
+
+    def keep(block: BandBlock) -> None:
+        found[block.row, block.first] = work(block)
+
+    bands.each_block(keep, worker_count(workers), bar, margin=margin)
+    channels: list[list[Array]] = [[] for _ in range((1, *bands.source.row_shape)[-1])]
+    for row, first in sorted(found):
+        channels[row % len(channels)].append(found.pop((row, first)))
+    return [np.concatenate(each) for each in channels]
+
+
+def channel_totals(
+    work: Callable[[BandBlock], Array],
+    bands: AnalyticBands,
+    margin: float,
+    workers: int | None,
+    bar: Progress,
+) -> Array:
+    """The numbers that `work` gives, summed over each channel's blocks: (channels, numbers)."""
+    parts = by_channel(lambda block: work(block)[None], bands, margin, workers, bar)
+    return np.array([each.sum(axis=0) for each in parts])
+
+
+def search_bar(bands: AnalyticBands, n_passes: int, label: str, progress: bool | None) -> Progress:
+    return Progress(n_passes * bands.source.n_rows * bands.n_columns, label, progress)
+
+
+def checked_limits(name: str, pair: Sequence[float]) -> tuple[float, float]:
+    if np.shape(pair) != (2,):
+        raise TypeError(f"{name} must be a pair (least, most), got {pair!r}.")
+    least, most = (checks.number(name, each) for each in pair)
+    if not 0 <= least < most:
+        raise ValueError(f"{name} must ascend from 0 or more, got {least:g} and {most:g}.")
+    return least, most

@@ -19,7 +19,7 @@ _HELD_VALUES = 2**24
 _VALUES_AT_ONCE = 2**21
 _ORDERS_AT_ONCE = 12  # LAPACK's work grows with their square
 # Everyday tapers are found as polynomials, which takes less time than importing SciPy's solver.
-_LONGEST_POLYNOMIAL, _MOST_TERMS, _SPARE_TERMS = 2**15, 96, 40
+_MOST_TERMS, _SPARE_TERMS, _SAMPLES_AT_ONCE = 96, 40, 2**14
 # Beyond either size the eigenproblem is slow and loses digits. It is then solved for a shorter
 # sequence with the same time-bandwidth product, which is a coarser sampling of the same curve.
 _SOLVED_LENGTH = 2**20
@@ -199,7 +199,7 @@ _cached_slepians = functools.lru_cache(maxsize=8)(Slepians)
 def _solve(n: int, time_bandwidth: float, orders: slice) -> Array:
     """Eigenvectors of Slepian's (1978) tridiagonal matrix. SciPy's `dpss` cannot skip orders."""
     n_terms = min(n, math.ceil(math.hypot(math.pi * time_bandwidth, orders.stop)) + _SPARE_TERMS)
-    if n_terms <= _MOST_TERMS and n <= _LONGEST_POLYNOMIAL:
+    if n_terms <= _MOST_TERMS:
         sequences = _as_polynomials(n, time_bandwidth, n_terms, orders)
     else:
         sequences = _from_tridiagonal(n, time_bandwidth, orders)
@@ -212,17 +212,25 @@ def _solve(n: int, time_bandwidth: float, orders: slice) -> Array:
 
 def _as_polynomials(n: int, time_bandwidth: float, n_terms: int, orders: slice) -> Array:
     """In orthonormal polynomials the matrix is small: k(k + 1)/2 at degree k, plus a t² term."""
-    t, degrees = np.arange(n) - (n - 1) / 2, np.arange(n_terms)
-    basis = np.full((n_terms, n), n**-0.5)
+    k = np.arange(1.0, n_terms + 1)
+    beside = k / 2 * np.sqrt((n**2 - k**2) / (4 * k**2 - 1))  # t·p(k) in terms of p(k ± 1)
+    times_t = np.diag(beside, 1) + np.diag(beside, -1)
+    sequences = np.empty((orders.stop - orders.start, n))
     with one_blas_thread():
-        for degree in degrees[1:]:
-            row, lower = t * basis[degree - 1], basis[:degree]
-            for _ in range(2):  # once would leave rounding to build up
-                row -= (lower @ row) @ lower
-            basis[degree] = row / np.linalg.norm(row)
-        matrix = 2 * math.sin(math.pi * time_bandwidth / n) ** 2 * (basis * t**2) @ basis.T
-        matrix[degrees, degrees] += degrees * (degrees + 1) / 2
-        return np.linalg.eigh(matrix)[1].T[orders] @ basis
+        matrix = 2 * math.sin(math.pi * time_bandwidth / n) ** 2 * (times_t @ times_t)[:-1, :-1]
+        weights = np.linalg.eigh(matrix + np.diag(k * (k - 1) / 2))[1].T[orders]
+        for part in spans(n, _SAMPLES_AT_ONCE):
+            t = np.arange(part.start, part.stop) - (n - 1) / 2
+            basis = np.zeros((n_terms, len(t)))
+            basis[0] = n**-0.5
+            for degree, row in enumerate(basis[1:]):
+                np.multiply(t, basis[degree], out=row)
+                row -= beside[degree - 1] * basis[degree - 1] if degree else 0
+                if n < n_terms**2:  # with so few samples, rounding would build up
+                    row -= (basis[: degree + 1] @ row) @ basis[: degree + 1]
+                row *= 1 / beside[degree]
+            sequences[:, part] = weights @ basis
+    return sequences
 
 
 def _from_tridiagonal(n: int, time_bandwidth: float, orders: slice) -> Array:
