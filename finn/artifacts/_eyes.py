@@ -95,7 +95,7 @@ def remove_eye_artifacts(
         Remove what ICLabel gives a probability of 0.8 or more for one of those, unless an EOG or
         ECG channel records it. That takes EEG with positions, and the extra ``iclabel``.
     rng
-        A seed or a generator, for the point from which ICA starts. By default it is the
+        A seed or a generator, for the samples with which ICA starts. By default it is the
         seed 0, so that a call can be repeated.
     out, max_memory, precision, progress
         As in `finn.filters.apply_fir`.

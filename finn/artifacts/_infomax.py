@@ -12,21 +12,22 @@ import numpy as np
 
 from finn.core.types import Array
 
-# Chance alone leaves a gradient of 1 / sqrt(points), which is three times as much or more.
-_TOLERANCE = 2e-3
-_THINNED_BY, _ROUGH_TOLERANCE = 4, 2e-2  # the first steps need only some of the points
+# The fit ends at a gradient of this over the number of points. With few points a closer one would
+# follow the noise, and make bursts out of steady brain signals.
+_TOLERANCE = 20
+_THINNED_BY, _ROUGH_TOLERANCE = 4, 0.04  # the first steps need only some of the points
 _MOST_STEPS, _MOST_HALVINGS, _STEPS_REMEMBERED = 300, 8, 7
-_LEAST_CURVATURE, _LONGEST_STEP = 0.01, 0.2
+_LEAST_CURVATURE, _LONGEST_STEP = 0.1, 0.2
 # Well under a Gaussian's 3, or components would change sides by chance. Mains hum has 1.5.
 _FLAT_KURTOSIS = 2.5
 
 
 def infomax(white: Array, generator: np.random.Generator) -> Array:
     """The unmixing matrix of (components, points) that are uncorrelated, with unit variance."""
-    matrix = np.linalg.qr(generator.standard_normal((len(white),) * 2))[0]
     points = white.astype(np.float32)  # twice as fast, and far finer than the tolerance
     some = points.take(generator.permutation(points.shape[1])[::_THINNED_BY], axis=1)
-    return _descend(_descend(matrix, some, _ROUGH_TOLERANCE), points, _TOLERANCE)
+    rough = _descend(np.eye(len(white)), some, _ROUGH_TOLERANCE)
+    return _descend(rough, points, _TOLERANCE / points.shape[1])
 
 
 def _descend(matrix: Array, white: Array, tolerance: float) -> Array:
