@@ -113,8 +113,10 @@ BEYOND = {
 
 
 def term_p(design, values, table, test):
+    """As it is reported, and as it is corrected."""
     found = glmm_map(values, table, f"~ {design.formula}", test=test, subject="subject", workers=1)
-    return found.term_p[found.terms.index(design.term)]
+    at = found.terms.index(design.term)
+    return found.term_p[at], found.term_p_calibrated[at]
 
 
 def permuted_hits(design, values, table, p, rng):
@@ -140,8 +142,9 @@ def error_rates(design, n_studies, rng, permute=True):
     for _ in range(-(-n_studies // STUDIES_PER_TABLE)):
         table = design.table(rng)
         values = design.values(table, rng, STUDIES_PER_TABLE)
-        default, p = (term_p(design, values, table, test) for test in ("satterthwaite", "robust"))
-        hits = [[(adjust_p(row, method=m) < 0.05).any() for row in p] for m in CORRECTIONS[:3]]
+        default = term_p(design, values, table, "satterthwaite")[0]
+        p, tail = term_p(design, values, table, "robust")
+        hits = [[(adjust_p(row, method=m) < 0.05).any() for row in tail] for m in CORRECTIONS[:3]]
         hits += permuted_hits(design, values, table, p, rng) if permute else []
         bold = np.mean([(adjust_p(row) < 0.05).any() for row in default])
         rates.append([np.mean(default < 0.05), bold, np.mean(p < 0.05), *np.mean(hits, axis=1)])
@@ -157,7 +160,9 @@ def power(design, effect, n_studies, rng):
         values[table["condition"] == "1"] += effect
         means = pd.DataFrame(values).groupby([table["condition"], table["subject"]]).mean()
         paired = stats.ttest_rel(means.loc["1"], means.loc["0"]).pvalue
-        rates.append(np.less([term_p(design, values, table, "robust"), paired], 0.05).mean(axis=1))
+        rates.append(
+            np.less([term_p(design, values, table, "robust")[0], paired], 0.05).mean(axis=1)
+        )
     return np.mean(rates, axis=0)
 
 

@@ -37,7 +37,8 @@ from finn.statistics._permutation import (
     PermutationTest,
     Permuted,
 )
-from finn.statistics._subjects import Comparison, comparison
+from finn.statistics._subjects import Comparison, cohort_shares, comparison
+from finn.statistics._tail import calibrated
 
 # Cells times permutations times effects: a quarter of an hour of one core, at the very least.
 _VERY_LONG = 2e11
@@ -70,6 +71,9 @@ class MixedModelMap(Labelled):
     p_corrected : ndarray, shape (effects, ...)
         Corrected over the cells that have a p, for each effect by itself. With clusters, each cell
         has its cluster's p, and 1 outside all clusters.
+    p_calibrated, term_p_calibrated : ndarray, or None after permutations
+        The p-values that were corrected. Between small groups, the smallest are raised to
+        the rate at which Welch's test really gives them.
     correction
         How it was corrected.
     terms
@@ -142,6 +146,8 @@ class MixedModelMap(Labelled):
     d_kinds: dict[str, str] = field(default_factory=dict)
     families: dict[str, str] = field(default_factory=dict)
     noun: str = "subject"
+    p_calibrated: Array | None = None
+    term_p_calibrated: Array | None = None
 
     def _axes(self) -> Axes:
         labels: dict[str, Any] = dict(self.coords) or {
@@ -305,7 +311,7 @@ def glmm_map(
     if correction in PERMUTATION_TESTS:
         model.check_permutable()
         permutations = PermutationTest(
-            model.cohorts[np.unique(model.subjects, return_index=True)[1]],
+            model.subject_cohorts,
             Neighbors(adjacency, responses.shape, signed) if correction == "cluster" else None,
             n_permutations,
             cluster_alpha,
@@ -337,10 +343,12 @@ def glmm_map(
     d_kinds = _add_sizes(model, effects, responses, arrays)
     permuted: dict[str, Permuted] = {}
     if permutations is None:
-        arrays["term_p_corrected"] = adjust_rows(arrays["term_p"], correction)
+        arrays |= _calibrated(model, effects, arrays)
+        arrays["term_p_corrected"] = adjust_rows(arrays["term_p_calibrated"], correction)
         arrays["p_corrected"] = np.empty_like(arrays["p"])
         for rows in _families(effects):
-            arrays["p_corrected"][rows] = adjust_rows(arrays["p"][None, rows], correction)[0]
+            family_p = arrays["p_calibrated"][None, rows]
+            arrays["p_corrected"][rows] = adjust_rows(family_p, correction)[0]
     else:
         permuted = _add_permuted(permutations, model, effects, responses, arrays)
     shaped: dict[str, Any] = {
@@ -366,6 +374,29 @@ def _families(effects: Sequence[Coefficient]) -> list[list[int]]:
     for index, each in enumerate(effects):
         members.setdefault(each.family or each.label, []).append(index)
     return list(members.values())
+
+
+def _calibrated(
+    model: CheckedModel, effects: Sequence[Coefficient], arrays: dict[str, Array]
+) -> dict[str, Array]:
+    """The p-values of effects and terms, with Welch's raised where they are too bold."""
+    p, term_p, design = arrays["p"], arrays["term_p"], model.design
+
+    def raised(own: Array, coded: Design, column: int) -> Array:
+        if not model.uses_welch(coded.fixed.terms[column]):
+            return own
+        between = comparison(coded, model.subjects, [column]).between
+        return calibrated(own, *cohort_shares(between, model.subject_cohorts)[1:])
+
+    if model.cohorts.any() and len(design.fixed.labels) <= _MOST_STANDARDISED:
+        p = np.array([raised(own, e.design, e.column) for own, e in zip(p, effects, strict=True)])
+        term_p = term_p.copy()
+        for own, term in zip(term_p, design.terms, strict=True):
+            columns = np.flatnonzero(design.fixed.terms == term)
+            # A test with several df is about twice as far off, in the logarithm.
+            for _ in range(min(len(columns), 2)):
+                own[:] = np.max([raised(own, design.centred or design, k) for k in columns], axis=0)
+    return {"p_calibrated": p, "term_p_calibrated": term_p}
 
 
 def _described(design: Design, effects: Sequence[Coefficient]) -> dict[str, Any]:

@@ -171,6 +171,10 @@ class CheckedModel:
         return np.unique(codes, axis=0, return_inverse=True)[1].ravel()
 
     @functools.cached_property
+    def subject_cohorts(self) -> Array:
+        return np.asarray(self.cohorts[np.unique(self.subjects, return_index=True)[1]])
+
+    @functools.cached_property
     def between_terms(self) -> Array:
         """For each term, whether it compares subjects, or averages over their cohorts."""
         terms = [set(term) for term in self.design.formula.fixed]

@@ -17,7 +17,6 @@ from finn.core.memory import require_memory
 from finn.core.threads import spans
 from finn.core.types import Array, ArrayLike, Seed
 from finn.statistics._adjust import adjust_p, adjust_rows
-from finn.statistics._algebra import TOLERANCE
 from finn.statistics._cells import Responses
 from finn.statistics._clusters import Neighbors
 from finn.statistics._design import Contrasts
@@ -31,7 +30,8 @@ from finn.statistics._permutation import (
     MapCorrection,
     normal_deviate,
 )
-from finn.statistics._subjects import comparison
+from finn.statistics._subjects import cohort_shares, comparison
+from finn.statistics._tail import calibrated
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -161,13 +161,14 @@ class _Pilot:
         estimate, residuals, _ = compared.regress(own)
         scale = effect.design.fixed.scales[effect.column]
 
-        cohorts = model.cohorts[np.unique(model.subjects, return_index=True)[1]]
+        cohorts = model.subject_cohorts
         order = np.lexsort((compared.between[:, -1], cohorts))
         order = order[np.isfinite(own[order]).any(axis=1)]
         self._between, self._cohorts = compared.between[order], cohorts[order]
         self.n_subjects, self._residuals = len(order), {}
-        is_told = tested & bool(len(order))
-        for cohort, _, df in self._plan(self.n_subjects):
+        plan = list(zip(*self.shares(len(order)), strict=True)) if len(order) else []
+        is_told = tested & bool(plan)
+        for cohort, _, df in plan:
             part = residuals[order[self._cohorts == cohort]] / scale
             own_df = df - np.isnan(part).sum(axis=0)
             self._residuals[cohort] = np.nan_to_num(part) / np.sqrt(np.maximum(own_df, 0.5))
@@ -175,7 +176,7 @@ class _Pilot:
         if not is_told.any():
             raise ValueError(f"Too few of the pilot's subjects tell {effect.label} by their rows.")
         self.is_told, self._estimate = is_told, estimate[is_told] / scale
-        for cohort, _, df in self._plan(self.n_subjects):
+        for cohort, _, df in plan:
             self._residuals[cohort] = _moderated(self._residuals[cohort][:, is_told], df)
         groups = self.groups(self.n_subjects)
         self._se, welch_df = _welch(groups, [(each.residuals**2).sum(axis=0) for each in groups])
@@ -183,19 +184,16 @@ class _Pilot:
         self._peak = int(np.abs(self._z).argmax())
         self.peak = int(np.flatnonzero(is_told)[self._peak])
 
-    def _plan(self, count: int) -> Iterator[tuple[int, float, float]]:
-        """The cohort, weight and df of each group that the effect concerns, in such a study."""
-        rows = ((np.arange(count) + 0.5) * self.n_subjects / max(count, 1)).astype(int)
-        design, cohorts = self._between[rows], self._cohorts[rows]
-        inverse = np.linalg.pinv(design, rtol=TOLERANCE)
-        free, weights = 1 - np.einsum("sk,ks->s", design, inverse), inverse[-1] ** 2
-        for cohort in np.unique(cohorts):
-            if (weight := weights[cohorts == cohort].sum()) > TOLERANCE**2 * weights.sum():
-                yield int(cohort), float(weight), round(free[cohorts == cohort].sum(), 9)
+    def shares(self, count: int) -> tuple[Array, Array, Array]:
+        """As `cohort_shares`, in a study of so many subjects."""
+        rows = ((np.arange(count) + 0.5) * self.n_subjects / count).astype(int)
+        return cohort_shares(self._between[rows], self._cohorts[rows])
 
     def groups(self, count: int) -> list[_Cohort]:
         """Empty, if so few subjects leave a group without a variance."""
-        plan = [each for each in self._plan(count) if each[0] in self._residuals]
+        plan = [
+            each for each in zip(*self.shares(count), strict=True) if each[0] in self._residuals
+        ]
         if len(plan) < len(self._residuals) or min(df for *_, df in plan) < 0.5:
             return []
         return [_Cohort(self._residuals[cohort], weight, df) for cohort, weight, df in plan]
@@ -302,6 +300,10 @@ def _power(
         n_ways = min(n_ways, math.comb(count, round(min(each.df for each in groups)) + 1))
     if not groups or (correction in PERMUTATION_TESTS and n_ways * alpha <= 1):
         return 0.0
+
+    def p_of(z: Array) -> Array:
+        return calibrated(2 * special.ndtr(-np.abs(z)), *pilot.shares(count)[1:])
+
     by_chance, found = [], []
     for noise, se, df in pilot.studies(count):
         own_df = df[:, is_true] if df.ndim else df
@@ -318,9 +320,8 @@ def _power(
             masses = (neighbors.clusters(each, pilot.threshold)[1] for each in pilot.as_map(z))
             found[-1] = np.array([each[pilot.is_told][is_true].max() for each in masses])
         elif correction == "fdr":
-            found[-1] = -adjust_rows(2 * special.ndtr(-np.abs(z)), "fdr")[:, is_true].min(axis=1)
+            found[-1] = adjust_rows(p_of(z), "fdr")[:, is_true].min(axis=1)
+    best = np.concatenate(found)
     if correction in PERMUTATION_TESTS:
-        bar = np.quantile(np.concatenate(by_chance), 1 - alpha)
-    else:
-        bar = -alpha if correction == "fdr" else -special.ndtri(alpha / 2 / len(truth))
-    return float(np.mean(np.concatenate(found) > bar))
+        return float(np.mean(best > np.quantile(np.concatenate(by_chance), 1 - alpha)))
+    return float(np.mean((best if correction == "fdr" else len(truth) * p_of(best)) < alpha))

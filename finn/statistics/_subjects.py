@@ -144,6 +144,18 @@ class Comparison:
         return np.where(is_told, d, np.nan), n_subjects
 
 
+def cohort_shares(between: Array, cohorts: Array) -> tuple[Array, Array, Array]:
+    """The cohorts that the last column's estimate rests on, each one's weight, and its df.
+
+    The estimate's variance is the sum of the weights times the cohorts' variances.
+    """
+    inverse = np.linalg.pinv(between, rtol=TOLERANCE)
+    weights = np.bincount(cohorts, inverse[-1] ** 2)
+    dfs = np.bincount(cohorts, 1 - np.einsum("sk,ks->s", between, inverse)).round(9)
+    used = np.flatnonzero(weights > TOLERANCE**2 * weights.sum())
+    return used, weights[used], dfs[used]
+
+
 def comparison(design: Design, subjects: Array, columns: Sequence[int]) -> Comparison:
     """For one column of the fixed effects, or for all those of one term."""
     terms, variables = design.formula.fixed, design.variables

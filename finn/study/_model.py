@@ -196,6 +196,8 @@ class Modelled:
     fit: Fit
     effects: Any
     """Its rows of the effects table."""
+    p: Array
+    """For each of those, the p that a correction without permutations starts from."""
 
 
 def check_model(study: Study, requests: Sequence[Request]) -> None:
@@ -348,6 +350,7 @@ def fit_model(request: Request, given: Cube, study: Study) -> Modelled:
     found, centres = _map(testable, rows, formula, study, **more)
     tests = _tests(found, design, centres)
     table = _effect_table(request.name, cube, found, tests, n_values, reasons)
+    p = table.pop("p_calibrated").to_numpy()
     if margin := study.options["equivalence"]:
         table["p_equivalent"] = equivalence_p(table["estimate"], table["se"], table["df"], margin)
     is_tested = table["p"].notna().to_numpy().reshape(*n_values.shape, -1).any(axis=-1)
@@ -355,14 +358,8 @@ def fit_model(request: Request, given: Cube, study: Study) -> Modelled:
         warn(f"Nothing of {request.name} could be tested. {table['reason'].mode()[0]}")
     _warn_of_too_few(tests, noun)
     notes = Counter(note for own in found.notes[is_tested] for note in own)
-    return Modelled(
-        request,
-        given,
-        rows_with_trials,
-        modelled,
-        Fit(formula, why, centres, dict(notes), tests),
-        table,
-    )
+    fit = Fit(formula, why, centres, dict(notes), tests)
+    return Modelled(request, given, rows_with_trials, modelled, fit, table, p)
 
 
 def corrected_together(measures: Sequence[Modelled], study: Study) -> list[Modelled]:
@@ -374,7 +371,7 @@ def corrected_together(measures: Sequence[Modelled], study: Study) -> list[Model
         # Effects are permuted in different ways, so their maps share the level equally.
         corrected = [np.minimum(n_maps * each["p_corrected"], 1) for each in tables]
     else:
-        p = adjust_p(np.concatenate([each["p"] for each in tables]), method=correction)
+        p = adjust_p(np.concatenate([each.p for each in measures]), method=correction)
         corrected = np.split(p, np.cumsum([len(each) for each in tables[:-1]], dtype=int))
     return [
         replace(
@@ -488,9 +485,12 @@ def _effect_table(
         if test["is_omnibus"]:
             at = found.terms.index(label)
             numbers = {"p": found.term_p[at], "p_corrected": found.term_p_corrected[at]}
+            calibrated = found.term_p_calibrated
         else:
             at = found.effects.index(label)
             numbers = {each: getattr(found, each)[at] for each in NUMBERS}
+            calibrated = found.p_calibrated
+        yield "p_calibrated", np.nan if calibrated is None else calibrated[at]
         is_tested = np.isfinite(numbers["p_corrected"])
         yield from ((n, np.where(is_tested, numbers.get(n, np.nan), np.nan)) for n in NUMBERS)
         per = "".join(f" per unit of {each}" for each in test["per"])
@@ -511,7 +511,7 @@ def _effect_table(
         column: np.stack(
             [np.broadcast_to(own[column], n_values.shape) for own in of_tests], -1
         ).ravel()
-        for column in _COLUMNS
+        for column in (*_COLUMNS, "p_calibrated")
     }
     return pd.DataFrame(table, copy=False).astype(dict.fromkeys(_TEXT_LABELS, "str"))
 

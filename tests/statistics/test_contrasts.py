@@ -153,3 +153,15 @@ def test_a_cell_without_a_level_keeps_the_contrasts_of_the_others(mixed):
 def test_refusals(mixed, formula, compare, words):
     with pytest.raises(ValueError, match=words):
         glmm_map(mixed[1], mixed[0], formula, compare=compare)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("sizes", [(9, 5), (20, 6), (9, 9, 5)])
+def test_holm_holds_its_rate_over_many_cells_with_a_small_variable_group(rng, sizes):
+    group = np.repeat(list("abc")[: len(sizes)], sizes)
+    values = rng.standard_normal((len(group), 2000, 64))
+    values[group == group[-1]] *= 2
+    found = glmm_map(values, {"group": group}, "~ group")
+    assert 0.02 < np.mean(64 * found.term_p_calibrated[0].min(axis=1) < 0.05) < 0.07
+    is_large = found.term_p > 0.05
+    np.testing.assert_array_equal(found.term_p_calibrated[is_large], found.term_p[is_large])
