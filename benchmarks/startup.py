@@ -20,6 +20,8 @@ CALLS = {
     "multitaper_spectrogram": "finn.spectral.multitaper_spectrogram(x, 250)",
     "cwt": "finn.spectral.cwt(x, 250)",
     "comodulogram": "finn.cfc.comodulogram(x, 250, [4, 6], [60, 80])",
+    "event_related_power": "finn.spectral.event_related_power(x, 250, freqs=[10, 20])",
+    "fit_aperiodic": "finn.spectral.fit_aperiodic(numpy.arange(1, 81), x[:, :80] ** 2)",
     "connectivity": "finn.sfc.connectivity(x, 250, metrics=['wpli'])",
 }
 DATA = "import finn, numpy; x = numpy.random.default_rng(0).standard_normal((2, 5000)); "

@@ -268,8 +268,6 @@ class _StretchSearch:
 
         Levels are (channels, steps + 1, 2): the log of the range and of the RMS difference.
         """
-        from finn.artifacts import _kernels
-
         start, stop = steps.start * self._step, steps.stop * self._step
         fewest = fewest_held(self.fs)
         margin = self._step + fewest
@@ -277,12 +275,25 @@ class _StretchSearch:
         samples = self._source.read(self.rows, first, last)
         lost = dropouts(samples, fewest)
 
-        live = samples.astype(np.float64, order="C")
-        live[lost] = np.nan
-        levels = np.empty((len(samples), steps.stop - steps.start + 1, 2))
-        _kernels.range_and_roughness(live, start - first - self._step, self._step, levels)
+        live = np.full((len(samples), stop - start + 2 * self._step), np.nan)
+        origin = start - self._step
+        seen = np.s_[:, max(0, origin - first) : stop + self._step - first]
+        inside = live[:, max(0, -origin) :][:, : lost[seen].shape[1]]
+        np.copyto(inside, samples[seen], where=~lost[seen] & np.isfinite(samples[seen]))
+        levels = _range_and_roughness(live.reshape(len(live), -1, self._step))
         own = np.s_[:, start - first : stop - first]
         return samples[own], lost[own], np.log(np.where(levels > 0, levels, np.nan))
+
+
+def _range_and_roughness(steps: Array) -> Array:
+    """From (channels, steps, samples) to (channels, windows of two steps, 2), skipping NaN."""
+    high, low = np.fmax.reduce(steps, axis=2), np.fmin.reduce(steps, axis=2)
+    ranges = np.fmax(high[:, 1:], high[:, :-1]) - np.fmin(low[:, 1:], low[:, :-1])
+    within, between = np.diff(steps), steps[:, 1:, 0] - steps[:, :-1, -1]
+    within[missing := np.isnan(within)] = 0
+    own = np.stack([np.vecdot(within, within), within.shape[2] - missing.sum(axis=2)])
+    squares, counts = own[..., 1:] + own[..., :-1] + [np.fmax(between**2, 0), ~np.isnan(between)]
+    return np.stack([ranges, np.sqrt(squares / np.maximum(counts, 1))], axis=2)
 
 
 def _limits(levels: Array, threshold: float) -> Array:

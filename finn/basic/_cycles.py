@@ -93,7 +93,11 @@ def cycle_means(data: ArrayLike, phase: ArrayLike, *, n_bins: int = 20) -> Cycle
         own, kept = borders[part.start : part.stop + 1], np.flatnonzero(is_whole[part])
         for rows in source.row_groups(max(1, _VALUES_AT_ONCE // int(own[-1] - own[0]))):
             found = _run_means(source.read(rows, int(own[0]), int(own[-1])), own - own[0])
-            index = cycles[part][kept], *rows.index, bins[own[kept]].astype(int)
+            index: tuple[Array | slice, ...] = (
+                cycles[part][kept],
+                *rows.index,
+                bins[own[kept]].astype(int),
+            )
             means[index] = found.T[kept].reshape(-1, *rows.shape)
     return Cycles(starts, stops, np.pi * ((2 * np.arange(n_bins) + 1) / n_bins - 1), means)
 

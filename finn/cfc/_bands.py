@@ -87,7 +87,7 @@ class BandFilters:
         The result is (bands, trials, samples) without a `margin` of at least `reach` at each end.
         """
         n_trials, length = len(samples), samples.shape[1] - 2 * margin
-        layout = Layout(n_trials, length, 1, np.dtype(float))
+        layout = Layout(n_trials, length, 1, np.dtype(float), math.inf)  # coupling needs Numba
         if (bank := self._banks.get(layout)) is None:
             bank = self._banks[layout] = FilterBank(self._filters, layout)
         to_whole_frames = max(0, bank.needs(0, length)[1] - length - margin)

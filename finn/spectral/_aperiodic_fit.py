@@ -261,14 +261,16 @@ def _fit_peaks(
     return np.nansum(height * np.exp(-(((freqs[:, None] - centre) / sd) ** 2) / 2), axis=1)
 
 
-def _least_squares(is_knee: bool, x: Array, y: Array, fits: Array, *bounds: Array) -> Array:
+def _least_squares(
+    is_knee: bool, x: Array, y: Array, fits: Array, lower: Array, upper: Array
+) -> Array:
     """Improve the (rows, parameters) `fits` in place, and give their squared errors."""
     from finn.spectral._aperiodic_kernels import least_squares
 
     n, costs = fits.shape[1], np.empty(len(x))
     sizes = np.isfinite(x).sum(axis=1), np.isfinite(fits).sum(axis=1)
     scratch = np.empty((n + 1, x.shape[1])), np.empty((n, 2), int), np.empty((2 * n + 4, n))
-    least_squares(is_knee, x, y, *sizes, fits, *bounds, costs, *scratch)
+    least_squares(is_knee, x, y, *sizes, fits, lower, upper, costs, *scratch)
     return costs
 
 

@@ -91,7 +91,7 @@ class AnalyticBands:
         self.source, self.n_bands, self.dtype = source, len(bands), complex_dtype(dtype)
         self.step = next(n for n in range(max(1, int(fs / rate)), 0, -1) if quick_length(n) == n)
         self.rate = fs / self.step
-        layout = Layout(1, source.n_samples, self.step, dtype)
+        layout = Layout(1, source.n_samples, self.step, dtype, source.n_rows)
         self.n_columns = layout.n_columns
         bank = FilterBank([band.as_filter(fs) for band in bands], layout)
         self._reach = bank.reach

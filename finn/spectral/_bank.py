@@ -23,9 +23,11 @@ from finn.core.memory import require_memory
 from finn.core.padding import Stretch
 from finn.core.threads import run_tasks, spans
 from finn.core.types import Array, DType
+from finn.spectral._loops import loops
 
 _FILTERS_PER_GROUP = 16
 _BATCH_BYTES = 2**18
+_WORTH_COMPILING = 2**21  # inputs and outputs
 _SCRATCH_BYTES_PER_SAMPLE = 128
 
 
@@ -37,6 +39,12 @@ class BankFilter:
     support: tuple[float, float]
     reach: float
     """How many samples its impulse response lasts to either side."""
+
+    def on_bins(self, length: int) -> tuple[Array, Array]:
+        """The bins that it passes in a frame of `length`, and their gains over that length."""
+        low, high = (min(edge, 0.5) * length for edge in self.support)
+        bins = np.arange(math.ceil(low) if low < 0 else max(1, math.floor(low)), math.ceil(high))
+        return bins, self.gain(bins / length) / length
 
 
 @dataclass(frozen=True)
@@ -58,8 +66,8 @@ class Layout:
     n_samples: int
     step: int
     dtype: DType
-    batch_bytes: int = _BATCH_BYTES
-    """The size of the frames that are transformed in one call."""
+    n_alike: float = 1
+    """How many such signals the bank will serve. For few small ones it does without Numba."""
 
     @property
     def n_columns(self) -> int:
@@ -80,7 +88,9 @@ class FilterBank:
                 members.append({})
                 longest = math.ceil(each.reach)
             members[-1][index] = each
-        self._groups = [_Group(group, layout, derivatives) for group in members]
+        per_row = layout.n_samples + len(filters) * layout.n_columns
+        compiled = layout.n_alike * layout.n_rows * per_row >= _WORTH_COMPILING
+        self._groups = [_Group(group, layout, derivatives, compiled) for group in members]
 
     def needs(self, start: int, stop: int) -> tuple[int, int]:
         """The samples behind the output columns from `start` to `stop`."""
@@ -96,8 +106,10 @@ class FilterBank:
 class _Group:
     """Filters that share frames. `size`, `hop` and `margin` count output columns."""
 
-    def __init__(self, filters: dict[int, BankFilter], layout: Layout, derivatives: bool) -> None:
-        self.step, self.dtype = layout.step, layout.dtype
+    def __init__(
+        self, filters: dict[int, BankFilter], layout: Layout, derivatives: bool, compiled: bool
+    ) -> None:
+        self.step, self.dtype, self._compiled = layout.step, layout.dtype, compiled
         self.margin = math.ceil(max(each.reach for each in filters.values()) / self.step)
         self.size = _frame_size(self.margin, len(filters) * (1 + derivatives), layout)
         self.hop = self.size - 2 * self.margin
@@ -108,19 +120,17 @@ class _Group:
         )
         n_frames = layout.n_rows * -(-layout.n_columns // self.hop)
         frame_bytes = max(2 * self.size, self.length) * self.dtype.itemsize
-        n_batches = -(-n_frames // max(1, layout.batch_bytes // frame_bytes))
+        n_batches = -(-n_frames // max(1, _BATCH_BYTES // frame_bytes))
         self.batch_size = -(-n_frames // n_batches)
 
-        self.spectra: dict[int, tuple[int, Array]] = {}
-        """For each output row, the first bin and the gains from there on."""
+        self.spectra: dict[int, tuple[int, Array, Array]] = {}
+        """For each row: a first bin, the gains of the parts from it on, and those below 0."""
         for index, each in filters.items():
-            low, high = (min(edge, 0.5) * self.length for edge in each.support)
-            first = math.ceil(low) if low < 0 else max(1, math.floor(low))
-            freqs = np.arange(first, math.ceil(high)) / self.length
-            gains = each.gain(freqs) / self.length
-            rows = [gains, gains * freqs] if derivatives else [gains]
-            for row, values in enumerate(rows, index * len(rows)):
-                self.spectra[row] = first, values.astype(self.dtype)
+            bins, gains = each.on_bins(self.length)
+            rows = [gains, gains * bins / self.length] if derivatives else [gains]
+            for row, values in enumerate(np.array(rows, self.dtype), index * len(rows)):
+                first = int(bins[bins >= 0].min(initial=self.length // 2))
+                self.spectra[row] = first, values[bins >= 0].repeat(2), values[bins < 0]
 
     def needs(self, start: int, stop: int) -> tuple[int, int]:
         first, last = start // self.hop * self.hop, -(-stop // self.hop) * self.hop
@@ -139,20 +149,22 @@ class _Group:
         return [(sources[part], places[part]) for part in spans(len(rows), self.batch_size)]
 
     def apply(self, samples: Array, sources: Array, places: Array, out: Array, root: bool) -> None:
-        from finn.spectral import _kernels
-
+        inner = loops(self._compiled)
         with (
             borrow_fft((self.batch_size, self.length), self.dtype) as frames,
             borrow_fft((self.batch_size, self.size), complex_dtype(self.dtype)) as filtered,
         ):
-            _kernels.load_frames(samples, sources, frames.samples)
+            inner.load_frames(samples, sources, frames.samples)
             spectra = frames.forward()[: len(sources)]
-            for index, (first_bin, gains) in self.spectra.items():
-                _kernels.fold_product(spectra, first_bin, gains, filtered.spectra)
+            parts, folded = spectra.view(self.dtype), filtered.spectra.view(self.dtype)
+            for index, (first, gains, negative) in self.spectra.items():
+                inner.fold_product(parts, 2 * first, gains, folded)
+                if n := len(negative):  # a real signal's negative bins mirror its positive ones
+                    filtered.spectra[: len(spectra), -n:] += spectra[:, n:0:-1].conj() * negative
                 if out.dtype.kind == "c":
-                    _kernels.store_complex(filtered.backward(), places, out[:, index])
+                    inner.store_complex(filtered.backward(), places, out[:, index])
                 else:
-                    _kernels.store_power(filtered.backward(), places, out[:, index], root)
+                    inner.store_power(filtered.backward(), places, out[:, index], root)
 
 
 def _frame_size(margin: int, n_filters: int, layout: Layout) -> int:

@@ -16,6 +16,7 @@ from finn.core.signal import Signal
 from finn.core.threads import spans
 from finn.core.types import Array, DType, Seed
 from finn.spectral._bank import BankFilter
+from finn.spectral._loops import loops
 from finn.spectral._wavelets import Profile
 
 Average: TypeAlias = Literal["power", "db"]
@@ -84,11 +85,8 @@ class EpochWavelets:
         self.columns = comb * combs.n_teeth + teeth
         """Where each wanted sample is among the coefficients."""
         self._shape = (len(centres), len(firsts) * combs.n_teeth)
-        self._dtype, self._add, fold = complex_dtype(dtype), _add_moments, _fold
-        if compiled or source.n_rows * math.prod(self._shape) >= _WORTH_COMPILING:
-            from finn.spectral import _kernels
-
-            self._add, fold = _kernels.add_moments, _kernels.fold
+        self._dtype = complex_dtype(dtype)
+        self._loops = loops(compiled or source.n_rows * math.prod(self._shape) >= _WORTH_COMPILING)
 
         # Shorter wavelets get shorter frames, where that repays another forward transform.
         self.frames: list[Frames] = []
@@ -97,7 +95,9 @@ class EpochWavelets:
         for done, row in enumerate(by_reach):
             size, n_left = combs.frame_size(filters[row].reach), len(filters) - done
             if not done or (self.frames[-1].size - size) * n_left > size * (step + 1):
-                self.frames.append(Frames(combs, filters[row].reach, dtype, fold))
+                self.frames.append(
+                    Frames(combs, filters[row].reach, dtype, self._loops.fold_product)
+                )
             self.frames[-1].add(row, filters[row])
 
     def means(
@@ -124,7 +124,7 @@ class EpochWavelets:
                     if n_held:
                         held[part, row] = values
                     sums = power[row], phasors[row]
-                    self._add(values, average == "db", itc, _LEAST_MAGNITUDE, *sums)
+                    self._loops.add_moments(values, average == "db", itc, _LEAST_MAGNITUDE, *sums)
 
         power /= len(used)
         power = power + 20 * math.log10(scale) if average == "db" else power * scale**2
@@ -137,26 +137,6 @@ class EpochWavelets:
         else:
             locking = np.full(self._shape, np.nan)
         return len(used), power[:, self.columns], np.minimum(locking[:, self.columns], 1)
-
-
-def _add_moments(
-    values: Array, in_db: bool, itc: bool, least: float, power: Array, phasors: Array
-) -> None:
-    """Add up the power or the decibels of (epochs, columns), and with `itc` their W / |W|."""
-    magnitudes = np.abs(values)
-    if in_db:
-        power += 20 * np.log10(magnitudes + least).sum(axis=0)
-    else:
-        power += np.einsum("ec,ec->c", magnitudes, magnitudes)
-    if itc:
-        phasors += (values * (1 / (magnitudes + least))).sum(axis=0)
-
-
-def _fold(spectra: Array, first: int, gains: Array, out: Array) -> None:
-    """Multiply (frames, parts) from `first` on by (folds, parts), and add up the folds."""
-    folds = spectra[:, first : first + gains.size].reshape(-1, *gains.shape)
-    np.einsum("efp,fp->ep", folds, gains, out=out[:, : gains.shape[1]])
-    out[:, gains.shape[1] :] = 0
 
 
 @dataclass(frozen=True)
@@ -207,16 +187,11 @@ class Frames:
         """For each row, the first of the spectra's real and imaginary parts, and the gains."""
 
     def add(self, row: int, each: BankFilter) -> None:
-        """Gains are cut into folds of `size` bins, whose sum gives just the samples on a comb."""
-        low, high = (min(edge, 0.5) * self._length for edge in each.support)
-        low, high = max(1, math.floor(low)), math.ceil(high)
-        first = low // self.size * self.size
-        width = max(1, min(self.size, high - first))
-        gains = np.zeros(max(1, -(-(high - first) // width)) * width, self._dtype)
-        gains[low - first : high - first] = (
-            each.gain(np.arange(low, high) / self._length) / self._length
+        bins, gains = each.on_bins(self._length)
+        self.gains[row] = (
+            2 * int(bins.min(initial=self._length // 2)),
+            gains.astype(self._dtype).repeat(2),
         )
-        self.gains[row] = 2 * first, gains.repeat(2).reshape(-1, 2 * width)
 
     def spectra(self, epochs: Array, scale: float) -> Array:
         """From (epochs, samples) to (frames, real and imaginary parts), in units of `scale`."""
@@ -229,15 +204,12 @@ class Frames:
         with borrow_fft((self._n_planned, self._length), self._dtype) as plan:
             frames = plan.samples[:n_frames].reshape(len(epochs), *self._sources.shape)
             centred.astype(self._dtype, copy=False).take(self._sources, 1, frames, "clip")
-            parts = plan.forward().view(self._dtype)[:n_frames, :n_parts]
-            spectra = np.empty((n_frames, n_parts), self._dtype)
-            spectra[:, : parts.shape[1]], spectra[:, parts.shape[1] :] = parts, 0
-        return spectra
+            return plan.forward().view(self._dtype)[:n_frames, :n_parts].copy()
 
     def coefficients(self, spectra: Array, rows: Iterable[int]) -> Iterator[tuple[int, Array]]:
         """Each of the `rows`, with its (epochs, columns). These last until the next step."""
         with borrow_fft((self._n_planned, self.size), complex_dtype(self._dtype)) as plan:
-            folded = plan.spectra.view(self._dtype)[: len(spectra)]
+            folded = plan.spectra.view(self._dtype)
             n_epochs = len(spectra) // len(self._sources)
             for row in rows:
                 self._fold(spectra, *self.gains[row], folded)

@@ -1,4 +1,7 @@
-"""Compiled loops. Import this module only on first use: Numba is slow to load."""
+"""Compiled loops. Import this module only on first use: Numba is slow to load.
+
+Those that `_loops` has too are described there.
+"""
 
 import math
 from typing import Any
@@ -96,7 +99,6 @@ def adaptive_weights(eigenspectra: Array, concentrations: Array, variances: Arra
 
 @compiled
 def load_frames(samples: Array, sources: Array, frames: Array) -> None:
-    """Copy frames less their means, since rounding would grow with an amplifier's offset."""
     length = frames.shape[1]
     for index in range(len(sources)):
         row, start = sources[index]
@@ -110,23 +112,17 @@ def load_frames(samples: Array, sources: Array, frames: Array) -> None:
 
 
 @compiled
-def fold_product(spectra: Array, first_bin: int, gains: Array, out: Array) -> None:
-    """Multiply from `first_bin` on, and wrap the products round the bins of `out`."""
+def fold_product(spectra: Array, first: int, gains: Array, out: Array) -> None:
     size = out.shape[1]
-    for index in range(len(spectra)):
-        folded = out[index]
+    for frame in range(len(spectra)):
+        folded, done = np.ascontiguousarray(out[frame]), 0  # no copy; it lets the loop vectorise
         folded[:] = 0
-        done = max(0, -first_bin)
-        for k in range(done):  # a real signal's negative bins mirror its positive ones
-            value, factor = spectra[index, done - k], gains[k]
-            folded[size - done + k] = complex(value.real * factor, -value.imag * factor)
         while done < len(gains):
-            place = (first_bin + done) % size
+            place = (first + done) % size
             count = min(size - place, len(gains) - done)
-            source, factors = spectra[index, first_bin + done :], gains[done:]
-            target = folded[place:]
+            source, factors, target = spectra[frame, first + done :], gains[done:], folded[place:]
             for k in range(count):
-                target[k] += complex(source[k].real * factors[k], source[k].imag * factors[k])
+                target[k] += source[k] * factors[k]
             done += count
 
 
@@ -150,23 +146,10 @@ def store_power(frames: Array, places: Array, out: Array, root: bool) -> None:
 
 
 @compiled
-def fold(spectra: Array, first: int, gains: Array, out: Array) -> None:
-    """As `_epoch_wavelets._fold`."""
-    width = gains.shape[1]
-    for frame in range(len(spectra)):
-        target = np.ascontiguousarray(out[frame])
-        target[:] = 0
-        for index in range(len(gains)):
-            source, factors = spectra[frame, first + index * width :], gains[index]
-            for k in range(width):
-                target[k] += source[k] * factors[k]
-
-
-@compiled
 def add_moments(
     values: Array, in_db: bool, itc: bool, least: float, power: Array, phasors: Array
 ) -> None:
-    """As `_epoch_wavelets._add_moments`. Logarithms are slow, so they are taken of products."""
+    """Logarithms are slow, so they are taken of products."""
     products = np.ones(len(power))
     for epoch in range(len(values)):
         row = np.ascontiguousarray(values[epoch])

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from typing import Literal, TypeAlias
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from finn.core import checks
 from finn.core.arrays import centre
@@ -323,7 +324,7 @@ class _Leakage:
         self._size = 2 * quick_length(n_blocks)
         distances = np.minimum(np.arange(self._size), self._size - np.arange(self._size))
         sines = np.sin(np.pi * np.minimum(np.maximum(distances, 2) * width / nfft, 0.5))
-        self._kernel = np.fft.rfft((distances > 1) / (nfft * self._size * sines**2)).real
+        self._kernel = np.fft.rfft((distances > 1) / (nfft * self._size * sines**2)).real.repeat(2)
 
     def levels(self, power: Array) -> Array:
         """From (..., `bins`) to the mean of each block."""
@@ -333,7 +334,7 @@ class _Leakage:
         """From the power in (windows, all blocks) to what reaches those of `bins`, at height 1."""
         with borrow_fft((len(sources), self._size), np.dtype(float)) as plan:
             plan.samples[:, : self.n_blocks], plan.samples[:, self.n_blocks :] = sources, 0
-            plan.forward()[...] *= self._kernel
+            plan.forward().view(float)[...] *= self._kernel
             return plan.backward()[:, self._kept].copy()
 
 
@@ -356,8 +357,8 @@ def _tight_shares(leaked: Array, equal: Array, tight: Array) -> Array:
     leakage. That is taken over several blocks, lest it be chosen for being low by chance.
     """
     padded = np.pad(tight, ((0, 0), (_BLOCKS_AROUND, _BLOCKS_AROUND)), "reflect")
-    size = 2 * _BLOCKS_AROUND + 1
-    level = np.minimum(equal, sum(padded[:, k : k + tight.shape[1]] for k in range(size)) / size)
+    around = sliding_window_view(padded, tight.shape[1], axis=1)
+    level = np.minimum(equal, np.einsum("wkb->wb", around) / around.shape[1])
     shares = leaked / np.where(level > 0, level, np.inf) - _HARMLESS_LEAKAGE
     return np.clip(shares / (_HARMFUL_LEAKAGE - _HARMLESS_LEAKAGE), 0, 1)
 
