@@ -3,6 +3,9 @@
 # By the citation as a text writes it. docs/references.md lists the same, and says how they were
 # checked.
 REFERENCES = {
+    "Ablin et al. 2018": "Ablin P, et al. (2018). Faster independent component analysis by "
+    "preconditioning with Hessian approximations. IEEE Transactions on Signal Processing 66, "
+    "4040–4049.",
     "Bates et al. 2015": "Bates D, et al. (2015). Fitting linear mixed-effects models using lme4. "
     "Journal of Statistical Software 67, 1–48.",
     "Bell and McCaffrey 2002": "Bell RM, McCaffrey DF (2002). Bias reduction in standard errors "
@@ -75,6 +78,9 @@ REFERENCES = {
     "Neurophysiology 94, 1904–1911.",
     "Lakens 2017": "Lakens D (2017). Equivalence tests: a practical primer for t tests, "
     "correlations, and meta-analyses. Social Psychological and Personality Science 8, 355–362.",
+    "Lee et al. 1999": "Lee TW, et al. (1999). Independent component analysis using an extended "
+    "infomax algorithm for mixed subgaussian and supergaussian sources. Neural Computation 11, "
+    "417–441.",
     "Lilly and Olhede 2009": "Lilly JM, Olhede SC (2009). Higher-order properties of analytic "
     "wavelets. IEEE Transactions on Signal Processing 57, 146–160.",
     "Lilly and Olhede 2012": "Lilly JM, Olhede SC (2012). Generalized Morse wavelets as a "
