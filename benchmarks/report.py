@@ -1,9 +1,11 @@
-"""The report's size and its share of a run: ``python -m benchmarks.report [STUDY ...]``.
+"""The report's time and size, and the page's times: ``python -m benchmarks.report [STUDY ...]``.
 
-Times are CPU seconds with one worker. Each study runs in a new process, so that drawing pays for
-importing Matplotlib.
+The run and the report are in CPU seconds, with one worker and in a new process, so that drawing
+pays for its imports. The page's times need Chromium and Selenium.
 """
 
+import os
+import shutil
 import sys
 import tempfile
 import time
@@ -26,11 +28,59 @@ CAP = (
     "PO3 PO4 O1 Oz O2"
 )
 BANDS = "delta,theta,alpha,beta,gamma"
+MAP = {"measure": "time-frequency", "band": (8, 30), "event": ["a", "b"], "baseline": (-1, -0.5)}
 STUDIES = {
     "power": {"measure": "power", "bands": "alpha"},
     "network": {"measure": "wpli", "bands": "theta,alpha,beta", "pairs": "all"},
     "everything": {"measure": "power,relative-power,msc,wpli", "bands": BANDS, "by_group": True},
+    "map": MAP | {"epoch": (-1, 10)},
+    "large-map": MAP | {"epoch": (-1, 109)},
 }
+# The median of clicks on the map, until the page has been painted.
+CLICKS = """const done = arguments[0], times = [];
+for (const node of [3, 7, 11, 15, 19, 23, 27]) {
+  const shape = document.querySelector(`#map-panel [data-node="${node}"]`), start = performance.now();
+  shape.dispatchEvent(new Event("click", { bubbles: true }));
+  await new Promise((resolve) => requestAnimationFrame(() => setTimeout(resolve)));
+  times.push(performance.now() - start);
+}
+done(times.sort((a, b) => a - b)[3]);"""
+
+
+def chromium():
+    """A browser without a window, which reaches no host."""
+    from selenium import webdriver
+
+    options = webdriver.ChromeOptions()
+    options.binary_location = shutil.which("chromium")
+    flags = ["headless", "disable-gpu", "disable-quic", "no-first-run", "disable-sync"]
+    flags += ["disable-background-networking", "disable-component-update", "hide-scrollbars"]
+    flags += ["host-resolver-rules=MAP * ~NOTFOUND", "disable-dev-shm-usage"]
+    flags += ["window-size=1100,900"] + ["no-sandbox"] * (
+        hasattr(os, "geteuid") and not os.geteuid()
+    )
+    for flag in flags:
+        options.add_argument(f"--{flag}")
+    options.set_capability("goog:loggingPrefs", {"browser": "ALL", "performance": "ALL"})
+    os.environ |= {"SE_OFFLINE": "true", "SE_AVOID_STATS": "true"}
+    return webdriver.Chrome(options, webdriver.ChromeService(shutil.which("chromedriver")))
+
+
+def wait_for(browser, expression):
+    from selenium.webdriver.support.wait import WebDriverWait
+
+    return WebDriverWait(browser, 60, 0.02).until(
+        lambda _: browser.execute_script(f"return {expression}")
+    )
+
+
+def page_times(page: Path) -> list[float]:
+    """Seconds to open it, and to answer a click."""
+    with chromium() as browser:
+        browser.get("about:blank")
+        browser.get(page.as_uri() + "#measure=")
+        opened = float(wait_for(browser, "document.body.dataset.ready"))
+        return [opened / 1000, browser.execute_async_script(CLICKS) / 1000]
 
 
 def write_study(folder: Path) -> pd.DataFrame:
@@ -48,11 +98,22 @@ def write_study(folder: Path) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["file", "subject", "condition", "group"])
 
 
+def write_trials(folder: Path) -> pd.DataFrame:
+    """Twelve subjects' noise, which compresses worst, with two trials of each event."""
+    rng, events = np.random.default_rng(0), {"onset": [5, 10, 15, 20], "label": ["a", "b"] * 2}
+    files = [folder / f"trials{subject}.vhdr" for subject in range(12)]
+    for file in files:
+        data = 1e-5 * (rng.standard_normal((32, 135 * FS)) + rng.standard_normal(135 * FS))
+        marks = pd.DataFrame(events | {"duration": 0})
+        write_recording(Recording(data, FS, CAP.split(), events=marks), file)
+    return pd.DataFrame({"file": files, "subject": range(12)})
+
+
 def measure(name: str, table: pd.DataFrame, folder: Path) -> str:
     warnings.simplefilter("ignore")
     options = dict(STUDIES[name])
     if not options.pop("by_group", False):
-        table = table.drop(columns="group")
+        table = table.drop(columns="group", errors="ignore")
     start = time.process_time()
     result = run_study(table, **options, workers=1, progress=False)
     analysed = time.process_time()
@@ -61,14 +122,17 @@ def measure(name: str, table: pd.DataFrame, folder: Path) -> str:
     drawing, run = time.process_time() - analysed, time.process_time() - start
     n_effects = result.effects.groupby(["measure", "effect"]).ngroups
     size = (folder / PAGE).stat().st_size / 1e6
-    return f"| `{name}` | {n_effects} | {run:.0f} s | {drawing:.1f} s | {size:.1f} MB |"
+    sizes = f"{n_effects} | {len(result.effects):,}"
+    return f"| `{name}` | {sizes} | {run:.0f} s | {drawing:.2f} s | {size:.1f} MB |"
 
 
 if __name__ == "__main__":
-    print("| Study | Effects | Whole run | Report | Page |\n|---|---|---|---|---|")
+    print("| Study | Effects | Tests | Whole run | Report | Page | Opening | A click |")
+    print("|---" * 8 + "|")
     with tempfile.TemporaryDirectory() as scratch:
-        recordings = write_study(Path(scratch))
+        tables = write_study(Path(scratch)), write_trials(Path(scratch))
         for study in sys.argv[1:] or STUDIES:
+            table, out = tables["event" in STUDIES[study]], Path(scratch, study)
             with ProcessPoolExecutor(1, get_context("spawn")) as process:
-                job = process.submit(measure, study, recordings, Path(scratch, study))
-                print(job.result(), flush=True)
+                row = process.submit(measure, study, table, out).result()
+            print(row, *(f"{each:.2f} s |" for each in page_times(out / PAGE)), flush=True)

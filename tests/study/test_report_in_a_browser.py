@@ -2,7 +2,6 @@
 
 import base64
 import json
-import os
 import re
 import shutil
 from urllib.parse import urlencode, urlsplit
@@ -12,10 +11,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.figure import Figure
-from selenium import webdriver
 from selenium.webdriver import Keys
 from selenium.webdriver.support.wait import WebDriverWait
 
+from benchmarks.report import chromium, wait_for
 from conftest import skip_outside_ci
 from finn.core.errors import collect_warnings
 from finn.io import Recording, write_recording
@@ -140,30 +139,10 @@ KINDS = {
 
 @pytest.fixture(scope="module")
 def browser():
-    program, driver = shutil.which("chromium"), shutil.which("chromedriver")
-    if not program or not driver:
+    if not shutil.which("chromium") or not shutil.which("chromedriver"):
         skip_outside_ci("chromium and chromedriver are not on the PATH; `make test` installs them")
-    options = webdriver.ChromeOptions()
-    options.binary_location = program
-    flags = ["headless", "disable-gpu", "disable-quic", "no-first-run", "disable-sync"]
-    flags += ["disable-background-networking", "disable-component-update"]
-    flags += ["host-resolver-rules=MAP * ~NOTFOUND", "disable-dev-shm-usage"]
-    flags += ["no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
-    for flag in flags:
-        options.add_argument(f"--{flag}")
-    options.set_capability("goog:loggingPrefs", {"browser": "ALL", "performance": "ALL"})
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("SE_OFFLINE", "true")
-        patch.setenv("SE_AVOID_STATS", "true")
-        with webdriver.Chrome(options, webdriver.ChromeService(driver)) as started:
-            started.get("about:blank")
-            yield started
-
-
-def wait_for(browser, condition):
-    return WebDriverWait(browser, 60, 0.02).until(
-        lambda _: browser.execute_script(f"return {condition}")
-    )
+    with chromium() as started:
+        yield started
 
 
 def visit(browser, page, address=""):

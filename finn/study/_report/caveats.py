@@ -99,7 +99,7 @@ def _on_the_floor(figures: MeasureFigures) -> Iterator[Caveat]:
     for effect in figures.measure.effects:
         if (floor := effect.smallest_p) and (effect.p_corrected[effect.hits] < 1.001 * floor).any():
             is_exhausted = (effect.n_permutations or 0) < figures.outcome.settings["n_permutations"]
-            remedy = f"more {figures.unit_noun}s" if is_exhausted else "more --permutations"
+            remedy = f"more {figures.measure.unit_noun}s" if is_exhausted else "more --permutations"
             yield Caveat(
                 f"For {_named(figures.measure, effect)}, p = {floor:.2g} is the least that its "
                 f"{effect.n_permutations:,} permutations can give. It does not tell how strong the "
@@ -115,16 +115,25 @@ def _carried(figures: MeasureFigures) -> Iterator[Caveat]:
         if peak is None or not effect.hits[peak]:
             continue
         points = figures.by_term[effect.term][0]
+        if effect.is_contrast and not _compared(points, effect.title):
+            continue  # its weights are not known here
         means = points.means(figures.peak_means[peak[0]][:, peak[1], peak[2]])
         losses = _losses_without_each(points, means, effect.title)
         n_subjects = len(np.unique(points.subject[np.isfinite(means)]))
         if losses.max() > max(_CARRIED, _EVEN_SHARES / n_subjects):
             yield Caveat(
-                f"One {figures.unit_noun} carries {_named(measure, effect)}: without "
+                f"One {figures.measure.unit_noun} carries {_named(measure, effect)}: without "
                 f"{points.subjects[losses.argmax()]}, it is {min(1, losses.max()):.0%} smaller in "
                 f"the means at {wording.cell_name(measure.cube, peak)}.",
                 is_doubt=True,
             )
+
+
+def _compared(points: Points, title: str) -> list[int]:
+    """The levels of an effect that is the difference between two."""
+    named = title.removeprefix(f"{''.join(points.factors)}: ").split(" − ")
+    is_difference = len(named) == 2 and set(named) <= set(points.levels)
+    return list(map(points.levels.index, named)) if is_difference else []
 
 
 def _losses_without_each(points: Points, y: Array, title: str) -> Array:
@@ -135,11 +144,10 @@ def _losses_without_each(points: Points, y: Array, title: str) -> Array:
     np.add.at(sums, (points.subject[is_known], points.level[is_known]), moments[is_known])
     # The first row has all subjects, and each further one lacks one.
     n, x, y, xy, xx = np.moveaxis(sums.sum(axis=0) - np.r_[0 * sums[:1], sums], -1, 0)
-    compared = title.removeprefix(f"{''.join(points.factors)}: ").split(" − ")
     with np.errstate(invalid="ignore", divide="ignore"):
         sizes = (n * xy - x * y) / (n * xx - x * x) if points.covariate else y / n
-        if set(compared) <= set(points.levels):
-            sizes = sizes[:, [points.levels.index(level) for level in compared]]
+        if compared := _compared(points, title):
+            sizes = sizes[:, compared]
             sizes -= sizes.mean(axis=1, keepdims=True)
         elif points.factors:
             firsts = points.rows.iloc[np.unique(points.level, return_index=True)[1]]

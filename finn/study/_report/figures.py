@@ -11,7 +11,6 @@ import numpy as np
 from finn.core.errors import listing
 from finn.core.types import Array
 from finn.study._model import ALPHA
-from finn.study._one_subject import has_one_subject
 from finn.study._report import wording
 from finn.study._report.charts import COLOURS, Chart, Scale, colour, extent, shortened
 from finn.study._report.layout import Layout, cortex, layout_of, path
@@ -47,14 +46,6 @@ class Map(NamedTuple):
 class MeasureFigures:
     outcome: Outcome
     measure: MeasureOutcome
-
-    @cached_property
-    def unit_noun(self) -> str:
-        """What the test takes as independent. With one subject, that is files or runs of epochs."""
-        rows = self.measure.cube.rows
-        if not has_one_subject(self.outcome.design.cases):
-            return "subject"
-        return "file" if rows["subject"].astype(str).equals(rows["file"].astype(str)) else "run"
 
     @cached_property
     def layout(self) -> Layout | None:
@@ -248,7 +239,7 @@ class MeasureFigures:
         x = np.insert(x, breaks, np.nan)
         bars = np.c_[x[starts] - half, x[stops - 1] + half, np.nan * starts]
         chart.line(bars.clip(*chart.x), level, "#c98a00", 5)
-        caption = f"Means over {self.unit_noun}s with 95% intervals, where the evidence is "
+        caption = f"Means over {self.measure.unit_noun}s with 95% intervals, where the evidence is "
         caption += f"strongest. The bar marks what is {wording.passing(self.measure)}."
         return Figure("means", caption, chart)
 

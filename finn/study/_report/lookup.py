@@ -20,7 +20,18 @@ from finn.study._words import capitalised, counted
 _MOST_TESTS, _MOST_MEANS = 500_000, 5_000_000
 _FEWEST_STEPS = 24  # along an axis that is thinned out
 _FINE_MEANS = 500_000
-_NUMBERS = ("estimate", "lower", "upper", "t", "df", "p", "p_corrected", "p_equivalent", "d")
+_NUMBERS = (
+    "estimate",
+    "lower",
+    "upper",
+    "t",
+    "df",
+    "p",
+    "p_corrected",
+    "p_equivalent",
+    "d",
+    "reliability",
+)
 _COUNTS = ("n_subjects", "n")
 
 
@@ -81,7 +92,7 @@ def _thinning_note(figures: MeasureFigures, kept: list[Array]) -> str:
         if count < size
     ]
     if detailed < places:
-        parts.append(f"the {figures.unit_noun}s' values at {counted(detailed, nouns[0])}")
+        parts.append(f"the {figures.measure.unit_noun}s' values at {counted(detailed, nouns[0])}")
     return bool(parts) * (
         f"To stay small, this page holds only {'; '.join(parts)}. effects.csv has every cell, and "
         "StudyResult.plot draws any."
@@ -97,7 +108,7 @@ def _measure(figures: MeasureFigures, most_tests: int, most_means: int) -> dict[
         "title": wording.title(measure),
         "labels": {u: capitalised(measure.label(cube.units == u)) for u in sorted(set(cube.units))},
         "noun": space.noun,
-        "unitNoun": figures.unit_noun,
+        "unitNoun": figures.measure.unit_noun,
         "passing": wording.passing(measure),
         "isClustered": wording.is_clustered(measure),
         "symmetry": cube.places.symmetry,
@@ -106,7 +117,7 @@ def _measure(figures: MeasureFigures, most_tests: int, most_means: int) -> dict[
         "partner": None if partner is None else partner[places].tolist(),
         "units": cube.units[places].tolist(),
         "mapped": figures.mapped[places].tolist(),
-        "restored": _coded((measure.modelled_restored > 0).sum(axis=0)[places]),
+        "restored": _coded(measure.tallies[2][1, places]),
         "bands": [cube.bands[row] for row in rows],
         "freqs": None if cube.freqs is None else cube.freqs[rows].round(6).tolist(),
         "times": None if cube.times is None else cube.times[times].round(6).tolist(),
@@ -158,7 +169,7 @@ def verdicts(measure: MeasureOutcome, effect: Effect, cells: Any) -> tuple[Array
 def _effect(figures: MeasureFigures, index: int, kept: list[Array]) -> dict[str, Any]:
     measure, effect, peak = figures.measure, figures.measure.effects[index], figures.peaks[index]
     cells, units = np.ix_(*kept), measure.cube.units
-    numbers = {name: getattr(effect, name, None) for name in (*_NUMBERS, *_COUNTS)}
+    numbers = {name: getattr(effect, name) for name in (*_NUMBERS, *_COUNTS)}
     if effect.clusters is not None:
         numbers["cluster"] = effect.clusters
     codes, words = verdicts(measure, effect, cells)
@@ -168,7 +179,7 @@ def _effect(figures: MeasureFigures, index: int, kept: list[Array]) -> dict[str,
     ]
     return {
         "label": effect.label,
-        "title": effect.title,
+        "title": effect.title + " (contrast)" * effect.is_contrast,
         "term": effect.term,
         "finding": wording.finding(measure, effect),
         "dKind": effect.d_kind,
@@ -180,7 +191,7 @@ def _effect(figures: MeasureFigures, index: int, kept: list[Array]) -> dict[str,
         "numbers": {
             name: _coded(own[cells].astype(float if name in _NUMBERS else int))
             for name, own in numbers.items()
-            if own is not None and np.isfinite(own).any()
+            if np.isfinite(own).any()
         },
     }
 

@@ -91,16 +91,15 @@ def _cutting(outcome: Outcome) -> str:
 def _counts(outcome: Outcome, measure: MeasureOutcome) -> Iterator[str]:
     """What became of its epochs and values."""
     table, noun = wording.epoch_counts(outcome, measure), outcome.epoch_noun
-    totals, (counts, _, n_used, has_gap) = table.sum(), measure.tallies
+    totals, (counts, _, _, n_gaps) = table.sum(), measure.tallies
     levels = listing(f"{count:,} in {level}" for level, count in table["used"].items())
     lost = wording.fates_in_words(totals * (totals.index != "used"), always=())
     yield (
         f"For {measure.title}, {counted(totals['used'], noun)}{f' ({levels})' * (len(table) > 1)} "
         f"from {wording.whose(measure.epochs)} were used{f', with a further {lost}' * bool(lost)}."
     )
-    is_partial = n_used.any(axis=1) & has_gap.any(axis=1)
-    if is_partial.any():
-        n_lost = has_gap[is_partial].sum() * int(np.prod(measure.cube.values.shape[2:]))
+    if n_gaps:
+        n_lost = n_gaps * int(np.prod(measure.cube.values.shape[2:]))
         yield (
             f"In those, gaps in single channels cost {counted(n_lost, 'value')} of {measure.title}."
         )

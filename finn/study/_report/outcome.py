@@ -99,27 +99,27 @@ class MeasureOutcome:
         return f"{self.title} ({unit})" if unit else self.title
 
     @cached_property
-    def tallies(self) -> tuple[Array, int, Array, Array]:
+    def tallies(self) -> tuple[Array, int, Array, int]:
         """From one pass over the values: the count of each `Status`; how many modelled ones were
-        masked; and as (rows, places), the modelled ones and whether any was lost to a gap.
+        masked; for each place, the modelled values of a restored channel, and their rows; and how
+        many places were lost to a gap in rows that were otherwise used.
         """
-        cube, n_masked, counts = self.cube, 0, np.zeros(len(Status), int)
-        n_used, has_gap = (
-            np.zeros(cube.values.shape[:2], int),
-            np.zeros(cube.values.shape[:2], bool),
-        )
-        for rows in cube.pieces():
+        cube, n_masked, n_gaps, counts = self.cube, 0, 0, np.zeros(len(Status), int)
+        restored = np.zeros((2, len(cube.places)), int)
+        for rows in cube.pieces(cube.restored):
             status = cube.status[rows]
             counts += np.bincount(status.ravel(), minlength=len(Status))
-            n_used[rows] = (is_used := status == Status.USED).sum(axis=(2, 3))
-            has_gap[rows] = (status == Status.GAP).any(axis=(2, 3))
+            n_used = (is_used := status == Status.USED).sum(axis=(2, 3))
+            n_restored = n_used * cube.restored[rows]
+            restored += n_restored.sum(axis=0), np.count_nonzero(n_restored, axis=0)
+            n_gaps += int((status == Status.GAP).any(axis=(2, 3))[n_used.any(axis=1)].sum())
             n_masked += 0 if cube.masked is None else int((is_used & cube.masked[rows]).sum())
-        return counts, n_masked, n_used, has_gap
+        return counts, n_masked, restored, n_gaps
 
     @property
     def modelled_restored(self) -> Array:
-        """(rows, places): how many of the modelled values are from a restored channel."""
-        return self.tallies[2] * self.cube.restored
+        """For each place, how many of the modelled values are from a restored channel."""
+        return self.tallies[2][0]
 
 
 class Outcome:

@@ -19,7 +19,7 @@ from finn.study._report.figures import Figure, MeasureFigures, mean_spectra
 from finn.study._report.lookup import lookup_data, verdicts
 from finn.study._report.outcome import Effect, MeasureOutcome, Outcome
 from finn.study._report.recordings import RecordingRow, recording_rows
-from finn.study._report.references import cited_in, doi_of
+from finn.study._report.references import cited_in
 from finn.study._result import StudyResult
 from finn.study._settings import command_line
 from finn.study._words import capitalised, number
@@ -106,6 +106,13 @@ def write_report(folder: Path, result: StudyResult) -> None:
         compared=wording.compared(outcome),
         correction=re.sub(r" \(.*\)", "", CORRECTIONS[result.settings["correction"]]),
         tried=wording.measures_tried(outcome),
+        advice=wording.advice(outcome),
+        variants=wording.variants_in_words(outcome),
+        variant_rows=[]
+        if (table := wording.variant_table(outcome)) is None
+        else list(table.itertuples()),
+        without_folders=outcome.without_folders,
+        is_one_family=result.settings.get("family") == "all",
         measures=measures,
         figures=figures,
         first=first,
@@ -117,7 +124,7 @@ def write_report(folder: Path, result: StudyResult) -> None:
         recordings=recordings,
         events=[(name, colour(index)) for index, name in enumerate(result.settings["event"] or ())],
         methods=result.methods,
-        references=[(entry, doi_of(entry)) for entry in cited_in(result.methods)],
+        references=cited_in(result.methods),
         command=outcome.without_folders(command_line(result.settings, "results")),
         own_measures=result.settings["own_measures"],
         folder=FIGURES,
@@ -189,16 +196,17 @@ def _losses(outcome: Outcome) -> dict[str, Any]:
 
 def _measure(figures: MeasureFigures) -> dict[str, Any]:
     outcome, measure, cube = figures.outcome, figures.measure, figures.measure.cube
-    restored = np.flatnonzero(measure.modelled_restored.any(axis=0)).tolist()
+    restored = np.flatnonzero(measure.modelled_restored).tolist()
     return {
         "title": wording.title(measure),
         "name": capitalised(measure.title),
         "label": measure.label(),
         "family": wording.family(measure),
         "noun": wording.cell_noun(cube),
-        "unit_noun": figures.unit_noun,
+        "unit_noun": measure.unit_noun,
         "effects": [_effect(outcome, measure, effect) for effect in measure.effects],
         "caveats": caveats(figures),
+        "reliability": wording.reliability(outcome, measure),
         "counts": wording.value_counts(measure),
         "restored": listing((wording.place_name(cube, place) for place in restored), 40),
         "is_clustered": wording.is_clustered(measure),
@@ -224,7 +232,10 @@ def _effect(outcome: Outcome, measure: MeasureOutcome, effect: Effect) -> dict[s
         "finding": wording.finding(measure, effect),
         "highlights": wording.details(measure, effect, 3),
         "clusters": None if effect.clusters is None else wording.details(measure, effect, 12),
-        "sentences": list(filter(None, [wording.for_a_paper(measure, effect)])),
+        "sentences": [
+            wording.for_a_paper(measure, effect),
+            *wording.assurances(outcome, measure, effect),
+        ],
         "rows": [_row(measure, effect, cell) for cell in wording.strongest(effect, _MOST_ROWS)],
         "untested": wording.untested_cells(measure.cube, effect, 5),
         "is_omnibus": effect.is_omnibus,

@@ -94,7 +94,10 @@ class _Cell:
         if np.isinf(rank.min()):
             raise ValueError(f"The band {named['band']!r} does not hold {named['freq']} Hz.")
         at = tuple(map(int, np.unravel_index(rank.argmin(), rank.shape)))
-        rows = with_units(arrays["rows"], result.findings["design"]["factors"])
+        rows = with_units(
+            arrays["rows"].assign(**found.get("trial_columns", {})),
+            result.findings["design"]["factors"],
+        )
         return cls(found, arrays, rows, tests[index], numbers, at)
 
     @property
