@@ -36,10 +36,12 @@ STUDIES = {
     "map": MAP | {"epoch": (-1, 10)},
     "large-map": MAP | {"epoch": (-1, 109)},
 }
-# The median of clicks on the map, until the page has been painted.
+# The median of clicks on the map, until what is in sight has been painted.
 CLICKS = """const done = arguments[0], times = [];
 for (const node of [3, 7, 11, 15, 19, 23, 27]) {
-  const shape = document.querySelector(`#map-panel [data-node="${node}"]`), start = performance.now();
+  while (document.querySelector("[aria-busy=true]")) await new Promise(requestAnimationFrame);
+  const shape = document.querySelector(`#map-panel [data-node="${node}"]`);
+  const start = performance.now();
   shape.dispatchEvent(new Event("click", { bubbles: true }));
   await new Promise((resolve) => requestAnimationFrame(() => setTimeout(resolve)));
   times.push(performance.now() - start);

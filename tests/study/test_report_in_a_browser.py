@@ -145,6 +145,13 @@ def browser():
         yield started
 
 
+def settle(browser):
+    """Wait for the figures that are out of sight, too."""
+    frames = "requestAnimationFrame(() => requestAnimationFrame(() => setTimeout(arguments[0])))"
+    browser.execute_async_script(frames)
+    wait_for(browser, "!document.querySelector('[aria-busy=true]')")
+
+
 def visit(browser, page, address=""):
     """Return what the page asked for, besides itself and its own data."""
     browser.get_log("performance")
@@ -153,6 +160,7 @@ def visit(browser, page, address=""):
     browser.get(page.as_uri() + address)
     if page.name == "report.html":
         wait_for(browser, "document.body.dataset.ready")
+        settle(browser)
     messages = [json.loads(each["message"])["message"] for each in browser.get_log("performance")]
     asked = [m["params"] for m in messages if m["method"] == "Network.requestWillBeSent"]
     urls = {each["request"]["url"] for each in asked if each["documentURL"].startswith("file:")}
@@ -164,9 +172,7 @@ def show(browser, width, media):
     size = {"width": width, "height": 900, "deviceScaleFactor": 1, "mobile": False}
     browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", size)
     browser.execute_cdp_cmd("Emulation.setEmulatedMedia", {"media": media})
-    browser.execute_async_script(
-        "requestAnimationFrame(() => requestAnimationFrame(() => setTimeout(arguments[0])))"
-    )
+    settle(browser)
 
 
 def overflowing(browser, selector):
@@ -201,6 +207,7 @@ def address_of(row):
 
 def check_answer(browser, row):
     """The page gives this row of the effects, to three digits."""
+    settle(browser)
     script = "return [...document.querySelectorAll('dd')].map(d => [d.dataset.name, d.textContent])"
     shown = {name: as_number(text) for name, text in browser.execute_script(script)}
     names = ["estimate", "lower", "upper", "t", "df", "p", "p_corrected", "d", "n", "n_subjects"]

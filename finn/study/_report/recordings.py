@@ -14,6 +14,7 @@ from finn.core.types import Array
 from finn.electrodes.positions import seen_from_above
 from finn.study._report import wording
 from finn.study._report.charts import colour
+from finn.study._report.layout import path
 from finn.study._report.outcome import Outcome
 from finn.study._result.epoch_table import factor_columns
 from finn.study._words import number
@@ -157,10 +158,7 @@ def _oddities(
 def _spectrum(freqs: Array, curves: Array, limits: Array) -> dict[str, Any]:
     x = freqs / freqs[-1] * _PLOT_WIDTH
     heights = _PLOT_HEIGHT * (1 - (curves - limits[0]) / np.ptp(limits)).clip(0, 1)
-    before, after = (
-        " ".join(f"{a:.1f},{b:.1f}" for a, b in zip(x, y, strict=True) if np.isfinite(b))
-        for y in heights
-    )
+    before, after = (path(np.c_[x, y]) for y in heights)
     return {
         "before": before,
         "after": after,
@@ -177,7 +175,7 @@ def _dots(points: Array) -> str:
 def _timeline(recording: dict[str, Any], used: Any, extent: tuple[float, float]) -> dict[str, Any]:
     seconds, (first, last) = recording["seconds"], recording["live"]
 
-    def path(stretches: Any) -> str:
+    def strokes(stretches: Any) -> str:
         """What falls into one pixel is merged, so a night takes no more room than a minute."""
         pixels = np.reshape(stretches, (-1, 2)) / seconds * _LINE_WIDTH
         changes = np.zeros(_LINE_WIDTH + 2, int)
@@ -195,9 +193,9 @@ def _timeline(recording: dict[str, Any], used: Any, extent: tuple[float, float])
     events = used["event"].cat.codes.to_numpy() if "event" in used else np.zeros(len(used), int)
     padding = [(0.0, first)] * (first > 0) + [(last, seconds)] * (last < seconds)
     return {
-        "used": [(colour(event), path(spans[events == event])) for event in np.unique(events)],
-        "gaps": path([*padding, *recording["gaps"]]),
-        "marked": path(recording["marked"]),
+        "used": [(colour(event), strokes(spans[events == event])) for event in np.unique(events)],
+        "gaps": strokes([*padding, *recording["gaps"]]),
+        "marked": strokes(recording["marked"]),
         "seconds": f"{seconds:,.0f}",
     }
 

@@ -1,7 +1,7 @@
 // The figures that Plotly draws. Each gives its traces, its layout, a caption and what a click does;
 // or nothing, where it does not suit the choice.
 
-import { capitalised, mean, plain, range, wrapped, written } from "tools.js";
+import { capitalised, CHOSEN, mean, plain, range, wrapped, written } from "tools.js";
 import {
   cellAt,
   cellName,
@@ -31,7 +31,6 @@ import {
   timeName,
   weakness,
 } from "cells.js";
-import {} from "table.js";
 
 const MOST_LISTED = 40, GREY = "#8a929c";
 const colour = (index) => data.colours[index % data.colours.length];
@@ -39,14 +38,12 @@ const line = (x, y, color, width = 1.5, more = {}) => (
   { x, y, mode: "lines", line: { color, width }, hoverinfo: "skip", showlegend: false, ...more }
 );
 const axisTitled = (text, more = {}) => ({ title: { text: wrapped(text, 38) }, ...more });
-const ring = (x, y) => ({
-  x: [x],
-  y: [y],
-  mode: "markers",
-  hoverinfo: "skip",
-  showlegend: false,
-  marker: { symbol: "circle-open", size: 12, color: "#00b050", line: { width: 3 } },
+// The choice is marked by shapes, which Plotly can move without working out the traces again.
+const ring = (xanchor, yanchor) => ({
+  ...{ type: "circle", xanchor, yanchor, xsizemode: "pixel", ysizemode: "pixel" },
+  ...{ x0: -6, x1: 6, y0: -6, y1: 6, line: { color: CHOSEN, width: 3 } },
 });
+const images = {};
 
 function namedTicks(names, most = 32) {
   const tickvals = range(names.length).filter((i) => i % Math.ceil(names.length / most) === 0);
@@ -114,10 +111,8 @@ function curveFigure(curves, label, caption) {
       ? [...(hits[i - 1] ? [] : [value - half]), ...(hits[i + 1] ? [] : [value + half, null])]
       : []
   );
-  traces.push(
-    line(bars, bars.map(() => 0.015), "#c98a00", 6, { yaxis: "y2" }),
-    line([values[chosen], values[chosen]], [0, 1], "#00b050", 1, { yaxis: "y2" }),
-  );
+  traces.push(line(bars, bars.map(() => 0.015), "#c98a00", 6, { yaxis: "y2" }));
+  const mark = { type: "line", yref: "paper", y0: 0, y1: 1, line: { color: CHOSEN, width: 1 } };
   return {
     title: joined(effect.title, placeName(place), where),
     traces,
@@ -129,6 +124,7 @@ function curveFigure(curves, label, caption) {
       yaxis: axisTitled(label, { hoverformat: ".3~g" }),
       yaxis2: { overlaying: "y", range: [0, 1], visible: false, fixedrange: true },
       hovermode: "x",
+      shapes: [{ ...mark, x0: values[chosen], x1: values[chosen] }],
     },
     caption: `${caption} The bar marks what is ${measure.passing}, and the green line your choice.`,
     click: (point) => move(place, ...at(values.indexOf(point.x))),
@@ -196,16 +192,23 @@ function heatmap(cells, x, { label, limit, is_signed: isSigned }, signs = () => 
   };
 }
 
+// A panel's image is made again only if it has other cells than before.
+function keptHeatmap(panel, cells, ...more) {
+  const key = JSON.stringify([measure.name, effect.label, cells[0], cells.length]);
+  if (images[panel]?.key !== key) images[panel] = { key, ...heatmap(cells, ...more) };
+  return { ...images[panel] };
+}
+
 export function imageFigure() {
   if (!measure.freqs || !measure.times) return;
   const cells = range(nRows()).map((r) => range(nTimes()).map((t) => cellAt(place, r, t)));
-  const { traces, xaxis, yrange, ...rest } = heatmap(cells, measure.times, scale());
+  const { xaxis, yrange, ...rest } = keptHeatmap("image", cells, measure.times, scale());
   const ticks = namedTicks(measure.freqs.map((freq) => `${+freq.toPrecision(3)}`), 8);
   return {
     ...rest,
     title: joined(effect.title, placeName(place)),
-    traces: [...traces, ring(measure.times[time], row)],
     layout: {
+      shapes: [ring(measure.times[time], row)],
       xaxis: axisTitled("Time (s)", xaxis),
       yaxis: axisTitled("Frequency (Hz)", { ...ticks, range: yrange }),
       plot_bgcolor: data.shades.at(-1),
@@ -228,7 +231,7 @@ export function overviewFigure() {
     }
     const turns = measure.symmetry === "antisymmetric" && !effect.isOmnibus;
     const signs = (j, i) => turns && measure.node[placeOf(cells[j][i])] !== nodes[j] ? -1 : 1;
-    drawn = heatmap(cells, range(nodes.length), scale(), signs);
+    drawn = keptHeatmap("overview", cells, range(nodes.length), scale(), signs);
     drawn.caption = `Every pair, with the first signal in the rows. ${drawn.caption}`;
     [names, chosen, where] = [
       nodes.map((node) => measure.names[node]),
@@ -240,15 +243,15 @@ export function overviewFigure() {
     const axis = curveAxis(),
       alike = places().filter((p) => measure.units[p] === measure.units[place]);
     const cells = alike.map((p) => axis.values.map((_, step) => cellAt(p, ...axis.at(step))));
-    drawn = heatmap(cells, axis.values, scale());
+    drawn = keptHeatmap("overview", cells, axis.values, scale());
     [names, chosen] = [alike.map(placeName), [axis.values[axis.chosen], alike.indexOf(place)]];
     [across, where] = [axisTitled(axis.title), axis.where];
   }
   return {
     ...drawn,
     title: joined(effect.title, `every ${measure.partner ? "pair" : measure.noun}`, where),
-    traces: [...drawn.traces, ring(...chosen)],
     layout: {
+      shapes: [ring(...chosen)],
       xaxis: { ...across, ...drawn.xaxis },
       yaxis: { ...namedTicks(names), range: drawn.yrange.toReversed() },
       plot_bgcolor: data.shades.at(-1),
@@ -286,9 +289,9 @@ export function placesFigure() {
     traces: [
       line(ends, ends.map((_, index) => Math.floor(index / 3)), colour(0)),
       { ...dots, marker: { color: colour(0), size: 8, symbol } },
-      ring(shown(cellAt()), listed.includes(place) ? listed.indexOf(place) : null),
     ],
     layout: {
+      shapes: listed.includes(place) ? [ring(shown(cellAt()) || 0, listed.indexOf(place))] : [],
       xaxis: axisTitled([...labels].join(" or "), { rangemode: "tozero" }),
       yaxis: {
         ...namedTicks(listed.map(placeName), MOST_LISTED),
@@ -313,6 +316,7 @@ export function subjectsFigure() {
   const paths = Object.values(Object.groupBy(known, (i) => points.subject[i]))
     .flatMap((own) => [...own.sort((a, b) => x[a] - x[b]), null]);
   const traces = [line(paths.map((i) => x[i] ?? null), paths.map((i) => y[i] ?? null), GREY, 0.7)];
+  const centres = [], digits = measure.means.codes.type === "uint8" ? 2 : 3; // as they were packed
   points.levels.forEach((name, level) => {
     const own = known.filter((i) => points.level[i] === level), centre = mean(own.map((i) => y[i]));
     traces.push({
@@ -325,6 +329,7 @@ export function subjectsFigure() {
       hoverinfo: "text+y",
       showlegend: Boolean(points.x) && points.levels.length > 1,
     });
+    centres.push(`${name} ${written(+centre.toPrecision(digits))}`);
     if (!points.x) {
       traces.push(line([level - 0.3, level + 0.3], [centre, centre], colour(level), 3));
     }
@@ -333,7 +338,7 @@ export function subjectsFigure() {
     tickvals: range(points.levels.length),
     ticktext: points.levels.map((name) => wrapped(name, 12)),
   };
-  const told = (own) => own.map((i) => `${written(+y[i].toPrecision(3))}`).join(" / ");
+  const told = (own) => own.map((i) => `${written(+y[i].toPrecision(digits))}`).join(" / ");
   return {
     title: `Each ${measure.unitNoun}, ${cellName(cellAt())}`,
     traces,
@@ -341,8 +346,8 @@ export function subjectsFigure() {
       xaxis: { ...(points.x ? axisTitled(points.covariate) : levels), zeroline: false },
       yaxis: axisTitled(measure.labels[measure.units[place]], { hoverformat: ".3~g" }),
     },
-    caption:
-      `Each ${measure.unitNoun}'s own mean. A cell that was picked for its strength overstates the effect.`,
+    caption: `Each ${measure.unitNoun}'s own value. Means: ${centres.join("; ")}. ` +
+      `A cell that was picked for its strength overstates the effect.`,
     values: [
       [capitalised(measure.unitNoun), ...points.levels],
       ...Object.entries(Object.groupBy(known, (i) => points.subject[i])).map(([subject, own]) => [

@@ -1,6 +1,6 @@
 // Heads, cortices and networks: the blank maps of figures.svg, painted for the choice.
 
-import { $, element, range, set, written } from "tools.js";
+import { $, CHOSEN, element, range, set, written } from "tools.js";
 import {
   address,
   ask,
@@ -51,7 +51,7 @@ function paintTile(svg, node, share, isMarked, text) {
 function outlineTile(svg, node) {
   const d = $(`path[data-node="${node}"]`, svg)?.getAttribute("d") ?? "";
   $(".edges", svg).append(
-    element("path", { d, stroke: "#00b050", "stroke-width": 3.5, "pointer-events": "none" }),
+    element("path", { d, stroke: CHOSEN, "stroke-width": 3.5, "pointer-events": "none" }),
   );
 }
 
@@ -113,7 +113,7 @@ function paintNetwork(svg, told) {
     "stroke-dasharray": isHit(cellAt(p)) ? "none" : "3 6",
   });
   const others = strongest.filter((p) => p !== place).reverse().map((p) => edge(p, own(p)));
-  const halo = edge(place, { stroke: "#00b050", "stroke-width": 9, opacity: 0.6 });
+  const halo = edge(place, { stroke: CHOSEN, "stroke-width": 9, opacity: 0.6 });
   $(".edges", svg).append(...others, halo, edge(place, own(place)));
 
   const degrees = measure.names.map(() => 0);

@@ -50,6 +50,7 @@ const FIGURES = {
   "partner-leakage": () => leakageFigure("partner"),
 };
 const current = {};
+let waiting = [], timer;
 
 function followAddress() {
   if (!location.hash.includes("=")) return measure ?? choose({});
@@ -93,6 +94,7 @@ function drawControls() {
   $("#call").textContent = `load_result(folder).plot(${
     joined(JSON.stringify(channel), ...keywords)
   })`;
+  $("#hint").hidden = !measure.times;
   $("#thinned").textContent = measure.thinned;
 }
 
@@ -120,21 +122,15 @@ function draw(unknown = "") {
   for (const [name, make] of Object.entries(FIGURES)) {
     $(`#${name}-panel`).hidden = !(current[name] = make());
   }
-  const { color, backgroundColor } = getComputedStyle(document.body);
-  const shownPanels = Object.entries(current).filter(([, figure]) => figure);
-  const width = $(`#${shownPanels[0]?.[0]}-panel`)?.clientWidth;
-  for (const [name, figure] of shownPanels) {
-    const panel = $(`#${name}-panel`), box = $("div", panel);
-    $("figcaption span", panel).textContent = figure.caption;
-    if (figure.svg) {
-      box.replaceChildren(figure.svg);
-      continue;
-    }
-    const whole = plotted(figure, color, backgroundColor), isNew = !box.on;
-    whole.layout.width = width;
-    Plotly.react(set(box, { role: "img", "aria-label": figure.title }), whole);
-    if (isNew) box.on("plotly_click", ({ points }) => current[name].click?.(points[0]));
-  }
+  waiting = Object.keys(current).filter((name) => current[name]);
+  $("#lookup .figures").ariaBusy = true;
+  // What is in sight comes at once, and the rest after the page has been painted.
+  const isInSight = (name) => {
+    const { top, bottom } = $(`#${name}-panel`).getBoundingClientRect();
+    return top < innerHeight && bottom > 0;
+  };
+  waiting.filter(isInSight).forEach(drawPanel);
+  requestAnimationFrame(drawWaiting);
   const lines = (current.subjects?.values ?? []).map((own, index) =>
     element(
       "tr",
@@ -145,6 +141,28 @@ function draw(unknown = "") {
     )
   );
   $("#subjects-panel table").replaceChildren(...lines);
+}
+
+function drawWaiting() {
+  clearTimeout(timer);
+  $("#lookup .figures").ariaBusy = waiting.length > 0;
+  timer = setTimeout(() => {
+    if (!waiting.length) return;
+    drawPanel(waiting[0]);
+    drawWaiting();
+  }, 20);
+}
+
+function drawPanel(name) {
+  waiting = waiting.filter((each) => each !== name);
+  const figure = current[name], box = $(`#${name}-panel div`);
+  $(`#${name}-panel figcaption span`).textContent = figure.caption;
+  if (figure.svg) return box.replaceChildren(figure.svg);
+  const { color, backgroundColor } = getComputedStyle(document.body);
+  const whole = plotted(figure, color, backgroundColor), isNew = !box.on;
+  whole.layout.width = box.clientWidth || undefined;
+  Plotly.react(set(box, { role: "img", "aria-label": figure.title }), whole);
+  if (isNew) box.on("plotly_click", ({ points }) => current[name].click?.(points[0]));
 }
 
 async function save(name) {

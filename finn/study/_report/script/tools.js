@@ -1,5 +1,6 @@
 // Small tools. Users' names reach the page only as text, or through `plain`.
 
+export const CHOSEN = "#00b050";
 export const $ = (selector, parent = document) => parent.querySelector(selector);
 export const on = (selector, type, handle) => $(selector).addEventListener(type, handle);
 export const range = (count) => Array.from({ length: count }, (_, index) => index);
