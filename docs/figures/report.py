@@ -1,27 +1,19 @@
-"""Draws report.png: the report of ``finn demo``, in two columns. Needs Chromium and Selenium."""
+"""Draws report.png: the report of ``finn demo``, in two columns. Needs Chromium and Selenium.
+
+Run as ``python -m docs.figures.report``.
+"""
 
 import base64
 import io
-import os
-import shutil
 import tempfile
 from pathlib import Path
 
 from PIL import Image
-from selenium import webdriver
 
+from benchmarks.report import chromium, wait_for
 from finn.cli import main
 
-WIDTH = 900
-
-os.environ |= {"SE_OFFLINE": "true", "SE_AVOID_STATS": "true"}
-options = webdriver.ChromeOptions()
-options.binary_location = shutil.which("chromium")
-flags = ["headless", "hide-scrollbars", "disable-background-networking", "disable-component-update"]
-flags += ["disable-sync", "host-resolver-rules=MAP * ~NOTFOUND", f"window-size={WIDTH},900"]
-flags += ["no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
-for flag in flags:
-    options.add_argument(f"--{flag}")
+WIDTH = 1100
 
 
 def top(browser, selector, index=0):
@@ -35,18 +27,18 @@ def picture(browser, start, stop):
     return Image.open(io.BytesIO(base64.b64decode(shot["data"])))
 
 
-service = webdriver.ChromeService(shutil.which("chromedriver"))
-with tempfile.TemporaryDirectory() as scratch, webdriver.Chrome(options, service) as browser:
+with tempfile.TemporaryDirectory() as scratch, chromium() as browser:
     main(["demo", "--out", scratch])
     browser.get(Path(scratch, "report.html").as_uri())
+    wait_for(browser, "document.querySelector('[aria-busy=false]')")
     columns = [
         [
             (0, top(browser, "nav") - 5),
-            (top(browser, "figure"), top(browser, "figure", 1)),
+            (top(browser, "#table-title"), top(browser, "#cells tr", 9)),
         ],
         [
-            (top(browser, "figure", 1) - 10, top(browser, ".sortable tr", 9)),
-            (top(browser, ".recording") - 12, top(browser, ".recording", 2)),
+            (top(browser, "#choice") - 10, top(browser, "#lookup > p.quiet")),
+            (top(browser, ".recording") - 12, top(browser, ".recording", 1)),
         ],
     ]
     columns = [[picture(browser, *part) for part in column] for column in columns]

@@ -178,6 +178,7 @@ def plot_effect_image(
         NaN is grey.
     columns, rows
         Numbers or names. Evenly spaced numbers give a true axis, and all else labels its cells.
+        Named rows run from the top.
     significant : array-like of bool, shape (rows, columns)
     label, limits, ax
         As in `topoplot`.
@@ -199,14 +200,15 @@ def plot_effect_image(
             edges.append(labels[0] + steps[0] * (np.arange(len(labels) + 1) - 0.5))
             continue
         edges.append(np.arange(len(labels) + 1) - 0.5)
-        ticks = range(0, len(labels), -(-len(labels) // (8 if len(steps) else 32)))
+        ticks = range(0, len(labels), -(-len(labels) // (8 if len(steps) else 22)))
         texts = [f"{labels[tick]:.3g}" if len(steps) else str(labels[tick]) for tick in ticks]
         turn = 90 * (axis is ax.xaxis and not len(steps))
-        axis.set_ticks(ticks, texts, parse_math=False, rotation=turn)
+        axis.set_ticks(ticks, texts, parse_math=False, rotation=turn, fontsize="small")
     scale = colour_scale(shown, limits, None, signed=True)
     colours = scale.cmap.with_extremes(bad="0.7")
     image = ax.pcolormesh(*edges, shown, cmap=colours, vmin=scale.low, vmax=scale.high)
     image.set_rasterized(shown.size > 500)
+    ax.yaxis.set_inverted(isinstance(rows[0], str))
     if significant is not None:
         ax.plot(*cell_borders(np.asarray(significant), *edges).T, "k", linewidth=0.9)
     ax.figure.colorbar(image, ax=ax, extend=scale.exceeded).set_label(label, parse_math=False)

@@ -9,8 +9,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib import font_manager
 from matplotlib.image import imread
 
+from conftest import skip_outside_ci
 from finn.core.errors import collect_warnings
 from finn.study import run_study
 from finn.study._report import page, wording, write_report
@@ -270,3 +272,17 @@ def test_the_report_imports_no_plotting_library(plain_study, tmp_path):
     code += "sys.exit(bool({'matplotlib', 'plotly'} & set(sys.modules)))"
     subprocess.run([sys.executable, "-c", code, plain_study, tmp_path], check=True)
     assert imread(tmp_path / "topoplot.png").std() > 0.05
+
+
+def test_the_picture_draws_a_script_that_the_usual_font_lacks(plain, tmp_path):
+    if not any("Lohit-Devanagari" in path for path in font_manager.findSystemFonts()):
+        skip_outside_ci("the font Lohit Devanagari is absent; `make test` installs it")
+    result, measure = plain[0], plain[0].findings["measures"]["power"]
+
+    def picture(word):
+        fit = measure["fit"] | {"tests": [measure["fit"]["tests"][0] | {"title": word}]}
+        findings = result.findings | {"measures": {"power": measure | {"fit": fit}}}
+        written(tmp_path / word, [replace(result, findings=findings)])
+        return imread(tmp_path / word / "topoplot.png")
+
+    assert not np.array_equal(picture("कमल"), picture("नयन"))  # as boxes they would be alike

@@ -133,6 +133,14 @@ KINDS = {
         [],
         ["Frequency (Hz)"],
     ),
+    "variants, contrasts and a difference": (
+        {"conditions": ("rest", "left", "right")},
+        POWER
+        | {"contrast": "pairwise", "equivalence": 1, "difference": {"<c>": "F3:F4"}}
+        | {"vary": {"reference": ["average"]}},
+        ["condition"],
+        ["<c>", "right − left"],
+    ),
     "nothing to test": ({"flat": [(s, 1) for s in range(2, 8)]}, POWER, ["condition"], []),
 }
 
@@ -261,6 +269,7 @@ def test_the_page_and_its_figures(kind, browser, tmp_path):
     show(browser, 900, "screen")
     assert not overflowing(browser, "html, .scroll, figure div")
 
+    assert ("Whether it holds up" in page) == ("reference average" in page) == ("variants" in kind)
     assert ("Arrows start at the first signal" in page) == (kind == "regions")
     assert ("none of the 10 channels could be tested" in page) == (kind == "nothing to test")
     for _, own in result.effects.dropna(subset="p").groupby(["measure", "effect"]):

@@ -70,7 +70,7 @@ def test_a_pair_is_drawn_as_it_is_held_and_turned_in_the_matrix(result):
 
 def test_a_head_is_drawn_at_the_nearest_time(result):
     ax = drawn(result, "Cz", time=0.301, view="map")
-    assert ax.get_title().endswith("Cz, 0.3 s")
+    assert ax.get_title().endswith(", 0.3 s")
     largest = (
         result.effects.query("measure == 'erp' and abs(time - 0.3) < 1e-6")["estimate"].abs().max()
     )

@@ -100,7 +100,7 @@ def write_report(folder: Path, result: StudyResult) -> None:
     doubts = list(map(outcome.without_folders, [*doubts, *result.warnings]))
     first = next(iter(figures), (0, 0))
     page = environment.get_template("page.html").render(
-        title=listing([measure["name"] for measure in measures], 4)
+        title=listing([measure["name"] for measure in measures], 3)
         if measures[1:]
         else measures[0]["title"],
         compared=wording.compared(outcome),

@@ -27,8 +27,10 @@ def plot_view(result: Any, channel: str, view: str | None, ax: "Axes | None", **
     offered = ["image"] * all(axes) + ["means", "effect"] * any(axes) + ["subjects", "map"]
     view = _one_of("view", view or offered[0], offered)
     ax, shown = getattr(cell, view)(ax)
-    title = [cell.test["title"], cell.names[cell.at[0]], *map(cell.moment, shown)]
-    ax.set_title(", ".join(filter(None, title)), parse_math=False)
+    title = [cell.test["title"], cell.name * (view != "map"), *map(cell.moment, shown)]
+    ax.set_title(", ".join(filter(None, title)), parse_math=False, pad=14)
+    if view == "map" and result.settings["correction"] == "cluster" and (key := ax.get_legend()):
+        key.get_texts()[0].set_text("in a significant cluster")
     for label in (ax.xaxis.label, ax.yaxis.label):
         label.set_parse_math(False)
     return ax
@@ -101,13 +103,10 @@ class _Cell:
         return cls(found, arrays, rows, tests[index], numbers, at)
 
     @property
-    def names(self) -> list[str]:
-        if self.found["places"]["partner"] is None:
-            return list(self.arrays["channel"])
-        mark = "–" if self.found["places"]["symmetry"] == "symmetric" else "→"
-        return list(
-            map(mark.join, zip(self.arrays["channel"], self.arrays["partner"], strict=True))
-        )
+    def name(self) -> str:
+        places, ends = self.found["places"], (self.arrays["channel"], self.arrays["partner"])
+        mark = "–" if places["symmetry"] == "symmetric" else "→"
+        return mark.join(own[self.at[0]] for own in ends[: 1 + (places["partner"] is not None)])
 
     def moment(self, axis: int) -> str | None:
         numbers, names, unit = (("freq", "band", "Hz"), ("time", "time_window", "s"))[axis - 1]

@@ -37,7 +37,10 @@ const colour = (index) => data.colours[index % data.colours.length];
 const line = (x, y, color, width = 1.5, more = {}) => (
   { x, y, mode: "lines", line: { color, width }, hoverinfo: "skip", showlegend: false, ...more }
 );
-const axisTitled = (text, more = {}) => ({ title: { text: wrapped(text, 38) }, ...more });
+const axisTitled = (text, more = {}) => ({
+  title: { text: wrapped(text, 34), standoff: 8 },
+  ...more,
+});
 // The choice is marked by shapes, which Plotly can move without working out the traces again.
 const ring = (xanchor, yanchor) => ({
   ...{ type: "circle", xanchor, yanchor, xsizemode: "pixel", ysizemode: "pixel" },
@@ -150,7 +153,9 @@ export function effectFigure() {
     return [shown(cell), number("lower", cell), number("upper", cell)];
   };
   const caption = effect.isOmnibus ? "The evidence." : "The effect, with its 95% interval.";
-  return curveFigure([["effect", "#7f8896", read]], scale().label, caption);
+  const figure = curveFigure([["effect", "#7f8896", read]], scale().label, caption);
+  figure.layout.yaxis.rangemode = "tozero";
+  return figure;
 }
 
 // An image of `cells[y][x]`, outlined where significant. `signs` turns those of reversed pairs.
@@ -180,6 +185,7 @@ function heatmap(cells, x, { label, limit, is_signed: isSigned }, signs = () => 
       title: { text: wrapped(label, 42), side: "right" },
       thickness: 10,
       outlinewidth: 0,
+      exponentformat: "e",
     },
   };
   const along = (axis) => strokes.flatMap((each) => [each[axis], each[axis + 2], null]);
@@ -364,6 +370,7 @@ export function plotted(figure, ink, paper) {
     showline: true,
     ticks: "outside",
     automargin: true,
+    exponentformat: "e",
     zerolinecolor: `${GREY}80`,
   };
   const own = (name) => ({ ...axis, fixedrange: true, color: ink, ...figure.layout[name] });

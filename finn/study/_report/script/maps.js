@@ -129,8 +129,9 @@ function paintNetwork(svg, told) {
     set($("text", shape), { y: -2 - radius, display: isNamed ? "inline" : "none" });
   }
   const most = hubs.map((node) => `${measure.names[node]} ${degrees[node]}`).join(", ");
+  const cut = strongest.length < hits.length ? `The ${strongest.length} strongest are drawn. ` : "";
   const caption = hits.length
-    ? `Pairs ${measure.passing}: ${hits.length}, of which the ${strongest.length} strongest are drawn. ` +
+    ? `Pairs ${measure.passing}: ${hits.length}. ${cut}` +
       `A node's size is its degree, the number of such pairs that it is in: ${most}.`
     : `No pair is ${measure.passing}. Dashes show those with the least p.`;
   const arrows = measure.symmetry === "symmetric" ? "" : " Arrows start at the first signal.";

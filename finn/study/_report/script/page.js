@@ -85,7 +85,7 @@ function drawControls() {
   choice.channel.previousSibling.textContent = capitalised(measure.noun);
   choice.channel.size = choice.partner.size = Math.min(
     26,
-    Math.max(8, ...measure.names.map((name) => name.length)),
+    Math.max(8, ...measure.names.map((name) => name.length + 2)),
   );
   choice.partner.parentElement.hidden = !measure.partner;
   $("#names").replaceChildren(...measure.names.map((name) => new Option(name)));
