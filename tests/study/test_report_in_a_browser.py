@@ -4,14 +4,14 @@ import base64
 import json
 import re
 import shutil
-from urllib.parse import urlencode, urlsplit
+from urllib.parse import parse_qsl, urlencode, urlsplit
 from xml.etree import ElementTree
 
 import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.figure import Figure
-from selenium.webdriver import Keys
+from selenium.webdriver import ActionChains, Keys
 from selenium.webdriver.support.wait import WebDriverWait
 
 from benchmarks.report import chromium, wait_for
@@ -74,7 +74,7 @@ KINDS = {
         {},
         {"measure": "imcoh", "band": (8, 13), "seed_channel": "F3", "eyes": "ica"},
         ["condition"],
-        ["F3", "eye component"],
+        ["seed F3", "eye component"],
     ),
     "network": (
         {},
@@ -339,6 +339,34 @@ def test_a_channels_waveform_is_that_of_python_and_saves_as_svg(browser, tmp_pat
     wait_for(browser, "document.querySelector('#copy + span').textContent")
     assert result.methods in browser.execute_script("return String(getSelection())")
     assert browser.get_log("browser") == []
+
+
+@pytest.mark.parametrize(
+    ("kind", "panel", "moved"),
+    [
+        ("time-frequency against 0", "image", {"freq", "time"}),
+        ("waveforms", "effect", {"time"}),
+        ("waveforms", "overview", {"channel", "time"}),
+        ("network", "overview", {"channel", "partner"}),
+    ],
+)
+def test_a_click_in_a_chart_chooses_what_lies_under_it(browser, tmp_path, kind, panel, moved):
+    result, out = analysed(tmp_path, kind)
+    visit(browser, out / "report.html")
+    show(browser, 1100, "screen")
+    area = find(browser, f"#{panel}-panel .nsewdrag")
+    browser.execute_script("arguments[0].scrollIntoView({block: 'center'})", area)
+    right, down = (0.36 * area.size["width"], 0.25 * area.size["height"] - 6)
+    ActionChains(browser).move_to_element_with_offset(area, right, down).pause(
+        0.3
+    ).click().perform()
+    chosen = dict(parse_qsl(wait_for(browser, "location.hash")[1:]))
+    effects = result.effects.round({"time": 6, "freq": 6})
+    row = effects[(effects[list(chosen)].astype(str) == pd.Series(chosen)).all(axis=1)].iloc[0]
+    check_answer(browser, result.effects.loc[row.name])
+    expected = {"channel": "P3", "partner": "P4"}
+    expected |= {"time": pytest.approx(0.78, abs=0.06), "freq": pytest.approx(11, abs=1.2)}
+    assert {name: row[name] for name in moved} == {name: expected[name] for name in moved}
 
 
 def test_the_table_is_searched_filtered_and_sorted(browser, tmp_path):

@@ -143,7 +143,8 @@ class MeasureFigures:
         assert layout is not None
         scale, passing = self.scale(effect, self.mapped), wording.passing(self.measure)
         values, hits = _shown(effect)[:, row, time], effect.hits[:, row, time]
-        title = self._title(effect, wording.moment(cube, row, time) or cube.bands[row] or "")
+        when = wording.moment(cube, row, time) or cube.bands[row] or ""
+        title = self._title(effect, when, f"seed {places.seed}" * bool(places.seed))
         if places.partner is None:
             caption = f"Dots are {passing}. Grey was not tested."
             if not self.mapped.all():

@@ -112,6 +112,7 @@ def _measure(figures: MeasureFigures, most_tests: int, most_means: int) -> dict[
         "passing": wording.passing(measure),
         "isClustered": wording.is_clustered(measure),
         "symmetry": cube.places.symmetry,
+        "seed": cube.places.seed,
         "names": list(space.names),
         "node": cube.places.node[places].tolist(),
         "partner": None if partner is None else partner[places].tolist(),

@@ -59,7 +59,7 @@ export function mapFigure() {
   if (!effect.mapScale) return;
   const svg = blankMap(
     data.measures.indexOf(measure),
-    joined(effect.title, momentName() || measure.bands[0]),
+    joined(effect.title, momentName() || measure.bands[0], measure.seed && `seed ${measure.seed}`),
     effect.mapScale,
   );
   const told = (cell) =>
