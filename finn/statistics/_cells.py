@@ -57,16 +57,27 @@ class Responses:
 
     def read(self, cells: slice) -> Array:
         """A new array of float64."""
-        n_rows = len(self._complete)
-        boxes = list(_boxes(self.shape, cells.start, cells.stop))
-        block = np.empty((n_rows, cells.stop - cells.start))
-        for rows in spans(n_rows, _MAPPED_ROWS if self._is_mapped else n_rows):
-            parts = [
-                np.asarray(self._array[rows, *box]).reshape(len(block[rows]), -1) for box in boxes
-            ]
-            np.concatenate(parts, axis=1, out=block[rows], casting="unsafe")
-            release_pages(self._array)
+        block = self._read(range(len(self._complete)), cells)
         return block if self._complete.all() else block[self._complete]
+
+    def _read(self, rows: range, cells: slice) -> Array:
+        boxes = list(_boxes(self.shape, cells.start, cells.stop))
+        block = np.empty((len(rows), cells.stop - cells.start))
+        for part in spans(len(rows), _MAPPED_ROWS if self._is_mapped else len(rows)):
+            run = slice(rows.start + part.start, rows.start + part.stop)
+            parts = [
+                np.asarray(self._array[run, *box]).reshape(len(rows[part]), -1) for box in boxes
+            ]
+            np.concatenate(parts, axis=1, out=block[part], casting="unsafe")
+            release_pages(self._array)
+        return block
+
+    def read_rows(self, rows: Array) -> Iterator[tuple[slice, Array]]:
+        """Some of the complete rows, in runs of cells. A file gives whole rows much faster."""
+        places = np.flatnonzero(self._complete)[rows]
+        runs = np.split(places, np.flatnonzero(np.diff(places) > 1) + 1)
+        for cells in spans(self.n_cells, _BLOCK_VALUES // len(rows)):
+            yield cells, np.vstack([self._read(range(r[0], r[-1] + 1), cells) for r in runs])
 
 
 def _boxes(shape: tuple[int, ...], start: int, stop: int) -> Iterator[tuple[Any, ...]]:

@@ -135,22 +135,32 @@ def split_half_reliability(
         variables = (design.variables[node] for node in design.formula.fixed[effect.term])
         if not all(is_constant(each.values, subjects) for each in variables):
             fits[effect.label] = comparison(effect.design, subjects, [effect.column]).fits
-    found = {label: np.full(responses.n_cells, np.nan) for label in fits}
-    has_halves = len(subjects) > len(np.unique(np.c_[subjects, design.fixed.values], axis=0))
-    has_halves |= np.bincount(subjects).max() > len(design.fixed.labels)
+    # For each cell: the subjects so far, their mean, their sum of squares, and their errors' sum.
+    sums = {label: np.zeros((4, responses.n_cells)) for label in fits}
+    by_subject = np.split(
+        np.argsort(subjects, kind="stable"), np.cumsum(np.bincount(subjects))[:-1]
+    )
     with one_blas_thread():
-        for cells in responses.blocks() if has_halves else ():
-            block = responses.read(cells)
-            for label, each in fits.items():
-                found[label][cells] = _reliability(*each.with_errors(block))
-    return {label: each.reshape(responses.shape) for label, each in found.items()}
+        for rows in by_subject:
+            has_halves = len(rows) > np.linalg.matrix_rank(design.fixed.values[rows])
+            for cells, block in responses.read_rows(rows) if has_halves else ():
+                for label, each in fits.items():
+                    _add_subject(sums[label][:, cells], *each.with_error(rows, block))
+    return {label: _reliability(*each).reshape(responses.shape) for label, each in sums.items()}
 
 
-def _reliability(own: Array, errors: Array) -> Array:
-    """From (subjects, cells) of estimates and their squared errors."""
-    is_known = np.isfinite(errors)
-    count = is_known.sum(axis=0)
+def _add_subject(sums: Array, own: Array, error: Array) -> None:
+    """Welford's update, in the cells where the subject has an error."""
+    count, mean, squares, errors = sums
+    is_known = np.isfinite(error)
+    step = np.where(is_known, own - mean, 0)
+    count += is_known
+    mean += (share := step / np.maximum(count, 1))
+    squares += step * (step - share)
+    errors += np.where(is_known, error, 0)
+
+
+def _reliability(count: Array, _: Array, squares: Array, errors: Array) -> Array:
     with np.errstate(all="ignore"):
-        mean, error = (each.sum(axis=0, where=is_known) / count for each in (own, errors))
-        variance = ((own - mean) ** 2).sum(axis=0, where=is_known) / (count - 1)
-        return np.where(count >= _FEWEST_SUBJECTS, np.maximum(1 - error / variance, -1), np.nan)
+        found = 1 - (errors / count) / (squares / (count - 1))
+    return np.where(count >= _FEWEST_SUBJECTS, np.maximum(found, -1), np.nan)

@@ -43,7 +43,7 @@ class SubjectFits:
             group_sums(subjects, columns),
             group_sums(subjects, pairs),
         )
-        self._columns, self._subjects, self._width = columns, subjects, columns.shape[1]
+        self._columns, self._width = columns, columns.shape[1]
         self._floor = 1e-11 * np.bincount(subjects)[:, None] / len(subjects)
 
     def __call__(self, values: Array) -> Array:
@@ -64,28 +64,21 @@ class SubjectFits:
             found[index] /= pivots[index]
         return found * self._scales[:, None, None]
 
-    def with_errors(self, values: Array) -> tuple[Array, Array]:
-        """(rows, cells) to (subjects, cells): the last coefficient, and its squared error (HC2).
+    def with_error(self, rows: Array, values: Array) -> tuple[Array, Array]:
+        """From one subject's (rows, cells): the last coefficient, and its squared error (HC2).
 
-        The error is NaN where the subject's rows cannot tell it.
+        The error is NaN where the rows cannot tell it.
         """
-        own, errors = np.empty((2, len(self._floor), values.shape[1]))
-        for subject in range(len(own)):
-            rows = np.flatnonzero(self._subjects == subject)
-            given, columns = values[rows], self._columns[rows]
-            designs, inverses, which, beta = _least_squares(columns, given)
-            free = 1 - np.einsum("prk,pkr->pr", designs, inverses)
-            weights = (inverses[:, -1] * self._scales[-1]) ** 2
-            is_told = np.einsum("pr,pr->p", inverses[:, -1], designs[..., -1]) > 1 - TOLERANCE
-            is_told &= weights.sum(axis=1, where=free < TOLERANCE) <= TOLERANCE * weights.sum(
-                axis=1
-            )
-            weights = np.where(is_told[:, None], weights / np.maximum(free, TOLERANCE), np.nan)
-            given -= columns @ beta
-            np.copyto(given, 0, where=~np.isfinite(given))
-            own[subject] = beta[-1] * self._scales[-1]
-            errors[subject] = np.einsum("rc,rc,rc->c", weights[which].T, given, given)
-        return own, errors
+        designs, inverses, which, beta = _least_squares(self._columns[rows], values)
+        free = 1 - np.einsum("prk,pkr->pr", designs, inverses)
+        weights = (inverses[:, -1] * self._scales[-1]) ** 2
+        is_told = np.einsum("pr,pr->p", inverses[:, -1], designs[..., -1]) > 1 - TOLERANCE
+        is_told &= weights.sum(axis=1, where=free < TOLERANCE) <= TOLERANCE * weights.sum(axis=1)
+        weights = np.where(is_told[:, None], weights / np.maximum(free, TOLERANCE), np.nan)
+        squares = self._columns[rows] @ beta
+        np.square(np.subtract(values, squares, out=squares), out=squares)
+        np.copyto(squares, 0, where=~np.isfinite(squares))
+        return beta[-1] * self._scales[-1], np.einsum("rc,rc->c", weights[which].T, squares)
 
 
 def _least_squares(columns: Array, values: Array) -> tuple[Array, Array, Array, Array]:
@@ -100,7 +93,9 @@ def _least_squares(columns: Array, values: Array) -> tuple[Array, Array, Array, 
     patterns, which = distinct_columns(present)
     designs = patterns.T[:, :, None] * columns
     inverses = np.linalg.pinv(designs, rtol=TOLERANCE)
-    beta = np.einsum("ckr,rc->kc", inverses[which], np.where(present, values, 0))
+    values, beta = np.where(present, values, 0), np.empty((columns.shape[1], len(which)))
+    for k, row in enumerate(beta):
+        np.einsum("cr,rc->c", inverses[which, k], values, out=row)
     return designs, inverses, which, beta
 
 

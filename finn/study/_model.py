@@ -1,6 +1,5 @@
 """The sixth stage: from a Cube to effects, corrected over all of its cells."""
 
-import math
 import re
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
@@ -13,8 +12,6 @@ import numpy as np
 
 from finn.core import checks
 from finn.core.errors import collect_warnings, warn
-from finn.core.memory import release_pages
-from finn.core.threads import spans
 from finn.core.types import Array
 from finn.statistics import (
     MixedModelMap,
@@ -24,7 +21,7 @@ from finn.statistics import (
     glmm_map,
     split_half_reliability,
 )
-from finn.study._cube import VALUES_AT_ONCE, Cube, room
+from finn.study._cube import Cube, room
 from finn.study._inputs import FEWEST_SUBJECTS, Study, StudyDesign
 from finn.study._measure import Request
 from finn.study._one_subject import doubt_about, has_one_subject, unit_noun, with_units
@@ -523,40 +520,41 @@ def _testable(
 
     With them come the count of values in each cell, and why a cell may lack a test.
     """
-    n_places, *cells = modelled.shape[1:]
-    n_values = np.zeros(modelled.shape[1:], int)
-    reasons = np.full(modelled.shape[1:], None, object)
-    chunks = spans(n_places, VALUES_AT_ONCE // (len(modelled) * math.prod(cells)))
-    blanks = []
-    for places in chunks:
-        has = np.isfinite(modelled[:, places])
-        n_values[places] = has.sum(axis=0)
-        if (has == has[:, :, :1, :1]).all():  # as nearly always, and it saves going through them
-            has = has[:, :, :1, :1]
-        for which, is_thin, why in _thin_cells(has, cube.rows, study.design, noun):
-            np.copyto(reasons[places], why, where=is_thin)
-            blanks.append((which, places, is_thin))
-        reasons[places][n_values[places] == 0] = "No values are left."
-        fates = cube.status[:, places].min(axis=0)
-        for status, why in _NO_VALUES.items():
-            reasons[places][fates == status] = why
-        if (is_barred := why_untested[places, :, None].astype(bool)).any():
-            np.copyto(reasons[places], why_untested[places, :, None], where=is_barred)
-            blanks.append((np.ones(len(modelled), bool), places, is_barred))
-        release_pages(modelled)
-        release_pages(cube.status)
+    # Rows of one subject at the same levels count as one.
+    groups = cube.rows.groupby(["subject", *study.design.factors], observed=True, dropna=False)
+    members, cells = groups.ngroup().to_numpy(), modelled.shape[1:]
+    has, n_values = np.zeros((groups.ngroups, *cells), bool), np.zeros(cells, int)
+    fates = np.full(cells, max(Status), np.int8)
+    for rows in cube.pieces(modelled):
+        is_finite = np.isfinite(modelled[rows])
+        n_values += is_finite.sum(axis=0)
+        np.minimum(fates, cube.status[rows].min(axis=0), out=fates)
+        for group in np.unique(members[rows]):
+            has[group] |= is_finite[members[rows] == group].any(axis=0)
+    if (has == has[:, :, :1, :1]).all():  # as nearly always, and it saves going through them
+        has = has[:, :, :1, :1]
 
-    blanks = [each for each in blanks if (each[2] & (n_values[each[1]] > 0)).any()]
+    reasons, blanks = np.full(cells, None, object), []
+    firsts = cube.rows.iloc[np.unique(members, return_index=True)[1]]
+    for which, is_thin, why in _thin_cells(has, firsts, study.design, noun):
+        np.copyto(reasons, why, where=is_thin)
+        blanks.append((which[members], is_thin))
+    reasons[n_values == 0] = "No values are left."
+    for status, why in _NO_VALUES.items():
+        reasons[fates == status] = why
+    is_barred = why_untested[..., None].astype(bool)
+    np.copyto(reasons, why_untested[..., None], where=is_barred)
+    blanks.append((np.ones(len(modelled), bool), is_barred))
+
+    blanks = [each for each in blanks if (each[1] & (n_values > 0)).any()]
     if not blanks and n_rows == len(modelled):
         return modelled, n_values, reasons
-    testable = room((n_rows, *modelled.shape[1:]), float, study.out)
+    testable = room((n_rows, *cells), float, study.out)
     testable[len(modelled) :] = np.nan
     for rows in cube.pieces(modelled, testable):
         testable[rows] = modelled[rows]
-        for which, places, is_blank in blanks:
-            np.copyto(
-                testable[rows, places], np.nan, where=which[rows, None, None, None] & is_blank
-            )
+        for which, is_blank in blanks:
+            np.copyto(testable[rows], np.nan, where=which[rows, None, None, None] & is_blank)
     return testable, n_values, reasons
 
 

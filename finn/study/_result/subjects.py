@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from finn.core.memory import release_pages
 from finn.core.threads import spans
 from finn.core.types import Array
 from finn.study._cube import VALUES_AT_ONCE
@@ -65,6 +66,7 @@ def _means(measure: str, arrays: Mapping[str, Any], within: list[str]) -> Any:
             chosen = own[members[span] == group]
             sums[group] += np.nansum(chosen, axis=0)
             counts[group] += np.isfinite(chosen).sum(axis=0)
+        release_pages(values)
     means = pd.DataFrame(sums / np.where(counts > 0, counts, np.nan), groups.size().index)
     means = means.unstack(within).sort_index(axis=1) if within else means
     keys = means.columns if within else zip(means.columns)
