@@ -125,7 +125,30 @@ def clusters_by_mne(n_jobs):
     return prepare
 
 
+def pairs_by(is_finn):
+    def prepare(_):
+        from scipy import stats
+
+        from finn.statistics import glmm_map
+
+        rng = np.random.default_rng(0)
+        values = rng.standard_normal((2 * SUBJECTS, 50_000))
+        values += rng.standard_normal((SUBJECTS, 50_000)).repeat(2, axis=0)
+        if not is_finn:
+            return lambda: stats.ttest_rel(values[1::2], values[::2]).pvalue
+        formula = "y ~ condition + (1 | subject)"
+        return lambda: glmm_map(values, PAIRED, formula, workers=WORKERS, progress=False).p[1]
+
+    return prepare
+
+
 ROWS = {
+    "glmm-pairs": Row(
+        "20 balanced pairs × 50,000 cells",
+        [Contender("finn", pairs_by(True)), Contender("SciPy's ttest_rel", pairs_by(False), 0.5)],
+        digest=lambda p: p,
+        tolerance=1e-9,
+    ),
     "glmm-map": map_row(CELLS, 400),
     "glmm-map-small": map_row(CELLS // 10, None),
     "glmm-clusters": Row(
@@ -133,8 +156,8 @@ ROWS = {
         [
             Contender("finn, robust test", clusters_by_finn(50, "robust", 1000)),
             Contender("finn, Satterthwaite", clusters_by_finn(50, "satterthwaite", 1000)),
-            Contender("MNE, n_jobs=1", clusters_by_mne(1), 2),
-            Contender("MNE, n_jobs=2", clusters_by_mne(2), 2),
+            Contender("MNE, n_jobs=1", clusters_by_mne(1), 6),
+            Contender("MNE, n_jobs=2", clusters_by_mne(2), 6),
         ],
         digest=lambda p: p,
         tolerance=0.08,  # each draws its own flips, so a p has a standard error of up to 0.016

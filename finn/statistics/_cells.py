@@ -133,7 +133,8 @@ class CellFits:
         self.notes[cells] = boxed
 
     def pending(self) -> Array:
-        return np.flatnonzero(np.equal(self.notes, np.array(None)))
+        cells = np.flatnonzero(~self.converged)
+        return cells[np.equal(self.notes[cells], np.array(None))]
 
 
 def fit_cells(
@@ -202,11 +203,14 @@ def _fit_block(model: CheckedModel, values: Array, on_all_rows: Fitter | None = 
         found.note(found.n_subjects < FEWEST_SUBJECTS, reason)
     found.note(found.n == 0, "No row has a value.")
 
+    if on_all_rows and on_all_rows.balanced and present.all(axis=0).any():
+        _keep(on_all_rows, on_all_rows.fit_balanced(values), found, np.arange(len(found.n)))
     if on_all_rows and (cells := found.pending()).size:
         chosen = values if len(cells) == len(found.n) else values[:, cells]
-        _fit_together(on_all_rows, chosen, found, cells)
+        _keep(on_all_rows, on_all_rows.fit_together(chosen), found, cells)
     # What is left has lost a level or is otherwise unusual. Cells with the same rows share a model.
-    cells = found.pending()
+    if not (cells := found.pending()).size:
+        return found
     patterns, pattern_of = distinct_columns(present[:, cells])
     for index, pattern in enumerate(patterns.T):
         rows, alike = np.flatnonzero(pattern), cells[pattern_of == index]
@@ -216,15 +220,16 @@ def _fit_block(model: CheckedModel, values: Array, on_all_rows: Fitter | None = 
             found.note(alike, str(error))
             continue
         if fitter.together and not pattern.all():
-            _fit_together(fitter, values[np.ix_(rows, alike)], found, alike)
+            _keep(fitter, fitter.fit_together(values[np.ix_(rows, alike)]), found, alike)
         for cell in alike:
             if found.notes[cell] is None:
                 _fit_alone(fitter, values[rows, cell], found, cell)
     return found
 
 
-def _fit_together(fitter: Fitter, values: Array, found: CellFits, cells: Array) -> None:
-    fitted, coefficients, tests, singular = fitter.fit_together(values)
+def _keep(fitter: Fitter, fits: tuple[Array, ...], found: CellFits, cells: Array) -> None:
+    """Enter what `fit_together` gave for these cells."""
+    fitted, coefficients, tests, singular = fits
     cells = cells[fitted]
     found.coefficients[..., cells] = np.where(fitter.estimable[:, None], coefficients, np.nan)
     found.tests[..., cells] = tests

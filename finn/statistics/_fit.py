@@ -1,5 +1,6 @@
 """Fitting a model to a response: all that is the same for both engines."""
 
+import functools
 import re
 from dataclasses import dataclass
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from finn.core.types import Array
 from finn.statistics._algebra import TOLERANCE, independent_columns, sequential, triangular_factor
+from finn.statistics._balanced import BalancedModel
 from finn.statistics._design import RandomEffects
 from finn.statistics._embedded import EmbeddedSolver
 from finn.statistics._families import standardise
@@ -100,6 +102,11 @@ class Fitter:
         self._solve: Solver = solver
         self.together = solver.together if isinstance(solver, EmbeddedSolver) else None
 
+    @functools.cached_property
+    def balanced(self) -> BalancedModel | None:
+        suits = self.together and self._constant is not None and BalancedModel.suits(self._problem)
+        return BalancedModel(self._problem) if suits else None
+
     def fit(self, response: Array) -> ResponseFit:
         family = self._family
         family.check(response)
@@ -166,6 +173,18 @@ class Fitter:
         fits = self.together.fit(values, None if is_complete else present, -origin / gain)
         tabled = self._tabled(fits.inference, gain[fits.cells], origin[:, fits.cells])
         return fits.cells, *tabled, fits.singular
+
+    def fit_balanced(self, values: Array) -> tuple[Array, Array, Array, Array]:
+        """As `fit_together`, if `balanced` is there to do it. It leaves out cells with gaps."""
+        assert self.balanced
+        assert self._constant is not None
+        with np.errstate(all="ignore"):
+            origin = self._constant[:, None] * values[0]
+            values = values - values[0]
+            if self._offset.any():
+                values -= self._offset[:, None]
+            cells, inference, singular = self.balanced.fit(values, -origin)
+        return cells, *self._tabled(inference, 1, origin[:, cells]), singular
 
     def remarks(self, is_tested: bool, is_singular: bool) -> list[str]:
         untested = _UNTOLD_NOTE.format(self._noun) if self._problem.robust else _UNTESTED_NOTE
@@ -252,7 +271,8 @@ def interval(estimate: Array, se: Array, df: Array) -> tuple[Array, Array]:
     """The 95% interval."""
     from scipy import special
 
-    margin = special.stdtrit(df, 0.975) * se
+    is_one = df.size and (df == df.flat[0]).all()
+    margin = special.stdtrit(df.flat[0] if is_one else df, 0.975) * se
     return estimate - margin, estimate + margin
 
 

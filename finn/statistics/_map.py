@@ -339,7 +339,7 @@ def glmm_map(
     ]
     if compared:
         fits = replace(fits, coefficients=np.concatenate([fits.coefficients, *compared], axis=1))
-    arrays = _tests(fits, n_workers)
+    arrays = _tests(model, fits, n_workers)
     d_kinds = _add_sizes(model, effects, responses, arrays)
     permuted: dict[str, Permuted] = {}
     if permutations is None:
@@ -458,17 +458,24 @@ def _methods(
     return found
 
 
-def _tests(fits: CellFits, workers: int) -> dict[str, Array]:
+def _tests(model: CheckedModel, fits: CellFits, workers: int) -> dict[str, Array]:
     """The fields of the result that need no correction, with the cells flat."""
     arrays = dict(zip(("estimate", "se", "df"), fits.coefficients, strict=True))
     arrays |= {name: np.empty_like(arrays["se"]) for name in ("p", "lower", "upper")}
     arrays["term_p"] = np.empty_like(fits.tests[0])
+    firsts = [np.argmax(model.design.fixed.terms == term) for term in model.design.terms]
 
     def work(cells: slice) -> None:
         coefficients = fits.coefficients[..., cells]
         arrays["p"][:, cells] = coefficient_p(*coefficients)
         arrays["lower"][:, cells], arrays["upper"][:, cells] = interval(*coefficients)
-        arrays["term_p"][:, cells] = term_p(*fits.tests[..., cells])
+        for index, column in enumerate(firsts):
+            test, (estimate, se, df) = fits.tests[:, index, cells], coefficients[:, column]
+            # The test of one coefficient is mostly its t-test, which need not be looked up again.
+            is_other = ~(np.isclose(test[0] * se**2, estimate**2, 1e-12, 0) & (test[2] == df))
+            arrays["term_p"][index, cells] = arrays["p"][column, cells]
+            is_other |= test[1] != 1
+            arrays["term_p"][index, cells][is_other] = term_p(*test[:, is_other])
 
     run_tasks(work, spans(len(fits.n), BLOCK_CELLS), workers)
     arrays |= {"term_statistic": fits.tests[0], "term_df": fits.tests[1]}
@@ -480,12 +487,12 @@ def _tests(fits: CellFits, workers: int) -> dict[str, Array]:
 
 def _linear_blocks(model: CheckedModel, responses: Responses) -> Iterator[tuple[slice, Array]]:
     """Runs of cells, with their values on the scale of the effects."""
+    offset = model.design.offset
     for cells in responses.blocks(BLOCK_CELLS):
         values = responses.read(cells)
         if not model.family.is_linear:  # Gamma, whose log is linear in the effects too
             values = np.log(np.where(values > 0, values, np.nan))
-        values -= model.design.offset[:, None]
-        yield cells, values
+        yield cells, values - offset[:, None] if offset.any() else values
 
 
 def _add_sizes(

@@ -36,8 +36,8 @@ from finn.statistics._tail import calibrated
 if TYPE_CHECKING:
     import pandas as pd
 
-# The studies for each size are as many as this many numbers allow, within these bounds.
-_NUMBERS_DRAWN, _STUDIES = 4e8, (400, 20_000)
+# The studies for each size are as many as hold this many cells, within these bounds.
+_CELLS_DRAWN, _STUDIES = 5e5, (400, 20_000)
 _NUMBERS_AT_ONCE = 2**21
 _CONFIDENCE = 0.8
 _MOST_SUBJECTS = 100_000
@@ -201,7 +201,7 @@ class _Pilot:
     def studies(self, count: int) -> Iterator[tuple[Array, Array, Array]]:
         """Batches of (studies, cells) without an effect: the estimates, their SE and their df."""
         rng, groups, size = self._rng, self.groups(count), self.n_subjects * len(self._estimate)
-        n_studies = int(np.clip(_NUMBERS_DRAWN / size, *_STUDIES))
+        n_studies = int(np.clip(_CELLS_DRAWN / len(self._estimate), *_STUDIES))
         for batch in spans(n_studies, _NUMBERS_AT_ONCE // (size + self.n_subjects**2)):
             n, estimates, variances = batch.stop - batch.start, np.zeros(1, np.float32), []
             for group in groups:

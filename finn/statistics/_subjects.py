@@ -8,6 +8,7 @@ follow the between parts.
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -43,19 +44,29 @@ class SubjectFits:
             group_sums(subjects, columns),
             group_sums(subjects, pairs),
         )
-        self._columns, self._width = columns, columns.shape[1]
+        self._columns, self._subjects, self._width = columns, subjects, columns.shape[1]
         self._floor = 1e-11 * np.bincount(subjects)[:, None] / len(subjects)
 
     def __call__(self, values: Array) -> Array:
         """(rows, cells) to (values, subjects, cells), with NaN where a subject cannot tell all."""
-        present, width, n_subjects = np.isfinite(values), self._width, len(self._floor)
-        if present.all():
-            present = present[:, :1]
-        else:
-            values = np.where(present, values, 0)
-        system = np.empty((width, width + 1, n_subjects, values.shape[1]))
+        if (present := np.isfinite(values)).all():
+            found = self._without_gaps @ values
+            return np.asarray(found).reshape(len(self._scales), len(self._floor), -1)
+        return self._solve(present, self._sum_moments @ np.where(present, values, 0))
+
+    @functools.cached_property
+    def _without_gaps(self) -> Any:
+        """The same as a sparse matrix, which has NaN in the rows of a subject that cannot tell."""
+        units = np.repeat(np.eye(self._width), len(self._floor), axis=0)
+        gains = self._solve(np.ones((len(self._columns), 1)), units)[:, self._subjects]
+        weights = np.einsum("vrk,rk->rv", gains, self._columns)
+        return group_sums(self._subjects, weights).tocsr()
+
+    def _solve(self, present: Array, moments: Array) -> Array:
+        width, n_subjects = self._width, len(self._floor)
+        system = np.empty((width, width + 1, n_subjects, moments.shape[1]))
         system[:, :width] = (self._sum_squares @ present).reshape(width, width, n_subjects, -1)
-        system[:, width] = (self._sum_moments @ values).reshape(width, n_subjects, -1)
+        system[:, width] = moments.reshape(width, n_subjects, -1)
         first = width - len(self._scales)
         own = eliminate(system, self._floor)[first:, first:]
         pivots, found = np.where((diagonal(own) > 0).all(axis=0), diagonal(own), np.nan), own[:, -1]
