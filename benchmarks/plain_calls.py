@@ -16,7 +16,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import signal, stats
 
 from benchmarks.rows import noise
-from finn import artifacts, basic, cfc, filters, sfc, spectral, spikes
+from finn import artifacts, basic, cfc, filters, graphs, sfc, sources, spectral, spikes, statistics
 from finn.core.threads import core_share
 
 FS = 250
@@ -95,9 +95,14 @@ def calls(x):
     welch, smoothing = partial(signal.welch, x, FS, nperseg=2 * FS), {"time_bandwidth": 2}
     seconds = x.reshape(*x.shape[:-1], -1, FS)
     yield spectral.welch_spectrum, (FS,), {}, welch
-    yield spectral.band_power, (FS, (8, 12)), {}, welch
+    yield spectral.band_power, (FS, (8, 12)), smoothing, lambda: multitaper(x)
     yield spectral.multitaper_spectrum, (FS,), smoothing, lambda: multitaper(x)
-    yield spectral.line_test, (FS,), smoothing, lambda: stats.f.sf(multitaper(x), 2, 4)
+    yield (
+        spectral.line_test,
+        (FS,),
+        {"min_nfft": 0, **smoothing},
+        lambda: stats.f.sf(multitaper(x), 2, 4),
+    )
     smoothing = {"window": 1, **smoothing}
     yield spectral.multitaper_spectrogram, (FS,), smoothing, lambda: multitaper(seconds)
     yield spectral.cwt, (FS,), {"freqs": FREQS}, lambda: wavelets(x)
@@ -105,21 +110,28 @@ def calls(x):
     yield spectral.synchrosqueeze, (FS,), {"freq_range": (20, 40), "voices": 4}, None
     yield spectral.find_bursts, (FS, (13, 30)), {}, None
     yield spectral.find_spindles, (FS,), {}, None
-    yield spectral.find_slow_oscillations, (FS,), {}, None
+    yield spectral.find_slow_oscillations, (FS,), {"data": 1e-4 * x}, None
     yield spectral.find_ripples, (FS,), {"band": (60, 90)}, None
 
     yield cfc.band_coupling, (FS, (6, 10), (50, 80)), {}, lambda: vector_length(x, x)
     yield cfc.comodulogram, (FS, [8], [60]), {}, lambda: vector_length(x, x)
     yield cfc.coupling_over_time, (FS, [8], [60]), {"window": 1}, lambda: vector_length(x, x)
+    if x.ndim == 3:
+        yield cfc.event_related_coupling, (FS, [8], [60]), {}, lambda: vector_length(x, x)
     slow = filters.butterworth(x, FS, 6, 10)
     for index in (cfc.modulation_index, cfc.direct_modulation_index):
         yield index, (x,), {"data": slow}, lambda: vector_length(slow, x)
-    for index in (cfc.phase_locking_value, cfc.mean_vector_length):
+    for index in (cfc.phase_locking_value, cfc.mean_vector_length, cfc.fit_modulation):
         yield index, (x,), {"data": slow}, lambda: vector_length(slow, x)
 
     yield sfc.fourier, (FS,), {"window": 1}, lambda: segment_spectra(x)
     yield sfc.coherency, (FS,), {"window": 1}, lambda: coherency(x)
     yield sfc.magnitude_squared_coherence, (FS,), {"window": 1}, lambda: abs(coherency(x)) ** 2
+    if x.ndim == 3:
+        over_time = {"fs": FS, "freqs": FREQS, "metrics": ["msc"]}
+        yield sfc.event_related_connectivity, (), over_time, lambda: wavelets(x)
+    sets = {"window": 1, "first": [0], "second": [1], "metrics": ["mim"]}
+    yield sfc.group_connectivity, (FS,), sets, None
     yield sfc.weighted_phase_lag_index, (FS,), {"window": 1}, None
     yield sfc.phase_slope_index, (FS,), {"window": 1, "band": (8, 30)}, None
 
@@ -128,6 +140,11 @@ def calls(x):
     yield artifacts.outlier_mask, (), {}, None
     yield artifacts.mark_dropouts, (FS,), {}, lambda: np.where(np.diff(x, append=0), x, np.nan)
     yield artifacts.mark_bad_stretches, (FS,), {}, None
+    yield sources.covariance, (), {}, lambda: (centred := x - x.mean(-1)[..., None]) @ centred.mT
+    p = stats.norm.cdf(flat)
+    yield statistics.adjust_p, (), {"data": p}, lambda: stats.false_discovery_control(p)
+    weights = abs(x @ x.mT)
+    yield graphs.graph_measures, (["strength"],), {"data": weights}, lambda: weights.sum(-1)
     if x.ndim == 2:
         yield artifacts.find_bad_channels, (FS,), {}, welch
         trains = {"data": {"unit": (firsts + 32) / FS}}

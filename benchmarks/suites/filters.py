@@ -206,8 +206,8 @@ def hilbert_row() -> Row:
     )
 
 
-def whole_rows_row(name) -> Row:
-    shape, picks = (32, 6000 * FS), np.s_[[0, 31], ::1001]
+def whole_rows_row(name, n_channels=32, minutes=100) -> Row:
+    shape, picks = (n_channels, 60 * minutes * FS), np.s_[[0, n_channels - 1], ::1001]
 
     def write_input(folder):
         with (folder / "input").open("wb") as file:
@@ -233,7 +233,7 @@ def whole_rows_row(name) -> Row:
         return signal.sosfiltfilt(sections, rows)[:, picks[1]]
 
     return Row(
-        f"{name}, disk to disk, 32 channels × 100 min × 1 kHz, float32 (768 MB)",
+        f"{name}, disk to disk, {n_channels} channels × {minutes} min × 1 kHz, float32 (768 MB)",
         [Contender("finn", with_finn)],
         digest=lambda out: out[picks],
         tolerance=1e-5,
@@ -282,7 +282,7 @@ def downsample_row() -> Row:
 
 _CAP = "64 channels × 10 min × 1 kHz, 1,651 taps"
 ROWS = {
-    "fir-double": eeg_row(f"{_CAP}, double", (64, 600 * FS), np.float64, 5, 2.2),
+    "fir-double": eeg_row(f"{_CAP}, double", (64, 600 * FS), np.float64, 5, 4),
     "fir-single": eeg_row(f"{_CAP}, single", (64, 600 * FS), np.float32, 10),
     "fir-30s": short_row(),
     "fir-1h": eeg_row("1 channel × 1 h × 1 kHz", (1, 3600 * FS), np.float64, 3),
@@ -298,4 +298,6 @@ ROWS = {
     "hilbert": hilbert_row(),
     "disk-butterworth": whole_rows_row("butterworth"),
     "disk-envelope": whole_rows_row("envelope"),
+    "disk-butterworth-long": whole_rows_row("butterworth", 4, 800),
+    "disk-envelope-long": whole_rows_row("envelope", 4, 800),
 }

@@ -149,7 +149,7 @@ def over_time_row(n_epochs) -> Row:
         ).get_data()
 
     return Row(
-        f"wPLI over time: {n_epochs} trials × 32 channels × 2 s, all pairs × 20 frequencies",
+        f"wPLI over time: {n_epochs:,} trials × 32 channels × 2 s, all pairs × 20 frequencies",
         [Contender("finn", ours), Contender("mne-connectivity", theirs, 20)],
         digest=lambda out: out[::7, :, 150:350],  # finn takes each epoch's mean off before padding
         tolerance=1e-4,  # MNE cuts its wavelets off at five standard deviations
@@ -170,6 +170,7 @@ ROWS = {
         calls=2,
     ),
     "sfc-over-time": over_time_row(100),
+    "sfc-over-time-many": over_time_row(1000),
     "sfc-groups": groups_row(1000),
     "sfc-groups-short": groups_row(250),
     "sfc-disk-small": disk_row(300),

@@ -228,9 +228,8 @@ def disk_row(hours) -> Row:
     )
 
 
-def event_related_row() -> Row:
-    fs, shape, step = 500, (100, 64, 1500), 5
-    freqs = np.geomspace(4, 80, 30)
+def event_related_row(fs, shape, step, freqs, goal=None) -> Row:
+    middle = shape[2] // step // 2
 
     def with_finn(**options):
         def prepare(_):
@@ -262,14 +261,15 @@ def event_related_row() -> Row:
 
     def digest(output):
         """MNE scales each row in its own way, and pads with zeros, which these times do not see."""
-        power, itc = (each[..., 140:160] for each in output)
+        power, itc = (each[..., middle - 10 : middle + 10] for each in output)
         return np.stack([power / power.mean(axis=(0, 2), keepdims=True), itc])
 
     return Row(
-        "Power and ITC, 100 epochs × 64 channels × 1,500 samples, 30 frequencies, decimated by 5",
+        f"Power and ITC, {shape[0]} epochs × {shape[1]} channels × {shape[2]:,} samples, "
+        f"{len(freqs)} frequencies, decimated by {step}",
         [
             Contender("finn", with_finn()),
-            *on_one_and_both("MNE", with_mne, 12),
+            *on_one_and_both("MNE", with_mne, goal),
             Contender("finn, mean dB", with_finn(average="db"), None, False),
         ],
         digest=digest,
@@ -332,7 +332,8 @@ ROWS = {
         *on_one_and_both("MNE", mne_spectrogram, 12), detrend="constant", periodic=True
     ),
     "welch": welch_row(),
-    "event-related": event_related_row(),
+    "event-related": event_related_row(500, (100, 64, 1500), 5, np.geomspace(4, 80, 30), 12),
+    "event-related-short": event_related_row(160, (45, 64, 960), 8, np.geomspace(8, 30, 16)),
     "aperiodic": aperiodic_row(),
     "cwt-double": cwt_double_row(),
     "cwt-single": cwt_single_row(),

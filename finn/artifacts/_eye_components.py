@@ -36,6 +36,7 @@ _MOST_MISSING = 0.2
 _WHOLE_PIECES = 12  # that are read again at the full rate, for the heart and muscles
 # A moment in which the median channel is this many times its usual size is a movement.
 _MOVEMENT = 10
+_THINNED_BY = 7  # usual sizes need only some points, but not those at one phase of the mains
 # So is a second in which one channel is several times the peak of nine in ten of its seconds, and
 # more times its usual size than rare blinks are: at the front, and elsewhere. Its flanks go too.
 _OVER_BLINKS, _LARGE_QUANTILE, _FLANK_SECONDS = 4, 0.9, 1.0
@@ -136,7 +137,7 @@ def subtract_components(components: EyeComponents, block: Array, offsets: Array)
     if not (components.removed.size and block.size):
         return
     fitted, patterns = components.fitted, components.patterns[components.removed]
-    values = block[fitted] - offsets[fitted, None]
+    values = block[as_index(fitted)] - offsets[fitted, None]
     present = np.isfinite(values)
     values[~present] = 0
     sources = np.empty((len(patterns), block.shape[1]))
@@ -228,7 +229,7 @@ def fit_components(
         raise ValueError(f"The heart, muscles and ICLabel take {LEAST_RATE} Hz, not {fs:g} Hz.")
     sample = _read_sample(source, fs)
     fitted, points = _usable(sample, sensors)
-    broad, slow = sample.broad.take(points, axis=1), sample.slow.take(points, axis=1)
+    broad, slow = _at(sample.broad, points), _at(sample.slow, points)
     broad -= finite_mean(broad, axis=1)[:, None]
     seconds = len(points) / sample.rate
     eog, frontal = _eye_signals(slow, fitted, sensors, derive) if "eyes" in remove else ([], [])
@@ -238,7 +239,7 @@ def fit_components(
     sizes = _unit_sizes(covariance, sensors.types[fitted])
     unmixing = _unmix(own, covariance, sizes, seconds, generator)
     patterns = np.zeros((len(unmixing), source.n_rows))
-    channels = sensors.scalp[np.isfinite(broad[sensors.scalp]).sum(axis=1) > 10 * len(unmixing)]
+    channels = sensors.scalp[np.isfinite(broad)[sensors.scalp].sum(axis=1) > 10 * len(unmixing)]
     patterns[:, fitted] = np.linalg.solve(unmixing @ covariance @ unmixing.T, unmixing @ covariance)
     for channel in np.setdiff1d(channels, fitted):
         present = np.isfinite(broad[channel])
@@ -246,8 +247,8 @@ def fit_components(
         patterns[:, channel] = np.linalg.solve(known @ known.T, known @ broad[channel, present])
 
     with_gaps = unmixing @ sample.slow[as_index(fitted)]
-    courses = with_gaps.take(points, axis=1)
-    fast = _above(_FAST_FROM, with_gaps, sample.rate).take(points, axis=1)
+    courses = _at(with_gaps, points)
+    fast = _at(_above(_FAST_FROM, with_gaps, sample.rate), points)
     scores = _correlations(courses, [*eog, *frontal])
     is_certain = _correlations(courses, eog) >= _CERTAIN_SCORE
     is_eye = (scores >= threshold) & _is_eye_like(courses, fast, is_certain)
@@ -311,22 +312,27 @@ def _require_channels(channels: Array, which: str) -> None:
 
 def _usable(sample: _EyeSample, sensors: EyeSensors) -> tuple[Array, Array]:
     """The channels and the time points to fit on: without gaps, and without movements."""
-    present = np.isfinite(sample.broad[sensors.scalp])
-    recorded = present[:, present.any(axis=0)]
-    fitted = sensors.scalp[recorded.sum(axis=1) > (1 - _MOST_MISSING) * recorded.shape[1]]
+    present = np.isfinite(sample.broad)
+    recorded = present[sensors.scalp]
+    fitted = sensors.scalp[recorded.sum(axis=1) > (1 - _MOST_MISSING) * recorded.any(axis=0).sum()]
     _require_channels(fitted, " that are neither flat nor full of gaps")
-    points = np.flatnonzero(np.isfinite(sample.broad[fitted]).all(axis=0))
+    points = np.flatnonzero(present[fitted].all(axis=0))
     if (seconds := len(points) / sample.rate) < _FEWEST_SECONDS:
         raise ValueError(
             f"ICA takes {_FEWEST_SECONDS} s in which no channel has a gap, but "
             f"there are {seconds:.3g} s. Give a longer recording, or exclude= channels with gaps."
         )
-    sizes = np.abs(sample.broad[as_index(fitted)].take(points, axis=1))
-    usual = _medians(sizes)[:, None].clip(min=np.finfo(float).tiny)
-    typical = _medians((sizes / usual).T)
-    is_still = typical <= _MOVEMENT * np.quantile(typical, 0.75)
+    sizes = np.abs(_at(sample.broad[as_index(fitted)], points))
+    some = sizes[:, ::_THINNED_BY]
+    usual = _medians(some)[:, None].clip(min=np.finfo(float).tiny)
+    limit = _MOVEMENT * np.quantile(_medians((some / usual).T), 0.75)
+    is_still = 2 * (sizes > limit * usual).sum(axis=0) <= len(fitted)
     least = usual * np.where(np.isin(fitted, sensors.frontal(fitted)), *_GROSS)[:, None]
     return fitted, points[is_still & ~_near_gross(sizes, least, sample.rate)]
+
+
+def _at(signals: Array, points: Array) -> Array:
+    return signals if len(points) == signals.shape[1] else signals.take(points, axis=1)
 
 
 def _medians(rows: Array) -> Array:
@@ -395,9 +401,9 @@ def _correlations(courses: Array, eyes: Sequence[Array]) -> Array:
     if not eyes:
         return np.zeros(len(courses))
     present = np.isfinite(eyes).all(axis=0)
-    design, targets = (np.asarray(each)[:, present] for each in (eyes, courses))
-    design, targets = ((x.T - x.mean(axis=1)) / x.std(axis=1) for x in (design, targets))
-    return np.asarray((design @ np.linalg.lstsq(design, targets, rcond=1e-6)[0]).std(axis=0))
+    correlations = np.corrcoef(np.vstack([*eyes, courses]).compress(present, axis=1))
+    among, across = np.split(correlations[: len(eyes)], [len(eyes)], axis=1)
+    return np.sqrt(np.vecdot(across, np.linalg.pinv(among, rtol=1e-12) @ across, axis=0))
 
 
 def _is_eye_like(courses: Array, fast: Array, is_certain: Array) -> Array:

@@ -1,7 +1,7 @@
 """Extended infomax (Lee et al. 1999), solved as by Picard (Ablin et al. 2018).
 
 A component y has the density exp(-y²/2 - s·log cosh y), where s is 1 if it is peaked and -1 if it
-is flat. Each step multiplies the unmixing matrix by I + D. L-BFGS finds D, starting from the
+is flat. Each step multiplies the unmixing matrix by about I + D. L-BFGS finds D, starting from the
 curvature that the likelihood would have if the components were independent.
 """
 
@@ -33,6 +33,7 @@ def infomax(white: Array, generator: np.random.Generator) -> Array:
 def _descend(matrix: Array, white: Array, tolerance: float) -> Array:
     now = _Unmixed(matrix, white, white @ white.T / white.shape[1])
     memory: deque[tuple[Array, Array]] = deque(maxlen=_STEPS_REMEMBERED)
+    identity = np.eye(len(white))
     signs, step, before = np.zeros(len(white)), None, np.zeros_like(now.matrix)
     for _ in range(_MOST_STEPS):
         own_signs, gradient, curvature = now.derivatives()
@@ -45,7 +46,9 @@ def _descend(matrix: Array, white: Array, tolerance: float) -> Array:
         signs, before, step = own_signs, gradient, _direction(gradient, curvature, memory)
         step *= min(1, _LONGEST_STEP / np.abs(step).max())
         for _ in range(_MOST_HALVINGS):
-            tried = _Unmixed(now.matrix + step @ now.matrix, white, now.moments)
+            # Unlike I + D, this turns an antisymmetric D into an exact rotation.
+            factor = np.linalg.solve(identity - step / 2, identity + step / 2)
+            tried = _Unmixed(factor @ now.matrix, white, now.moments)
             if tried.loss(signs) < now.loss(signs):
                 now = tried
                 break

@@ -47,32 +47,31 @@ def outlier_mask(
         raise ValueError(f"axis={axis} does not exist in values of shape {array.shape}.")
 
     samples = np.moveaxis(array, axis, -1)
-    kept = np.isfinite(samples)
+    gone = ~np.isfinite(samples)
     outliers, distance = np.isinf(samples), np.empty_like(samples)
-    samples[~kept] = 0
+    samples[gone], counts = 0, (~gone).sum(axis=-1, keepdims=True)
     while True:
         # An exact change of unit, after which no square can overflow or vanish.
         largest = np.abs(samples, out=distance).max(axis=-1, initial=0, keepdims=True)
         if (np.abs(exponents := np.frexp(largest)[1]) > _SAFE_EXPONENT).any():
             np.ldexp(samples, -exponents, out=samples)
-        counts = kept.sum(axis=-1, keepdims=True)
         divisor = np.maximum(counts, 1)
         mean = samples.sum(axis=-1, keepdims=True) / divisor
-        np.multiply(np.subtract(samples, mean, out=distance), kept, out=distance)
+        np.subtract(samples, mean, out=distance)[gone] = 0
         mean += distance.sum(axis=-1, keepdims=True) / divisor  # its rounding
-        np.multiply(np.subtract(samples, mean, out=distance), kept, out=distance)
+        np.subtract(samples, mean, out=distance)[gone] = 0
         np.abs(distance, out=distance)
         spread = np.sqrt(np.einsum("...n,...n", distance, distance)[..., None] / divisor)
         # Values that differ only by rounding are equal, and one exactly at the threshold stays.
         far = distance > threshold * spread * (1 + 1e-12) + 8 * np.spacing(np.abs(mean))
         spare = counts - min_samples
-        if (far.sum(axis=-1, keepdims=True) > spare).any():
+        if ((n_far := far.sum(axis=-1, keepdims=True)) > spare).any():
             far &= np.argsort(np.argsort(-distance, axis=-1, kind="stable"), axis=-1) < spare
         if not far.any():
             return np.moveaxis(outliers, -1, axis)
         outliers |= far
-        kept &= ~far
-        samples[far] = 0
+        gone |= far
+        samples[far], counts = 0, counts - np.minimum(n_far, spare.clip(min=0))
 
 
 def remove_outliers(values: ArrayLike, *, threshold: float = 3.0, min_samples: int = 5) -> Array:

@@ -109,9 +109,13 @@ def bipolar(
     is_paired = np.isin(np.arange(len(labels)), chosen)
     shared = one_reference(labels, is_paired, "paired") if is_mixed else SharedReference(None)
 
+    sides = [as_index(rows) for rows in chosen.T]
+
     def subtract(block: Array) -> Array:
         shared.apply(block)
-        return block.take(chosen[:, 0], axis=1) - block.take(chosen[:, 1], axis=1)
+        return np.subtract(
+            *(block[:, s] if isinstance(s, slice) else block.take(s, 1) for s in sides)
+        )
 
     derived = mix_channels(
         array,

@@ -65,7 +65,7 @@ def fit_modulation(
     workers: int | None = None,
     progress: bool | None = None,
 ) -> ModulationFit:
-    """Find the preferred phase and the depth of a modulation, by least squares with lmfit.
+    """Find the preferred phase and the depth of a modulation, by least squares.
 
     The profile is that of Scherer et al. (2023). Noise has a best fit too: test for coupling
     before reading a preferred phase.
@@ -119,6 +119,12 @@ def fit_modulation(
 
 def _fit(profile: Array, peaked: bool) -> tuple[Array, tuple[float, float, float]]:
     """The curve, and its (preferred phase, depth, concentration)."""
+    # The first Fourier component is the best sine, unless that would go below 0.
+    level, component = profile.mean(), 2 * np.mean(profile * np.exp(1j * PROFILE_PHASES))
+    if not peaked and abs(component) <= level:
+        sine = level + abs(component) * np.cos(PROFILE_PHASES - np.angle(component))
+        return sine, (float(np.angle(component)), abs(component) / level, 0)
+
     import lmfit
 
     # Scaled to run from 0 to 1, so that the fit stops alike for every unit and depth.
@@ -137,9 +143,8 @@ def _fit(profile: Array, peaked: bool) -> tuple[Array, tuple[float, float, float
             lambda tried: _curve(**tried.valuesdict()) - scaled, start, "least_squares"
         )
 
-    # The first Fourier component is the best sine, but it can point between two narrow peaks.
-    starts = [np.angle(scaled @ np.exp(1j * PROFILE_PHASES))]
-    if peaked:
+    starts = [np.angle(component)]
+    if peaked:  # the component can point between two narrow peaks
         starts.append(PROFILE_PHASES[scaled.argmax()])
     with np.errstate(invalid="ignore", divide="ignore"):  # in lmfit's error bars, which go unused
         best = min(map(from_start, starts), key=lambda fit: fit.chisqr).params.valuesdict()

@@ -69,5 +69,5 @@ def mix_channels(
 
 
 def as_index(rows: Array) -> Array | slice:
-    """A slice where the ascending `rows` allow one, as it saves a copy."""
-    return slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] + 1 == len(rows) else rows
+    """A slice where the `rows` allow one, as it saves a copy."""
+    return slice(rows[0], rows[-1] + 1) if (np.diff(rows) == 1).all() else rows

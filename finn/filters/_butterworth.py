@@ -1,5 +1,6 @@
 """Butterworth filters in second-order sections."""
 
+import functools
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -82,16 +83,9 @@ def butterworth(
     low, high = checked_cutoffs(fs, low, high, stop)
     if (order := checks.integer("order", order)) > _MOST_ORDER:
         raise ValueError(f"order can be at most {_MOST_ORDER}, got {order}; use an FIR filter.")
-    if low is None or high is None:
-        kind = "lowpass" if low is None else "highpass"
-        sections = signal.butter(order, low or high, kind, fs=fs, output="sos")
-    else:
-        kind = "bandstop" if stop else "bandpass"
-        sections = signal.butter(order, (low, high), kind, fs=fs, output="sos")
+    sections, at_rest = _design(order, fs, low, high, bool(stop))
     # SciPy's default, which a short stretch may not have room for.
     padding = 3 * (order * (1 + (low is not None and high is not None)) + 1)
-
-    at_rest = signal.sosfilt_zi(sections)[:, None, :]
 
     def sweep(line: Array, level: Array) -> None:
         """Filter (rows, time) in place, as if each row had always been at its `level`."""
@@ -137,3 +131,19 @@ def butterworth(
         workers=worker_count(workers),
         progress=progress,
     )
+
+
+@functools.lru_cache(maxsize=32)
+def _design(
+    order: int, fs: float, low: float | None, high: float | None, stop: bool
+) -> tuple[Array, Array]:
+    """The sections, and their state under a constant input of 1."""
+    from scipy import signal
+
+    if low is None or high is None:
+        kind = "lowpass" if low is None else "highpass"
+        sections = signal.butter(order, low or high, kind, fs=fs, output="sos")
+    else:
+        kind = "bandstop" if stop else "bandpass"
+        sections = signal.butter(order, (low, high), kind, fs=fs, output="sos")
+    return sections, signal.sosfilt_zi(sections)[:, None, :]

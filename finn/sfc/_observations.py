@@ -15,6 +15,7 @@ from finn.core.arrays import compute_dtype, multichannel, real_array_like
 from finn.core.dropouts import fewest_held
 from finn.core.fft import BATCH_BYTES, borrow_fft
 from finn.core.memory import release_pages
+from finn.core.mixing import as_index
 from finn.core.progress import Progress
 from finn.core.signal import Rows, Signal
 from finn.core.threads import run_tasks, spans
@@ -242,7 +243,7 @@ class SampleObservations(Observations):
 
         def transform(tile: tuple[slice, slice, slice]) -> None:
             rows, epochs, windows = tile
-            own = segments[epochs, _as_slice(channels[rows] - channels[0]), windows].swapaxes(0, 1)
+            own = segments[epochs, as_index(channels[rows] - channels[0]), windows].swapaxes(0, 1)
             first = epochs.start * n_windows + windows.start
             place = slice(first, first + own.shape[1] * own.shape[2])
             self._transform(own, bins, loaded, rows, place)
@@ -334,12 +335,6 @@ def _runs(total: int, most: int) -> list[slice]:
     """Cut at odd multiples of 8 where there is room: rows stay aligned, but apart in the cache."""
     size = total if total <= most else most - (most - 8) % 16 if most > 8 else max(1, most)
     return [slice(start, min(start + size, total)) for start in range(0, total, size)]
-
-
-def _as_slice(indices: Array) -> Array | slice:
-    """Indexing by a slice copies nothing, so use one where the indices are consecutive."""
-    consecutive = (np.diff(indices) == 1).all()
-    return slice(int(indices[0]), int(indices[-1]) + 1) if consecutive else indices
 
 
 class _TwoSignals:

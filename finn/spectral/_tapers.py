@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,8 +13,6 @@ from finn.core.memory import require_memory
 from finn.core.results import Axes, Labelled
 from finn.core.threads import one_blas_thread, spans
 from finn.core.types import Array
-
-_CACHED_VALUES = 2**20
 
 _HELD_VALUES = 2**24
 _VALUES_AT_ONCE = 2**21
@@ -110,7 +109,7 @@ def choose_tapers(
         )
 
     def first(count: int) -> Slepians:
-        make = _cached_slepians if count * n_samples <= _CACHED_VALUES else Slepians
+        make = next(make for most, make in _MAKERS if count * n_samples <= most)
         return make(n_samples, time_bandwidth, count, bool(periodic))
 
     usual = math.floor(2 * time_bandwidth + 1e-9) - 1
@@ -193,7 +192,12 @@ class Slepians:
         return sequences
 
 
-_cached_slepians = functools.lru_cache(maxsize=8)(Slepians)
+# Up to so many values, the last eight sets are kept, or the last one, or none.
+_MAKERS: list[tuple[float, Callable[..., Slepians]]] = [
+    (2**20, functools.lru_cache(maxsize=8)(Slepians)),
+    (2**22, functools.lru_cache(maxsize=1)(Slepians)),
+    (math.inf, Slepians),
+]
 
 
 def _solve(n: int, time_bandwidth: float, orders: slice) -> Array:

@@ -33,7 +33,7 @@ def test_no_whole_row_is_held(name, rng, tmp_path):
     data = rng.integers(-99, 99, 12_000_000, np.int16)
     FUNCTIONS[name](data[:1000])
     tracemalloc.start()
-    FUNCTIONS[name](data, out=tmp_path / "result.npy")
+    FUNCTIONS[name](data, out=tmp_path / "result.npy", max_memory=2**25)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 0.5 * 8 * data.size
