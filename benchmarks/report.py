@@ -100,14 +100,16 @@ def write_study(folder: Path) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["file", "subject", "condition", "group"])
 
 
-def write_trials(folder: Path) -> pd.DataFrame:
-    """Twelve subjects' noise, which compresses worst, with two trials of each event."""
-    rng, events = np.random.default_rng(0), {"onset": [5, 10, 15, 20], "label": ["a", "b"] * 2}
+def write_trials(folder: Path, seconds: float) -> pd.DataFrame:
+    """Twelve subjects' noise, which compresses worst, with five trials of each event."""
+    rng, length = np.random.default_rng(0), round(11 * seconds * 100)
+    events = pd.DataFrame(
+        {"onset": seconds * np.arange(0.5, 10), "duration": 0, "label": [*"ab"] * 5}
+    )
     files = [folder / f"trials{subject}.vhdr" for subject in range(12)]
     for file in files:
-        data = 1e-5 * (rng.standard_normal((32, 135 * FS)) + rng.standard_normal(135 * FS))
-        marks = pd.DataFrame(events | {"duration": 0})
-        write_recording(Recording(data, FS, CAP.split(), events=marks), file)
+        data = 1e-5 * (rng.standard_normal((32, length)) + rng.standard_normal(length))
+        write_recording(Recording(data, 100, CAP.split(), events=events), file, overwrite=True)
     return pd.DataFrame({"file": files, "subject": range(12)})
 
 
@@ -132,9 +134,10 @@ if __name__ == "__main__":
     print("| Study | Effects | Tests | Whole run | Report | Page | Opening | A click |")
     print("|---" * 8 + "|")
     with tempfile.TemporaryDirectory() as scratch:
-        tables = write_study(Path(scratch)), write_trials(Path(scratch))
+        recordings = write_study(Path(scratch))
         for study in sys.argv[1:] or STUDIES:
-            table, out = tables["event" in STUDIES[study]], Path(scratch, study)
+            epoch, out = STUDIES[study].get("epoch"), Path(scratch, study)
+            table = write_trials(Path(scratch), epoch[1] + 3) if epoch else recordings
             with ProcessPoolExecutor(1, get_context("spawn")) as process:
                 row = process.submit(measure, study, table, out).result()
             print(row, *(f"{each:.2f} s |" for each in page_times(out / PAGE)), flush=True)

@@ -41,6 +41,12 @@ class Map(NamedTuple):
     edges: list[tuple[str, int, float, bool]]
     named: set[int]
 
+    @classmethod
+    def blank(cls, layout: Layout) -> "Map":
+        """Parcels' names are too long to be written at each."""
+        named = set(layout.points if layout.kind in ("head", "ring") else ())
+        return cls("", layout, Scale("", 1), {}, dict.fromkeys(layout.points, 0), [], named)
+
 
 @dataclass(frozen=True)
 class MeasureFigures:
@@ -54,9 +60,8 @@ class MeasureFigures:
     @cached_property
     def mapped(self) -> Array:
         """A mask of the places that are on the map."""
-        return np.isin(
-            self.measure.cube.places.node, list(self.layout.points if self.layout else ())
-        )
+        nodes = list(self.layout.points) if self.layout else []
+        return np.isin(self.measure.cube.places.node, nodes)
 
     @cached_property
     def leakage(self) -> tuple[Array, Layout] | None:
@@ -119,49 +124,52 @@ class MeasureFigures:
             best = np.argsort(rank, axis=None, kind="stable")[:most_maps]
             moments = [divmod(each, rank.shape[1]) for each in best.tolist()]
         for row, time in moments:
-            drawn = [self._map(effect, row, time)] if self.layout else []
+            drawn = [self._map(self.layout, effect, row, time)] if self.layout else []
             if np.isfinite(effect.p[~self.mapped, row, time]).any():
                 drawn.insert(int(self.mapped[peak[0]]), self._intervals(effect, row, time))
             yield from drawn
         if self.leakage and cube.places.partner is None and self.mapped[peak[0]]:
-            yield self.leaks(wording.place_name(cube, peak[0]))
+            yield _leaks(*self.leakage, wording.place_name(cube, peak[0]))
 
     def blank_maps(self, name: str) -> dict[str, Map]:
         """For the script to paint: this measure's under that name, and the one of leakage."""
         layouts = {name: self.layout, "leakage": self.leakage and self.leakage[1]}
-        return {
-            key: Map("", layout, Scale("", 1), {}, dict.fromkeys(layout.points, 0), [], set())
-            for key, layout in layouts.items()
-            if layout
-        }
+        return {key: Map.blank(layout) for key, layout in layouts.items() if layout}
 
     def _title(self, effect: Effect, *where: str) -> str:
         return ", ".join(filter(None, [shortened(effect.title, 60), *map(shortened, where)]))
 
-    def _map(self, effect: Effect, row: int, time: int) -> Figure:
-        layout, cube, places = self.layout, self.measure.cube, self.measure.cube.places
-        assert layout is not None
-        scale, passing = self.scale(effect, self.mapped), wording.passing(self.measure)
-        values, hits = _shown(effect)[:, row, time], effect.hits[:, row, time]
+    def _map(self, layout: Layout, effect: Effect, row: int, time: int) -> Figure:
+        cube, places = self.measure.cube, self.measure.cube.places
         when = wording.moment(cube, row, time) or cube.bands[row] or ""
         title = self._title(effect, when, f"seed {places.seed}" * bool(places.seed))
-        if places.partner is None:
-            caption = f"Dots are {passing}. Grey was not tested."
-            if not self.mapped.all():
-                names = listing(places.channel_labels[~self.mapped], 20)
-                caption += f" Modelled but not mapped, as they have no position: {names}."
-            shades = dict(zip(places.node.tolist(), scale.shades(values).tolist(), strict=True))
-            marks = dict.fromkeys(places.node[hits].tolist(), 0.3 * layout.font_size)
-            named = set(layout.points if layout.kind == "head" else ())
-            return Figure("map", caption, Map(title, layout, scale, shades, marks, [], named))
+        blank = Map.blank(layout)._replace(title=title, scale=self.scale(effect, self.mapped))
+        paint = self._tiles if places.partner is None else self._network
+        return paint(blank, *(own[:, row, time] for own in (_shown(effect), effect.p, effect.hits)))
 
-        ends, p = np.c_[places.node, places.partner], effect.p[:, row, time]
+    def _tiles(self, blank: Map, values: Array, _: Array, hits: Array) -> Figure:
+        places, layout = self.measure.cube.places, blank.layout
+        caption = f"Dots are {wording.passing(self.measure)}. Grey was not tested."
+        if not self.mapped.all():
+            names = listing(places.channel_labels[~self.mapped], 20)
+            caption += f" Modelled but not mapped, as they have no position: {names}."
+        shades = dict(zip(places.node.tolist(), blank.scale.shades(values).tolist(), strict=True))
+        marks = dict.fromkeys(places.node[hits].tolist(), 0.3 * layout.font_size)
+        return Figure("map", caption, blank._replace(shades=shades, marks=marks))
+
+    def _network(self, blank: Map, values: Array, p: Array, hits: Array) -> Figure:
+        places, layout, passing = (
+            self.measure.cube.places,
+            blank.layout,
+            wording.passing(self.measure),
+        )
+        ends = np.c_[places.node, places.partner]
         pool = np.flatnonzero(hits if hits.any() else np.isfinite(p))
         drawn = pool[np.argsort(p[pool], kind="stable")][: MOST_EDGES if hits.any() else 10]
         edges = []
         for pair in drawn[::-1].tolist():
             start, stop = (layout.points[node] for node in ends[pair])
-            size = min(1, abs(values[pair]) / scale.limit)
+            size = min(1, abs(values[pair]) / blank.scale.limit)
             line = _edge(start, stop, has_arrow=places.symmetry != "symmetric")
             edges.append((line, 8 if values[pair] < 0 else 52, 0.8 + 3 * size, hits[pair]))
         degrees = np.bincount(ends[hits].ravel(), minlength=len(layout.names))
@@ -173,18 +181,8 @@ class MeasureFigures:
             caption += f"degree, the number of such pairs that it is in: up to {degrees.max()}."
         caption += " Arrows start at the first signal." * (places.symmetry != "symmetric")
         hubs = np.argsort(-np.bincount(ends[drawn].ravel()), kind="stable")[:8]
-        named = set(np.intersect1d(hubs, ends[drawn]) if layout.kind == "brain" else layout.points)
-        return Figure("network", caption, Map(title, layout, scale, {}, marks, edges, named))
-
-    def leaks(self, parcel: str) -> Figure:
-        assert self.leakage is not None
-        matrix, layout = self.leakage
-        shares = 100 * matrix[node := layout.names.index(parcel)]
-        scale = Scale("Share of its power (%)", float(f"{shares.max():.3g}"), is_signed=False)
-        shades = dict(enumerate(scale.shades(shares).tolist()))
-        sources = ", ".join(f"{layout.names[n]} {shares[n]:.0f}%" for n in np.argsort(-shares)[:4])
-        drawing = Map(f"What leaks into {parcel}", layout, scale, shades, {node: 3}, [], set())
-        return Figure("leakage", f"Its power arises most in {sources}.", drawing)
+        named = blank.named or set(np.intersect1d(hubs, ends[drawn]))
+        return Figure("network", caption, blank._replace(marks=marks, edges=edges, named=named))
 
     def _intervals(self, effect: Effect, row: int, time: int) -> Figure:
         cube, p = self.measure.cube, (effect.p - effect.hits)[:, row, time]
@@ -194,7 +192,7 @@ class MeasureFigures:
             each[places, row, time]
             for each in (_shown(effect), effect.lower, effect.upper, effect.hits)
         )
-        names = {
+        names: dict[float, str] = {
             -line: shortened(wording.place_name(cube, at), 24) for line, at in enumerate(places)
         }
         chart = Chart(
@@ -204,7 +202,7 @@ class MeasureFigures:
             (0.4 - len(places), 0.6),
             left=20 + 6.5 * max(map(len, names.values())),
             height=20 + 17 * len(places),
-            y_names=dict(names.items()),
+            y_names=names,
         )
         chart.line([0, 0], chart.y, "#8a929c", 1)
         for line, y in enumerate(names):
@@ -268,6 +266,15 @@ class MeasureFigures:
         return Figure(
             "image", f"Where the evidence is strongest. Outlined is what is {passing}.", chart
         )
+
+
+def _leaks(matrix: Array, layout: Layout, parcel: str) -> Figure:
+    shares = 100 * matrix[node := layout.names.index(parcel)]
+    scale = Scale("Share of its power (%)", float(f"{shares.max():.3g}"), is_signed=False)
+    shades = dict(enumerate(scale.shades(shares).tolist()))
+    sources = ", ".join(f"{layout.names[n]} {shares[n]:.0f}%" for n in np.argsort(-shares)[:4])
+    drawing = Map(f"What leaks into {parcel}", layout, scale, shades, {node: 3}, [], set())
+    return Figure("leakage", f"Its power arises most in {sources}.", drawing)
 
 
 def _shown(effect: Effect) -> Array:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from finn.core.types import Array
-from finn.study._model import ALPHA
+from finn.study._model import ALPHA, NUMBERS
 from finn.study._report import wording
 from finn.study._report.charts import COLOURS, SHADES
 from finn.study._report.figures import MOST_EDGES, MeasureFigures
@@ -20,18 +20,7 @@ from finn.study._words import capitalised, counted
 _MOST_TESTS, _MOST_MEANS = 500_000, 5_000_000
 _FEWEST_STEPS = 24  # along an axis that is thinned out
 _FINE_MEANS = 500_000
-_NUMBERS = (
-    "estimate",
-    "lower",
-    "upper",
-    "t",
-    "df",
-    "p",
-    "p_corrected",
-    "p_equivalent",
-    "d",
-    "reliability",
-)
+_NUMBERS = (*(name for name in NUMBERS if name != "se"), "p_equivalent", "reliability")
 _COUNTS = ("n_subjects", "n")
 
 

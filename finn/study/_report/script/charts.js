@@ -115,6 +115,13 @@ function curveFigure(curves, label, caption) {
       : []
   );
   traces.push(line(bars, bars.map(() => 0.015), "#c98a00", 6, { yaxis: "y2" }));
+  const spans = range(bars.length / 3).map((i) =>
+    [bars[3 * i] + half, bars[3 * i + 1] - half].map((end) => written(+end.toFixed(3))).join(" to ")
+  );
+  const listed = spans.length > 4 ? "" : `: ${spans.join(", ")} ${measure.times ? "s" : "Hz"}`;
+  const found = spans.length
+    ? `The bar marks what is ${measure.passing}${listed}.`
+    : `Nothing here is ${measure.passing}.`;
   const mark = { type: "line", yref: "paper", y0: 0, y1: 1, line: { color: CHOSEN, width: 1 } };
   return {
     title: joined(effect.title, placeName(place), where),
@@ -129,7 +136,7 @@ function curveFigure(curves, label, caption) {
       hovermode: "x",
       shapes: [{ ...mark, x0: values[chosen], x1: values[chosen] }],
     },
-    caption: `${caption} The bar marks what is ${measure.passing}, and the green line your choice.`,
+    caption: `${caption} ${found} The green line is your choice.`,
     click: (point) => move(place, ...at(values.indexOf(point.x))),
   };
 }

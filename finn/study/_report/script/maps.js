@@ -45,7 +45,6 @@ function paintTile(svg, node, share, isMarked, text) {
     isMarked ? 0.3 * label.parentNode.getAttribute("font-size") : 0,
   );
   set($("text", label), { fill: Math.abs(share) > 0.6 ? "#fff" : "#000" });
-  if (measure.noun !== "parcel") $("text", label).removeAttribute("display");
 }
 
 function outlineTile(svg, node) {
@@ -125,10 +124,12 @@ function paintNetwork(svg, told) {
     const radius = 2 + 7 * Math.sqrt(degrees[node] / Math.max(4, ...degrees));
     set($("circle", shape), { r: radius });
     $("title", shape).textContent = `${measure.names[node]}: degree ${degrees[node]}`;
-    const isNamed = measure.noun !== "parcel" || [...hubs, ...ends(place)].includes(node);
-    set($("text", shape), { y: -2 - radius, display: isNamed ? "inline" : "none" });
+    const label = set($("text", shape), { y: -2 - radius });
+    if ([...hubs, ...ends(place)].includes(node)) label.removeAttribute("display");
   }
-  const most = hubs.map((node) => `${measure.names[node]} ${degrees[node]}`).join(", ");
+  const most = [...new Set([...hubs, ...ends(place)])].map((node) =>
+    `${measure.names[node]} ${degrees[node]}`
+  ).join(", ");
   const cut = strongest.length < hits.length ? `The ${strongest.length} strongest are drawn. ` : "";
   const caption = hits.length
     ? `Pairs ${measure.passing}: ${hits.length}. ${cut}` +
