@@ -332,7 +332,9 @@ def test_a_channels_waveform_is_that_of_python_and_saves_as_svg(browser, tmp_pat
     for panel, word in [("means", "late$^$"), ("map", "Fp1")]:
         browser.execute_script("arguments[0].click()", find(browser, f"#{panel}-panel button"))
         [file] = WebDriverWait(browser, 30, 0.05).until(
-            lambda _, panel=panel: list(tmp_path.glob(f"saved/*-{panel}.svg"))
+            lambda _, panel=panel: [
+                f for f in tmp_path.glob(f"saved/*-{panel}.svg") if f.stat().st_size
+            ]
         )
         assert word in "".join(ElementTree.parse(file).getroot().itertext())
     find(browser, "#copy").click()

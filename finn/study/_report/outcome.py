@@ -227,7 +227,10 @@ class Outcome:
         while max(Counter(p[-depth:] for p in outside.values()).values(), default=1) > 1:
             depth += 1
         names = {file: "/".join(parts[-depth:]) for file, parts in outside.items()}
-        for path in (*self.result.findings["paths"], *map(self.settings.get, ("table", "montage"))):
+        paths = [*self.result.findings["paths"], *map(self.settings.get, ("table", "montage"))]
+        for flag, values in (self.settings.get("vary") or {}).items():
+            paths += values.split(",") if flag in ("montage", "review-file", "review_file") else []
+        for path in paths:
             if path and os.sep in path:
                 names[path] = _parts(path)[-1]
         return names, re.compile("|".join(map(re.escape, sorted(names, key=len, reverse=True))))

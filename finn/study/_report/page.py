@@ -123,7 +123,7 @@ def write_report(folder: Path, result: StudyResult) -> None:
         losses=_losses(outcome),
         recordings=recordings,
         events=[(name, colour(index)) for index, name in enumerate(result.settings["event"] or ())],
-        methods=result.methods,
+        methods=outcome.without_folders(result.methods),
         references=cited_in(result.methods),
         command=outcome.without_folders(command_line(result.settings, "results")),
         own_measures=result.settings["own_measures"],
