@@ -289,7 +289,7 @@ def test_the_picture_draws_a_script_that_the_usual_font_lacks(plain, tmp_path):
 
 
 def test_a_variant_names_no_folder(plain_study, tmp_path):
-    files = [str(tmp_path / "a.person" / name) for name in ("cap.tsv", "other cap.tsv")]
+    files = [str(tmp_path / "a.person" / name) for name in ("cap.tsv", "other, cap.tsv")]
     text = written(tmp_path / "out", analysed(plain_study, **POWER, vary={"montage": files}))
-    assert "montage other cap.tsv" in text
+    assert "montage other, cap.tsv" in text
     assert "a.person" not in text

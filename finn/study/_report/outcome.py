@@ -229,7 +229,8 @@ class Outcome:
         names = {file: "/".join(parts[-depth:]) for file, parts in outside.items()}
         paths = [*self.result.findings["paths"], *map(self.settings.get, ("table", "montage"))]
         for flag, values in (self.settings.get("vary") or {}).items():
-            paths += values.split(",") if flag in ("montage", "review-file", "review_file") else []
+            if flag in ("montage", "review-file"):
+                paths += values.split(";" if ";" in values else ",")
         for path in paths:
             if path and os.sep in path:
                 names[path] = _parts(path)[-1]
