@@ -124,6 +124,8 @@ class Neighbors:
             np.array(shape[leading[0] :], np.int64),
         )
         self._signed = bool(signed)
+        self.degree = matrix.nnz / given[0] + 2 * np.count_nonzero(self._layout[2] > 1)
+        """About how many neighbours a cell has."""
 
     def largest(self, maps: Array, threshold: Array, df: Array = _AS_GIVEN) -> Array:
         """For each of (maps, cells), the largest sum of |score| over a cluster.

@@ -39,7 +39,7 @@ if TYPE_CHECKING:
 # The studies for each size are as many as hold this many cells, within these bounds.
 _CELLS_DRAWN, _STUDIES = 5e5, (400, 20_000)
 _NUMBERS_AT_ONCE = 2**21
-_CONFIDENCE = 0.8
+_CONFIDENCE, _EXTENT_ALPHA = 0.8, 0.1
 _MOST_SUBJECTS = 100_000
 
 
@@ -66,14 +66,14 @@ def simulate_power(
     """The chance that a study like this pilot, with more subjects, has a true corrected hit.
 
     The true effect lies at the pilot's strongest cell, and in proportion at those that pass a
-    false discovery rate of 5% or, with clusters, belong to that cell's cluster.
+    false discovery rate of 5% or are joined to that cell by neighbours with p < 0.1.
 
     Parameters
     ----------
     values, table, formula, factors, reference, contrasts, compare, subject
         The pilot, as for `glmm_map`.
     correction, adjacency, signed
-        The correction, likewise.
+        Likewise. The neighbours serve under every correction.
     where
         A mask of the cells that are tested. By default all are.
     label
@@ -124,11 +124,19 @@ def simulate_power(
     model = CheckedModel(plain, checked_family("gaussian", None), "embedded", None, members)
     tested = np.broadcast_to(np.asarray(where, bool), responses.shape).ravel()
     pilot = _Pilot(responses, tested, effects[label], model, checks.generator(rng))
-    neighbors = Neighbors(adjacency, responses.shape, signed) if correction == "cluster" else None
+    neighbors = Neighbors(adjacency, responses.shape, signed)
     size = pilot.lower_bound() if effect is None else abs(checks.number("effect", effect))
     truth = pilot.shape(neighbors)
     power = [
-        _power(pilot, count, size, truth, correction, alpha, neighbors)
+        _power(
+            pilot,
+            count,
+            size,
+            truth,
+            correction,
+            alpha,
+            neighbors if correction == "cluster" else None,
+        )
         if size > 0 or effect is not None
         else np.nan
         for count in sizes
@@ -229,16 +237,21 @@ class _Pilot:
         margin = np.quantile(np.concatenate(largest), _CONFIDENCE) * self._se[self._peak]
         return max(0.0, float(abs(self._estimate[self._peak]) - margin))
 
-    def shape(self, neighbors: Neighbors | None) -> Array:
+    def shape(self, neighbors: Neighbors) -> Array:
         """The true effect in each cell, as a share of that in the strongest."""
         from scipy import special
 
+        # With a more lenient p, chance alone would join cells all over the map.
+        level = -special.ndtri(min(_EXTENT_ALPHA, 1 / max(neighbors.degree, 1)) / 2)
+        found = neighbors.clusters(self.as_map(self._z), np.full(len(self.is_told), level))
+        clusters = found[0][self.is_told]
         is_true = adjust_p(2 * special.ndtr(-np.abs(self._z)), method="fdr") < 0.05
+        is_true |= (clusters == clusters[self._peak]) & (clusters > 0)
         is_true[self._peak] = True
-        if neighbors:
-            clusters = neighbors.clusters(self.as_map(self._z), self.threshold)[0][self.is_told]
-            is_true |= (clusters == clusters[self._peak]) & (clusters > 0)
-        return np.clip(self._estimate / abs(self._estimate[self._peak]), -1, 1) * is_true
+        # The strongest cell owes about a standard error of its lead to chance.
+        top = abs(self._estimate[self._peak])
+        top = max(top - self._se[self._peak], top / 2)
+        return np.clip(self._estimate / top, -1, 1) * is_true
 
     @property
     def threshold(self) -> Array:

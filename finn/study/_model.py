@@ -343,8 +343,9 @@ def fit_model(request: Request, given: Cube, study: Study) -> Modelled:
     )
 
     more: dict[str, Any] = {"workers": study.workers.count, "progress": study.workers.progress}
-    more |= cluster_arguments(cube, study.options) | {"noun": noun}
-    found, centres = _map(testable, rows, formula, study, **more)
+    if study.options["correction"] == "cluster":
+        more |= cluster_arguments(cube)
+    found, centres = _map(testable, rows, formula, study, noun=noun, **more)
     tests = _tests(found, design, centres)
     table = _effect_table(request.name, cube, found, tests, n_values, reasons)
     p = table.pop("p_calibrated").to_numpy()
@@ -590,10 +591,8 @@ def _thin_cells(
             yield which, is_thin, f"Fewer than {needed} {noun}s have values{where}."
 
 
-def cluster_arguments(cube: Cube, options: Mapping[str, Any]) -> dict[str, Any]:
+def cluster_arguments(cube: Cube) -> dict[str, Any]:
     """Which cells may join. A band's frequencies are neighbours, but bands and windows are not."""
-    if options["correction"] != "cluster":
-        return {}
     from scipy import sparse
 
     bands = np.array(cube.bands, dtype=object)

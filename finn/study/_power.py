@@ -74,7 +74,7 @@ def _tables(outcome: Outcome, subjects: Any, size: float | None) -> Iterator[Any
     for measure in outcome.measures:
         cube, fit = measure.cube, measure.fit
         arguments = model_arguments(cube.rows, fit.formula, fit.centres, outcome.design, settings)
-        arguments |= cluster_arguments(cube, settings)
+        arguments |= cluster_arguments(cube)
         for effect in (each for each in measure.effects if np.isfinite(each.estimate).any()):
             found = simulate_power(
                 cube.values,
