@@ -4,7 +4,8 @@ from finn.statistics._adjust import adjust_p
 from finn.statistics._clusters import pair_adjacency, scalp_adjacency
 from finn.statistics._formula import FormulaColumns, formula_columns
 from finn.statistics._glmm import MixedModel, glmm
-from finn.statistics._map import MixedModelMap, glmm_map
+from finn.statistics._map import glmm_map
+from finn.statistics._map_result import MixedModelMap
 from finn.statistics._power import simulate_power
 from finn.statistics._robust import RobustTestError
 from finn.statistics._sizes import detectable_effect, equivalence_p, split_half_reliability

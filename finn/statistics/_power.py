@@ -4,6 +4,7 @@ A new subject's own effect is a Gaussian mixture of the pilot's residuals, and s
 the correlation between cells of its group. Only each study's estimates and variances are drawn.
 """
 
+import functools
 import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -125,8 +126,8 @@ def simulate_power(
     tested = np.broadcast_to(np.asarray(where, bool), responses.shape).ravel()
     pilot = _Pilot(responses, tested, effects[label], model, checks.generator(rng))
     neighbors = Neighbors(adjacency, responses.shape, signed)
-    size = pilot.lower_bound() if effect is None else abs(checks.number("effect", effect))
-    truth = pilot.shape(neighbors)
+    size = pilot.lower_bound(neighbors) if effect is None else abs(checks.number("effect", effect))
+    truth = pilot.shape(neighbors, correction)
     power = [
         _power(
             pilot,
@@ -187,8 +188,8 @@ class _Pilot:
         for cohort, _, df in plan:
             self._residuals[cohort] = _moderated(self._residuals[cohort][:, is_told], df)
         groups = self.groups(self.n_subjects)
-        self._se, welch_df = _welch(groups, [(each.residuals**2).sum(axis=0) for each in groups])
-        self._z = _deviates(self._estimate / self._se, welch_df)
+        self._se, self._df = _welch(groups, [(each.residuals**2).sum(axis=0) for each in groups])
+        self._z = _deviates(self._estimate / self._se, self._df)
         self._peak = int(np.abs(self._z).argmax())
         self.peak = int(np.flatnonzero(is_told)[self._peak])
 
@@ -231,13 +232,36 @@ class _Pilot:
                 variances.append(squares * (scale**2 / group.df))
             yield estimates, *_welch(groups, variances)
 
-    def lower_bound(self) -> float:
-        """Of the effect at the strongest cell. It holds for all cells at once, however picked."""
-        largest = [(noise / se).max(axis=1) for noise, se, _ in self.studies(self.n_subjects)]
-        margin = np.quantile(np.concatenate(largest), _CONFIDENCE) * self._se[self._peak]
-        return max(0.0, float(abs(self._estimate[self._peak]) - margin))
+    def lower_bound(self, neighbors: Neighbors) -> float:
+        """Of the effect at the strongest cell, allowing for its having been picked.
 
-    def shape(self, neighbors: Neighbors) -> Array:
+        One margin holds for all cells at once. Where many pass a false discovery rate, or form a
+        significant cluster, less is owed to the choice, and one that holds for those is smaller.
+        """
+        from scipy import special
+
+        largest, masses = [], []
+        for noise, se, df in self.studies(self.n_subjects):
+            largest.append((noise / se).max(axis=1))
+            masses.append(neighbors.largest(self.as_map(_deviates(noise / se, df)), self.threshold))
+        own = neighbors.clusters(self.as_map(self._z), self.threshold)[1][self.is_told]
+        is_found = own > np.quantile(np.concatenate(masses), 0.95)
+        is_found = (is_found & is_found[self._peak]) | (self._discovery_rate < 1 - _CONFIDENCE)
+        share = is_found.mean()
+        df = np.broadcast_to(self._df, self._z.shape)[self._peak]
+        margin = min(
+            np.quantile(np.concatenate(largest), _CONFIDENCE),
+            -special.stdtrit(df, share * (1 - _CONFIDENCE) / 2) if share else np.inf,
+        )
+        return max(0.0, float(abs(self._estimate[self._peak]) - margin * self._se[self._peak]))
+
+    @functools.cached_property
+    def _discovery_rate(self) -> Array:
+        from scipy import special
+
+        return adjust_p(2 * special.ndtr(-np.abs(self._z)), method="fdr")
+
+    def shape(self, neighbors: Neighbors, correction: str) -> Array:
         """The true effect in each cell, as a share of that in the strongest."""
         from scipy import special
 
@@ -245,12 +269,14 @@ class _Pilot:
         level = -special.ndtri(min(_EXTENT_ALPHA, 1 / max(neighbors.degree, 1)) / 2)
         found = neighbors.clusters(self.as_map(self._z), np.full(len(self.is_told), level))
         clusters = found[0][self.is_told]
-        is_true = adjust_p(2 * special.ndtr(-np.abs(self._z)), method="fdr") < 0.05
+        is_true = self._discovery_rate < 0.05
         is_true |= (clusters == clusters[self._peak]) & (clusters > 0)
         is_true[self._peak] = True
-        # The strongest cell owes about a standard error of its lead to chance.
+        # The strongest cell owes part of its lead over the others to chance. These shares of its
+        # standard error foretold whole simulated studies best.
+        luck = self._se[self._peak] * (1 if correction == "cluster" else 0.5)
         top = abs(self._estimate[self._peak])
-        top = max(top - self._se[self._peak], top / 2)
+        top = max(top - luck, top / 2)
         return np.clip(self._estimate / top, -1, 1) * is_true
 
     @property

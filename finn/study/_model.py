@@ -19,7 +19,6 @@ from finn.statistics import (
     equivalence_p,
     formula_columns,
     glmm_map,
-    split_half_reliability,
 )
 from finn.study._cube import Cube, room
 from finn.study._inputs import FEWEST_SUBJECTS, Study, StudyDesign
@@ -46,10 +45,9 @@ CORRECTIONS = {
     "cluster": "a cluster-based permutation test (Maris and Oostenveld 2007)",
 }
 PERMUTATION_TESTS = ("max", "cluster")
-_UNRELIABLE = 0.7
 NUMBERS = ("estimate", "se", "df", "p", "p_corrected", "lower", "upper", "t", "d")
 CELL_LABELS = ("measure", "channel", "band", "partner", "freq", "time", "time_window")
-_TEXT_LABELS = ("band", "partner", "time_window")
+TEXT_LABELS = ("band", "partner", "time_window")
 _COLUMNS = (
     *("channel", "effect", "estimate", "se", "df", "p", "p_corrected", "n", "measure", "band"),
     *("partner", "freq", "time", "lower", "upper", "unit", "cluster", "reason", "time_window"),
@@ -390,45 +388,6 @@ def _sharing(tests: Sequence[dict[str, Any]], n_maps: int) -> list[dict[str, Any
     return [t | {"smallest_p": t["smallest_p"] and min(n_maps * t["smallest_p"], 1)} for t in tests]
 
 
-def reliability_table(measures: Sequence[Modelled], study: Study) -> Any:
-    """A row for each cell, of its values and of each effect within subjects; or None."""
-    import pandas as pd
-
-    tables = []
-    for each in measures if not has_one_subject(study.design.cases) else ():
-        cube, fit, rows = each.cube, each.fit, each.rows
-        is_tested = each.effects["p"].notna().to_numpy().reshape(*cube.values.shape[1:], -1).any(-1)
-        cases = study.design.cases
-        if not is_tested.any() or any(
-            rows[n].nunique() < cases[n].nunique() for n in study.design.factors
-        ):
-            continue
-        with collect_warnings():
-            arguments = model_arguments(rows, fit.formula, fit.centres, study.design, study.options)
-            found = split_half_reliability(each.values, **arguments)
-        labels = {"measure": np.array(each.request.name, object), **cube.labels()}
-        for name, own in found.items():
-            if (is_known := is_tested & np.isfinite(own)).any():
-                columns = {n: np.broadcast_to(labels[n], own.shape)[is_known] for n in CELL_LABELS}
-                tables.append(pd.DataFrame(columns | {"of": name, "reliability": own[is_known]}))
-        for test in fit.tests:
-            own = found.get(test["label"], found.get("value", np.full(is_tested.shape, np.nan)))
-            _warn_if_unreliable(each.request.name, test, own[is_tested & np.isfinite(own)], study)
-    if not tables:
-        return None
-    return pd.concat(tables, ignore_index=True).astype(dict.fromkeys(_TEXT_LABELS, "str"))
-
-
-def _warn_if_unreliable(name: str, test: dict[str, Any], reliability: Array, study: Study) -> None:
-    apart = set(study.design.covariates) & set(study.design.between)
-    is_correlation = any(covariate in slope for covariate in apart for slope in test["per"])
-    if is_correlation and reliability.size and (typical := np.median(reliability)) < _UNRELIABLE:
-        warn(
-            f"“{test['title']}” rests on unreliable values of {name}: their median split-half "
-            f"reliability is {typical:.2f}. A true correlation is then weakened, and hard to find."
-        )
-
-
 def _shown(found: MixedModelMap, design: StudyDesign) -> list[int]:
     return [
         i for i, label in enumerate(found.effects) if label != _INTERCEPT or design.against_zero
@@ -437,7 +396,7 @@ def _shown(found: MixedModelMap, design: StudyDesign) -> list[int]:
 
 def _tests(found: MixedModelMap, design: StudyDesign, centres: dict[str, float]) -> list[Any]:
     """The effects, and then the joint test of each term that has several."""
-    tests = []
+    tests: list[tuple[Any, ...]] = []
     for label in (found.effects[index] for index in _shown(found, design)):
         # The condition's levels need no name in front.
         title = found.titles[label].removeprefix("condition: ").replace("(condition: ", "(")
@@ -446,6 +405,7 @@ def _tests(found: MixedModelMap, design: StudyDesign, centres: dict[str, float])
         for name in design.trial_covariates:
             title = title.replace(f"{name} is 0", f"{name} is at each subject's mean")
         title = "change from the baseline" if label == _INTERCEPT else title
+        title += " (pairwise)" * (title in (other for _, other, *_ in tests))
         tests.append((label, title, found.effect_terms[label], found.slopes[label], False))
     terms = Counter(term for label, _, term, _, _ in tests if label not in found.families)
     tests += [
@@ -511,7 +471,7 @@ def _effect_table(
         ).ravel()
         for column in (*_COLUMNS, "p_calibrated")
     }
-    return pd.DataFrame(table, copy=False).astype(dict.fromkeys(_TEXT_LABELS, "str"))
+    return pd.DataFrame(table, copy=False).astype(dict.fromkeys(TEXT_LABELS, "str"))
 
 
 def _testable(

@@ -44,13 +44,7 @@ from finn.study._measure import (
     warn_of_gaps,
 )
 from finn.study._measure.comparable import within_cut_epochs
-from finn.study._model import (
-    Modelled,
-    check_model,
-    corrected_together,
-    fit_model,
-    reliability_table,
-)
+from finn.study._model import Modelled, check_model, corrected_together, fit_model
 from finn.study._options import AUTO, OPTIONS, Option, check_names, checked_options
 from finn.study._output import checked_folder, write_results
 from finn.study._report import methods
@@ -59,6 +53,7 @@ from finn.study._result import (
     assemble,
     check_saving,
     epoch_table,
+    reliability_table,
     save_cleaned,
     warn_of_losses,
 )

@@ -20,6 +20,7 @@ from finn.study._report.lookup import lookup_data, verdicts
 from finn.study._report.outcome import Effect, MeasureOutcome, Outcome
 from finn.study._report.recordings import RecordingRow, recording_rows
 from finn.study._report.references import cited_in
+from finn.study._report.variants import variant_table, variants_in_words
 from finn.study._result import StudyResult
 from finn.study._settings import command_line
 from finn.study._words import capitalised, number
@@ -107,10 +108,8 @@ def write_report(folder: Path, result: StudyResult) -> None:
         correction=re.sub(r" \(.*\)", "", CORRECTIONS[result.settings["correction"]]),
         tried=wording.measures_tried(outcome),
         advice=wording.advice(outcome),
-        variants=wording.variants_in_words(outcome),
-        variant_rows=[]
-        if (table := wording.variant_table(outcome)) is None
-        else list(table.itertuples()),
+        variants=variants_in_words(outcome),
+        variant_rows=[] if (table := variant_table(outcome)) is None else list(table.itertuples()),
         without_folders=outcome.without_folders,
         is_one_family=result.settings.get("family") == "all",
         measures=measures,
