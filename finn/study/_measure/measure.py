@@ -116,8 +116,8 @@ class Epochs:
     times: Array | None = None
     pairs: Any = None
     settled: Any = None
-    inverse: Any = None
-    sensors: Any = None
+    inverse: Any = field(default=None, kw_only=True)
+    sensors: Any = field(default=None, kw_only=True)
     _shared: dict[Any, Any] = field(default_factory=dict, repr=False)
 
     def shared(self, key: Any, compute: Callable[[], T]) -> T:
