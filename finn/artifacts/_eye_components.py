@@ -403,7 +403,7 @@ def _correlations(courses: Array, eyes: Sequence[Array]) -> Array:
     present = np.isfinite(eyes).all(axis=0)
     correlations = np.corrcoef(np.vstack([*eyes, courses]).compress(present, axis=1))
     among, across = np.split(correlations[: len(eyes)], [len(eyes)], axis=1)
-    return np.sqrt(np.vecdot(across, np.linalg.pinv(among, rtol=1e-12) @ across, axis=0))
+    return np.sqrt(np.sum(across * (np.linalg.pinv(among, rtol=1e-12) @ across), axis=0))
 
 
 def _is_eye_like(courses: Array, fast: Array, is_certain: Array) -> Array:

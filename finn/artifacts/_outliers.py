@@ -58,9 +58,8 @@ def outlier_mask(
         divisor = np.maximum(counts, 1)
         mean = samples.sum(axis=-1, keepdims=True) / divisor
         np.subtract(samples, mean, out=distance)[gone] = 0
-        mean += distance.sum(axis=-1, keepdims=True) / divisor  # its rounding
-        np.subtract(samples, mean, out=distance)[gone] = 0
-        np.abs(distance, out=distance)
+        distance -= distance.sum(axis=-1, keepdims=True) / divisor  # the rounding of the mean
+        np.abs(distance, out=distance)[gone] = 0
         spread = np.sqrt(np.einsum("...n,...n", distance, distance)[..., None] / divisor)
         # Values that differ only by rounding are equal, and one exactly at the threshold stays.
         far = distance > threshold * spread * (1 + 1e-12) + 8 * np.spacing(np.abs(mean))

@@ -5,6 +5,8 @@ import sys
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from finn import spectral
 from finn.spectral import _bank, _epoch_wavelets
@@ -43,3 +45,19 @@ finn.spectral.cwt(x, 250), finn.spectral.event_related_power(x, 250, freqs=[10])
 finn.spectral.find_bursts(x, 250, (13, 30)), finn.artifacts.mark_bad_stretches(x, 250)
 assert "numba" not in sys.modules"""
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+@given(
+    n=st.integers(150, 700),
+    pad=st.sampled_from(["zeros", "reflect", "edge", "periodic"]),
+    first=st.floats(0, 0.7),
+    spacing=st.floats(0.004, 0.3),
+)
+@settings(max_examples=30, deadline=None, derandomize=True)
+def test_one_frame_for_each_epoch_gives_the_cwt(n, pad, first, spacing):
+    data = 5 + np.random.default_rng(n).standard_normal((3, n))
+    options = {"freqs": [9, 20, 70], "wavelet": spectral.Morlet(), "pad": pad}
+    samples = np.round(200 * np.arange(first, (n - 1) / 200, spacing)).astype(int)
+    found = spectral.event_related_power(data, 200, times=samples / 200, **options).power
+    expected = spectral.cwt(data, 200, output="power", **options).values.mean(axis=0)
+    np.testing.assert_allclose(found, expected[:, samples], atol=1e-9 * expected.max())
