@@ -80,6 +80,7 @@ def _parser(command: str | None) -> argparse.ArgumentParser:
         description=about,
         argument_default=argparse.SUPPRESS,
         allow_abbrev=False,
+        add_help=False,
     )
     if command in ("demo", "study"):
         from finn.cli import _study
@@ -142,12 +143,12 @@ def _add_channels_options(channels: argparse.ArgumentParser) -> None:
         dest="threshold",
         type=float,
         metavar="Z",
-        help="in robust deviations (default: 3)",
+        help="how many robust deviations from the other channels make one bad (default: 3)",
     )
     add(
         "--max-missing",
         type=float,
         metavar="SHARE",
-        help="of a channel's 2 s windows that may have NaN or a dropout (default: 0.01)",
+        help="the share of a good channel's 2 s windows that may have a gap (default: 0.01)",
     )
     add("--workers", type=int, metavar="N", help="threads (default: one for each core)")

@@ -1,72 +1,55 @@
 """``finn study``, ``report``, ``power`` and ``demo``, with the flags that the study declares."""
 
 import argparse
+from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
 from finn.cli._demo import KINDS, run_demo
+from finn.cli._help import RUNNING, HelpByTopic
 from finn.core import checks
 from finn.study import load_result, run_study, study_power
-from finn.study._options import GROUPS, OPTIONS, Option
+from finn.study._options import OPTIONS, RECORDINGS, Option
 from finn.study._output import POWER, redraw_report, write_power
 from finn.study._power import power_in_words
 from finn.study._report import PAGE, summary
 from finn.study._run import help_text
 
-_EXAMPLES = """\
-examples:
-  rest, in two bands
-    finn study study.csv --bands alpha,beta --measure power --out rest
-  a task, with conditions from events
-    finn study study.csv --event rest=T0 --event move=T1,T2 --epoch 0.5 3.5 \\
-      --band 8 13 --measure power --reference average --out motor
-  a time-frequency map, against the time before the event
-    finn study study.csv --event move=T1,T2 --epoch -1.5 3.5 --baseline -1.5 -0.5 \\
-      --band 8 30 --measure time-frequency --correction cluster --out map
-  evoked potentials
-    finn study bids --event standard --event rare --epoch -0.2 0.8 --baseline -0.2 0 \\
-      --measure erp --lowpass 30 --eyes ica --correction cluster --out erp
-  a network, in patients against controls
-    finn study bids --where task=rest --condition group --where group=control,patient \\
-      --bands theta,alpha --measure wpli --pairs all --correction cluster --out network
-  a covariate, with no condition
-    finn study bids --formula "value ~ age + (1 | subject)" --band 2 35 \\
-      --measure exponent --out age
-  bursts and coupling on depth leads
-    finn study study.csv --reference bipolar --bands beta --measure burst-duration --out bursts
-    finn study study.csv --phase-band 6 10 --band 60 100 --measure pac --out pac
-  an earlier run, with another correction
-    finn study --settings rest/settings.json --correction max --out again
-"""
-
 
 def add_study_options(study: argparse.ArgumentParser) -> None:
     study.set_defaults(command=_study)
     study.usage = "finn study SOURCE --measure NAME [--band LOW HIGH] --out DIR [options]"
-    study.epilog, study.formatter_class = _EXAMPLES, argparse.RawDescriptionHelpFormatter
-    add = study.add_argument
+    by_topic: Any = study.add_argument("-h", "--help", action=HelpByTopic, nargs="?")
+    by_topic.groups = defaultdict(list)
+
+    def add(*flags: str, group: str = RUNNING, **spelling: Any) -> None:
+        by_topic.groups[group].append(study.add_argument(*flags, **spelling))
+
     add(
         "table",
+        group=RECORDINGS,
         nargs="?",
         default=None,
         metavar="SOURCE",
         help="a BIDS folder; or a CSV, TSV or xlsx table with the columns file (relative to the "
         "table), subject and usually condition, whose first level is the baseline",
     )
-    add("--out", required=True, metavar="DIR", help="for the results; a study resumes from there")
-    add("--settings", metavar="FILE", help="an earlier settings.json; flags override it")
+    add("--out", required=True, metavar="DIR", help="the folder for the results")
+    add(
+        "--settings",
+        metavar="FILE",
+        help="repeat the study of this settings.json; flags override it",
+    )
     add(
         "--cache",
         metavar="DIR",
-        help="for finished work, which studies may share (default: in --out)",
+        help="keep finished work here, where several studies can share it (default: in --out)",
     )
     add("--no-report", dest="report", action="store_false", help="write only the tables")
     add("--workers", type=int, metavar="N", help="recordings at once (default: one for each core)")
     add("--scheduler", metavar="ADDRESS", help="process the recordings on this Dask cluster")
-    groups = {title: study.add_argument_group(title) for title in GROUPS}
-    for name, declared in OPTIONS.items():
-        add = groups[declared.group].add_argument
-        add(declared.flag, dest=name, help=_help(declared), **declared.spelling)
+    for name, each in OPTIONS.items():
+        add(each.flag, group=each.group, dest=name, help=_help(each), **each.spelling)
 
 
 def _help(declared: Option) -> str:

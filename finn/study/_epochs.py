@@ -42,7 +42,8 @@ _option(
     "event",
     None,
     named_lists("NAME=LABEL[,LABEL]", name_suffices=True),
-    "a condition, from annotations, triggers or events.tsv; repeat it, the baseline first",
+    "make a condition from the events with these labels; repeat it for each condition, with the "
+    "one to compare against first",
     metavar="NAME=LABEL[,LABEL]",
     **REPEATED,
 )
@@ -57,7 +58,8 @@ _option(
     "epoch",
     None,
     interval,
-    "seconds around each event; without it, events that last are cut into segments",
+    "the time to measure, in seconds from each event; without it, events that last (such as sleep "
+    "stages) are cut into segments",
     metavar=("START", "STOP"),
     **TWO_NUMBERS,
 )
@@ -65,7 +67,7 @@ _option(
     "baseline",
     None,
     interval,
-    "seconds around each event whose value is subtracted",
+    "subtract the value in this time, in seconds from each event",
     stored_as="baseline_window",
     metavar=("START", "STOP"),
     **TWO_NUMBERS,
@@ -74,7 +76,7 @@ _option(
     "segment",
     10.0,
     checks.positive,
-    "the data for one value, without --epoch",
+    "without --epoch, the length of the segments that each give one value",
     metavar="SECONDS",
     **NUMBER,
 )

@@ -19,8 +19,8 @@ Check = Callable[[str, Any], Any]
 AUTO = "auto"
 """The default of an option that finn derives from the data, or from what is measured."""
 
-# The headings of ``finn study --help``, in their order.
-GROUPS = MEASURING, RECORDINGS, EVENTS, CLEANING, STATISTICS = (
+# The headings of ``finn study --help``.
+MEASURING, RECORDINGS, EVENTS, CLEANING, STATISTICS = (
     "what to measure",
     "recordings",
     "events and segments",

@@ -44,7 +44,7 @@ _option(
     "bad_channels",
     None,
     one_of(AUTO, "marked"),
-    "search for them, or take only those that are marked or flat (default: auto)",
+    "search for bad channels, or take only those that are marked or flat (default: auto)",
     metavar="auto|marked",
 )
 _option(
@@ -57,7 +57,14 @@ _option(
     metavar=("LOW", "HIGH"),
     **TWO_NUMBERS | REPEATED,
 )
-_option("bad_threshold", 3.0, checks.positive, "in robust deviations", metavar="Z", **NUMBER)
+_option(
+    "bad_threshold",
+    3.0,
+    checks.positive,
+    "how many robust deviations from the other channels make one bad",
+    metavar="Z",
+    **NUMBER,
+)
 
 
 def present_channels(signal: StudySignal) -> Stream:

@@ -38,10 +38,11 @@ _option(
     "highpass",
     AUTO,
     positive_or_off,
-    "pass-band edge, or none (default: 1; 0.1 for erp; half of a band's lower edge under 1)",
+    "keep frequencies above this, or none (default: 1, but 0.1 for erp, and lower for a band that "
+    "begins under 1 Hz)",
     metavar="HZ",
 )
-_option("lowpass", None, positive_or_off, "pass-band edge", metavar="HZ")
+_option("lowpass", None, positive_or_off, "keep frequencies below this", metavar="HZ")
 _option(
     "notch",
     AUTO,
@@ -55,7 +56,7 @@ _option(
     "notch_drift",
     0.2,
     lambda name, value: 0.0 if value == 0 else checks.positive(name, value),
-    "how far the mains may stray; each harmonic strays further",
+    "how far the mains frequency may wander, which widens the notches",
     metavar="HZ",
     **NUMBER,
 )

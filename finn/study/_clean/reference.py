@@ -43,7 +43,7 @@ option(
     "reference",
     "recorded",
     _scheme_or_channels,
-    f"{', '.join(_SENTENCES)}, or channels such as M1,M2",
+    f"re-reference: {', '.join(_SENTENCES)}, or to channels such as M1,M2",
     metavar="NAME",
 )
 

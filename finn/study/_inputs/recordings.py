@@ -79,7 +79,9 @@ _option(
     metavar="HZ",
     **NUMBER,
 )
-_option("event_column", None, text, "the column of the events that holds their labels")
+_option(
+    "event_column", None, text, "the column of the events that holds their labels", metavar="NAME"
+)
 _option("trigger_mask", None, _bits, "the bits of the trigger line that count", metavar="N")
 
 

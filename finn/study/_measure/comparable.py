@@ -33,7 +33,8 @@ option(
     "restored",
     "balanced",
     one_of("balanced", "drop"),
-    "balanced models a restored channel if only one subject has it restored; drop never does",
+    "whether an interpolated channel is tested: balanced does so if only one subject has it "
+    "interpolated, and drop never does",
     metavar="balanced|drop",
 )
 

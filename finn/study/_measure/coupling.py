@@ -26,7 +26,7 @@ option(
     "phase_band",
     None,
     checks.band,
-    "for pac and cross-pac, whose --band is that of the amplitude",
+    "the band that gives the phase for pac and cross-pac; --band gives the amplitude",
     metavar=("LOW", "HIGH"),
     **TWO_NUMBERS,
 )
@@ -35,7 +35,8 @@ option(
     "window",
     None,
     checks.positive,
-    "one observation of connectivity (default: 1; with --epoch, the whole epoch)",
+    "the length of the windows that connectivity is estimated from (default: 1; with --epoch, "
+    "the whole epoch)",
     metavar="SECONDS",
     **NUMBER,
 )

@@ -45,16 +45,23 @@ _option(
     "seed_channel",
     None,
     _seed,
-    "the first signal of each pair; without it or --pairs, a metric with no direction is averaged "
-    "over all partners",
+    "measure connectivity between this channel and each other one; without it or --pairs, each "
+    "channel gets its mean over all partners",
     metavar="NAME",
 )
-_option("pairs", None, _pairs, "in place of a seed", metavar="all|A:B,C:D", **REPEATED)
+_option(
+    "pairs",
+    None,
+    _pairs,
+    "measure connectivity between all pairs of channels, or between those named",
+    metavar="all|A:B,C:D",
+    **REPEATED,
+)
 _option(
     "region",
     None,
     named_lists("NAME=CH,CH"),
-    "regions take the place of channels; repeat it",
+    "a region, whose value is the mean over these channels; repeat it for each region",
     metavar="NAME=CH,CH",
     **REPEATED,
 )

@@ -29,7 +29,7 @@ option(
     "time_bandwidth",
     None,
     checks.positive,
-    "of the spectra (default: what smooths over 1 Hz to each side, from 1.5 to 5)",
+    "how much the multitaper spectra are smoothed (default: by 1 Hz to each side, within 1.5 to 5)",
     metavar="TW",
     **NUMBER,
 )
