@@ -1,6 +1,7 @@
 """The gauntlet: how often glmm_map finds an effect where there is none, in awkward designs.
 
-Run as ``python -m benchmarks.corrections [STUDIES] [--only NUMBER ...] [--power | --families]``.
+Run as ``python -m benchmarks.corrections [STUDIES] [--only NUMBER ...]``, or with
+``--power``, ``--families`` or ``--contrasts CORRECTION``.
 """
 
 import argparse
@@ -10,6 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import special, stats
 
+from finn.core.errors import collect_warnings
 from finn.statistics import adjust_p, glmm_map
 from finn.statistics._clusters import Neighbors
 from finn.statistics._design import build_design
@@ -105,6 +107,7 @@ DESIGNS = {
     "a main effect, 9 against 5": NullDesign(f"group * {SLOPES}", "group", (9, 5)),
     "the same without the interaction": NullDesign(f"group + {SLOPES}", "group", (9, 5)),
     "2 subjects": NullDesign(groups=(2,)),
+    "a condition in groups of 9 and 5": NullDesign(f"group * {SLOPES}", groups=(9, 5)),
 }
 # Where the robust test is known to be too cautious.
 BEYOND = {
@@ -166,6 +169,22 @@ def power(design, effect, n_studies, rng):
     return np.mean(rates, axis=0)
 
 
+def contrast_rates(correction, n_studies, rng):
+    """For each family of effects, the share of studies of 9 against 5 with a hit."""
+    design, hits = NullDesign(f"group * {SLOPES}", groups=(9, 5), conditions=3), []
+    compare = ["pairwise", "simple", {"planned": {"condition0": -1, "condition1": 0.5, "2": 0.5}}]
+    options = {"contrasts": "simple", "correction": correction, "n_permutations": PERMUTATIONS}
+    for _ in range(n_studies):
+        values = design.values(table := design.table(rng), rng, 1)[:, 0]
+        with collect_warnings():  # that five subjects have few sign flips
+            found = glmm_map(
+                values, table, f"~ {design.formula}", compare=compare, rng=rng, workers=1, **options
+            )
+        own = pd.Series((found.p_corrected < 0.05).any(axis=1), found.effects)
+        hits.append(own.groupby(found.families).any())
+    return pd.DataFrame(hits).mean()
+
+
 FAMILIES = {
     "binomial": lambda rng, predictor: rng.binomial(1, special.expit(predictor)),
     "poisson": lambda rng, predictor: rng.poisson(np.exp(1 + predictor)),
@@ -200,7 +219,12 @@ if __name__ == "__main__":
     parser.add_argument(
         "--families", action="store_true", help="of responses that are not Gaussian"
     )
+    parser.add_argument("--contrasts", choices=CORRECTIONS, help="under this correction")
     options = parser.parse_args()
+    if options.contrasts:
+        rates = contrast_rates(options.contrasts, options.studies, np.random.default_rng(0))
+        print(rates.to_string(float_format="{:.1%}".format))
+        raise SystemExit
     if options.families:
         for name in FAMILIES:
             wald, robust = family_rates(name, options.studies, np.random.default_rng(0))

@@ -92,7 +92,7 @@ DESIGNS = {
         "Groups of 15 and 5, the smaller more variable",
         groups((15, {"is_restless": True}), (5, {"spread": 2})),
         {},
-        limit=0.08,
+        limit=0.07,
     ),
     "damage": Design(
         "Bad channels and gaps in one condition",

@@ -387,8 +387,8 @@ def _add_permuted(
     design, notes = model.design, arrays["notes"]
     done: dict[str, Permuted] = {}
 
-    def correct(p: Array, compared: Comparison, label: str) -> Permuted:
-        found = test(_linear_blocks(model, responses), np.isfinite(p), compared, label)
+    def correct(p: Array, compared: Comparison, label: str, *left_out: Array) -> Permuted:
+        found = test(_linear_blocks(model, responses), np.isfinite(p), compared, label, *left_out)
         if (lacking := np.flatnonzero(np.isfinite(p) & np.isnan(found.corrected))).size:
             note = UNPERMUTED_NOTE.format(model.noun, label)
             warn(f"{note} Its corrected p is NaN in {len(lacking)} of {len(p)} cells.")
@@ -401,7 +401,9 @@ def _add_permuted(
         for row in rows:
             each, n_maps = effects[row], len(rows)
             compared = comparison(each.design, model.subjects, [each.column])
-            found = correct(arrays["p"][row], compared, each.label)
+            # Groups that a comparison does not concern would only add their variance to it.
+            left_out = compared.is_bystander & bool(each.family)
+            found = correct(arrays["p"][row], compared, each.label, left_out)
             # The maps of one family share the level equally, as by Bonferroni.
             of_effects[row], clusters[row] = np.minimum(n_maps * found.corrected, 1), found.clusters
             done[each.label] = found._replace(smallest_p=min(n_maps * found.smallest_p, 1))

@@ -39,7 +39,7 @@ BLOCK_CELLS = 4096
 _BLOCK_SCORES, _MAP_SCORES = 2**17, 2**22
 # Each holds a map's scores.
 _MOST_THREADS = 6
-_LARGE_GROUP = 30
+_LARGE_GROUP, _LEAST_WEIGHT = 30, 0.6
 _MOST_BYTES_HELD = 2**28
 
 
@@ -77,9 +77,17 @@ class PermutationTest:
             raise ValueError(f"cluster_alpha must lie between 0 and 1, got {self.cluster_alpha}.")
 
     def __call__(
-        self, blocks: Iterable[tuple[slice, Array]], tested: Array, compared: Comparison, label: str
+        self,
+        blocks: Iterable[tuple[slice, Array]],
+        tested: Array,
+        compared: Comparison,
+        label: str,
+        left_out: Array | np.bool_ = np.False_,
     ) -> Permuted:
-        """`blocks` are the cells, with their rows' values. The `tested` cells are the family."""
+        """`blocks` are the cells, with their rows' values. The `tested` cells are the family.
+
+        `left_out` is a mask of subjects.
+        """
         summaries, is_measured = [], np.zeros(len(self.cohorts), bool)
         per_cell = compared.n_values * len(self.cohorts)
         store = _store(per_cell * len(tested))
@@ -87,6 +95,7 @@ class PermutationTest:
             own = np.where(tested[cells], compared.fits(values), np.nan)
             is_measured |= np.isfinite(own[0]).any(axis=1)
             summaries.append((cells, _moved(own, store[per_cell * cells.start :])))
+        is_measured &= ~left_out
         corrected, clusters = np.full(len(tested), np.nan), np.zeros(len(tested), np.int32)
         if not is_measured.any():
             return Permuted(corrected, clusters)
@@ -182,8 +191,13 @@ class _Arrangements:
         observed = np.arange(len(between)) if self.shuffles else np.ones(len(between))
         self._moves = observed[None].astype(np.int32)
         sizes = np.bincount(self._cohorts)
-        self.is_lopsided = self.shuffles and sizes.min() < min(sizes.max(), _LARGE_GROUP)
+        is_small = sizes < min(sizes.max(), _LARGE_GROUP)
+        self.is_lopsided = self.shuffles and is_small.any()
         """Whether shuffling is too bold if the smaller group is the more variable."""
+        shares = np.where(is_small & (not self.shuffles), sizes / sizes.max(), 1)
+        self.weights = np.maximum(shares, _LEAST_WEIGHT)[self._cohorts]
+        """Of the subjects, in fitting the nuisance. Equal ones would hand some of a small group's
+        noise to the others, and so make flips too bold for the mean of the groups' means."""
 
     def as_flips(self) -> "_Arrangements":
         """The same subjects, with residuals that change sign, and so keep their own variance."""
@@ -247,8 +261,8 @@ class _Residuals:
         designs = self._patterns.T[:, :, None] * moves.between
         nuisance, ranks = designs[..., : -moves.n_tested], _ranks(designs)
         given = np.where(present, summaries, 0)
-        inverses = np.linalg.pinv(nuisance, rtol=TOLERANCE)[self._pattern_of]
-        fitted = moves.nuisance @ np.einsum("cks,vsc->vkc", inverses, given)
+        inverses = np.linalg.pinv(nuisance * moves.weights[:, None], rtol=TOLERANCE) * moves.weights
+        fitted = moves.nuisance @ np.einsum("cks,vsc->vkc", inverses[self._pattern_of], given)
         residuals = np.where(present, given - fitted, 0)
         lengths = np.linalg.norm(residuals, axis=1, keepdims=True)
 

@@ -403,7 +403,7 @@ def _tests(found: MixedModelMap, design: StudyDesign, centres: dict[str, float])
         for name, mean in centres.items():
             title = title.replace(f"{name} is 0", f"{name} is at its mean of {mean:.4g}")
         for name in design.trial_covariates:
-            title = title.replace(f"{name} is 0", f"{name} is at each subject's mean")
+            title = title.replace(f"{name} is 0", f"{name} is at each {found.noun}'s mean")
         title = "change from the baseline" if label == _INTERCEPT else title
         title += " (pairwise)" * (title in (other for _, other, *_ in tests))
         tests.append((label, title, found.effect_terms[label], found.slopes[label], False))

@@ -165,3 +165,13 @@ def test_holm_holds_its_rate_over_many_cells_with_a_small_variable_group(rng, si
     assert 0.02 < np.mean(64 * found.term_p_calibrated[0].min(axis=1) < 0.05) < 0.07
     is_large = found.term_p > 0.05
     np.testing.assert_array_equal(found.term_p_calibrated[is_large], found.term_p[is_large])
+
+
+def test_a_permuted_simple_effect_is_the_test_of_its_own_group(mixed):
+    table, values, means = mixed
+    compare = {"own": {"b/z": -1, "c/z": 1}}
+    found = glmm_map(values, table, CROSSED, compare=compare, correction="max")
+    alone = glmm_map(
+        means[6:, 2] - means[6:, 1], {"s": range(8)}, "~ 1", subject="s", correction="max"
+    )
+    np.testing.assert_allclose(found.p_corrected[-1], alone.p_corrected[0])

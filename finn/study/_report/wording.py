@@ -250,8 +250,8 @@ def advice(outcome: Outcome) -> str:
     if not (is_plain and has_many) or any(each.hits.any() for each in effects):
         return ""
     return (
-        "This correction is cautious where many cells are alike. In a next study, plan "
-        "--correction max for effects at single places, or cluster for wide ones."
+        "This correction is cautious where many cells are alike, above all between groups. In a "
+        "next study, plan --correction max for effects at single places, or cluster for wide ones."
     )
 
 
