@@ -28,16 +28,19 @@ plugins:
             show_bases: false
 nav:
   - index.md
-  - installation.md
   - Tutorials:
+      - An ERP study: tutorial-erp.md
+      - A task in time and frequency: tutorial-task.md
       - Resting networks: tutorial-networks.md
-      - A task: tutorial-task.md
-      - Bursts and coupling in LFP: tutorial-lfp.md
-  - Planning:
+      - A network on the cortex: tutorial-cortex.md
+      - Patients' LFP: tutorial-lfp.md
+      - Spikes and their field: tutorial-spikes.md
+  - Short answers:
+      - installation.md
+      - how-to.md
       - choosing.md
-      - glossary.md
       - coming-from.md
-  - Whole studies:
+  - "Look-up: whole studies":
       - study.md
       - study-inputs.md
       - study-networks.md
@@ -45,7 +48,7 @@ nav:
       - study-inference.md
       - report.md
       - error-rates.md
-  - Packages:
+  - "Look-up: functions":
       - conventions.md
       - io.md
       - filters.md
@@ -62,8 +65,9 @@ nav:
       - visualization.md
       - simulate.md
       - parallel.md
-  - Look-up:
+  - "Look-up: the rest":
       - reference.md
+      - glossary.md
       - references.md
       - performance.md
       - storage-format.md
