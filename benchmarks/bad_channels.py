@@ -1,6 +1,64 @@
 """Recall and false alarms of bad-channel detection, beside PyPREP and the plain z-score.
 
 Run as ``python -m benchmarks.bad_channels tuning|held-out|simulated|clean [EEGMMIDB]``.
+
+Faults were put into one channel each, at three strengths, five or six at a time in 64 channels and
+two or three in 32. Noise, drift and hum are in standard deviations of the channel; bursts,
+dropouts, NaN, clipping and uncorrelated are shares of the time. A bridge is a copy of another
+channel plus noise, and is found when both are flagged. PyPREP 0.9.0 is
+`NoisyChannels.find_all_bads()` with its defaults, RANSAC included. The z-score is that of band
+power alone, plus channels with no power.
+
+The defaults were chosen on subjects S001, S002 and S004 of the PhysioNet EEG Motor Movement/Imagery
+Dataset (Schalk et al. 2004; Goldberger et al. 2000) and on simulations with other seeds. Only the
+rule for low-passed channels also draws on S003 and S079.
+
+S003, S026 and S079, eyes open and closed (``held-out``):
+
+| Found of 6, weak / middle / strong | finn | PyPREP | z-score |
+|---|---|---|---|
+| white noise (0.25 / 0.5 / 2) | 5 / 6 / 6 | 4 / 6 / 6 | 3 / 3 / 6 |
+| 1/f noise (0.5 / 1 / 3) | 2 / 5 / 6 | 3 / 6 / 6 | 1 / 0 / 5 |
+| noise bursts (0.02 / 0.05 / 0.2) | 4 / 6 / 6 | 5 / 6 / 6 | 3 / 5 / 5 |
+| high gain (2 / 3 / 10) | 5 / 6 / 6 | 6 / 6 / 6 | 2 / 1 / 6 |
+| low gain (0.5 / 0.3 / 0.1) | 3 / 5 / 6 | 0 / 3 / 6 | 0 / 0 / 0 |
+| drift (3 / 10 / 30) | 0 / 2 / 6 | 2 / 6 / 6 | 0 / 0 / 2 |
+| mains hum (1 / 3 / 10) | 0 / 0 / 2 | 6 / 6 / 6 | 0 / 0 / 0 |
+| flat (1 / 1 / 1) | 6 / 6 / 6 | 6 / 6 / 6 | 6 / 6 / 6 |
+| dropouts (0.02 / 0.1 / 0.4) | 6 / 6 / 6 | 1 / 5 / 6 | 0 / 0 / 0 |
+| NaN (0.02 / 0.1 / 0.4) | 6 / 6 / 6 | 6 / 6 / 6 | 0 / 0 / 0 |
+| clipping (0.01 / 0.05 / 0.3) | 6 / 6 / 6 | 0 / 1 / 2 | 0 / 1 / 0 |
+| uncorrelated (0.2 / 0.5 / 1) | 5 / 6 / 6 | 6 / 6 / 6 | 0 / 0 / 1 |
+| bridge (0.05 / 0.02 / 0.005) | 4 / 6 / 6 | 0 / 1 / 1 | 0 / 0 / 0 |
+| Recall of 234 | 82.1% | 76.1% | 26.5% |
+| False alarms of 2436 | 10.8% | 12.8% | 0.4% |
+
+Every flag on a channel without a planted fault counts as a false alarm, though these recordings
+have faults of their own. Left untouched, the six have 48 channels flagged, 32 of them as bridged,
+mostly in the same neighbouring pairs in both runs.
+
+Simulated, 32 channels (``simulated``):
+
+| Found of 6, weak / middle / strong | finn | PyPREP | z-score |
+|---|---|---|---|
+| white noise (0.25 / 0.5 / 2) | 0 / 5 / 6 | 0 / 4 / 6 | 2 / 5 / 6 |
+| 1/f noise (0.5 / 1 / 3) | 0 / 4 / 6 | 2 / 6 / 6 | 0 / 5 / 4 |
+| noise bursts (0.02 / 0.05 / 0.2) | 3 / 6 / 6 | 6 / 6 / 6 | 2 / 3 / 5 |
+| high gain (2 / 3 / 10) | 6 / 6 / 6 | 6 / 6 / 6 | 5 / 4 / 6 |
+| low gain (0.5 / 0.3 / 0.1) | 5 / 6 / 6 | 1 / 0 / 0 | 0 / 2 / 4 |
+| drift (3 / 10 / 30) | 0 / 2 / 6 | 3 / 6 / 6 | 0 / 1 / 6 |
+| mains hum (1 / 3 / 10) | 0 / 0 / 0 | 1 / 6 / 6 | 0 / 0 / 0 |
+| flat (1 / 1 / 1) | 6 / 6 / 6 | 6 / 6 / 6 | 6 / 6 / 6 |
+| dropouts (0.02 / 0.1 / 0.4) | 6 / 6 / 6 | 1 / 6 / 6 | 0 / 0 / 0 |
+| NaN (0.02 / 0.1 / 0.4) | 6 / 6 / 6 | 6 / 6 / 6 | 0 / 0 / 0 |
+| clipping (0.01 / 0.05 / 0.3) | 6 / 6 / 6 | 1 / 0 / 2 | 0 / 0 / 0 |
+| uncorrelated (0.2 / 0.5 / 1) | 2 / 4 / 6 | 6 / 6 / 6 | 0 / 0 / 0 |
+| bridge (0.05 / 0.02 / 0.005) | 6 / 6 / 6 | 0 / 0 / 0 | 0 / 0 / 0 |
+| Recall of 234 | 77.4% | 67.9% | 33.3% |
+| False alarms of 2436 | 0.0% | 7.3% | 0.1% |
+
+On clean simulated data (``clean``) finn flags 0.7% of the channels with 8, 0.4% with 16 and 0.1%
+with 32.
 """
 
 import argparse
@@ -117,7 +175,7 @@ def clean():
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("kind", choices=(*SUBJECTS, "simulated", "clean"))
     parser.add_argument("eegmmidb", type=Path, nargs="?", default=EEGMMIDB)
     parser.add_argument("--only", choices=DETECTORS, help="leave out the other detectors")

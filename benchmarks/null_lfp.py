@@ -1,6 +1,14 @@
 """How often a study of spikes, ripples or sleep is wrong, on simulated files without an effect.
 
 ``python -m benchmarks.null_lfp [STUDIES]`` takes the seeds 0, 1, 2 and so on for each design.
+
+These shares of studies of eight subjects had a hit at 5%, with 95% intervals:
+
+- Firing rates that differ fourfold, 309 studies: spike-ppc 5.5% (3.5 to 8.6).
+- Bursts of three in one condition, 309: spike-ppc 2.9% (1.5 to 5.4), firing-rate 4.5% (2.7 to 7.5).
+- Groups with 3 or 20 units, 309: spike-ppc 1.9% (0.9 to 4.2), firing-rate 4.9% (3.0 to 7.9).
+- Lengths that differ threefold, 120: spindle-rate and slow-oscillation-rate 3.3% (1.3 to 8.3),
+  spindle-coupling 5.8% (2.9 to 11.6), ripple-rate 1.7% (0.5 to 5.9).
 """
 
 import sys

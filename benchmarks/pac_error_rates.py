@@ -1,6 +1,35 @@
 """How often comodulograms are significant at 0.05: on uncoupled 1/f noise, and with coupling.
 
 Run as ``python -m benchmarks.pac_error_rates [lengths|metrics|designs|power] [MAPS]``.
+
+Each row rests on 2,000 maps of 4 × 4 cells, with "mi" and 99 surrogates, or 39 where it names
+another metric.
+
+| Data | Cells, uncorrected | Maps with a corrected hit | Its 95% interval |
+|---|---|---|---|
+| 1.3 s | 5.7% | 5.4% | 4.5 to 6.5% |
+| 2 s | 5.2% | 4.9% | 4.0 to 5.9% |
+| 3 s | 5.1% | 5.2% | 4.3 to 6.3% |
+| 5 s | 5.3% | 4.8% | 3.9 to 5.8% |
+| 10 s | 4.8% | 5.1% | 4.1 to 6.1% |
+| 20 s | 5.2% | 5.0% | 4.1 to 6.0% |
+| 60 s | 5.0% | 5.7% | 4.7 to 6.8% |
+| 5 s, dmi | 5.1% | 5.6% | 4.6 to 6.7% |
+| 5 s, plv | 5.1% | 4.6% | 3.7 to 5.6% |
+| 5 s, mvl | 5.1% | 5.1% | 4.1 to 6.1% |
+| 5 s, ndpac | 5.0% | 5.3% | 4.4 to 6.4% |
+| 5 s, hr | 5.1% | 5.9% | 5.0 to 7.1% |
+| 5 s, gc | 5.0% | 4.5% | 3.7 to 5.6% |
+| 5 s, glm | 5.1% | 6.2% | 5.1 to 7.3% |
+| 10 s with gaps | 5.0% | 4.1% | 3.3 to 5.1% |
+| 10 s with a drifting gain | 4.9% | 5.8% | 4.8 to 6.9% |
+| 10 trials of 1.5 s, shift | 5.4% | 4.7% | 3.8 to 5.7% |
+| 10 trials of 1.5 s, swap | 5.2% | 4.0% | 3.2 to 5.0% |
+
+Two of the high rows were repeated with new noise. "glm" gave 5.2% of 8,000 maps. At 60 s the rate
+was 5.8% of 4,000 (5.1 to 6.6%), so corrected p-values there may still be a little too small.
+
+A depth of 0.8 in 5 s is found in 59% of maps (power 300), and with "dmi" and 30 s in 92%.
 """
 
 import argparse
@@ -73,7 +102,7 @@ def rates(run, n_maps: int, seed: int) -> str:
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("table", nargs="?", choices=TABLES, default="lengths")
     parser.add_argument("maps", nargs="?", type=int, default=2000)
     arguments = parser.parse_args()

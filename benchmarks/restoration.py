@@ -1,6 +1,19 @@
 """How well each method rebuilds good channels of real data that were left out.
 
 Run as ``python -m benchmarks.restoration [EEGMMIDB]``.
+
+The recordings are twelve of PhysioNet's, at 1-40 Hz. The error is its RMS over the channel's own.
+
+| Case | Method | Median error | 95th percentile | Median change in power |
+|---|---|---|---|---|
+| 64 channels, 1 left out | neighbors | 0.28 | 0.69 | -0.35 dB |
+| 64 channels, 1 left out | spline | 0.28 | 0.73 | -0.13 dB |
+| 64 channels, 10 left out | neighbors | 0.30 | 0.70 | -0.36 dB |
+| 64 channels, 10 left out | spline | 0.29 | 0.75 | -0.13 dB |
+| 19 channels, 1 left out | neighbors | 0.41 | 0.76 | -0.76 dB |
+| 19 channels, 1 left out | spline | 0.44 | 0.92 | +0.13 dB |
+| 8 channels, 1 left out | neighbors | 0.42 | 0.71 | -0.78 dB |
+| 8 channels, 1 left out | spline | 0.49 | 0.96 | +0.49 dB |
 """
 
 import argparse
@@ -41,7 +54,7 @@ def errors(data, names, at_once, method):
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("eegmmidb", type=Path, nargs="?", default=EEGMMIDB)
     recordings = list(good_channels(parser.parse_args().eegmmidb))
     print("| Case | Method | Median error | 95th percentile | Median change in power |")

@@ -1,6 +1,15 @@
 """How finn's spindles and slow oscillations agree with YASA's, in N2 and N3 of a real recording.
 
 ``python -m benchmarks.sleep_events``. Two events match if they share a fifth of their joint span.
+
+The recording is one channel that the Prerau Lab distributes with pyDYNAM-O.
+
+| | F1 | finn in N2, N3 | YASA 0.8.1 in N2, N3 |
+|---|---|---|---|
+| Spindles | 0.82 | 105, 9 | 93, 4 |
+| Slow oscillations | 0.98 | 109, 158 | 107, 149 |
+
+The mean slow phase at the spindles' peaks is 0.78 rad for finn's spindles and 0.82 rad for YASA's.
 """
 
 from pathlib import Path

@@ -2,6 +2,24 @@
 
 The data comes from another head than the one that inverts it. Its skull conducts twice as well,
 each electrode is moved by 5 mm along the scalp, and no source lies on a vertex of the template's.
+
+A source is planted in each of 204 places, three in every parcel, among 408 background sources. Its
+power is given as a share of the background's, at the sensors and in its band, for 2 min. It is
+found where power rises most. A pair's rank is by MIM among all 2,278, as the median and quartiles
+of 100 pairs. Spread is the median parcel's.
+
+| Channels | Spread | Power | In its parcel | Or a neighbour | Rank of a pair |
+|---|---|---|---|---|---|
+| 19 | 47 mm | 50% | 50% | 84% | 3 (1 to 8) |
+| 19 | 47 mm | 5% | 26% | 70% | 6 (2 to 25) |
+| 32 | 44 mm | 50% | 57% | 93% | 3 (1 to 6) |
+| 32 | 44 mm | 5% | 38% | 78% | 4 (2 to 11) |
+| 64 | 41 mm | 50% | 62% | 93% | 2 (1 to 6) |
+| 64 | 41 mm | 5% | 49% | 84% | 2 (1 to 7) |
+| 128 | 38 mm | 50% | 56% | 88% | 3 (1 to 14) |
+| 128 | 38 mm | 5% | 51% | 90% | 3 (1 to 7) |
+
+Deep sources are made as strong at the scalp as shallow ones, so real errors are larger.
 """
 
 import functools

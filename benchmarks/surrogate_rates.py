@@ -1,6 +1,17 @@
 """How often the surrogate tests of finn.sfc reject independent 1/f noise.
 
 Run as ``python -m benchmarks.surrogate_rates``.
+
+Pooled over msc, imcoh, wpli and plv, in 200 sets of 5 channels, at 13-30 Hz, with windows of 1 s
+and 99 surrogates:
+
+| Data | p ≤ 0.05 | p ≤ 0.01 | Any corrected p ≤ 0.05 |
+|---|---|---|---|
+| 5 s | 4.6% | 0.9% | 4.6% |
+| 60 s | 5.2% | 1.1% | 5.0% |
+| 60 s, windows overlap by 75% | 5.1% | 0.9% | 3.9% |
+| 20 s, windows overlap by 75% | 5.0% | 1.0% | 5.5% |
+| 30 epochs of 2 s, windows overlap by 75% | 5.1% | 1.1% | 5.6% |
 """
 
 import numpy as np
