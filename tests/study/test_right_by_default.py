@@ -77,6 +77,7 @@ def test_blinks_that_follow_one_event_are_removed_though_they_are_no_commoner(la
     assert result.effects["estimate"].abs().max() < 8  # it would be over 100 µV
 
 
+@pytest.mark.filterwarnings("ignore:.*rests on unreliable values")
 def test_blinks_that_grow_with_a_covariate_are_removed(lab):
     def make(subject, _):
         return lab.eeg(15) + lab.blinks(np.linspace(2, 38, 2 + 2 * subject))

@@ -9,7 +9,7 @@ from finn.core.errors import collect_warnings, warn
 from finn.core.types import Array
 from finn.statistics import split_half_reliability
 from finn.study._inputs import Study, StudyDesign
-from finn.study._model import CELL_LABELS, TEXT_LABELS, Modelled, model_arguments
+from finn.study._model import ALPHA, CELL_LABELS, TEXT_LABELS, Modelled, model_arguments
 from finn.study._one_subject import has_one_subject
 
 _UNRELIABLE = 0.7
@@ -27,7 +27,8 @@ def reliability_table(measures: Sequence[Modelled], study: Study) -> Any:
 
 def _columns(measure: Modelled, study: Study) -> Iterator[dict[str, Any]]:
     cube, fit, rows, design = measure.cube, measure.fit, measure.rows, study.design
-    is_tested = measure.effects["p"].notna().to_numpy().reshape(*cube.values.shape[1:], -1).any(-1)
+    p = measure.effects["p_corrected"].to_numpy().reshape(*cube.values.shape[1:], -1)
+    is_tested = np.isfinite(p).any(axis=-1)
     lacks_level = any(
         rows[name].nunique() < design.cases[name].nunique() for name in design.factors
     )
@@ -37,17 +38,16 @@ def _columns(measure: Modelled, study: Study) -> Iterator[dict[str, Any]]:
         arguments = model_arguments(rows, fit.formula, fit.centres, design, study.options)
         found = split_half_reliability(measure.values, **arguments)
     labels = {"measure": np.array(measure.request.name, object), **cube.labels()}
-    known = {}
     for name, own in found.items():
         if (cells := is_tested & np.isfinite(own)).any():
-            known[name] = own[cells]
-            columns = {
-                each: np.broadcast_to(labels[each], own.shape)[cells] for each in CELL_LABELS
-            }
-            yield columns | {"of": name, "reliability": known[name]}
-    for test in fit.tests:
-        if (name := test["label"] if test["label"] in found else "value") in known:
-            _warn_if_unreliable(measure.request.name, test, known[name], design)
+            columns = {n: np.broadcast_to(labels[n], own.shape)[cells] for n in CELL_LABELS}
+            yield columns | {"of": name, "reliability": own[cells]}
+    for test, own_p in zip(fit.tests, np.moveaxis(p, -1, 0), strict=True):
+        own = found.get(test["label"], found.get("value", own_p * np.nan))
+        # A finding rests on its own cells, and the lack of one on all of them.
+        cells = own_p < ALPHA if (own_p < ALPHA).any() else np.isfinite(own_p)
+        if (cells := cells & np.isfinite(own)).any():
+            _warn_if_unreliable(measure.request.name, test, own[cells], design)
 
 
 def _warn_if_unreliable(
