@@ -85,8 +85,7 @@ def envelope(
 
     Parameters
     ----------
-    data : array-like, shape (..., samples), or MNE Epochs
-    out, max_memory, precision, workers, progress
+    data, out, max_memory, precision, workers, progress
         As in `analytic_signal`.
 
     Examples
@@ -116,8 +115,7 @@ def phase(
 
     Parameters
     ----------
-    data : array-like, shape (..., samples), or MNE Epochs
-    out, max_memory, precision, workers, progress
+    data, out, max_memory, precision, workers, progress
         As in `analytic_signal`.
 
     Examples
@@ -178,14 +176,7 @@ def _from_hilbert(
     result_dtype = complex_dtype(dtype) if is_complex else dtype
     # A padded FFT has two buffers of twice the length, and its plan takes about as much as one.
     transform = RowTransform("Hilbert", result_dtype, run, 6 * dtype.itemsize, stream)
-    return run_on_rows(
-        transform,
-        source,
-        out,
-        max_memory=max_memory,
-        workers=worker_count(workers),
-        progress=progress,
-    )
+    return run_on_rows(transform, source, out, max_memory, worker_count(workers), progress)
 
 
 def _is_quick(n: int) -> bool:
@@ -220,7 +211,7 @@ def _kernel(lags: Array, n: int) -> Array:
 
 
 def _smooth_kernels(lags: Array, n: int) -> Array:
-    """The impulse response is the first of these, plus the second times (-1) ** lag."""
+    """Two smooth curves. The impulse response is the first + the second × (-1) ** lag."""
     angles = np.pi / n * lags
     cotangent = 1 / np.tan(angles)
     return np.stack([cotangent, -1 / np.sin(angles) if n % 2 else -cotangent]) / n
@@ -264,7 +255,5 @@ def _hilbert_in_cells(read: Reader, start: int, stop: int) -> Iterator[tuple[Arr
             plan.samples[: len(near)], plan.samples[len(near) :] = near, 0
             plan.forward()[...] *= gains
             at_nodes = np.einsum("kcab,ckb->ka", far[:, index : index + len(firsts)], sources)
-            yield (
-                own,
-                plan.backward()[len(before) :][: len(own)] + shares[: len(own)] @ at_nodes.ravel(),
-            )
+            from_afar = shares[: len(own)] @ at_nodes.ravel()
+            yield own, plan.backward()[len(before) :][: len(own)] + from_afar

@@ -16,11 +16,7 @@ from finn.core.types import Array, ArrayLike, Precision
 from finn.electrodes.kinds import channel_kinds, checked_types, possible_electrodes
 from finn.electrodes.labelled import unpack_channels
 from finn.electrodes.leads import successive_contacts
-from finn.electrodes.names import (
-    as_list,
-    channel_indices,
-    parse_labels,
-)
+from finn.electrodes.names import as_list, channel_indices, parse_labels
 from finn.electrodes.positions import Positions, is_placed, resolve_positions, standard_positions
 from finn.electrodes.spline import FEWEST_FOR_A_LAPLACIAN, spline_through
 
@@ -118,12 +114,7 @@ def bipolar(
         )
 
     derived = mix_channels(
-        array,
-        subtract,
-        n_outputs=len(chosen),
-        out=out,
-        max_memory=max_memory,
-        precision=precision,
+        array, subtract, n_outputs=len(chosen), out=out, max_memory=max_memory, precision=precision
     )
     titles = [f"{parsed[first].electrode}-{parsed[second].electrode}" for first, second in chosen]
     return Derivation(derived, titles, chosen)

@@ -86,15 +86,7 @@ def downsample(
     else:
         transform = _resampler(taps, ratio, mode, dtype, n_workers)
     n_outputs = checks.rounded_up(source.n_samples / ratio)
-    return run_transform(
-        transform,
-        source,
-        n_outputs,
-        out,
-        max_memory=max_memory,
-        workers=n_workers,
-        progress=progress,
-    )
+    return run_transform(transform, source, n_outputs, out, max_memory, n_workers, progress)
 
 
 def _resampler(taps: Array, ratio: float, pad: str, dtype: DType, workers: int) -> LocalTransform:

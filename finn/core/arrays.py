@@ -117,6 +117,13 @@ def is_dask(array: object) -> bool:
     return hasattr(array, "__dask_graph__") and hasattr(array, "chunksize")
 
 
+def chunks_of(array: Any) -> tuple[int, ...] | None:
+    """The shape of the chunks in which an array is stored, or None if it has no regular ones."""
+    chunks = getattr(array, "chunksize" if is_dask(array) else "chunks", None)
+    is_regular = isinstance(chunks, tuple) and all(isinstance(size, int) for size in chunks)
+    return chunks if is_regular else None
+
+
 def _array_like(data: ArrayLike, name: str) -> Any:
     if not isinstance(data, np.ndarray):
         refuse_container(data, name)

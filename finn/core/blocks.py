@@ -50,7 +50,6 @@ def transform_blocks(
     transform: LocalTransform,
     source: Signal,
     target: Signal,
-    *,
     max_memory: float | None,
     workers: int,
     progress: bool | None,
@@ -76,7 +75,7 @@ def transform_blocks(
 
 
 def view_of(target: Signal, rows: Rows, span: slice, dtype: DType) -> Array | None:
-    """The place of some outputs, if they can be computed right there."""
+    """A view of `target` in which outputs can be computed in place, or None if it has none."""
     return target.view(rows, span.start, span.stop) if target.array.dtype == dtype else None
 
 

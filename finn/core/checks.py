@@ -74,13 +74,18 @@ def frequency(name: str, value: Any, fs: float) -> float:
     return checked
 
 
+def pair(name: str, value: Any, form: str) -> tuple[float, float]:
+    """Require two finite numbers. `form` describes them, as in "(low, high) in Hz"."""
+    try:
+        first, second = value
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must be a pair {form}, got {value!r}.") from None
+    return number(name, first), number(name, second)
+
+
 def band(name: str, value: Any, fs: float = math.inf) -> tuple[float, float]:
     """Require (low, high) in Hz, with 0 <= low <= high <= Nyquist."""
-    try:
-        low, high = value
-    except (TypeError, ValueError):
-        raise TypeError(f"{name} must be a pair (low, high) in Hz, got {value!r}.") from None
-    low, high = number(name, low), number(name, high)
+    low, high = pair(name, value, "(low, high) in Hz")
     if not 0 <= low <= high:
         raise ValueError(f"{name} must have 0 <= low <= high, got {low:g} to {high:g} Hz.")
     if high > fs / 2:

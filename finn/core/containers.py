@@ -74,8 +74,7 @@ def is_mne_epochs(value: object) -> bool:
 
 
 def has_labelled_axes(data: object) -> bool:
-    kinds = ((_package(cls.__module__), cls.__name__) for cls in type(data).__mro__)
-    return any(kind in _LABELLED for kind in kinds)
+    return not _LABELLED.isdisjoint(_classes(data))
 
 
 def labels_of(data: Any, axis: int = -2) -> list[str] | None:
@@ -127,9 +126,13 @@ def _package(module: str) -> str:
     return module.partition(".")[0]
 
 
+def _classes(value: object) -> list[tuple[str, str]]:
+    """The package and name of the value's class, and of each of its bases."""
+    return [(_package(cls.__module__), cls.__name__) for cls in type(value).__mro__]
+
+
 def _container(value: object) -> _Container | None:
-    keys = ((_package(cls.__module__), cls.__name__) for cls in type(value).__mro__)
-    return next((_CONTAINERS[key] for key in keys if key in _CONTAINERS), None)
+    return next((_CONTAINERS[key] for key in _classes(value) if key in _CONTAINERS), None)
 
 
 def _public_name(frame: FrameType) -> str | None:

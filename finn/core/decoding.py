@@ -43,6 +43,11 @@ def field_text(content: bytes) -> str:
     return decoded(content, text_encoding(content, ("utf-8", WESTERN)) or WESTERN).strip()
 
 
+def first_bytes(file: Path, count: int = 4096) -> bytes:
+    with file.open("rb") as stream:
+        return stream.read(count)
+
+
 def limited_bytes(file: Path, most: int) -> bytes:
     """The content of a file that may have up to `most` bytes."""
     refuse_large(file, file.stat().st_size, most)

@@ -54,7 +54,7 @@ class DiskFullError(OSError):
 
 @contextmanager
 def naming_a_full_disk(folder: Path) -> Iterator[None]:
-    """For a block that writes into `folder`."""
+    """Turn a full disk's error in the block into one that names `folder`."""
     try:
         yield
     except OSError as error:
@@ -107,7 +107,7 @@ def _swap_in(new: Path, folder: Path, old: Path) -> None:
 
 
 def rename(source: Path, destination: Path) -> None:
-    """Windows refuses while a file is open. A virus scanner soon lets go, so try again."""
+    """Rename a file or folder, trying again on Windows while a virus scanner has it open."""
     if sys.platform != "win32":
         source.replace(destination)
         return

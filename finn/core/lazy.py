@@ -56,7 +56,7 @@ def lazy_transform(
 def _chunk_length(
     transform: LocalTransform, source: Signal, n_outputs: int, n_rows: int, max_bytes: int
 ) -> int:
-    """About one chunk of input for each of output, within the memory and clear of the overlap."""
+    """The outputs in a chunk: about those of one input chunk, within `max_bytes`."""
     first, last = transform.needs(0, 1)
     overlap = last - first
     first, last = transform.needs(0, n_outputs)
@@ -103,10 +103,8 @@ class _Work:
         target = Signal(values, self.axis + len(self.transform.inner_shape))
         share = core_share.set(1)  # Dask already runs a task on each core
         try:
-            options: dict[str, Any] = {"max_memory": self.max_bytes, "progress": False}
-            transform_blocks(
-                self.transform.starting_at(part.start), source, target, workers=1, **options
-            )
+            own = self.transform.starting_at(part.start)
+            transform_blocks(own, source, target, self.max_bytes, workers=1, progress=False)
         finally:
             core_share.reset(share)
         return values

@@ -91,7 +91,7 @@ def dry_run(function: Callable[..., Any], *args: Any, **options: Any) -> ResultP
 
 
 def announce(shape: tuple[int, ...], dtype: DType) -> None:
-    """Tell what the result will be. Under `dry_run`, this ends the call."""
+    """Under `dry_run`, end the call with the result's shape and dtype. Otherwise do nothing."""
     if _planning.get():
         raise _Planned(ResultPlan(shape, dtype, math.prod(shape) * dtype.itemsize))
 
@@ -311,7 +311,7 @@ def _stored_at(item: Any) -> _Place | None:
 
 
 def _is_same(first: Path, second: Path) -> bool:
-    """Also through links, and in another letter case where the drive ignores it."""
+    """Whether two paths lead to one file, through links or in another letter case too."""
     with suppress(OSError, ValueError):
         one, other = first.stat(), second.stat()
         if one.st_ino:  # some network drives give every file the number 0

@@ -164,7 +164,7 @@ class Labelled(ShortRepr):
 
 
 def _column(field: str) -> str:
-    """Tables and datasets have a ``values`` of their own, which would hide ours."""
+    """A field's name as a column: "values" becomes "value", since tables have a ``values``."""
     return "value" if field == "values" else field
 
 
@@ -173,7 +173,7 @@ def _xarray_holds(array: Any) -> bool:
 
 
 def _attribute(value: Any) -> Any:
-    """In a form that netCDF can store."""
+    """The value in a form that netCDF can store."""
     if isinstance(value, bool):
         return int(value)
     return value if isinstance(value, str | int | float | tuple | np.generic) else repr(value)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from finn.core import checks
-from finn.core.arrays import is_dask, time_series
+from finn.core.arrays import chunks_of, time_series
 from finn.core.memory import memory_map_of, release_pages
 from finn.core.threads import run_tasks
 from finn.core.types import Array, ArrayLike
@@ -68,7 +68,7 @@ class Signal:
         if isinstance(self.array, np.ndarray):
             strides = [abs(stride) for stride in self.array.strides]
             return math.prod(shape[a] for a in others if 0 < strides[a] < strides[self.axis])
-        if chunks := self._chunks():
+        if chunks := chunks_of(self.array):
             return math.prod(min(chunks[axis], shape[axis]) for axis in others)
         return math.prod(shape[self.axis + 1 :])
 
@@ -103,7 +103,7 @@ class Signal:
 
         def load(slab: slice) -> None:
             piece = self._piece(rows, slab.start, slab.stop)
-            _copy(block[..., slab.start - start : slab.stop - start], piece)
+            copy_in_strips(block[..., slab.start - start : slab.stop - start], piece)
             release_pages(self.array)
 
         if isinstance(self.array, np.ndarray):
@@ -119,7 +119,7 @@ class Signal:
         for slab in self._slabs(rows, start, start + block.shape[-1]):
             piece = block[..., slab.start - start : slab.stop - start]
             if isinstance(self.array, np.ndarray):
-                _copy(self._piece(rows, slab.start, slab.stop), piece)
+                copy_in_strips(self._piece(rows, slab.start, slab.stop), piece)
                 release_pages(self.array)
             else:
                 stored = np.ascontiguousarray(np.moveaxis(piece, -1, self.axis))
@@ -132,14 +132,9 @@ class Signal:
         piece = np.asarray(self.array[self._index(rows, start, stop)])
         return piece if self.axis == piece.ndim - 1 else np.moveaxis(piece, self.axis, -1)
 
-    def _chunks(self) -> tuple[int, ...] | None:
-        chunks = getattr(self.array, "chunksize" if is_dask(self.array) else "chunks", None)
-        regular = isinstance(chunks, tuple) and all(isinstance(size, int) for size in chunks)
-        return chunks if regular else None
-
     def _slabs(self, rows: Rows, start: int, stop: int) -> list[slice]:
         """Cut a stretch of time at chunk borders, so that no chunk is decoded twice."""
-        chunks = self._chunks()
+        chunks = chunks_of(self.array)
         unit = chunks[self.axis] if chunks else 1
         touched = max(rows.count, self.rows_stored_together())
         length = max(1, _SLAB_BYTES // (touched * self.array.dtype.itemsize * unit)) * unit
@@ -147,7 +142,7 @@ class Signal:
         return [slice(max(first, start), min(first + length, stop)) for first in borders]
 
 
-def _copy(destination: Array, source: Array) -> None:
+def copy_in_strips(destination: Array, source: Array) -> None:
     """Copy between (..., time) arrays, in cache-sized pieces when their layouts differ."""
     length = source.shape[-1]
     if all(abs(array.strides[-1]) == array.itemsize for array in (destination, source)):

@@ -36,6 +36,6 @@ def even_shifts(rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
 
 
 def tie_level(observed: Array) -> Array:
-    """Just under `observed`: a surrogate that ties, but was summed in another order, must count."""
+    """The level that a surrogate must reach: just under `observed`, so that ties count."""
     slack = max(1e-9, float(np.finfo(observed.dtype).eps) ** 0.75)
     return observed * (1 - slack * np.sign(observed))

@@ -29,7 +29,7 @@ def near_twins(words: Collection[str]) -> tuple[str, str] | None:
 
 
 def spreadsheet_text(text: str) -> str:
-    """Spreadsheets run a cell that starts like a formula, unless an apostrophe comes first."""
+    """The text, with an apostrophe first if a spreadsheet would run it as a formula."""
     return f"'{text}" if _STARTS_A_FORMULA.match(text) else text
 
 
@@ -54,7 +54,7 @@ def write_table(table: Any, path: Path) -> None:
 
 
 def _float_cells(columns: Any) -> list[list[str]]:
-    """Formatting takes most of the time, and one column often repeats another's numbers."""
+    """The text of each cell in float columns. Formatting is slow, so equal numbers share it."""
     import pandas as pd
 
     codes, distinct = pd.factorize(columns.to_numpy(float).ravel("F"))
@@ -63,7 +63,7 @@ def _float_cells(columns: Any) -> list[list[str]]:
 
 
 def _cells(column: Any, delimiter: str) -> list[str]:
-    """Each distinct value is formatted once: labels and axes repeat, in a long table."""
+    """The text of each cell in a column. Each distinct value is formatted once."""
     if column.dtype == object:  # where 1, 1.0 and True would count as one value
         pairs = zip(column, column.isna(), strict=True)
         return ["" if is_missing else _cell(value, delimiter) for value, is_missing in pairs]

@@ -107,7 +107,7 @@ def one_blas_thread() -> Iterator[None]:
 
 @functools.lru_cache(maxsize=1)
 def _blas_controller(n_modules: int) -> Any:
-    """Finding the libraries takes milliseconds, so it is done again only after an import."""
+    """The loaded BLAS libraries. The search is slow, so only an import repeats it."""
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()

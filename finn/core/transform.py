@@ -30,7 +30,6 @@ def run_transform(
     source: Signal,
     n_outputs: int,
     out: Any,
-    *,
     max_memory: float | None,
     workers: int,
     progress: bool | None,
@@ -48,9 +47,7 @@ def run_transform(
             lazy.store(target.array, lock=False)
     else:
         with open_output(out, shape, transform.dtype, source) as target:
-            transform_blocks(
-                transform, source, target, max_memory=max_memory, workers=workers, progress=progress
-            )
+            transform_blocks(transform, source, target, max_memory, workers, progress)
     return target.array
 
 
@@ -92,9 +89,8 @@ class RowTransform:
                 start += values.size
                 continue
             while stop < n and not gaps.size:
-                gaps = np.flatnonzero(
-                    ~np.isfinite(samples := read(stop, min(stop + LONGEST_HELD, n)))
-                )
+                samples = read(stop, min(stop + LONGEST_HELD, n))
+                gaps = np.flatnonzero(~np.isfinite(samples))
                 stop += int(gaps[0]) if gaps.size else samples.size
             yield from self.stream(read, start, stop)
             start = stop
@@ -104,7 +100,6 @@ def run_on_rows(
     transform: RowTransform,
     source: Signal,
     out: Any,
-    *,
     max_memory: float | None,
     workers: int,
     progress: bool | None,

@@ -125,15 +125,7 @@ def apply_fir(
         weights, origin, step, pad if zero_phase else "zeros", dtype, n_workers
     )
     n_outputs = len(range(first, last, step))
-    return run_transform(
-        transform,
-        source,
-        n_outputs,
-        out,
-        max_memory=max_memory,
-        workers=n_workers,
-        progress=progress,
-    )
+    return run_transform(transform, source, n_outputs, out, max_memory, n_workers, progress)
 
 
 def _sample_range(start: int | None, stop: int | None, n_samples: int) -> tuple[int, int]:
@@ -199,7 +191,7 @@ def _fitting_taps(
     attenuation: float,
     options: FirOptions,
 ) -> Array:
-    """Refuses taps that are longer than the data, with which every output would rest on padding."""
+    """The taps for some edges, or a refusal if they are longer than the data."""
     most: float = Signal.checked(data, options.get("axis", -1)).n_samples
     if options.get("pad") == "periodic":
         most = math.inf
@@ -269,20 +261,8 @@ def highpass(
 
     Parameters
     ----------
-    data : array-like, shape (..., samples)
-    fs
-        Sampling rate in Hz.
-    cutoff
-        The edge of the pass band, in Hz.
-    transition, attenuation
-        As in `design_fir`.
-    **like_apply_fir
-        Any option of `apply_fir`, such as `decimate` or `out`.
-
-    Returns
-    -------
-    ndarray
-        With the shape and unit of `data`; see `apply_fir`.
+    data, fs, cutoff, transition, attenuation, **like_apply_fir
+        As in `lowpass`.
 
     Examples
     --------
@@ -310,20 +290,10 @@ def bandpass(
 
     Parameters
     ----------
-    data : array-like, shape (..., samples)
-    fs
-        Sampling rate in Hz.
     low, high
         In Hz. The whole band passes; the transitions lie outside it.
-    transition, attenuation
-        As in `design_fir`.
-    **like_apply_fir
-        Any option of `apply_fir`, such as `decimate` or `out`.
-
-    Returns
-    -------
-    ndarray
-        With the shape and unit of `data`; see `apply_fir`.
+    data, fs, transition, attenuation, **like_apply_fir
+        As in `lowpass`.
 
     Examples
     --------
@@ -352,21 +322,11 @@ def bandstop(
 
     Parameters
     ----------
-    data : array-like, shape (..., samples)
-    fs
-        Sampling rate in Hz.
     low, high
         In Hz. They still pass: the transitions lie inside the band, and by default leave at least
         its middle third fully removed.
-    transition, attenuation
-        As in `design_fir`.
-    **like_apply_fir
-        Any option of `apply_fir`, such as `decimate` or `out`.
-
-    Returns
-    -------
-    ndarray
-        With the shape and unit of `data`; see `apply_fir`.
+    data, fs, transition, attenuation, **like_apply_fir
+        As in `lowpass`.
 
     Examples
     --------
@@ -403,18 +363,10 @@ def notch(
 
     Parameters
     ----------
-    data : array-like, shape (..., samples)
-    fs
-        Sampling rate in Hz.
-    freq, width, harmonics, drift, transition, attenuation
+    fs, freq, width, harmonics, drift, transition, attenuation
         As in `design_notch`.
-    **like_apply_fir
-        Any option of `apply_fir`, such as `decimate` or `out`.
-
-    Returns
-    -------
-    ndarray
-        With the shape and unit of `data`; see `apply_fir`.
+    data, **like_apply_fir
+        As in `lowpass`.
 
     Examples
     --------
@@ -439,6 +391,9 @@ def notch(
     def lines(share: float) -> Lines:
         return tuple((line / fs, share * 2 * (line - stop) / fs) for line, stop in stops)
 
+    dtype = compute_dtype(source.array.dtype, options.get("precision"))
+    workers = worker_count(options.get("workers"))
+    how = options.get("out"), options.get("max_memory"), workers, options.get("progress")
     whole = lines(1 if taps is None or len(taps) > n else _MIDDLE)
     asks_for_taps = is_dask(source.array) or any(
         options.get(name, usual) != usual for name, usual in _OF_TAPS.items()
@@ -450,36 +405,13 @@ def notch(
                 return rest
             return apply_fir(rest[:, None], taps, workers=1, progress=False)[:, 0]
 
-        dtype = compute_dtype(source.array.dtype, options.get("precision"))
-        return run_on_rows(
-            without_sines(whole, dtype, filtered),
-            source,
-            options.get("out"),
-            max_memory=options.get("max_memory"),
-            workers=worker_count(options.get("workers")),
-            progress=options.get("progress"),
-        )
+        return run_on_rows(without_sines(whole, dtype, filtered), source, *how)
     if (step := checks.integer("decimate", options.get("decimate", 1))) > 1:
         edges = without_aliases(edges, True, fs / step / 2)
     taps = _fitting_taps(data, fs, edges, True, attenuation, options)
     if options.get("pad", "reflect") != "reflect" or not options.get("zero_phase", True):
         return apply_fir(data, taps, **options)
-    return _notch_to_the_ends(source, taps, lines(_MIDDLE), step, options)
-
-
-def _notch_to_the_ends(
-    source: Signal, taps: Array, lines: Lines, step: int, options: FirOptions
-) -> Any:
-    first, last = _sample_range(options.get("start"), options.get("stop"), source.n_samples)
-    dtype = compute_dtype(source.array.dtype, options.get("precision"))
-    workers = worker_count(options.get("workers"))
+    first, last = _sample_range(options.get("start"), options.get("stop"), n)
     plain = fir_transform(taps, first - len(taps) // 2, step, "reflect", dtype, workers)
-    return run_transform(
-        with_clean_ends(plain, taps, lines, step, source.n_samples, workers),
-        source,
-        len(range(first, last, step)),
-        options.get("out"),
-        max_memory=options.get("max_memory"),
-        workers=workers,
-        progress=options.get("progress"),
-    )
+    transform = with_clean_ends(plain, taps, lines(_MIDDLE), step, n, workers)
+    return run_transform(transform, source, len(range(first, last, step)), *how)

@@ -110,7 +110,7 @@ def butterworth(
         values[...] = inner
 
     def stream(read: Reader, first: int, last: int) -> Iterator[Array]:
-        """Each piece comes with the samples that the filter has not yet forgotten."""
+        """A long stretch in pieces, each with as much around it as the filter remembers."""
         slowest = max(np.abs(np.roots(section[3:])).max() for section in sections)
         memory = padding + math.ceil(
             math.log(_FORGOTTEN) / math.log(np.clip(slowest, 0.5, 1 - 1e-12))
@@ -123,14 +123,7 @@ def butterworth(
 
     dtype = compute_dtype(source.array.dtype, precision)
     transform = RowTransform("Filtering", dtype, run, 8, stream)
-    return run_on_rows(
-        transform,
-        source,
-        out,
-        max_memory=max_memory,
-        workers=worker_count(workers),
-        progress=progress,
-    )
+    return run_on_rows(transform, source, out, max_memory, worker_count(workers), progress)
 
 
 @functools.lru_cache(maxsize=32)

@@ -69,9 +69,8 @@ def design_fir(
     (1, 0.0)
     """
     edges = band_edges(fs, low, high, stop, transition)
-    return kaiser_taps(
-        checks.positive("fs", fs), edges, bool(stop) or low is None, attenuation
-    ).copy()
+    passes_zero = bool(stop) or low is None
+    return kaiser_taps(checks.positive("fs", fs), edges, passes_zero, attenuation).copy()
 
 
 def design_notch(

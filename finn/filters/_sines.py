@@ -29,9 +29,10 @@ def can_be_fitted(lines: Lines, n_samples: int) -> bool:
 
 
 def without_sines(lines: Lines, dtype: DType, then: Callable[[Array], Array]) -> RowTransform:
-    """`lines` are (frequency, width), in cycles per sample. Too short a stretch becomes NaN.
+    """A transform that fits and removes sines at `lines`, and applies `then` to the rest.
 
-    `then` is applied to what is left.
+    `lines` are (frequency, width), in cycles per sample. Too short a stretch becomes NaN. `then` is
+    applied to what is left.
     """
 
     def compute(samples: Array, out: Array) -> None:
@@ -46,7 +47,7 @@ def without_sines(lines: Lines, dtype: DType, then: Callable[[Array], Array]) ->
 def with_clean_ends(
     plain: LocalTransform, taps: Array, lines: Lines, step: int, n_samples: int, workers: int
 ) -> LocalTransform:
-    """`plain` applies a notch's `taps`. Those of its outputs that reach past an end are redone.
+    """The notch `plain`, with those outputs redone whose `taps` reach past an end.
 
     Sines are fitted to the taps' length of data there and taken away before it is mirrored. Of
     very many lines only the lowest are.
@@ -114,6 +115,5 @@ def _regression(lines: Lines, n: int) -> tuple[Array, Array]:
         columns += [waves.real, waves.imag]
     sines, trend = np.vstack(columns), np.polynomial.legendre.legvander(times, _TREND_DEGREE).T
     design = np.vstack([sines, trend])
-    return sines, np.linalg.pinv(design @ design.T, rtol=1e-10, hermitian=True)[
-        : len(sines)
-    ] @ design
+    inverse = np.linalg.pinv(design @ design.T, rtol=1e-10, hermitian=True)
+    return sines, inverse[: len(sines)] @ design

@@ -27,7 +27,7 @@ _PLACES, _SAMPLES_AT_EACH, _MOST_CHANNELS = (0.2, 0.5, 0.8), 256, 32
 
 
 def in_unit(channel: Channel, factor: float, name: str | None = None) -> Channel:
-    """The channel with its numbers taken to be in a unit of `factor` SI units, which `name` are."""
+    """The channel with its numbers taken to be in a unit that is `factor` times the unit `name`."""
     ratio = factor / channel.unit
     gain, offset = channel.gain * ratio, channel.offset * ratio
     known: dict[str, Any] = {"unknown_unit": None, "is_raw": False, "unit_name": name}
@@ -37,7 +37,7 @@ def in_unit(channel: Channel, factor: float, name: str | None = None) -> Channel
 def with_stated_units(
     source: FileContents, unit: str | Mapping[str, str] | None, scale: float | None
 ) -> FileContents:
-    """Apply the arguments of `read_recording`."""
+    """The source with the ``unit=`` and ``scale=`` of `read_recording` applied."""
     channels = list(source.channels)
     if isinstance(unit, Mapping):
         names = [channel.name for channel in channels]
@@ -63,7 +63,7 @@ def _parsed(unit: object) -> tuple[float, str | None]:
 
 
 def _measuring(channels: Sequence[Channel], kind: str | None, argument: str) -> list[int]:
-    """The channels of that type, or of any voltage; failing those, the ones in an unknown unit."""
+    """The rows of the type `kind`, or of any voltage; failing those, of an unknown unit."""
     kinds = VOLTAGE_TYPES if kind is None else (kind,) * (kind != "misc")
     rows = [row for row, channel in enumerate(channels) if channel.kind in kinds]
     rows = rows or [row for row, c in enumerate(channels) if c.unknown_unit and c.kind != "stim"]

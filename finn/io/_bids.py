@@ -42,7 +42,7 @@ _ALWAYS = ("file", "subject", "session", "task", "run")
 
 
 class BidsName(NamedTuple):
-    """``sub-01_task-rest_eeg.edf`` has two entities, the suffix eeg and the extension .edf."""
+    """The parts of a name: ``sub-01_eeg.edf`` has one entity, a suffix and an extension."""
 
     entities: dict[str, str]
     suffix: str
@@ -137,7 +137,7 @@ def _recordings(root: Path) -> list[tuple[Path, BidsName]]:
 
 
 def _entities(name: BidsName) -> list[tuple[str, str]]:
-    """A FIF file leads on to its later parts. Each part of another format is a recording."""
+    """The entities that tell recordings apart. "split" does not for FIF, which links its parts."""
     is_fif = name.extension.startswith(".fif")
     return [pair for pair in name.entities.items() if not (is_fif and pair[0] == "split")]
 
@@ -161,17 +161,17 @@ def _is_recording(name: BidsName) -> bool:
 
 
 def _natural(path: Path) -> list[str]:
-    """So that run-2 comes before run-10."""
+    """A key for sorting paths, by which run-2 comes before run-10."""
     return [re.sub(r"\d+", lambda digits: digits[0].zfill(12), part) for part in path.parts]
 
 
 def _label_key(label: str) -> str:
-    """Spreadsheets drop leading zeros, and run-1 is run-01."""
+    """A key for matching labels, whatever their case and leading zeros."""
     return label.lstrip("0") if label.isdigit() else label.casefold()
 
 
 def sidecar_table(file: Path, key: str, text: Collection[str]) -> "pd.DataFrame":
-    """The columns `key`, which must be there, and `text` are found however people spell them.
+    """A sidecar's table, with the columns `key` (required) and `text` in any spelling.
 
     A cell that says "n/a" is missing. In a table of events, whose key is "onset", a row is one
     line, and "3,10" is a list unless the times have decimal commas.
@@ -194,7 +194,7 @@ def sidecar_table(file: Path, key: str, text: Collection[str]) -> "pd.DataFrame"
 
 
 def without_na(table: "pd.DataFrame") -> "pd.DataFrame":
-    """With the cells that say "n/a" missing."""
+    """The table with its cells that say "n/a" made missing."""
     for name in table.select_dtypes(exclude="number"):
         codes, words = table[name].factorize()
         tidy = [math.nan if w.lower() == "n/a" else unicodedata.normalize("NFC", w) for w in words]
@@ -204,7 +204,7 @@ def without_na(table: "pd.DataFrame") -> "pd.DataFrame":
 
 
 def numbers_in(table: "pd.DataFrame", column: str, file: Path) -> Array:
-    """A column that has to hold numbers, so that 0,5 and 01.5 are not in doubt."""
+    """A column's numbers, with NaN where a cell or the whole column is missing."""
     cells = table[column].to_numpy() if column in table else np.full(len(table), np.nan)
     values = cells.astype(float) if cells.dtype.kind in "if" else np.full(len(cells), np.nan)
     for row, cell in enumerate(cells if cells.dtype == object else ()):
@@ -270,7 +270,7 @@ def _scans(paths: list[Path]) -> list[dict[str, Any]]:
 
 
 def _scan_key(name: str) -> str:
-    """Without its extension, as the table may list another file of the same set."""
+    """A file's name without its extension, as the table may list another file of the same set."""
     return PureWindowsPath(name).name.partition(".")[0].casefold()
 
 
@@ -298,7 +298,7 @@ class Inheritance:
         ]
 
     def files(self, suffix: str, extension: str, free: str = "") -> list[tuple[Path, BidsName]]:
-        """From the most general to the most specific. The entity `free` may have any value."""
+        """The sidecars that apply, the most general first. The entity `free` may have any value."""
         return [
             (path, name)
             for path, name in self._candidates
@@ -311,7 +311,7 @@ class Inheritance:
 
 
 def _named_files(folder: Path) -> Iterator[tuple[Path, BidsName]]:
-    """Converters leave empty sidecars behind, which say nothing."""
+    """The folder's sidecars with their parsed names, but not empty ones."""
     for path in sorted(folder.iterdir()):
         name = BidsName.of(path) if path.suffix.lower() in (".tsv", ".json") else None
         if name and not (path.is_file() and path.stat().st_size == 0):

@@ -154,7 +154,7 @@ def _timed(table: "pd.DataFrame", words: tuple[str, ...]) -> str | None:
 
 
 def _seconds(table: Any, name: str, file: Path, fs: float | None, like: str | None = None) -> Array:
-    """A column without a unit of its own is in seconds, unless it is `like` one that is not."""
+    """A column of times in seconds. One without a unit is refused if `like` has another than s."""
     words = f"(?:{'|'.join((*_ONSETS, *_DURATIONS, *_ENDS))})"
     unit = _unit(name, words) or ""
     if not unit and like and _unit(like, words) and _SECONDS.get(str(_unit(like, words))) != 1:
@@ -170,7 +170,7 @@ def _seconds(table: Any, name: str, file: Path, fs: float | None, like: str | No
 
 
 def _label_column(table: "pd.DataFrame", wanted: str | None) -> str | None:
-    """The wanted one, or one with a usual name, or the only one unless it holds fractions."""
+    """The column of labels: the `wanted`, one with a usual name, or the only possible one."""
     keys = {spelling_key(name): str(name) for name in table.columns}
     if wanted is not None:
         return keys.get(spelling_key(wanted))
@@ -181,7 +181,7 @@ def _label_column(table: "pd.DataFrame", wanted: str | None) -> str | None:
 
 
 def _until_the_next(onsets: Array) -> Array:
-    """The last stage lasts for one page."""
+    """The duration from each onset to the next. The last stage lasts for one page."""
     starts = np.unique(onsets[np.isfinite(onsets)])
     steps = np.diff(starts)
     last = steps[0] if len(steps) > 1 and np.allclose(steps, steps[0]) else _PAGE_SECONDS

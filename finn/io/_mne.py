@@ -149,7 +149,7 @@ def _annotations(recording: "Recording") -> Iterator[_Annotation]:
 def _without_added_gaps(
     recording: "Recording", marks: list[_Annotation]
 ) -> tuple[Array, list[_Annotation]]:
-    """A join in a Raw became a gap. Without it, each sample has the number that it had."""
+    """The data and marks without the gaps that finn put at the joins of a Raw."""
     data, fs = recording.data, recording.fs
     gaps = np.array(recording.mne_origin.get("added", ()), int).reshape(-1, 2)
     if not len(gaps) or gaps.max() >= data.shape[1] or fs != recording.mne_origin["fs"]:
@@ -171,7 +171,7 @@ def _without_added_gaps(
 def _gap_annotations(
     recording: "Recording", data: Array, told: list[_Annotation]
 ) -> Iterator[_Annotation]:
-    """For the gaps that no event tells of yet. A channel that is absent throughout has none."""
+    """An annotation for each gap that no event marks, unless it fills a whole channel."""
     fs = recording.fs
 
     def untold(missing: Array, label: str, names: list[str]) -> Iterator[_Annotation]:

@@ -13,8 +13,8 @@ import numpy as np
 
 from finn.core.errors import listing
 from finn.core.types import Array
-from finn.io._formats.events import SKIP_LABEL, Events
-from finn.io._formats.source import FileContents, Pause, counting_pauses
+from finn.io._formats.events import SKIP_LABEL, Events, is_bad_mark
+from finn.io._formats.source import FileContents, Pause, counting_pauses, delays
 from finn.io._timeline import RecordedData, extent
 
 # BrainVision's, EEGLAB's and MNE's marks. A BrainVision export makes a comment of each.
@@ -25,6 +25,11 @@ _LONGEST_PAUSE, _LONGEST_PAUSES_IN_ALL = _DAY, 30 * _DAY
 
 def is_pause_mark(label: str) -> bool:
     return label == SKIP_LABEL or bool(_PAUSE_LABEL.fullmatch(label.strip()))
+
+
+def is_mark(label: str) -> bool:
+    """Whether an event marks a bad stretch or a pause, and so is no trial."""
+    return is_bad_mark(label) or is_pause_mark(label)
 
 
 def with_all_pauses(
@@ -61,12 +66,12 @@ def with_own_pauses(source: FileContents) -> FileContents:
 
 
 def _sample_at(onset: float) -> int:
-    """EGI and EEGLAB put a mark halfway before its sample, and conversions round that time."""
+    """The sample that a mark stands for. EGI and EEGLAB put it halfway before that sample."""
     return math.floor(onset + 0.55)
 
 
 def _with_skips(source: FileContents, nearest: Callable[[float], int]) -> FileContents:
-    """Where the acquisition was paused, MNE fills in zeros."""
+    """The source with its `skips`: where the acquisition paused, and MNE filled in zeros."""
     marks = source.events[source.events.label == SKIP_LABEL]
     ends = list(map(nearest, np.column_stack([marks.onset, marks.onset + marks.duration]).ravel()))
     stored = _stored(np.array(ends, int).reshape(-1, 2), source.pauses)
@@ -75,14 +80,14 @@ def _with_skips(source: FileContents, nearest: Callable[[float], int]) -> FileCo
 
 def _stored(times: Array, pauses: Sequence[Pause]) -> Array:
     """The stored sample at each time, or the one that follows if the time lies in a gap."""
-    shifts = np.cumsum([0, *(pause.gap for pause in pauses)])
+    shifts = delays(pauses)
     borders = np.array([pause.before for pause in pauses], int)
     passed = np.searchsorted(borders + shifts[1:], times, "right")
     return np.minimum(times - shifts[passed], np.append(borders, np.iinfo(int).max)[passed])
 
 
 def _without_a_gap(source: FileContents, marks: list[int]) -> Iterator[int]:
-    """A file that was written from a recording with gaps holds both the gap and its mark."""
+    """The marks that have no gap yet. A file that finn wrote holds both the gap and mark."""
     length = extent(source)[1]
     data = RecordedData(source, list(range(len(source.channels))), range(length), None)
     signals = [row for row, c in enumerate(source.channels) if c.kind != "stim"] or [0]
@@ -95,7 +100,7 @@ def _without_a_gap(source: FileContents, marks: list[int]) -> Iterator[int]:
 
 
 def _inserted(source: FileContents, added: list[Pause]) -> FileContents:
-    """`added` is placed by times that count the pauses which the source has already."""
+    """The source with more pauses, whose times count the ones that it has already."""
     if not added:
         return source
     borders = _stored(np.array([pause.before for pause in added]), source.pauses).tolist()
@@ -105,7 +110,7 @@ def _inserted(source: FileContents, added: list[Pause]) -> FileContents:
 
 
 def _shortened(source: FileContents, notes: list[str]) -> FileContents:
-    """A clock that was set between two stretches gives a pause of years, which nothing can hold."""
+    """The source with pauses of over a day, as from a clock that was set, of unknown length."""
     pauses = [
         Pause(pause.before, None) if pause.gap > _LONGEST_PAUSE * source.fs else pause
         for pause in source.pauses

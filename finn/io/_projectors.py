@@ -39,7 +39,7 @@ class _Projected:
 
 
 def with_projectors(source: FileContents) -> FileContents:
-    """Bad channels take no part, as in MNE, so this comes after the sidecars have marked them."""
+    """The source with its waiting projectors applied. As in MNE, bad channels stay out."""
     if all(projector.is_applied for projector in source.projectors):
         return source
     good = {channel.name: row for row, channel in enumerate(source.channels) if not channel.is_bad}

@@ -19,10 +19,10 @@ from finn.core.types import PathLike
 from finn.core.units import VOLTAGE_TYPES
 from finn.electrodes.names import find_channel, fingerprint_order
 from finn.io._amplitudes import amplitude_notes, impossible_amplitudes, with_stated_units
-from finn.io._formats.choice import Reader, choose_reader
-from finn.io._formats.events import as_labels, is_bad_mark
-from finn.io._formats.source import HIGHEST_RATE, FileContents
-from finn.io._pauses import is_pause_mark, pause_notes, with_own_pauses
+from finn.io._formats.choice import choose_reader
+from finn.io._formats.events import as_labels
+from finn.io._formats.source import HIGHEST_RATE, FileContents, Reader
+from finn.io._pauses import is_mark, pause_notes, with_own_pauses
 from finn.io._projectors import with_projectors
 from finn.io._recording import Recording, as_recording, on_the_clock, with_data
 from finn.io._sidecar_fields import as_epochs
@@ -234,7 +234,7 @@ def _opened(file: Path, reader: Reader, fs: float | None, notes: list[str]) -> F
 
 
 def _labelled_by(source: FileContents, wanted: str, file: Path) -> FileContents:
-    """Marks of bad stretches and of pauses keep their labels."""
+    """The source with its events labelled by another column. Marks keep their labels."""
     events, names = source.events, list(source.events.details)
     known = {spelling_key(name): name for name in names}
     key = spelling_key(str(wanted))
@@ -246,8 +246,7 @@ def _labelled_by(source: FileContents, wanted: str, file: Path) -> FileContents:
             f"{listing(['label', *names], 20)}."
         )
     labels = as_labels(events.details[column])
-    is_mark = events.labelled(lambda label: is_bad_mark(label) or is_pause_mark(label))
-    labels = np.where(is_mark, events.label, np.where(labels == "", "n/a", labels))
+    labels = np.where(events.labelled(is_mark), events.label, np.where(labels == "", "n/a", labels))
     return replace(source, events=replace(events, label=labels), label_column=None)
 
 
@@ -289,7 +288,7 @@ def _picks(channels: Sequence[str | int] | None, names: list[str]) -> list[int]:
 
 
 def _repairs(source: FileContents, picks: list[int], n_outside: int) -> Iterator[str]:
-    """What reading does to a file of any format that its user should know."""
+    """Notes on what reading has changed or left out, in any format."""
     picked = [source.channels[pick] for pick in picks]
     slow = [c for c in picked if c.own_rate and c.kind in VOLTAGE_TYPES and c.unknown_unit is None]
     if rates := [f"{channel.name} ({channel.own_rate:g} Hz)" for channel in slow]:

@@ -57,15 +57,14 @@ class _ReadEvents(NamedTuple):
 
 
 class _EventsField:
-    """The table is made on first use, as loading pandas takes longer than opening most files."""
+    """Makes the table of events on first use, as pandas loads slower than most files open."""
 
     def __get__(self, recording: Any, owner: type | None = None) -> "pd.DataFrame":
         if recording is None:
             return None  # the field's default
         if isinstance(events := vars(recording)["events"], _ReadEvents):
-            events = vars(recording)["events"] = _event_table(
-                events.columns or None
-            ).infer_objects()
+            events = _event_table(events.columns or None).infer_objects()
+            vars(recording)["events"] = events
         return events
 
     def __set__(self, recording: Any, events: Any) -> None:
@@ -75,7 +74,7 @@ class _EventsField:
 
 
 class _OriginField:
-    """MNE's info is turned into plain values on first use, as that takes longer than opening."""
+    """Turns MNE's info into plain values on first use, as that takes longer than opening."""
 
     def __get__(self, recording: Any, owner: type | None = None) -> dict[str, Any]:
         if recording is None:
@@ -90,7 +89,7 @@ class _OriginField:
 
 
 def _positions(channels: Sequence[Channel]) -> Array | None:
-    """Formats mark an unknown position with the origin, or with NaN."""
+    """The channels' positions, or None. An unknown one, which files give as 0 too, is NaN."""
     places = np.array([channel.position for channel in channels], float)
     places[~places.any(axis=1) | ~is_placed(places)] = np.nan
     return places if is_placed(places).any() else None
@@ -219,9 +218,8 @@ class Recording(Labelled):
             "notches": [checks.positive("notches", hz) for hz in self.notches],
         }
         for name in ("mains", "highpass", "lowpass"):
-            checked[name] = (
-                None if (hz := getattr(self, name)) is None else checks.positive(name, hz)
-            )
+            if (hz := getattr(self, name)) is not None:
+                checked[name] = checks.positive(name, hz)
         for name, value in checked.items():
             object.__setattr__(self, name, value)
 
@@ -379,7 +377,7 @@ def as_recording(
 
 
 def _filters(channels: Sequence[Channel], fs: float) -> dict[str, Any]:
-    """The narrowest among the good brain channels, or among the others if there are none."""
+    """The narrowest filters of the good brain channels, or of the others if there are none."""
     if len(distinct := {(c.filters, c.own_rate) for c in channels}) > 1:
         kinds = channel_kinds([c.name for c in channels], [c.kind for c in channels])
         ranks = [
@@ -401,7 +399,7 @@ def _filters(channels: Sequence[Channel], fs: float) -> dict[str, Any]:
 
 
 def _is_on_scalp(channel: Channel) -> bool:
-    """A sleep file's "Chin" or "Position" is EEG only for want of a type."""
+    """Whether its name holds a 10-05 site. A sleep file's "Chin" is EEG for want of a type."""
     return any(
         word in standard_keys() for word in map(electrode_key, re.split(r"\W", channel.name))
     )
@@ -413,5 +411,5 @@ def _other_unit(channel: Channel) -> str | None:
 
 
 def with_data(recording: Recording, data: Array, **changes: Any) -> Recording:
-    """Unlike `dataclasses.replace`, this does not make the table of events."""
+    """The recording with other data. Unlike `replace`, this does not make the table of events."""
     return Recording(**{**vars(recording), "data": data, **changes})

@@ -49,20 +49,17 @@ def with_settings(
     software = fields.get("softwarefilters")
     filters = filters_described([software, fields.get("hardwarefilters")])
     grade = re.search(r"gradient.?order\W*(\d)", str(software), re.IGNORECASE)
-    source = replace(
-        source,
-        channels=[replace(c, filters=narrowest([c.filters, filters])) for c in source.channels],
-        mains=hertz_of(fields.get("powerlinefrequency")) or source.mains,
-        compensation=int(grade[1])
-        if grade and source.compensation is None
-        else source.compensation,
-    )
+    if grade and source.compensation is None:
+        source = replace(source, compensation=int(grade[1]))
+    channels = [replace(c, filters=narrowest([c.filters, filters])) for c in source.channels]
+    mains = hertz_of(fields.get("powerlinefrequency")) or source.mains
+    source = replace(source, channels=channels, mains=mains)
     told = text_of(fields.get(f"{kind}reference") or fields.get("eegreference"))
     return _with_joins(with_reference(source, told), fields)
 
 
 def _with_joins(source: FileContents, fields: dict[str, Any]) -> FileContents:
-    """A recording that is "epoched" or "discontinuous" holds pieces end to end."""
+    """The source with a break at each join, if the sidecar says "epoched" or "discontinuous"."""
     kind, n_samples = text_of(fields.get("recordingtype")).lower(), source.samples.n_samples
     if kind not in ("epoched", "discontinuous") or source.epoch_length:
         return source
@@ -84,9 +81,8 @@ def _with_joins(source: FileContents, fields: dict[str, Any]) -> FileContents:
 
 def as_epochs(source: FileContents) -> FileContents:
     """The pieces as epochs, if they have no events, or one time at which each has an event."""
-    if not (length := source.piece_length) or any(
-        p.length or p.before % length for p in source.pauses
-    ):
+    length = source.piece_length
+    if not length or any(p.length or p.before % length for p in source.pauses):
         return source
     # Each pause has moved the later events by one sample.
     gaps = [pause.before + number for number, pause in enumerate(source.pauses)]
@@ -104,7 +100,7 @@ def as_epochs(source: FileContents) -> FileContents:
 
 
 def with_reference(source: FileContents, text: str) -> FileContents:
-    """Free text may tell of the ground too, which is no reference."""
+    """The source with the reference that free text names. Words on the ground are skipped."""
     text = unicodedata.normalize("NFKC", text)
     clauses = re.split(r"[,;()]|\.\s|\b(?:and|with)\b", text, flags=re.I)
     if re.search(_GROUND, text, re.IGNORECASE):

@@ -20,10 +20,10 @@ from finn.electrodes.positions import standard_positions
 from finn.io._amplitudes import in_unit, is_impossible, oddness, typical_size
 from finn.io._bids import DATATYPES, BidsName, Inheritance, numbers_in, sidecar_table
 from finn.io._events_file import read_events
-from finn.io._formats.events import Events, as_labels, is_bad_mark
+from finn.io._formats.events import Events, as_labels
 from finn.io._formats.filters import Filters, filters_in, narrowest, stated
 from finn.io._formats.source import FileContents, counting_pauses, in_metres
-from finn.io._pauses import is_pause_mark
+from finn.io._pauses import is_mark
 from finn.io._sidecar_fields import hertz_of, merged_fields, text_of, with_reference, with_settings
 from finn.io._timeline import extent
 
@@ -63,13 +63,11 @@ def _bids_name(file: Path) -> BidsName | None:
 def with_sidecars(
     source: FileContents, file: Path, notes: list[str], fingerprint: Callable[[], str]
 ) -> FileContents:
-    """Outside BIDS, the only sidecar is the table of bad channels that ``finn channels`` writes."""
+    """The source with its sidecars applied: outside BIDS, only a table of bad channels."""
     if not (name := _bids_name(file)):
         path = own_channels_table(file)
-        if (
-            not path.is_file()
-            or "status" not in decoded(limited_bytes(path, LARGEST_TABLE)).lower()
-        ):
+        text = decoded(limited_bytes(path, LARGEST_TABLE)) if path.is_file() else ""
+        if "status" not in text.lower():
             return source
         table = sidecar_table(path, "name", ["name", "status", "recording"])
         owners = set(table["recording"].dropna()) if "recording" in table else set()
@@ -92,7 +90,7 @@ def with_sidecars(
 
 
 def with_reviewed_stretches(source: FileContents, file: Path) -> FileContents:
-    """Those that ``finn channels --review`` saved beside the recording's own channels.tsv.
+    """The source with the bad stretches that ``finn channels --review`` saved.
 
     Their times count the pauses, so they are added last. They are never inherited.
     """
@@ -121,7 +119,7 @@ def _by_channel(source: FileContents, table: "pd.DataFrame") -> tuple[dict[int, 
 
 
 def with_channels_file(source: FileContents, file: Path, notes: list[str]) -> FileContents:
-    """A table like BIDS's channels.tsv, which may give positions too."""
+    """The source with a table like BIDS's channels.tsv applied, positions included."""
     table = sidecar_table(file, "name", ["name", *"xyz"])
     if not _by_channel(source, table)[0]:
         raise ValueError(
@@ -184,7 +182,7 @@ def _filters(entry: dict[str, Any]) -> Filters:
 
 
 def _kind(told: str, own: str) -> str:
-    """Where the table's type is unknown, or vaguer than the file's own, that one stays."""
+    """A channel's type: the table's, unless that is unknown or vaguer than the file's `own`."""
     if told.startswith("megref"):
         return "ref_meg"
     if told in _TYPES and told != "misc":
@@ -199,7 +197,7 @@ def _kind(told: str, own: str) -> str:
 def _with_units(
     source: FileContents, units: dict[int, str], file: Path, notes: list[str]
 ) -> FileContents:
-    """The sidecar's unit counts where the header has none.
+    """The source with the sidecar's units, where its header has none or a less likely one.
 
     Where they disagree, either may be wrong: converters write "V" beside numbers in microvolts.
     So the one counts that gives the more usual amplitude.
@@ -246,16 +244,15 @@ def _with_events(source: FileContents, file: Path, notes: list[str]) -> FileCont
 
 
 def with_events_file(source: FileContents, file: Path, column: str | None) -> FileContents:
-    """Times that lie far outside the recording are refused, with the unit that would fit."""
+    """The source with a file's events. Times far outside the recording are refused."""
     if source.epoch_length:
         raise ValueError(
             f"The recording is cut into epochs, so the times in {file.name} cannot apply."
         )
     table = read_events(file, column=column, fs=source.fs)
     onsets, seconds = table["onset"].to_numpy(), extent(source)[1] / source.fs
-    if (n_outside := ((onsets > seconds + 1) | (onsets + table["duration"] < 0)).sum()) * 2 >= len(
-        table
-    ):
+    n_outside = ((onsets > seconds + 1) | (onsets + table["duration"] < 0)).sum()
+    if 2 * n_outside >= len(table):
         sizes = {
             "milliseconds, call the column onset_ms": 1000,
             "samples, call it sample": source.fs,
@@ -276,11 +273,10 @@ def with_events_file(source: FileContents, file: Path, column: str | None) -> Fi
 
 
 def _with_other_events(source: FileContents, events: Events) -> FileContents:
-    """They replace the file's own, except for its bad stretches and pauses."""
+    """The source with `events` in place of its own, but for bad stretches and pauses."""
     if not source.counts_pauses:
         events = counting_pauses(events, source.pauses)
-    is_mark = source.events.labelled(lambda label: is_bad_mark(label) or is_pause_mark(label))
-    kept = source.events[is_mark].without(events)
+    kept = source.events[source.events.labelled(is_mark)].without(events)
     # A converter that knows no channels lists a mark on one channel as a mark on all.
     narrower = kept[kept.channel.astype(bool)]
     events = events.without(replace(narrower, channel=np.full(len(narrower), None)))
@@ -309,7 +305,7 @@ def _events(table: "pd.DataFrame", source: FileContents, labels: Any = None) -> 
 
 
 def _with_positions(source: FileContents, inherited: Inheritance, notes: list[str]) -> FileContents:
-    """Of several spaces, one of the head itself is preferred to a template's."""
+    """The source with the electrodes' positions, the head's own rather than a template's."""
     ranks = {"captrak": 2, "": 1, "pixels": -1}
     tables = inherited.files("electrodes", ".tsv", free="space")
     if not tables:

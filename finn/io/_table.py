@@ -96,7 +96,7 @@ def read_table(
 
 
 def _warn_of_letters(table: Delimited) -> None:
-    """Signs such as µ and ° show that a code page is Western, but letters may be another's."""
+    """Warn if text read as Windows-1252 has letters, which may be another code page's."""
     if letter := re.search(r"[À-ÖØ-öø-ž]", table.text):
         around = re.split(r"[\s,;]", table.text[max(0, letter.start() - 40) : letter.end() + 40])
         example = next(word for word in around if letter[0] in word)
@@ -126,7 +126,7 @@ def _slips(table: "pd.DataFrame") -> Iterator[str]:
 
 
 def _present(column: "pd.Series") -> list[str]:
-    """Quicker than `dropna`, where no cell is missing."""
+    """The cells that are not missing. Where none is, this is quicker than `dropna`."""
     cells: list[str] = np.asarray(column.array).tolist()
     with suppress(TypeError):
         return cells if "".join(cells) else []

@@ -11,7 +11,7 @@ import numpy as np
 from finn.core.threads import run_tasks, worker_count
 from finn.core.types import Array
 from finn.io._formats.events import is_bad_mark, mapped
-from finn.io._formats.source import FileContents
+from finn.io._formats.source import FileContents, delays
 from finn.io._lazy import LazyArray, Positions, blocks_of, within
 
 # Values that are read at once: few enough to be transposed in the cache, unless a chunk is larger.
@@ -21,7 +21,7 @@ _LARGEST_CHUNK_VALUES = 2**22
 
 @contextmanager
 def reading(file: Path) -> Iterator[None]:
-    """A damaged file, or an unusual one, can meet a reader with any kind of error."""
+    """Turn any error that a damaged or unusual file causes into a ValueError that names it."""
     try:
         yield
     except (MemoryError, ImportError, Warning):
@@ -68,7 +68,7 @@ class RecordedData(LazyArray):
         self._slab = grain * max(1, _SLAB_VALUES // (grain * max(together, len(picks))))
         # Stretch i is the stored samples from borders[i] to borders[i + 1], late by shifts[i].
         self._borders = np.array([0, *(p.before for p in source.pauses), self._samples.n_samples])
-        self._shifts = np.cumsum([0, *(pause.gap for pause in source.pauses)])
+        self._shifts = delays(source.pauses)
 
     @property
     def is_plain(self) -> bool:
@@ -97,9 +97,8 @@ class RecordedData(LazyArray):
             np.multiply(block if is_ascending else block[order], gains, out=part[:, place])
             if offsets is not None:
                 part[:, place] += offsets
-            for first, last in self._skips[
-                (self._skips[:, 0] < stop) & (self._skips[:, 1] > start)
-            ]:
+            is_touched = (self._skips[:, 0] < stop) & (self._skips[:, 1] > start)
+            for first, last in self._skips[is_touched]:
                 inside = max(first, start) + shift, min(last, stop) + shift
                 part[:, within(times, *inside)[0]] = np.nan
 

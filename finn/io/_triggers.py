@@ -11,9 +11,9 @@ import numpy as np
 
 from finn.core.types import Array
 from finn.electrodes.names import is_trigger
-from finn.io._formats.events import Events, is_bad_mark, mapped
+from finn.io._formats.events import Events, mapped
 from finn.io._formats.source import FileContents, Line, counting_pauses
-from finn.io._pauses import is_pause_mark
+from finn.io._pauses import is_mark
 
 # MEG systems and MNE sum their single lines into one of these channels.
 _SUMS = ("sti101", "sti 014", "sti014")
@@ -55,7 +55,7 @@ class TriggerLines:
         return []
 
     def events(self, mask: int | None) -> Events:
-        """Timed in stored samples. Codes of any channel but the first are labelled "name/code"."""
+        """The pulses, timed in stored samples. After the first channel, labels are "name/code"."""
         sums = [row for name in _SUMS for row, own in self._names.items() if own.lower() == name]
         events = Events.of()
         typed_first = sorted(self._names, key=lambda row: self._source.channels[row].kind != "stim")
@@ -76,10 +76,9 @@ class TriggerLines:
 def with_trigger_events(
     source: FileContents, lines: TriggerLines, wanted: bool | None, mask: int | None
 ) -> FileContents:
-    """By default they are added only where the file has no events of another kind."""
+    """The source with its trigger codes as events; by default if it has no others."""
     if wanted is None:
-        others = (e for e in set(source.events.label) if not (is_bad_mark(e) or is_pause_mark(e)))
-        wanted = mask is not None or next(others, None) is None
+        wanted = mask is not None or all(map(is_mark, set(source.events.label)))
     if not wanted:
         return source
     # A file that was written from a recording holds each of them as an annotation too.
@@ -88,7 +87,7 @@ def with_trigger_events(
 
 
 def _scan(source: FileContents, row: int) -> _Runs | None:
-    """None for a channel that holds a signal, such as a photodiode's, and not whole codes."""
+    """A channel's runs of equal codes. None if it holds a signal, such as a photodiode's."""
     channel = source.channels[row]
     line = source.lines.get(row) or Line(lambda: _blocks(source, row), 1, 1e-3)
     starts, codes = [], []
@@ -154,7 +153,7 @@ def _on_the_way(codes: Array, is_brief: Array) -> Array:
 
 
 def _is_uncovered(codes: Array) -> Array:
-    """A code that was held while a button, on the other byte of the port, came and went."""
+    """Which codes only show again, after a button on the port's other byte came and went."""
     before, between, now = codes[:-2], codes[1:-1], codes[2:]
     added, is_low = between ^ now, now <= 0xFF
     is_apart = np.where(is_low, added & 0xFF == 0, (now & 0xFF == 0) & (added <= 0xFF))
@@ -164,7 +163,7 @@ def _is_uncovered(codes: Array) -> Array:
 
 
 def _used_bits(codes: Array) -> int:
-    """With a cable of 8 lines in a port of 16, the upper ones stay high and are not in the code."""
+    """A mask of the bits in use. With 8 lines in a port of 16, the upper ones stay high."""
     stuck = int(np.bitwise_and.reduce(codes)) & _UPPER_BITS
     return ~stuck if np.isin(codes & ~stuck, (0, 0xFF)).any() else ~0
 

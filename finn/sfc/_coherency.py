@@ -152,7 +152,7 @@ def from_coherency(
         )
 
     def evaluate(formula: Callable[..., Array]) -> Array:
-        """The formulas that need the coherency alone get nothing else."""
+        """A formula's values, for one that needs nothing but the coherency."""
         if not metric.needs_band:
             return bins.averaged(
                 np.moveaxis(formula(SimpleNamespace(coherency=by_freq)), 0, -1), -1
@@ -189,7 +189,7 @@ def from_coherency(
 
 
 def _estimator_across_blocks(source: Coherency, metric: Metric) -> Callable[[Array, float], Array]:
-    """For wPLI and normalised PSI the blocks, on the second axis, can stand in for observations."""
+    """The estimator of wPLI or normalised PSI that takes blocks as observations."""
     name = metric.key
     if name not in ("wpli", "psi"):
         raise ValueError(

@@ -147,16 +147,11 @@ def connectivity(
         for key, each in chosen_metrics(metrics, METRICS).items()
     }
     slopes = next((key for key, each in chosen.items() if each.needs_band), "")
-    which: dict[str, Any] = {
-        "band": band,
-        "bands": bands,
-        "freq_range": freq_range,
-        "slopes": slopes,
-    }
+    which: dict[str, Any] = {"band": band, "bands": bands, "freq_range": freq_range}
     segments = {"window": window, "step": step, "taper": taper, "time_bandwidth": time_bandwidth}
     if isinstance(source, Coherency):
         refuse_late_options("Coherency", block=block, n_surrogates=n_surrogates or None, **segments)
-        part, bins = chosen_part(source, fs, names, pairs, **which)
+        part, bins = chosen_part(source, fs, names, pairs, slopes=slopes, **which)
         return {key: from_coherency(part, each, bins, precision) for key, each in chosen.items()}
 
     observations, labels = observations_of(source, fs, names, block, precision, **segments)
@@ -166,7 +161,7 @@ def connectivity(
     return PairEstimator(
         observations,
         chosen,
-        Bins.chosen(observations.freqs, observations.fs, **which),
+        Bins.chosen(observations.freqs, observations.fs, slopes=slopes, **which),
         None if pairs is None else pair_list(pairs, labels, observations.n_channels),
         surrogates(observations, n_surrogates, rng),
         budget(max_memory),
@@ -275,7 +270,7 @@ def magnitude_squared_coherence(
     >>> magnitude_squared_coherence((x, 3 * x), 100, band=(8, 13), pairs=[(0, 1)]).values.round(6)
     array([1.])
     """
-    return connectivity(source, fs, metrics=[_metrics.msc], band=band, **like_connectivity)["msc"]
+    return _one(_metrics.msc, source, fs, band=band, **like_connectivity)
 
 
 def imaginary_coherence(
@@ -303,9 +298,7 @@ def imaginary_coherence(
     >>> imaginary_coherence((x[1:], x[:-1]), 100, band=(24, 26), pairs=[(0, 1)]).values.round(1)
     array([1.])
     """
-    return connectivity(source, fs, metrics=[_metrics.imcoh], band=band, **like_connectivity)[
-        "imcoh"
-    ]
+    return _one(_metrics.imcoh, source, fs, band=band, **like_connectivity)
 
 
 def weighted_phase_lag_index(
@@ -338,10 +331,7 @@ def weighted_phase_lag_index(
     array([[ 0.,  1.],
            [-1.,  0.]])
     """
-    found = connectivity(
-        source, fs, metrics=[_metrics.wpli], band=band, signed=signed, **like_connectivity
-    )
-    return found["wpli"]
+    return _one(_metrics.wpli, source, fs, band=band, signed=signed, **like_connectivity)
 
 
 def phase_slope_index(
@@ -373,10 +363,7 @@ def phase_slope_index(
     >>> bool(phase_slope_index((x[2:], x[:-2]), 100, band=(8, 30)).values[0, 1] > 2)
     True
     """
-    found = connectivity(
-        source, fs, metrics=[_metrics.psi], band=band, normalize=normalize, **like_connectivity
-    )
-    return found["psi"]
+    return _one(_metrics.psi, source, fs, band=band, normalize=normalize, **like_connectivity)
 
 
 def directional_absolute_coherency(
@@ -410,13 +397,9 @@ def directional_absolute_coherency(
     >>> directional_absolute_coherency(signals, 100, band=(13, 30)).values[0].round(1)
     array([nan,  1., nan])
     """
-    found = connectivity(
-        source,
-        fs,
-        metrics=[_metrics.dac],
-        band=band,
-        min_imaginary=min_imaginary,
-        mask_fraction=mask_fraction,
-        **like_connectivity,
-    )
-    return found["dac"]
+    mask = {"min_imaginary": min_imaginary, "mask_fraction": mask_fraction}
+    return _one(_metrics.dac, source, fs, band=band, **mask, **like_connectivity)
+
+
+def _one(metric: Metric, source: ArrayLike, fs: float | None, **options: Any) -> Connectivity:
+    return connectivity(source, fs, metrics=[metric], **options)[metric.key]

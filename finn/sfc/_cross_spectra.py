@@ -58,11 +58,8 @@ class CrossSpectra:
 
     def __init__(self, totals: "CrossTotals", bins: slice, pairs: slice) -> None:
         self._totals, self._pairs, self.bins = totals, pairs, bins
-        self.source, self.n, self.noise = (
-            totals.block.source,
-            totals.n[pairs],
-            totals.noise[:, pairs],
-        )
+        self.source = totals.block.source
+        self.n, self.noise = totals.n[pairs], totals.noise[:, pairs]
         for name, total in totals.sums.items():
             setattr(self, name, total[..., bins, pairs])
         for name, total in totals.jackknives.get((bins.start, bins.stop), {}).items():
@@ -163,7 +160,7 @@ class CrossTotals:
                     self._run(_kernels.add_jackknife, x, y, slice(*band), **totals, **each, **sums)
 
     def _add_power(self, x: Coefficients, y: Coefficients) -> None:
-        """A channel's power counts only in the observations that its partner has too."""
+        """Add each channel's power, in the observations that its partner has too."""
         first, second = self._pairs.T
         if x.whole.all() and y.whole.all():  # then it is the same in all of its pairs
 

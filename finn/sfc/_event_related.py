@@ -18,9 +18,9 @@ from finn.core.types import Array, ArrayLike, DType, Precision
 from finn.electrodes.names import channel_names
 from finn.sfc._fourier import Bins
 from finn.sfc._metrics import METRICS, Metric, chosen_metrics
-from finn.sfc._observations import Chunk, Coefficients, Observations, Shuffle
-from finn.sfc._pairs import PairEstimator, pair_list
-from finn.spectral._cwt import lost_rows, row_frequencies
+from finn.sfc._observations import Chunk, Coefficients, Observations, Shuffle, rounding_noise
+from finn.sfc._pairs import PairEstimator, pair_labels, pair_list
+from finn.spectral._cwt import listed_rows, lost_rows
 from finn.spectral._epoch_wavelets import EpochWavelets, Frames
 from finn.spectral._event_related import EpochClock
 from finn.spectral._wavelets import Morlet, Profile, Wavelet, profile_of
@@ -61,10 +61,8 @@ class EventRelatedConnectivity(Labelled):
     names: list[str] | None = None
 
     def _axes(self) -> Axes:
-        ends = self.pairs[...] if self.names is None else np.take(self.names, self.pairs)
         fields = {"values": "pair freq time", "n_epochs": "pair", "cone": "freq"}
-        pair = {"first": ends[:, 0], "second": ends[:, 1]}
-        return Axes(fields, pair=pair, freq=self.freqs, time=self.times)
+        return Axes(fields, pair=pair_labels(self), freq=self.freqs, time=self.times)
 
 
 def event_related_connectivity(
@@ -134,13 +132,11 @@ def event_related_connectivity(
             "epochs must have shape (epochs, channels, samples), with at least two epochs and two "
             f"channels; got {tuple(signal.array.shape)}. finn.basic.epochs cuts them."
         )
-    if freqs is None:
-        raise TypeError("freqs must be a list of frequencies in Hz, got None.")
     n_channels, profile = signal.row_shape[1], profile_of(wavelet)
     labels = channel_names(names, (n_channels,))
     every = np.column_stack(np.triu_indices(n_channels, 1))
     listed = every if pairs is None else pair_list(pairs, labels, n_channels)
-    rows = row_frequencies(freqs, None, 1, profile, fs, signal.n_samples)
+    rows = listed_rows(freqs, fs)
     lost = lost_rows(rows, profile, fs, signal.n_samples)
     axis, kept, _ = EpochClock(start, fs, signal.n_samples).kept_samples(decimate, None, times)
 
@@ -182,7 +178,6 @@ class _WaveletObservations(Observations):
         self.freqs = np.arange(self._blocks.shape[1] * len(kept), dtype=float)
         self._loaded: tuple[Any, dict[int, Any]] = None, {}
         self.raw_bytes = self.n_channels * signal.n_samples * (signal.array.dtype.itemsize + 16)
-        self._eps = max(float(np.finfo(d).eps) for d in (dtype, compute_dtype(signal.array.dtype)))
 
     def load(
         self, chunk: Chunk, channels: Array, bins: Array, shuffle: Shuffle, workers: int
@@ -220,13 +215,13 @@ class _WaveletObservations(Observations):
         samples, flat = np.array(epochs[None], float, order="C"), np.ones(epochs.shape[1])
         offsets, variances = np.empty((2, 1, len(epochs)))
         centre_and_taper(samples, flat, fewest_held(self.fs), offsets, variances)
-        rounded = np.where(variances > 0, 4 * variances + 0.16 * offsets**2, 0)
+        noise = rounding_noise(offsets, variances, self.dtype, self._signal.array.dtype)
         batches = [
             (frames, part.start, frames.spectra(samples[0, part], 1))
             for frames in needed
             for part in spans(len(epochs), frames.batch_size)
         ]
-        return variances[0] > 0, self._eps**2 * rounded[0], batches
+        return variances[0] > 0, noise[0], batches
 
     def window_samples(self) -> int:
         raise ValueError("Wavelets give no spectrum of a window.")

@@ -261,7 +261,7 @@ class FourierObservations(Observations):
         self.block_times = times[0] - self._window / 2 + (np.arange(self.n_blocks) + 0.5) * block
 
     def _windows(self) -> tuple[Array, int]:
-        """A Fourier does not keep its taper, so this takes the default one."""
+        """As in the base. A Fourier does not keep its taper, so Hann's stands in."""
         if self._window_steps < 2 or self._step is None:
             return np.ones((1, 1)), 1
         rate = self.fs or _NOMINAL_SAMPLES / self._window
@@ -290,9 +290,8 @@ class FourierObservations(Observations):
         epochs = np.arange(chunk.epochs.start, chunk.epochs.stop)
         if shuffle.order is not None:
             epochs = shuffle.order[epochs]
-        windows = (
-            np.arange(chunk.windows.start, chunk.windows.stop) + shuffle.shift
-        ) % self.per_epoch
+        windows = np.arange(chunk.windows.start, chunk.windows.stop)
+        windows = (windows + shuffle.shift) % self.per_epoch
         wanted = epochs[:, None] * self._stored_per_epoch + chunk.block * self._stride + windows
         runs = np.split(wanted.ravel(), np.flatnonzero(np.diff(wanted.ravel()) != 1) + 1)
 
@@ -334,11 +333,10 @@ def observations_of(
 
 
 def refuse_late_options(domain: str, **options: object) -> None:
-    """An option that comes too late must not be ignored in silence."""
+    """Refuse any option that was given, but needs the samples."""
     for name, value in options.items():
-        if value is not None and not (
-            name == "taper" and isinstance(value, str) and value == "hann"
-        ):
+        is_default = name == "taper" and isinstance(value, str) and value == "hann"
+        if value is not None and not is_default:
             raise ValueError(
                 f"{name}={value!r} cannot be applied to a {domain}, which is already computed. "
                 "Leave it out, or pass the samples."
@@ -361,7 +359,7 @@ class Bins:
         cls, freqs: Array, fs: float | None, *, band: Band | None = None,
         bands: Sequence[Band] | None = None, freq_range: Band | None = None, slopes: str = "",
     ) -> "Bins":  # fmt: skip
-        """`slopes` names a metric that compares neighbouring bins, if there is one."""
+        """The bins that the arguments pick. `slopes` names a metric that compares bins, if any."""
         options = {"band": band, "bands": bands, "freq_range": freq_range}
         given = [name for name, value in options.items() if value is not None]
         if len(given) > 1:
@@ -435,7 +433,7 @@ def _ranks(freqs: Array, name: str, edges: tuple[float, float], needed: int) -> 
 
 
 def _rounded_up(seconds: float) -> float:
-    """To two digits, and never down: the advice must work as it is printed."""
+    """The seconds rounded up to two digits, so that advice works as it is printed."""
     unit = 10.0 ** (math.floor(math.log10(seconds)) - 1)
     return checks.rounded_up(seconds / unit) * unit
 

@@ -211,7 +211,7 @@ def group_connectivity(
     counts, saturated = np.empty(rows.n_blocks, np.int64), np.zeros((rows.n_blocks, n_bins), bool)
 
     def fill(some: slice, group: slice) -> None:
-        """Small blocks are solved together, with a row for each block and bin."""
+        """Compute some blocks at a group of bins, together, with a row for each block and bin."""
         summed = [
             _cross_spectral_matrix(
                 BlockReader(rows, index, channels, bins.indices[group], max_bytes, n_workers, bar)
@@ -357,7 +357,7 @@ def _unit(vectors: Array) -> Array:
 
 
 def _reciprocal(values: Array) -> Array:
-    """0 for 0: sets without any lag have a matrix of zeros."""
+    """1 / values, but 0 for 0: sets without any lag have a matrix of zeros."""
     return 1 / np.where(values > 0, values, np.inf)
 
 
@@ -421,7 +421,7 @@ def _checked_sets(
 
 
 def _checked_ranks(rank: Any, sets: list[Array]) -> list[int | None]:
-    """None for a set that keeps all of its channels."""
+    """Each set's rank, or None where it keeps all of its channels."""
     given = list(rank) if np.iterable(rank) else [rank, rank]
     if len(given) != 2:
         raise ValueError(f"rank must be one number, or one for each of the two sets; got {rank!r}.")

@@ -122,7 +122,7 @@ class Observations(ABC):
         return {}
 
     def _blank(self, chunk: Chunk, channels: Array, bins: Array, shuffle: Shuffle) -> Coefficients:
-        """Fresh memory costs as much as the FFT, so the last chunk's is used again."""
+        """Unfilled coefficients in the last chunk's memory, as fresh memory costs an FFT's time."""
         shape = (len(bins), len(channels), 2, self.n_tapers, chunk.size)
         size, is_shuffled = math.prod(shape), shuffle.order is not None or shuffle.shift > 0
         if len(self._buffers.get(is_shuffled, ())) < size:
@@ -218,8 +218,7 @@ class SampleObservations(Observations):
         self.n_tapers = len(self._tapers)
         held = max(self.length, self.hop) if self._has_epochs else self.hop
         self.raw_bytes = self.n_channels * held * array.dtype.itemsize
-        eps = max(float(np.finfo(each).eps) for each in (self.dtype, compute_dtype(array.dtype)))
-        self._noise_gain = eps**2 * np.sum(self._tapers**2, dtype=float)
+        self._taper_energy = np.sum(self._tapers**2, dtype=float)
         self._is_untapered = np.ptp(self._tapers) == 0
         self.shift_range, seconds = (self.length, self._block), self._block / self.fs
         self.too_few = (
@@ -275,9 +274,8 @@ class SampleObservations(Observations):
                     spectra[..., 0] = 0  # the mean was removed, so all that is left is rounding
                 lay_out(spectra, bins, into.parts, (rows.start, index, place.start))
         into.whole[rows, place] = ~np.isnan(offsets) & (variances > 0)
-        # The FFT rounds by about eps of the signal, and storage by 0.3 eps of the offset.
-        rounded = np.where(variances > 0, 4 * variances + 0.16 * offsets**2, 0)
-        into.noise[rows, place] = self._noise_gain * rounded
+        noise = rounding_noise(offsets, variances, self.dtype, self.signal.array.dtype)
+        into.noise[rows, place] = self._taper_energy * noise
 
     def _read(self, chunk: Chunk, channels: slice, shuffle: Shuffle) -> Array:
         """The chunk's samples as (epoch, channel, time)."""
@@ -300,6 +298,13 @@ class SampleObservations(Observations):
             return read(chunk.epochs, start, stop)
         wrapped = read(chunk.epochs, start, self._block), read(chunk.epochs, 0, stop - self._block)
         return np.concatenate(wrapped, axis=-1)
+
+
+def rounding_noise(offsets: Array, variances: Array, computed: DType, stored: DType) -> Array:
+    """The power that rounding can leave in a bin of each segment, under a taper of unit energy."""
+    eps = max(float(np.finfo(each).eps) for each in (computed, compute_dtype(stored)))
+    # The FFT rounds by about eps of the signal, and storage by 0.3 eps of the offset.
+    return eps**2 * np.where(variances > 0, 4 * variances + 0.16 * offsets**2, 0)
 
 
 def samples_of(source: ArrayLike, name: str) -> Any:
@@ -332,7 +337,7 @@ def _redundancy(tapers: Array, hop: int, n_windows: int) -> float:
 
 
 def _runs(total: int, most: int) -> list[slice]:
-    """Cut at odd multiples of 8 where there is room: rows stay aligned, but apart in the cache."""
+    """Slices of at most `most`. Odd multiples of 8 keep rows aligned, but apart in the cache."""
     size = total if total <= most else most - (most - 8) % 16 if most > 8 else max(1, most)
     return [slice(start, min(start + size, total)) for start in range(0, total, size)]
 

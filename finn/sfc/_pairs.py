@@ -111,14 +111,19 @@ def pair_axes(result: Any, fields: str, last: str, **labels: Any) -> Axes:
     leading = ["time"] if result.times is not None else []
     shape = np.shape(result.values)[len(leading) : -1 if last else None]
     if result.pairs is not None:
-        ends = result.pairs[...] if result.names is None else np.take(result.names, result.pairs)
-        labels["pair"] = {"first": ends[:, 0], "second": ends[:, 1]}
+        labels["pair"] = pair_labels(result)
         leading += ["...", "pair"]
     else:
         leading += ["...", "first", "second"] if len(shape) > 1 else ["..."]
     patterns = {fields: " ".join([*leading, last]), "n_observations": " ".join(leading)}
     labels |= {"first": result.names, "second": result.names}
     return Axes(patterns, time=result.times, freq=result.freqs, **labels)
+
+
+def pair_labels(result: Any) -> dict[str, Array]:
+    """The first and second channel of each of a result's `pairs`, by name if it has `names`."""
+    ends = result.pairs[...] if result.names is None else np.take(result.names, result.pairs)
+    return {"first": ends[:, 0], "second": ends[:, 1]}
 
 
 def pair_list(
@@ -265,17 +270,13 @@ class PairEstimator:
             run_tasks(partial(compare if shuffle else observe, totals), parts, self._workers)
             del totals  # before the next ones are made
         for (key, start), tally in tallies.items():
-            p, directed = tally.p(), self._metrics[key].symmetry == "directed"
-            put(
-                self._p[key],
-                slice(start, start + p.shape[-1]),
-                p,
-                "directed" if directed else "symmetric",
-            )
+            p = tally.p()
+            symmetry = "directed" if self._metrics[key].symmetry == "directed" else "symmetric"
+            put(self._p[key], slice(start, start + p.shape[-1]), p, symmetry)
             np.maximum(self._maxima[key], tally.maxima, out=self._maxima[key])
 
     def _evaluate(self, metric: Metric, formula: Callable[..., Array], s: CrossSpectra) -> Array:
-        """Give ([direction,] [freq or band,] pair)."""
+        """A formula's values, as ([direction,] [freq or band,] pair)."""
         if metric.needs_band:
             values = self._bins.stacked([formula(s.at(band)) for band in self._bands], -2)
         else:

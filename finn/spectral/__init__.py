@@ -7,10 +7,9 @@ from finn.spectral._cwt import Scalogram, cwt
 from finn.spectral._event_related import EventRelatedPower, baseline_windows, event_related_power
 from finn.spectral._inverse import inverse
 from finn.spectral._ripples import find_ripples
-from finn.spectral._slow_oscillations import find_slow_oscillations
+from finn.spectral._sleep import find_slow_oscillations, find_spindles
 from finn.spectral._spectrogram import Spectrogram, multitaper_spectrogram
 from finn.spectral._spectrum import LineTest, Spectrum, line_test, multitaper_spectrum
-from finn.spectral._spindles import find_spindles
 from finn.spectral._synchrosqueeze import conceft, synchrosqueeze
 from finn.spectral._tapers import Tapers, tapers
 from finn.spectral._wavelets import Bump, Morlet, Morse, cone_of_influence

@@ -215,10 +215,8 @@ def _checked_spectra(
     freqs: ArrayLike, power: ArrayLike, freq_range: Band | None
 ) -> tuple[Array, slice, Signal]:
     """All frequencies, those to fit, and the spectra."""
-    axis, spectra = (
-        np.array(real_array_like(freqs, "freqs"), float),
-        real_array_like(power, "power"),
-    )
+    axis = np.array(real_array_like(freqs, "freqs"), float)
+    spectra = real_array_like(power, "power")
     if axis.ndim != 1 or tuple(spectra.shape[-1:]) != axis.shape:
         raise ValueError(
             "freqs must have shape (freqs,) and power (..., freqs), got "
@@ -241,7 +239,7 @@ def _checked_spectra(
 
 
 def _peak_table(peaks: Array, names: list[str] | None) -> "pd.DataFrame":
-    """From (spectra, peaks, 4), which is NaN where there are none."""
+    """The table of peaks, from (spectra, peaks, 4), which is NaN where there are none."""
     import pandas as pd
 
     index, order = np.nonzero(np.isfinite(peaks[..., 0]))

@@ -108,7 +108,7 @@ def band_power(
 
 @dataclass(frozen=True)
 class _Smoothing:
-    """The user's arguments."""
+    """The user's arguments on tapers, and what they allow for each band."""
 
     fs: float
     time_bandwidth: float | None
@@ -161,7 +161,7 @@ class _Estimator:
         self.group_size = min(density.multitaper.group_size for _, density, _ in whole)
 
     def across_gaps(self, samples: Array) -> Array:
-        """From (rows, samples) to (rows, bands)."""
+        """The power of (rows, samples) as (rows, bands), from the stretches between any gaps."""
         powers = self._of_windows(samples, tuple(range(len(self._bands))))
         by_shortest = defaultdict(list)
         for index, band in enumerate(self._bands):
@@ -173,7 +173,7 @@ class _Estimator:
         return powers
 
     def _of_stretches(self, samples: Array, shortest: int, which: tuple[int, ...]) -> Array:
-        """Two windows cover each stretch, one from either end.
+        """The mean power of each row's stretches. Two windows cover each, one from either end.
 
         Their length is `shortest` times a power of 2, so that few sets of tapers are needed.
         """

@@ -73,9 +73,10 @@ class BandBlock:
 
 
 class AnalyticBands:
-    """Column k lies at sample ``k * step``, and there are at least `rate` columns a second.
+    """The analytic signals of some bands, decimated to at least `rate` columns a second.
 
-    Gaps are bridged for the filters, and the columns within `cone` seconds of one are NaN.
+    Column k lies at sample ``k * step``. Gaps are bridged for the filters, and the columns within
+    `cone` seconds of one are NaN.
     """
 
     def __init__(

@@ -33,7 +33,9 @@ _SCRATCH_BYTES_PER_SAMPLE = 128
 
 @dataclass(frozen=True)
 class BankFilter:
-    """Frequencies are in cycles per sample. 0 never passes; negative ones only at step 1."""
+    """One filter's gain, at frequencies in cycles per sample."""
+
+    # 0 never passes, and negative frequencies only without decimation.
 
     gain: Callable[[Array], Array]
     support: tuple[float, float]
@@ -75,7 +77,7 @@ class Layout:
 
 
 class FilterBank:
-    """With `derivatives`, each filter is followed by itself times frequency."""
+    """Filters that are applied together. With `derivatives`, each is followed by its own."""
 
     def __init__(
         self, filters: Sequence[BankFilter], layout: Layout, derivatives: bool = False
@@ -114,10 +116,7 @@ class _Group:
         self.size = _frame_size(self.margin, len(filters) * (1 + derivatives), layout)
         self.hop = self.size - 2 * self.margin
         self.length = self.size * self.step
-        require_memory(
-            self.length * _SCRATCH_BYTES_PER_SAMPLE,
-            "The longest wavelet is the cause: downsample first, or raise the lowest frequency.",
-        )
+        require_frames(self.length)
         n_frames = layout.n_rows * -(-layout.n_columns // self.hop)
         frame_bytes = max(2 * self.size, self.length) * self.dtype.itemsize
         n_batches = -(-n_frames // max(1, _BATCH_BYTES // frame_bytes))
@@ -167,6 +166,12 @@ class _Group:
                     inner.store_power(filtered.backward(), places, out[:, index], root)
 
 
+def require_frames(n_samples: int) -> None:
+    """Refuse frames of so many samples if their transforms cannot fit in memory."""
+    remedy = "The longest wavelet is the cause: downsample first, or raise the lowest frequency."
+    require_memory(n_samples * _SCRATCH_BYTES_PER_SAMPLE, remedy)
+
+
 def _frame_size(margin: int, n_filters: int, layout: Layout) -> int:
     """The frame size with the least estimated work."""
 
@@ -199,7 +204,8 @@ def across_gaps(
     pad: str,
     scratch_per_output: float = 0,
 ) -> LocalTransform:
-    """Wrap `fill`, which applies `banks`. `cones` has each row's, in samples."""
+    """A transform that bridges gaps, lets `fill` apply `banks`, and sets the cones to NaN."""
+    # `cones` has each row's, in samples.
     reach = max(bank.reach for bank in banks)
     missing = complex(np.nan, np.nan) if dtype.kind == "c" else np.nan
 

@@ -3,6 +3,7 @@
 import tempfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
@@ -30,6 +31,7 @@ _HILBERT_MARGIN, _MARGINS_PER_BLOCK = 2**17, 8
 
 # A part of a channel's envelope: its first epoch, its first sample, and (epochs, samples).
 _Part: TypeAlias = tuple[int, int, Array]
+_Filter: TypeAlias = Callable[..., Array]
 
 
 def find_bursts(
@@ -110,6 +112,7 @@ def find_bursts(
     least = shortest * fs * (1 - 1e-12)
     margin = 0 if keep_cut else checks.rounded_up(_MARGIN_CYCLES * fs / low)
     n_workers, n_searched = worker_count(workers), np.zeros(n_channels)
+    filtered = partial(filters.apply_fir, taps=taps, precision=precision, progress=False)
 
     def search_parts(channel: int, parts: Iterable[_Part]) -> None:
         for epoch, start, envelope, done in _cut_between_runs(parts, levels[channel], margin, n):
@@ -127,7 +130,7 @@ def find_bursts(
         search_parts(channel, [(0, 0, envelope)])
 
     def search_long(channel: int) -> None:
-        parts: Iterable[_Part] = _envelope_parts(search, channel, taps)
+        parts: Iterable[_Part] = _envelope_parts(search, channel, filtered, len(taps))
         with ExitStack() as stack:
             if threshold is None:
                 again = stack.enter_context(_spooled(parts))
@@ -140,60 +143,48 @@ def find_bursts(
         else:
             for part in spans(n_channels, max(n_workers, _SAMPLES_AT_ONCE // size)):
                 index = (*(slice(0, size) for size in search.epoch_shape), part)
-                envelopes = _envelopes(search, index, taps, n_workers)
+                envelopes = _envelopes(search, index, filtered, n_workers)
                 by_channel = envelopes.reshape(search.n_epochs, -1, n).swapaxes(0, 1)
                 run_tasks(search_whole, list(enumerate(by_channel, part.start)), n_workers)
     return search.table(fs, ["amplitude"], levels, n_searched / fs)
 
 
-def _envelopes(search: EventSearch, index: tuple[slice, ...], taps: Array, workers: int) -> Array:
-    """Of whole rows, as (rows, samples)."""
+def _envelopes(
+    search: EventSearch, index: tuple[slice, ...], filtered: _Filter, workers: int
+) -> Array:
+    """The envelopes of the whole rows at `index`, as (rows, samples)."""
     source = search.source
     samples = source.read(Rows(index[: len(source.row_shape)]), 0, source.n_samples, workers)
-    passed = filters.apply_fir(
-        samples[:, None], taps, precision=_precision(search), workers=workers, progress=False
-    )
+    passed = filtered(samples[:, None], workers=workers)
     return basic.envelope(passed, workers=workers, progress=False)[:, 0]
 
 
-def _precision(search: EventSearch) -> Precision:
-    return "single" if search.dtype == np.float32 else "double"
-
-
-def _envelope_parts(search: EventSearch, channel: int, taps: Array) -> Iterator[_Part]:
+def _envelope_parts(
+    search: EventSearch, channel: int, filtered: _Filter, n_taps: int
+) -> Iterator[_Part]:
     """One channel's envelope, in order, with one NaN for each gap."""
-    source, n, half = search.source, search.source.n_samples, len(taps) // 2
+    source, n, half = search.source, search.source.n_samples, n_taps // 2
     for epoch, place in enumerate(np.ndindex(*search.epoch_shape)):
         index = tuple(slice(at, at + 1) for at in (*place, channel))
         if n <= _SAMPLES_AT_ONCE:
-            yield epoch, 0, _envelopes(search, index, taps, 1)
+            yield epoch, 0, _envelopes(search, index, filtered, 1)
             continue
         rows = Rows(index[: len(source.row_shape)])
 
         def passed(start: int, stop: int, rows: Rows = rows) -> Array:
             pieces = read_padded(source, rows, start - half, stop + half, "reflect").pieces
-            samples, precision = np.concatenate(pieces, 1)[0], _precision(search)
-            return filters.apply_fir(
-                samples,
-                taps,
-                start=half,
-                stop=-half,
-                precision=precision,
-                workers=1,
-                progress=False,
-            )
+            return filtered(np.concatenate(pieces, 1)[0], start=half, stop=-half, workers=1)
 
         parts, done = spans(n, _SAMPLES_AT_ONCE), 0
         gaps = [
             p.start + true_runs(~np.isfinite(source.read(rows, p.start, p.stop)[0])) for p in parts
         ]
-        for first, stop in (
-            np.concatenate([*gaps, [[n + half] * 2]]) + np.array([-half, half])
-        ).tolist():
+        reached = np.concatenate([*gaps, [[n + half] * 2]]) + np.array([-half, half])
+        for first, stop in reached.tolist():
             if 0 < done < first:  # a run that starts at a gap is timed from within it
                 yield epoch, done - 1, np.full((1, 1), np.nan, search.dtype)
             if first > done:
-                for start, envelope in _stretch_envelope(passed, done, first, len(taps)):
+                for start, envelope in _stretch_envelope(passed, done, first, n_taps):
                     yield epoch, start, envelope[None]
             done = stop
 

@@ -107,7 +107,6 @@ class WaveletSettings:
         pad: Pad,
         names: Sequence[str] | None,
         precision: Precision,
-        workers: int | None,
     ) -> None:
         data, self.fs, names, self.start = unpack_epochs(data, fs, names)
         self.source = Signal.checked(data)
@@ -119,29 +118,30 @@ class WaveletSettings:
         self.decimate = checks.integer("decimate", decimate)
         self.pad = checks.choice("pad", pad, PAD_MODES)
         self.names = channel_names(names, self.source.row_shape)
-        self.workers = worker_count(workers)
+
         dtype = compute_dtype(self.source.array.dtype, precision)
         self.layout = Layout(self.source.n_rows, n, min(self.decimate, n), dtype)
         self.wavelet, self.profile = wavelet, profile_of(wavelet)
-        self.freqs = row_frequencies(freqs, freq_range, self.voices, self.profile, self.fs, n)
+        self.freqs = _row_frequencies(freqs, freq_range, self.voices, self.profile, self.fs, n)
         self.lost = lost_rows(self.freqs, self.profile, self.fs, n)
 
     def run(
         self,
         method: Method,
         banks: Sequence[FilterBank],
-        fill: Callable[[SampleBlock, Array], None],
+        fill: Callable[[SampleBlock, Array, int], None],
         out: Any,
         max_memory: float | None,
+        workers: int | None,
         progress: bool | None,
         scratch_per_output: float = 0,
     ) -> Scalogram:
         """Let `fill` compute each (rows, freqs, columns) block with its `banks`."""
-        layout, source = self.layout, self.source
+        layout, source, n_workers = self.layout, self.source, worker_count(workers)
         cone = self.profile.cone / self.freqs
 
         def fill_true_rows(block: SampleBlock, values: Array) -> None:
-            fill(block, values)
+            fill(block, values, n_workers)
             values[:, self.lost] *= np.nan
 
         transform = across_gaps(
@@ -154,13 +154,7 @@ class WaveletSettings:
             scratch_per_output=scratch_per_output,
         )
         values = run_transform(
-            transform,
-            source,
-            layout.n_columns,
-            out,
-            max_memory=max_memory,
-            workers=self.workers,
-            progress=progress,
+            transform, source, layout.n_columns, out, max_memory, n_workers, progress
         )
         times = np.arange(0, source.n_samples, layout.step, dtype=float)
         times /= self.fs
@@ -231,22 +225,11 @@ def cwt(
     array([0., 3., 0.])
     """
     settings = WaveletSettings(
-        data,
-        fs,
-        freqs,
-        freq_range,
-        voices,
-        wavelet,
-        output,
-        decimate,
-        pad,
-        names,
-        precision,
-        workers,
+        data, fs, freqs, freq_range, voices, wavelet, output, decimate, pad, names, precision
     )
     bank = _bank(settings.profile, tuple(settings.freqs / settings.fs), settings.layout)
-    fill = functools.partial(bank.apply, workers=settings.workers, root=output == "amplitude")
-    return settings.run("cwt", [bank], fill, out, max_memory, progress)
+    fill = functools.partial(bank.apply, root=output == "amplitude")
+    return settings.run("cwt", [bank], fill, out, max_memory, workers, progress)
 
 
 @functools.lru_cache(maxsize=4)
@@ -254,7 +237,7 @@ def _bank(profile: Profile, centres: tuple[float, ...], layout: Layout) -> Filte
     return FilterBank([profile.filter(centre) for centre in centres], layout)
 
 
-def row_frequencies(
+def _row_frequencies(
     freqs: ArrayLike | None,
     freq_range: Band | None,
     voices: float,
@@ -266,14 +249,11 @@ def row_frequencies(
     if freqs is not None and freq_range is not None:
         raise ValueError("Give freqs or freq_range, not both.")
     if freqs is not None:
-        rows = _listed(freqs, fs)
-    elif freq_range is not None:
+        return listed_rows(freqs, fs)
+    if freq_range is not None:
         low, high = checks.band("freq_range", freq_range, fs)
-        rows = geometric(checks.positive("The low end of freq_range", low), high, voices)
-    else:
-        rows = geometric(*_default_range(voices, profile, fs, n_samples), voices)
-
-    return rows
+        return geometric(checks.positive("The low end of freq_range", low), high, voices)
+    return geometric(*_default_range(voices, profile, fs, n_samples), voices)
 
 
 def can_be_shown(freqs: Array, cones: Array, fs: float, n_samples: int) -> Array:
@@ -319,7 +299,10 @@ def log_edges(freqs: Array, lone_width: float) -> Array:
     )
 
 
-def _listed(freqs: ArrayLike, fs: float) -> Array:
+def listed_rows(freqs: ArrayLike, fs: float) -> Array:
+    """Check a ``freqs=`` argument, and return it as an array."""
+    if freqs is None:
+        raise TypeError("freqs must be a list of frequencies in Hz, got None.")
     rows = np.array(real_array_like(freqs, "freqs"), dtype=float, ndmin=1)
     if rows.ndim > 1 or not rows.size:
         raise ValueError(f"freqs must be a list of frequencies in Hz, got shape {rows.shape}.")
@@ -330,7 +313,7 @@ def _listed(freqs: ArrayLike, fs: float) -> Array:
 def _default_range(
     voices: float, profile: Profile, fs: float, n_samples: int
 ) -> tuple[float, float]:
-    """Down from the highest true frequency, until the cones from both ends meet."""
+    """(low, high) in Hz: from where the cones of both ends meet to the highest true row."""
     lowest = max(2 * profile.cone / n_samples, profile.reach / _LONGEST_DEFAULT_REACH)
     if lowest > HIGHEST_TRUE_FREQUENCY:
         raise ValueError(

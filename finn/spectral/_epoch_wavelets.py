@@ -15,14 +15,13 @@ from finn.core.padding import Pad, padding_sources
 from finn.core.signal import Signal
 from finn.core.threads import spans
 from finn.core.types import Array, DType, Seed
-from finn.spectral._bank import BankFilter
+from finn.spectral._bank import BankFilter, require_frames
 from finn.spectral._loops import loops
 from finn.spectral._wavelets import Profile
 
 Average: TypeAlias = Literal["power", "db"]
 
 _BATCH_BYTES = 2**21  # with smaller ones, threads queue for the GIL and gain nothing
-_SCRATCH_BYTES_PER_SAMPLE = 128
 _WORTH_COMPILING = 2**25  # coefficients; fewer take less time than loading Numba does
 _LEAST_MAGNITUDE = 1e-18  # below rounding, for a signal of size 1
 _SUBSETS_PER_EPOCH = 10
@@ -51,9 +50,8 @@ class EpochSubsets:
         generator, uses = np.random.default_rng([self._seed, n_epochs]), np.zeros(n_epochs)
         subsets = np.empty((-(-_SUBSETS_PER_EPOCH * n_epochs // self.size), self.size), int)
         for subset in subsets:
-            subset[:] = np.argpartition(uses + generator.random(n_epochs), self.size - 1)[
-                : self.size
-            ]
+            order = np.argpartition(uses + generator.random(n_epochs), self.size - 1)
+            subset[:] = order[: self.size]
             uses[subset] += 1
         return subsets
 
@@ -171,10 +169,7 @@ class Frames:
     ) -> None:
         self.size, self._dtype, self._fold = combs.frame_size(reach), dtype, fold
         self._length, margin = self.size * combs.step, math.ceil(reach / combs.step)
-        require_memory(
-            len(combs.firsts) * self._length * _SCRATCH_BYTES_PER_SAMPLE,
-            "The longest wavelet is the cause: downsample first, or raise the lowest frequency.",
-        )
+        require_frames(len(combs.firsts) * self._length)
         self._teeth = slice(margin, margin + combs.n_teeth)
         positions = combs.firsts[:, None] - margin * combs.step + np.arange(self._length)
         self._sources = padding_sources(positions, combs.n_samples, combs.pad)
@@ -188,10 +183,8 @@ class Frames:
 
     def add(self, row: int, each: BankFilter) -> None:
         bins, gains = each.on_bins(self._length)
-        self.gains[row] = (
-            2 * int(bins.min(initial=self._length // 2)),
-            gains.astype(self._dtype).repeat(2),
-        )
+        first = int(bins.min(initial=self._length // 2))
+        self.gains[row] = 2 * first, gains.astype(self._dtype).repeat(2)
 
     def spectra(self, epochs: Array, scale: float) -> Array:
         """From (epochs, samples) to (frames, real and imaginary parts), in units of `scale`."""

@@ -19,7 +19,7 @@ from finn.core.signal import Rows, Signal
 from finn.core.threads import run_tasks, worker_count
 from finn.core.types import Array, ArrayLike, Precision, Seed
 from finn.electrodes.names import channel_names
-from finn.spectral._cwt import lost_rows, row_frequencies
+from finn.spectral._cwt import listed_rows, lost_rows
 from finn.spectral._epoch_wavelets import Average, EpochSubsets, EpochWavelets
 from finn.spectral._wavelets import Morlet, Wavelet, cone_of_influence, profile_of
 
@@ -167,10 +167,8 @@ def event_related_power(
     dtype, n_workers = compute_dtype(source.array.dtype, precision), worker_count(workers)
     labels = channel_names(names, source.row_shape[1:])
     subsets = EpochSubsets.checked(itc_trials, itc, source.row_shape[0], rng)
-    if freqs is None:
-        raise TypeError("freqs must be a list of frequencies in Hz, got None.")
     profile = profile_of(wavelet)
-    rows = row_frequencies(freqs, None, 1, profile, fs, n)
+    rows = listed_rows(freqs, fs)
     lost = lost_rows(rows, profile, fs, n)
 
     clock = EpochClock(start, fs, n)
@@ -283,11 +281,7 @@ def _check_baselines(
 
 
 def _interval(name: str, value: Sequence[float]) -> tuple[float, float]:
-    try:
-        first, last = value
-    except (TypeError, ValueError):
-        raise TypeError(f"{name} must be a pair (first, last) in seconds, got {value!r}.") from None
-    first, last = checks.number(name, first), checks.number(name, last)
+    first, last = checks.pair(name, value, "(first, last) in seconds")
     if first > last:
         raise ValueError(f"{name} must have first <= last, got {first:g} to {last:g} s.")
     return first, last

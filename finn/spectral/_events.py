@@ -35,7 +35,7 @@ class EventSearch:
         self._found: list[Array] = []
 
     def thresholds(self, threshold: ArrayLike) -> Array:
-        """Check a ``threshold=``, and give one for each channel."""
+        """Check a ``threshold=``, and return one for each channel."""
         values = np.asarray(real_array_like(threshold, "threshold"), float)
         if values.shape not in ((), (self.n_channels,)):
             raise ValueError(
@@ -155,9 +155,7 @@ def search_bar(bands: AnalyticBands, n_passes: int, label: str, progress: bool |
 
 
 def checked_limits(name: str, pair: Sequence[float]) -> tuple[float, float]:
-    if np.shape(pair) != (2,):
-        raise TypeError(f"{name} must be a pair (least, most), got {pair!r}.")
-    least, most = (checks.number(name, each) for each in pair)
+    least, most = checks.pair(name, pair, "(least, most)")
     if not 0 <= least < most:
         raise ValueError(f"{name} must ascend from 0 or more, got {least:g} and {most:g}.")
     return least, most

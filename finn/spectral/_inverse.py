@@ -81,9 +81,7 @@ def inverse(
         source = Signal(_RowSum(values, chosen))
         transform = _copying(source.array.dtype)
     with open_output(out, source.array.shape, transform.dtype, values) as target:
-        transform_blocks(
-            transform, source, target, max_memory=max_memory, workers=n_workers, progress=progress
-        )
+        transform_blocks(transform, source, target, max_memory, n_workers, progress)
     return target.array
 
 

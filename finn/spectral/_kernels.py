@@ -149,7 +149,7 @@ def store_power(frames: Array, places: Array, out: Array, root: bool) -> None:
 def add_moments(
     values: Array, in_db: bool, itc: bool, least: float, power: Array, phasors: Array
 ) -> None:
-    """Logarithms are slow, so they are taken of products."""
+    """As in `_loops`. Logarithms are slow, so they are taken of products."""
     products = np.ones(len(power))
     for epoch in range(len(values)):
         row = np.ascontiguousarray(values[epoch])
@@ -257,7 +257,7 @@ def _destinations(
 
 @compiled
 def _scatter(values: Array, weight: complex, freqs: Array, bins: Any, out: Array) -> None:
-    """Indices are unsigned, which spares the test for negative ones."""
+    """Add each value to the row of its frequency. Unsigned indices spare a test of their sign."""
     edges, rows, guesses, first_key, shift = bins
     lowest, highest, tops, bits = edges[0], edges[-1], edges[1:], freqs.view(np.int64)
     for t in range(len(freqs)):

@@ -251,7 +251,7 @@ class Density:
             self.multitaper.add_power(spectra[..., self.multitaper.kept], total[which])
 
     def _without_leakage(self, windows: Array, leakage: "_Leakage") -> Array:
-        """Equal weights, but only the tight tapers where the others would leak too much.
+        """The power with equal weights, but from tight tapers where the others would leak.
 
         The tight ones come first, so one pass gives both sums.
         """

@@ -167,7 +167,7 @@ def _spectral_peaks(windows: Array, fs: float, low: float, high: float) -> Array
     peaks, height = freqs[top, None], power[np.arange(len(top)), top]
 
     def flanks(shares: tuple[Band, Band], summary: Callable[[Array, Array], Array]) -> Array:
-        """The upper one is taken to be like the lower where it lies beyond Nyquist."""
+        """A summary of each flank. The lower one stands in for an upper one beyond Nyquist."""
         masks = [(freqs >= first * peaks) & (freqs <= last * peaks) for first, last in shares]
         masks[1] = np.where(masks[1].any(axis=1, keepdims=True), masks[1], masks[0])
         return np.array([summary(power * mask, mask) for mask in masks])

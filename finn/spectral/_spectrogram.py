@@ -140,15 +140,7 @@ def multitaper_spectrogram(
     multitaper = Multitaper(tapers, fs, nfft, freq_range, detrend, dtype, n_windows)
 
     transform = _sliding(multitaper, Density(multitaper, weighting), starts, n_workers)
-    power = run_transform(
-        transform,
-        source,
-        len(starts),
-        out,
-        max_memory=max_memory,
-        workers=n_workers,
-        progress=progress,
-    )
+    power = run_transform(transform, source, len(starts), out, max_memory, n_workers, progress)
     resolution = (n / fs, step, multitaper.half_bandwidth, tapers.time_bandwidth, tapers.count)
     times = start + (starts + n / 2) / fs
     return Spectrogram(times, multitaper.freqs, power, *resolution, labels)

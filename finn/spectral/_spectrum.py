@@ -179,7 +179,7 @@ def multitaper_spectrum(
 
 
 def _warn_if_all_is_lost(result: Array, signal: Signal, remedy: str) -> None:
-    """A result that is all NaN is no surprise where most of the data is missing."""
+    """Warn if gaps made the whole result NaN, though most of the data is there."""
     if not np.isnan(result[..., result.shape[-1] // 2]).all():
         return
     for rows in signal.row_groups(max(1, BATCH_BYTES // signal.n_samples)):

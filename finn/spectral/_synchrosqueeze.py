@@ -15,7 +15,7 @@ from finn.core.padding import Pad
 from finn.core.threads import run_tasks, spans
 from finn.core.types import Array, ArrayLike, Band, Precision, Seed
 from finn.spectral._bank import FilterBank, Layout, SampleBlock
-from finn.spectral._cwt import Output, Scalogram, WaveletSettings, geometric, log_edges
+from finn.spectral._cwt import Method, Output, Scalogram, WaveletSettings, geometric, log_edges
 from finn.spectral._wavelets import Morse, Profile, Wavelet, higher_order, measure
 
 _MORSE = Morse()
@@ -53,13 +53,9 @@ def synchrosqueeze(
 
     Parameters
     ----------
-    data : array-like, shape (..., samples), or MNE Epochs
-        In memory or on disk. NaN or infinity marks a gap: values within its cone are NaN.
-    fs
-        Sampling rate in Hz. Epochs bring their own.
     freqs, freq_range, voices
         As in `cwt`. Each row gathers what lies nearer to it than to the next, in log frequency.
-    wavelet, output, decimate, pad, names, out, max_memory, precision, workers, progress
+    data, fs, wavelet, output, decimate, pad, names, out, max_memory, precision, workers, progress
         As in `cwt`.
 
     Returns
@@ -77,24 +73,10 @@ def synchrosqueeze(
     (array([19.6, 20. , 20.4]), array([0., 3., 0.]))
     """
     settings = WaveletSettings(
-        data,
-        fs,
-        freqs,
-        freq_range,
-        voices,
-        wavelet,
-        output,
-        decimate,
-        pad,
-        names,
-        precision,
-        workers,
+        data, fs, freqs, freq_range, voices, wavelet, output, decimate, pad, names, precision
     )
-    squeezer = Squeezer(settings, [settings.profile], np.ones((1, 1)))
-    scratch = squeezer.scratch_per_output
-    return settings.run(
-        "synchrosqueeze", squeezer.banks, squeezer.fill, out, max_memory, progress, scratch
-    )
+    squeezer = _Squeezer(settings, [settings.profile], np.ones((1, 1)))
+    return squeezer.run("synchrosqueeze", out, max_memory, workers, progress)
 
 
 @takes_out
@@ -126,10 +108,6 @@ def conceft(
 
     Parameters
     ----------
-    data : array-like, shape (..., samples), or MNE Epochs
-        In memory or on disk. NaN or infinity marks a gap: values within its cone are NaN.
-    fs
-        Sampling rate in Hz. Epochs bring their own.
     wavelet, n_wavelets
         The first of a family of orthogonal Morse wavelets, and how many of them to mix. Each
         further one is wider in both time and frequency; the cone is that of the first.
@@ -139,7 +117,7 @@ def conceft(
         A seed or a Generator for the mixtures.
     freqs, freq_range, voices
         As in `synchrosqueeze`.
-    output, decimate, pad, names, out, max_memory, precision, workers, progress
+    data, fs, output, decimate, pad, names, out, max_memory, precision, workers, progress
         As in `cwt`.
 
     Returns
@@ -159,18 +137,7 @@ def conceft(
     if not isinstance(wavelet, Morse):
         raise TypeError(f"wavelet must be a Morse(), whose family is orthogonal; got {wavelet!r}.")
     settings = WaveletSettings(
-        data,
-        fs,
-        freqs,
-        freq_range,
-        voices,
-        wavelet,
-        output,
-        decimate,
-        pad,
-        names,
-        precision,
-        workers,
+        data, fs, freqs, freq_range, voices, wavelet, output, decimate, pad, names, precision
     )
     shape = (checks.integer("n_mixtures", n_mixtures), checks.integer("n_wavelets", n_wavelets))
     if shape[1] > _MOST_WAVELETS:
@@ -180,11 +147,8 @@ def conceft(
         )
     mixtures = checks.generator(rng).standard_normal((*shape, 2)) @ [1, 1j]
     mixtures /= np.linalg.norm(mixtures, axis=1, keepdims=True)
-    squeezer = Squeezer(settings, [_member(wavelet, order) for order in range(shape[1])], mixtures)
-    scratch = squeezer.scratch_per_output
-    return settings.run(
-        "conceft", squeezer.banks, squeezer.fill, out, max_memory, progress, scratch
-    )
+    squeezer = _Squeezer(settings, [_member(wavelet, order) for order in range(shape[1])], mixtures)
+    return squeezer.run("conceft", out, max_memory, workers, progress)
 
 
 @functools.lru_cache(maxsize=16)
@@ -206,7 +170,7 @@ class _RowEdges(NamedTuple):
     shift: int = _KEY_SHIFT
 
 
-class Squeezer:
+class _Squeezer:
     """The mean synchrosqueezed transform over `mixtures` (mixtures, wavelets) of `profiles`."""
 
     def __init__(
@@ -224,7 +188,7 @@ class Squeezer:
         )
         parts = spans(len(centres), _FILTERS_AT_ONCE // (2 * len(profiles)))
         self._centres = [centres[part] for part in parts]
-        self.banks = _banks(tuple(profiles), tuple(map(tuple, self._centres)), settings.layout)
+        self._banks = _banks(tuple(profiles), tuple(map(tuple, self._centres)), settings.layout)
 
         # Turned to a common phase and scaled, all the coefficients of a sine add up to it.
         areas = mixtures @ [profile.area for profile in profiles]
@@ -232,18 +196,30 @@ class Squeezer:
         self._mixtures = mixtures * turns * (math.log(2) / voices / np.abs(areas).sum())
 
         self._n_filters = 2 * len(profiles) * parts[0].stop
-        n_sums = 0 if settings.output == "complex" else len(settings.freqs)
-        self.scratch_per_output = (self._n_filters + n_sums) * self._dtype.itemsize
 
-    def fill(self, block: SampleBlock, values: Array) -> None:
+    def run(
+        self,
+        method: Method,
+        out: Any,
+        max_memory: float | None,
+        workers: int | None,
+        progress: bool | None,
+    ) -> Scalogram:
+        n_sums = 0 if self._settings.output == "complex" else len(self._settings.freqs)
+        scratch = (self._n_filters + n_sums) * self._dtype.itemsize
+        return self._settings.run(
+            method, self._banks, self._fill, out, max_memory, workers, progress, scratch
+        )
+
+    def _fill(self, block: SampleBlock, values: Array, workers: int) -> None:
         """Fill (rows, freqs, columns)."""
         n_rows, n_freqs, n_columns = values.shape
-        workers = self._settings.workers
+
         sums = values if values.dtype.kind == "c" else np.empty(values.shape, self._dtype)
         run_tasks(lambda part: sums[:, part].fill(0), spans(n_freqs, 16), workers)
         scratch = np.empty((n_rows, self._n_filters, n_columns), self._dtype)
         tiles = list(itertools.product(range(n_rows), spans(n_columns, _COLUMNS_AT_ONCE)))
-        for bank, centres in zip(self.banks, self._centres, strict=True):
+        for bank, centres in zip(self._banks, self._centres, strict=True):
             bank.apply(block, scratch, workers)
             by_scale = scratch.reshape(n_rows, -1, self._mixtures.shape[1], 2, n_columns)
             reassign = functools.partial(self._reassign, by_scale, centres, sums)
@@ -278,6 +254,6 @@ def _bins(freqs: Array, voices: float) -> _RowEdges:
 def _banks(
     profiles: tuple[Profile, ...], parts: tuple[tuple[float, ...], ...], layout: Layout
 ) -> list[FilterBank]:
-    """A filter's derivative over the filter itself is the instantaneous frequency."""
+    """A bank for each part, with the derivatives that give the instantaneous frequency."""
     filters = ([each.filter(centre) for centre in part for each in profiles] for part in parts)
     return [FilterBank(part, layout, derivatives=True) for part in filters]

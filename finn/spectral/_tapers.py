@@ -215,7 +215,8 @@ def _solve(n: int, time_bandwidth: float, orders: slice) -> Array:
 
 
 def _as_polynomials(n: int, time_bandwidth: float, n_terms: int, orders: slice) -> Array:
-    """In orthonormal polynomials the matrix is small: k(k + 1)/2 at degree k, plus a t² term."""
+    """The sequences, solved in orthonormal polynomials, in which the matrix is small."""
+    # It has k(k + 1)/2 at degree k, plus a t² term.
     k = np.arange(1.0, n_terms + 1)
     beside = k / 2 * np.sqrt((n**2 - k**2) / (4 * k**2 - 1))  # t·p(k) in terms of p(k ± 1)
     times_t = np.diag(beside, 1) + np.diag(beside, -1)

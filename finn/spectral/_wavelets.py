@@ -311,7 +311,7 @@ def _durations(
 
 
 def _roll_off(freqs: Array) -> Array | float:
-    """A wavelet that is cut off at Nyquist would ring without end."""
+    """The gain that fades a wavelet out below Nyquist. Cut off there, it would ring forever."""
     if not np.any(freqs > HIGHEST_TRUE_FREQUENCY):
         return 1.0
     from scipy.special import erfc

@@ -109,10 +109,8 @@ def welch_spectrum(
         n_workers = 1
     with Progress(signal.n_rows * n_windows, "Spectra", progress) as bar:
         run_tasks(average, list(signal.row_groups(n_rows)), n_workers)
-    freqs, resolution = (
-        np.arange(n_bins) * fs / n,
-        (_HANN_TIME_BANDWIDTH * fs / n, _HANN_TIME_BANDWIDTH, 1),
-    )
+    freqs = np.arange(n_bins) * fs / n
+    resolution = _HANN_TIME_BANDWIDTH * fs / n, _HANN_TIME_BANDWIDTH, 1
     return Spectrum(
         freqs, power, *resolution, names=labels, fs=fs, spacing=fs / n, n_windows=counts
     )
@@ -123,9 +121,8 @@ def _without_offset(samples: Array, dtype: DType) -> Array:
     offsets = samples[:, :1]
     if not np.isfinite(offsets).all():
         offsets = np.take_along_axis(samples, np.isfinite(samples).argmax(axis=1)[:, None], axis=1)
-    return np.subtract(samples, offsets, dtype=np.result_type(samples, dtype)).astype(
-        dtype, copy=False
-    )
+    exact = np.result_type(samples, dtype)
+    return np.subtract(samples, offsets, dtype=exact).astype(dtype, copy=False)
 
 
 def _add_power(windows: Array, taper: Array, plan: Fft, total: Array) -> Array:

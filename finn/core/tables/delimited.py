@@ -45,7 +45,8 @@ class Delimited:
         *,
         of_numbers: bool = False,
     ) -> "Delimited":
-        """`known` are headers to look for. A table `of_numbers` may be delimited by blanks."""
+        """Decode a file and find its delimiter."""
+        # `known` are headers to look for. A table `of_numbers` may be delimited by blanks.
         text, encoding = _text(file, content, encoding)
         if fence := _CODE_FENCE.match(text):
             text = text[fence.end() :].rstrip().removesuffix("```")
@@ -60,14 +61,14 @@ class Delimited:
         return {";": ",", ",": "."}.get(self.delimiter)
 
     def with_plain_quotes(self) -> "Delimited":
-        """In a table of events, a quote that does not enclose its cell is a plain character."""
+        """The table with each quote that does not enclose its cell made a plain character."""
         if self.delimiter != "\t" or '"' not in self.text:
             return self
         text = _STRAY_QUOTE.sub(lambda cell: '"' + cell[0].replace('"', '""') + '"', self.text)
         return replace(self, text=text)
 
     def rows(self) -> list[Row]:
-        """Those that hold anything, with their cells trimmed."""
+        """The rows that hold anything, with their cells trimmed."""
         try:
             lines = io.StringIO(f"{self.text}\n{_END}", newline="")
             *rows, (_, last) = (row for row in split_lines(lines, self.delimiter) if any(row[1]))
@@ -102,7 +103,7 @@ def split_lines(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
 
 
 def find_delimiter(lines: list[str], known: Collection[str], *, of_numbers: bool) -> str:
-    """The one that shows the `known` headers, or the most numbers; CleverCSV settles the rest."""
+    """The delimiter that shows the `known` headers or most numbers, or else CleverCSV's."""
     lines = [line[:_CHARACTERS_OF_A_LINE] for line in lines[:_LINES_LOOKED_AT]]
     sample = "\n".join(lines)
     candidates = [mark for mark in _DELIMITERS + BLANKS * of_numbers if mark in sample] or ["\t"]

@@ -19,7 +19,7 @@ _INVISIBLE = str.maketrans("\xa0\u202f", "  ", "\ufeff\u200b\u200e\u200f\u2060")
 
 
 def refuse_long(file: Path, rows: Iterable[object], max_rows: int | None) -> None:
-    """Count no further than needed. `rows` include the header, and what stands above it."""
+    """Refuse more than `max_rows` rows, besides the header and titles, without counting all."""
     if max_rows is not None and any(True for _ in islice(rows, max_rows + _ABOVE_HEADER, None)):
         raise too_long(file, max_rows)
 
@@ -50,7 +50,7 @@ def most_headers(rows: list[Row], known: Collection[str]) -> int:
 
 
 def _header_counts(rows: list[Row], known: Collection[str]) -> list[int]:
-    """For each row that could be the header: nobody puts more than a page above it."""
+    """How many of the `known` headers each of the first rows holds."""
     keys = set(map(spelling_key, known))
     return [len(keys.intersection(map(spelling_key, cells))) for _, cells in rows[:_ABOVE_HEADER]]
 

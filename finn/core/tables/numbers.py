@@ -33,7 +33,7 @@ def is_number(cell: str) -> bool:
 
 
 def number(cell: str) -> float:
-    """A cell that has to hold a number, so that 0,5 and 01.5 are not in doubt. NaN if missing."""
+    """The number in a cell that must hold one, with a decimal point or comma. NaN if missing."""
     if cell.casefold() in MISSING:
         return math.nan
     plain = _plain(cell)
@@ -84,12 +84,12 @@ def as_numbers(name: str, cells: list[str], table_mark: str | None) -> Any:
 
 
 def _digits(cell: str, mark: str) -> str:
-    """Without the marks between the thousands."""
+    """The cell without its marks between the thousands."""
     return re.sub(rf"[^\w+\-{mark}]", "", _plain(cell))
 
 
 def _warn_of_stray_text(name: str, cells: list[str]) -> None:
-    """One "#DIV/0!" would turn a covariate into a factor with a level for each value."""
+    """Warn if a few cells, such as "#DIV/0!", keep a column from being numbers."""
     if len(cells) > 2 * _CELLS_LOOKED_AT:
         some = cells[:: len(cells) // _CELLS_LOOKED_AT]
         if 2 * sum(map(is_number, some)) < sum(cell.casefold() not in MISSING for cell in some):

@@ -42,11 +42,10 @@ def open_table(
     encoding: str | None = None,
     sheet: str | None = None,
     max_rows: int | None = None,
-    largest: int = LARGEST_TABLE,
     of_numbers: bool = False,
 ) -> Table:
     """A text table or a workbook's sheet. The `known` headers help to find delimiter and sheet."""
-    content = limited_bytes(file, largest)
+    content = limited_bytes(file, LARGEST_TABLE)
     if content.startswith(_OLD_OFFICE):
         raise ValueError(
             f"{file} is an old .xls workbook, or has a password. Save it as xlsx or CSV, with none."
@@ -97,13 +96,13 @@ def as_frame(
 
 
 def _decimal_mark(columns: list[list[str]], usual: str | None) -> str | None:
-    """A column such as 31,5 settles what 1,234 means in another."""
+    """The decimal mark that the columns plainly show, as 31,5 does; else the `usual` one."""
     shown = {marks.pop() for cells in columns if len(marks := decimal_marks(cells)) == 1}
     return shown.pop() if len(shown) == 1 else usual
 
 
 def _by_name(header: list[str], rows: list[Row]) -> dict[str, list[str]]:
-    """A column without a heading is named by its number."""
+    """Each column's cells by its heading, or by "column 3" if it has none."""
     padded = itertools.zip_longest(header, *(cells for _, cells in rows), fillvalue="")
     return {
         name or f"column {number}": cells
@@ -187,7 +186,8 @@ def _long_columns(
 
 
 def _parsed(body: bytes, delimiter: str, mark: str, kinds: dict[str, Any]) -> "pd.DataFrame | None":
-    """`kinds` has the dtype of each column: None for numbers, and object for cells as they are."""
+    """The table as pandas parses it, or None if pandas objects."""
+    # `kinds` has each column's dtype: None for numbers, and object for cells as they are.
     import pandas as pd
 
     missing = {None: [*MISSING, *map(str.upper, MISSING), "NaN"], "str": [""], object: []}

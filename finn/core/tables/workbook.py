@@ -89,7 +89,7 @@ def _workbook(file: Path, content: bytes, data_only: bool) -> Any:
 
 
 def _rows(sheet: Any) -> list[Row]:
-    """From the stored cells alone. `iter_rows` would make every cell up to the last styled one."""
+    """The sheet's filled rows. `iter_rows` would make every cell up to the last styled one."""
     rows: dict[int, list[str]] = {}
     for (line, column), cell in sorted(sheet._cells.items()):
         if text := _shown(cell):

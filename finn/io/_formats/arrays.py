@@ -6,10 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from finn.core.decoding import first_bytes
 from finn.io._formats.events import Events, as_labels
 from finn.io._formats.flat import Hdf5Matrix, Matrix, require_loadable
 from finn.io._formats.matlab import read_matlab
 from finn.io._formats.source import FileContents, Samples, chosen_series
+from finn.io._formats.stamps import check_rate, is_time
 from finn.io._formats.text_samples import (
     THE_OTHER_WAY,
     bare_channel,
@@ -18,7 +20,6 @@ from finn.io._formats.text_samples import (
     open_text,
     open_workbook,
 )
-from finn.io._formats.time_columns import check_rate, is_time
 
 _RATE_NAMES = ("fs", "srate", "sfreq", "fsample", "sr", "samplingrate", "samplerate")
 
@@ -26,9 +27,8 @@ _RATE_NAMES = ("fs", "srate", "sfreq", "fsample", "sr", "samplingrate", "sampler
 def open_array(
     file: Path, notes: list[str], fs: float | None, n_channels: int | None, series: str | None
 ) -> FileContents:
-    """The numbers stay as they are, unless a column's name gives their unit."""
-    with file.open("rb") as stream:
-        start = stream.read(4096)
+    """Open a bare array or table. Its numbers stay as they are, unless a heading has a unit."""
+    start = first_bytes(file)
     if start.startswith(b"\x93NUMPY"):
         variables = {"": np.load(file, mmap_mode="r")}
     elif file.suffix.lower() == ".npz":
@@ -67,7 +67,7 @@ class _OnDisk(NamedTuple):
 
 
 def _matlab_variables(file: Path) -> dict[str, Any]:
-    """The field of a structure is named as in MATLAB: "session.lfp"."""
+    """A MATLAB file's arrays by name. A structure's field is named as "session.lfp"."""
     import h5py
 
     found: dict[str, Any] = {}
@@ -101,7 +101,8 @@ def _matlab_variables(file: Path) -> dict[str, Any]:
 
 
 def _open_fieldtrip(file: Path, series: str | None) -> FileContents:
-    """The first column of `trialinfo` is each trial's event. One trial from 0 s is continuous."""
+    """Open FieldTrip's trials."""
+    # The first column of `trialinfo` is each trial's event. One trial from 0 s is continuous.
     content = read_matlab(file, ["cfg"])
     found = {
         name: fields
@@ -125,10 +126,9 @@ def _open_fieldtrip(file: Path, series: str | None) -> FileContents:
     if len(times) == 1 and start >= 0:
         return source
     info = np.reshape(fields.get("trialinfo", []), (len(times), -1))
-    onsets = length * np.arange(len(times)) + np.clip(round(-start * fs), 0, length - 1)
     labels = as_labels(info[:, 0]) if info.size else ["n/a"] * len(times)
     columns = {f"trialinfo{number}": column for number, column in enumerate(info.T, 1)}
-    events = Events.at(onsets, 0, labels, **columns)
+    events = Events.of_epochs(length, round(-start * fs), labels, **columns)
     return replace(source, events=events, epoch_length=length, epoch_start=start)
 
 

@@ -91,12 +91,8 @@ def open_brainvision(header: Path, notes: list[str]) -> FileContents:
     if not (data_file := companion(header, data_name, (".eeg", ".dat", ".seg"), notes)):
         raise missing(data_name or "a data file")
     samples = _samples(data_file, settings, len(channels), fs, notes)
-    marker_file = _marker_file(
-        header,
-        marker_name,
-        data_file.name.lower() != PureWindowsPath(data_name).name.lower(),
-        notes,
-    )
+    is_renamed = data_file.name.lower() != PureWindowsPath(data_name).name.lower()
+    marker_file = _marker_file(header, marker_name, is_renamed, notes)
     if marker_name and not marker_file:
         notes.append(f"Its marker file {marker_name} is missing: events and pauses are unknown.")
 
@@ -126,7 +122,7 @@ def open_brainvision(header: Path, notes: list[str]) -> FileContents:
 
 
 def _marker_file(header: Path, named: str, is_renamed: bool, notes: list[str]) -> Path | None:
-    """The one that is named, unless the set was renamed or that file has a header of its own."""
+    """The marker file that the header names, or its namesake if the set was renamed."""
     file = in_any_case(header.parent, PureWindowsPath(named).name) if named else None
     if file and file.is_file() and not is_renamed:
         owner = in_any_case(header.parent, f"{file.stem}.vhdr")
@@ -136,7 +132,7 @@ def _marker_file(header: Path, named: str, is_renamed: bool, notes: list[str]) -
 
 
 def _text(file: Path, largest: int = LARGEST_HEADER) -> str:
-    """The declared code page is often wrong, and notes in a UTF-8 header may be in another."""
+    """The file's text. Its declared code page is ignored, as it is often wrong or mixed."""
     content = limited_bytes(file, largest)
     if (encoding := text_encoding(content)) in (WESTERN, None):
         return "\n".join(map(field_text, content.splitlines()))
@@ -166,7 +162,7 @@ def _number(text: str) -> float:
 
 
 def _filters(text: str) -> dict[str, Filters]:
-    """By channel, from the recorder's tables of the amplifier's and of its own filters."""
+    """Each channel's filters, from the recorder's tables of hardware and software filters."""
     found: dict[str, Filters] = defaultdict(Filters)
     for table in _FILTER_TABLE.finditer(re.sub(r"\r\n?", "\n", text).translate(_AS_SPACES)):
         for number, *cells in _FILTER_ROW.findall(table["rows"]):
@@ -207,7 +203,7 @@ def _channels(sections: _Sections, count: int, filters: dict[str, Filters]) -> l
 
 
 def _reference(sections: _Sections, channels: list[Channel]) -> str | None:
-    """The one that the channels of the commonest type share, or that the recorder's notes name."""
+    """The reference that most channels' type shares, or that the recorder's notes name."""
     entries, kinds = dict(sections["channelinfos"]), [channel.kind for channel in channels]
     main = max(dict.fromkeys(kinds), key=kinds.count)
     named = {
@@ -271,7 +267,7 @@ def _text_samples(
     fs: float,
     notes: list[str],
 ) -> Matrix:
-    """A text export is parsed once, into a temporary binary file."""
+    """The samples of a text export, which is parsed once into a temporary binary file."""
     lines = _Lines(file, settings, width=expected if vectorized else n_channels)
     values = spilled(lines)
     width = lines.width or 1
@@ -323,7 +319,7 @@ class _Lines:
                     raise ValueError(f"{where} holds something other than numbers") from None
 
     def _without_label(self, words: list[bytes]) -> list[bytes]:
-        """A label with blanks in it is more words than columns."""
+        """A line's words after its label, which may itself have blanks in it."""
         extra = len(words) - self.width if self._skip_columns and self.width else 0
         return words[max(self._skip_columns, extra) :]
 
@@ -367,7 +363,7 @@ def _whole(text: str) -> float:
 
 
 def _label(words: str) -> str:
-    """As "type/description", but without the type for a comment or a description like BAD_x."""
+    """A marker's label: "type/description", or the description alone of a comment or a BAD_x."""
     kind, description = _fields(words, 2)
     is_plain = kind == "Comment" or (kind == BAD_INTERVAL and is_bad_mark(description))
     return description if is_plain else f"{kind}/{description}"

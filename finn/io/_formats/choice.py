@@ -7,21 +7,20 @@ from pathlib import Path
 from typing import Any
 
 from finn.core import checks
+from finn.core.decoding import first_bytes
 from finn.core.files import in_any_case
 from finn.io._formats.arrays import open_array
 from finn.io._formats.brainvision import open_brainvision
 from finn.io._formats.edf import open_edf
 from finn.io._formats.eeglab import open_eeglab
-from finn.io._formats.flat import FlatLayout, open_described
+from finn.io._formats.flat import flat_reader, open_described
 from finn.io._formats.neuralynx import open_neuralynx
 from finn.io._formats.nwb import open_nwb
 from finn.io._formats.open_ephys import open_open_ephys, structure_files
-from finn.io._formats.source import FileContents
+from finn.io._formats.source import FileContents, Reader
 from finn.io._formats.text_samples import is_text
 from finn.io._formats.through_mne import open_with_mne
 from finn.io._formats.xdf import open_xdf
-
-Reader = Callable[[Path, list[str]], FileContents]
 
 _READERS: dict[str, Reader] = {
     ".vhdr": open_brainvision,
@@ -104,7 +103,7 @@ def choose_reader(
     elif not header_bytes and (advice := _advice(path)):
         raise ValueError(f"{path} is not flat binary: {advice}.")
     else:
-        reader = FlatLayout.checked(fs, n_channels, dtype, header_bytes).open
+        reader = flat_reader(fs, n_channels, dtype, header_bytes)
     if series is None:
         return path, reader
     if reader not in _TAKE_SERIES:
@@ -119,18 +118,13 @@ def _flat_sidecar(file: Path) -> Path | None:
     """``rat.json`` or ``rat.dat.json``, if it tells a type of number."""
     names = (f"{file.name}.json", f"{file.stem}.json") if file.suffix.lower() in _OFTEN_FLAT else ()
     found = filter(None, (in_any_case(file.parent, name) for name in names))
-    return next((path for path in found if b'"dtype"' in _start(path, 2**20)), None)
-
-
-def _start(file: Path, size: int = 4096) -> bytes:
-    with file.open("rb") as stream:
-        return stream.read(size)
+    return next((path for path in found if b'"dtype"' in first_bytes(path, 2**20)), None)
 
 
 def _is_array(path: Path, has_layout: bool, dtype: Any) -> bool:
     if path.is_dir() or path.suffix.lower() in _READERS:
         return False
-    start = _start(path)
+    start = first_bytes(path)
     if path.suffix.lower() in _ARRAYS or start.startswith((b"\x93NUMPY", b"MATLAB ")):
         return True
     # Small whole numbers in binary can look like text, so against a dtype the case must be plain.
@@ -179,7 +173,7 @@ def _open_other(file: Path, notes: list[str]) -> FileContents:
         suffix = file.suffix.lower()
         if (is_unknown or suffix in (*_OFTEN_FLAT, ".txt")) and (advice := _advice(file)):
             raise ValueError(advice) from error
-        if (is_unknown or suffix in (*_OFTEN_FLAT, ".txt", ".asc")) and is_text(_start(file)):
+        if (is_unknown or suffix in (*_OFTEN_FLAT, ".txt", ".asc")) and is_text(first_bytes(file)):
             raise ValueError("it is text. If it is a table of samples, give fs=") from error
         if is_unknown or suffix in _OFTEN_FLAT:
             raise ValueError(
@@ -192,7 +186,7 @@ def _open_other(file: Path, notes: list[str]) -> FileContents:
 
 def _advice(file: Path) -> str | None:
     """The way in, for a format that is recognised but not read."""
-    start = _start(file, 2**20)
+    start = first_bytes(file, 2**20)
     found = _BY_SUFFIX.get(file.suffix.lower()) or next(
         (about for magic, about in _BY_START.items() if start.startswith(magic)), None
     )

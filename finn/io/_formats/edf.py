@@ -129,15 +129,14 @@ def open_edf(file: Path, notes: list[str]) -> FileContents:
     samples = replace(records, n_samples=n_samples, resumed=resumed, masked=tuple(masked))
     told = dict(word.split("=", 1) for word in header["recording"].split() if "=" in word)
     references: dict[str, Any] = {key: unquote(told[key]) for key in REFERENCE_KEYS if key in told}
+    mains = told.get("mains", "").replace(",", "")
     source = FileContents(
         samples,
         fs,
         channels,
         Events.of(events),
         pauses,
-        mains=float(hz) or None
-        if is_number(hz := told.get("mains", "").replace(",", ""))
-        else None,
+        mains=float(mains) or None if is_number(mains) else None,
         lines=lines,
         counts_pauses=True,
         start_time=_start_time(header, origin / fs),
@@ -148,19 +147,18 @@ def open_edf(file: Path, notes: list[str]) -> FileContents:
 
 
 def edf_annotations(file: Path) -> list[Event]:
-    """With their times in seconds. The file need hold no signal."""
+    """A file's annotations, with their times in seconds. It need hold no signal."""
     _, described, width = _read_header(file)
     edges = [0, *itertools.accumulate(int(_number(s, "samples per record")) for s in described)]
     signals = [i for i, signal in enumerate(described) if signal["label"].lower() in NOTE_LABELS]
     skip = BLOCK * (1 + len(described))
     n_records = -(-(file.stat().st_size - skip) // max(1, edges[-1] * width))
-    return _annotations(
-        _Records(file, skip, width, edges, n_records, [], [], 0, 0), signals, 1, []
-    )[2]
+    records = _Records(file, skip, width, edges, n_records, [], [], 0, 0)
+    return _annotations(records, signals, 1, [])[2]
 
 
 def _is_wave(channel: Channel) -> bool:
-    """A voltage, as opposed to a reading or a code that is EEG only for want of a unit."""
+    """Whether a slow channel is a voltage, and not a reading that is EEG for want of a unit."""
     if not channel.own_rate or channel.kind not in VOLTAGE_TYPES:
         return False
     name, has_unit = channel.name, channel.unknown_unit is None
@@ -168,7 +166,7 @@ def _is_wave(channel: Channel) -> bool:
 
 
 def _start_time(header: _Fields, delay: float) -> datetime | None:
-    """EDF+ spells the year in full, or says X for unknown. `delay` is the first record's."""
+    """The first sample's date and time, or None. The first record starts after `delay` s."""
     numbers = list(map(int, re.findall(r"\d+", f"{header['date']} {header['time']}")))
     told = re.match(r"Startdate (X|\d\d-\w{3}-(\d{4}))", header["recording"])
     if told and told[2] and len(numbers) == 5:  # from 2085 on, the short year is "yy"
@@ -215,7 +213,7 @@ def _stated_type(signal: _Fields) -> str | None:
 
 
 def _is_trigger(signal: _Fields) -> bool:
-    """By its label, unless the file says that it is a signal, whose unit then counts."""
+    """Whether a signal has a trigger's label, and the file states no other type for it."""
     return signal["label"].lower() in _TRIGGER_LABELS and _stated_type(signal) in (None, "stim")
 
 
@@ -243,7 +241,7 @@ def _channel(
 
 
 def _holds_scaled_codes(records: "_Records", signal: int, channel: Channel) -> bool:
-    """BioSemi's bits ignore the range in the header. Other writers scale their codes to it."""
+    """Whether a trigger's codes are scaled to the header's range. BioSemi's are not."""
     if channel.gain == 1 and not channel.offset:
         return False
     levels = np.empty(0)
@@ -335,7 +333,7 @@ class _Records:
             yield values & _STATUS_BITS if masked else values
 
     def _at_full_rate(self, signal: int) -> Array:
-        """Each stretch is resampled whole, so that its values do not depend on the blocks read."""
+        """A slow signal at the full rate. Stretches are resampled whole, whatever is read."""
         if signal not in self._resampled:
             stored = np.frombuffer(b"".join(self.contents(signal)), np.uint8)
             records = self.decoded(stored.reshape(self.n_records, -1))
@@ -346,7 +344,7 @@ class _Records:
         return self._resampled[signal]
 
     def _stretched(self, signal: int, values: Array, length: int) -> Array:
-        """An FFT rings at steps. So states are held, and other readings are joined by lines."""
+        """The values resampled to `length`: waves by FFT, states held, and others by lines."""
         is_stepped = np.count_nonzero(np.diff(values) == 0) >= _STEPPED_SHARE * (len(values) - 1)
         if self.waves is None or (signal in self.waves and not is_stepped):
             from scipy.signal import resample
@@ -360,7 +358,7 @@ class _Records:
 def _annotations(
     records: _Records, signals: list[int], fs: float, names: list[str]
 ) -> tuple[float, Array, list[Event]]:
-    """In samples: when the first record starts, and from there each record and the events."""
+    """The first record's start and, counted from it, each record's and the events (samples)."""
     starts, events = [], []
     for signal in signals:
         for content in records.contents(signal):

@@ -124,7 +124,7 @@ def _channels(eeg: dict[str, Any], count: int) -> list[Channel]:
 
 
 def _filters(history: Any) -> Filters:
-    """From the calls of EEGLAB's standard filters, which the data set's history lists."""
+    """The filters that the data set's history lists, as calls of EEGLAB's standard ones."""
     found = []
     for call in _FILTER_CALL.findall(history) if isinstance(history, str) else ():
         named = dict(re.findall(r"'(\w+)'\s*,\s*([\d.e-]+|true)", call))
@@ -146,7 +146,7 @@ def _filters(history: Any) -> Filters:
 
 
 def _reference(eeg: dict[str, Any]) -> dict[str, Any]:
-    """The data set's own field says "common" for any electrode, which the channels may name."""
+    """The field `reference` or `referencing`. Where EEGLAB says "common", the channels tell."""
     named = {_label(entry.get("ref")) for entry in _entries(eeg.get("chanlocs"), "labels")} - {""}
     told = eeg["ref"].strip() if isinstance(eeg.get("ref"), str) else ""
     if told.lower() in ("", "common") and len(named) == 1:
@@ -163,7 +163,7 @@ def _positions(entries: list[dict[str, Any]], nose: str) -> Array:
 
 
 def _events(structure: Any, n_samples: int, notes: list[str]) -> tuple[Events, list[Pause]]:
-    """A boundary lies between two samples, and its duration is what was cut out there."""
+    """The events, and a pause for each boundary, whose duration is what was cut out there."""
     entries = _entries(structure, "latency")
     timed = [entry for entry in entries if math.isfinite(_number(entry.get("latency")))]
     if len(timed) < len(entries):

@@ -47,19 +47,24 @@ class Events:
 
     @classmethod
     def at(cls, onset: Any, duration: Any, label: Any, **details: Array) -> "Events":
-        """From columns. One duration may stand for all."""
+        """Events from columns. One duration may stand for all."""
         onset = np.asarray(onset, float)
         duration = np.zeros(len(onset)) + duration
         return cls(onset, duration, objects(label), np.full(len(onset), None), details)
+
+    @classmethod
+    def of_epochs(cls, length: int, zero: int, labels: Any, **details: Array) -> "Events":
+        """An event in each epoch, at its sample `zero` or, if it lacks that, at the nearest."""
+        onsets = length * np.arange(len(labels)) + np.clip(zero, 0, length - 1)
+        return cls.at(onsets, 0, labels, **details)
 
     def __len__(self) -> int:
         return len(self.onset)
 
     def __getitem__(self, rows: Array) -> "Events":
-        columns = (self.onset, self.duration, self.label, self.channel)
-        onset, duration, label, channel = (column[rows] for column in columns)
+        details = {name: column[rows] for name, column in self.details.items()}
         return Events(
-            onset, duration, label, channel, {n: c[rows] for n, c in self.details.items()}
+            self.onset[rows], self.duration[rows], self.label[rows], self.channel[rows], details
         )
 
     def __add__(self, other: "Events") -> "Events":
@@ -84,7 +89,7 @@ class Events:
         return np.fromiter(map(passing.__contains__, self.label), bool, len(self))
 
     def on_channels(self, names_of: Callable[[int], Sequence[str]]) -> "Events":
-        """A bad stretch once for each of its channels. Any other event is one trial, and stays."""
+        """The events, with each bad stretch repeated for each channel that `names_of` gives it."""
         marks = np.flatnonzero(self.labelled(is_bad_mark)).tolist()
         named = {row: names for row in marks if len(names := names_of(row))}
         if not named:
@@ -96,21 +101,18 @@ class Events:
         events.channel[np.isin(rows, list(named))] = [str(n) for own in named.values() for n in own]
         return events
 
-    def keys(self, *shifts: int) -> list[tuple[str, int, str | None]]:
-        """Label, nearest sample and channel, which tell that two events are the same one."""
-        samples = np.round(self.onset).astype(int)
-        return [
-            key
-            for shift in shifts or (0,)
-            for key in zip(self.label, (samples + shift).tolist(), self.channel, strict=True)
-        ]
+    def _keys(self, shift: int) -> list[tuple[str, int, str | None]]:
+        """Each event's label, nearest sample and channel, by which two count as the same."""
+        samples = np.round(self.onset).astype(int) + shift
+        return list(zip(self.label, samples.tolist(), self.channel, strict=True))
 
     def without(self, others: "Events") -> "Events":
-        """Those that `others` do not hold too, to within a sample."""
+        """The events that `others` do not hold too, to within a sample."""
         if not len(self):
             return self
-        known = set(others[others.labelled(set(self.label).__contains__)].keys(-1, 0, 1))
-        return self[np.array([key not in known for key in self.keys()])] if known else self
+        alike = others[others.labelled(set(self.label).__contains__)]
+        known = {key for shift in (-1, 0, 1) for key in alike._keys(shift)}
+        return self[np.array([key not in known for key in self._keys(0)])] if known else self
 
 
 def objects(values: Any) -> Array:

@@ -81,7 +81,7 @@ class FifSamples:
 
 
 def _numbers(file: Path, offset: int, dtype: str, count: int) -> Array:
-    """For an epoch's worth, `numpy.fromfile` takes twice as long."""
+    """`count` numbers from a byte `offset` on. `numpy.fromfile` would take twice as long."""
     with file.open("rb") as stream:
         stream.seek(offset)
         return np.frombuffer(stream.read(count * np.dtype(dtype).itemsize), dtype, count)

@@ -51,7 +51,7 @@ def stated(highpass: Any = None, lowpass: Any = None, notches: Iterable[Any] = (
 
 
 def narrowest(filters: Iterable[Filters]) -> Filters:
-    """What passes all of them."""
+    """The filters whose pass band is what passes all of the given ones."""
     highs, lows, notches = zip(Filters(), *filters, strict=True)
     return Filters(max(highs), min(lows), tuple(sorted({hz for own in notches for hz in own})))
 

@@ -14,7 +14,7 @@ from finn.core.memory import readable_size, release_pages, require_memory
 from finn.core.types import Array, DType
 from finn.core.units import parse_unit
 from finn.electrodes.names import checked_names
-from finn.io._formats.source import Channel, FileContents, channel_in_unit, truncation_note
+from finn.io._formats.source import Channel, FileContents, Reader, channel_in_unit, truncation_note
 
 _LARGEST_LOADED = 2**32  # bytes
 
@@ -98,13 +98,10 @@ class Hdf5Matrix:
         file = Path(dataset.file.filename).absolute()  # a link may have led to another file
         if is_by_rows:
             return cls(file, dataset.name, dataset.shape[1], dataset.chunks or (1, 1), True)
-        shape, chunks = (
-            dataset.shape,
-            dataset.chunks or (1,) * (dataset.ndim - 1) + dataset.shape[-1:],
-        )
         if dataset.ndim == 1:
-            return cls(file, dataset.name, shape[0], (1, (dataset.chunks or (1,))[0]))
-        return cls(file, dataset.name, dataset.size // shape[-1], (chunks[-1], chunks[-2]))
+            return cls(file, dataset.name, dataset.size, (1, (dataset.chunks or (1,))[0]))
+        *_, n_samples, n_channels = dataset.chunks or (1, dataset.shape[-1])
+        return cls(file, dataset.name, dataset.size // dataset.shape[-1], (n_channels, n_samples))
 
     def read(self, rows: Array, start: int, stop: int) -> Array:
         import h5py
@@ -173,52 +170,39 @@ def note_length(
         notes.append(truncation_note(file, found, expected, fs))
 
 
-@dataclass(frozen=True)
-class FlatLayout:
-    """What the user tells about a file without a header."""
-
-    fs: float
-    n_channels: int
-    dtype: DType
-    header_bytes: int
-
-    @classmethod
-    def checked(cls, fs: Any, n_channels: Any, dtype: Any, header_bytes: Any) -> "FlatLayout":
-        if fs is None or n_channels is None or dtype is None:
-            raise ValueError(
-                "A flat binary file needs all of fs, n_channels and dtype; got "
-                f"fs={fs}, n_channels={n_channels}, dtype={dtype}. Other files take none of them."
-            )
-        try:
-            stored = np.dtype(dtype)
-        except TypeError:
-            stored = np.dtype(object)
-        if stored.kind not in "iuf":
-            raise TypeError(f"dtype must be a type of real number, such as 'int16'; got {dtype!r}.")
-        return cls(
-            checks.positive("fs", fs),
-            checks.integer("n_channels", n_channels),
-            stored,
-            checks.integer("header_bytes", header_bytes, least=0),
+def flat_reader(fs: Any, n_channels: Any, dtype: Any, header_bytes: Any) -> Reader:
+    """Check what the user tells about a file without a header, and return its reader."""
+    if fs is None or n_channels is None or dtype is None:
+        raise ValueError(
+            "A flat binary file needs all of fs, n_channels and dtype; got "
+            f"fs={fs}, n_channels={n_channels}, dtype={dtype}. Other files take none of them."
         )
+    try:
+        stored = np.dtype(dtype)
+    except TypeError:
+        stored = np.dtype(object)
+    if stored.kind not in "iuf":
+        raise TypeError(f"dtype must be a type of real number, such as 'int16'; got {dtype!r}.")
+    fs, n_channels = checks.positive("fs", fs), checks.integer("n_channels", n_channels)
+    skip = checks.integer("header_bytes", header_bytes, least=0)
 
-    def open(self, file: Path, notes: list[str]) -> FileContents:
+    def open_flat(file: Path, notes: list[str]) -> FileContents:
         cut: list[str] = []
-        samples = interleaved(
-            file, self.dtype, self.n_channels, self.fs, cut, skip=self.header_bytes
-        )
+        samples = interleaved(file, stored, n_channels, fs, cut, skip=skip)
         notes += [f"{note} Check n_channels and dtype, which may be the cause." for note in cut]
-        channels = [Channel(f"ch{index}", "lfp", is_raw=True) for index in range(self.n_channels)]
-        return FileContents(samples, self.fs, channels)
+        channels = [Channel(f"ch{index}", "lfp", is_raw=True) for index in range(n_channels)]
+        return FileContents(samples, fs, channels)
+
+    return open_flat
 
 
 def open_described(file: Path, notes: list[str], sidecar: Path) -> FileContents:
-    """A JSON file gives the layout, under the names of `read_recording`'s arguments."""
+    """Open a flat file whose JSON `sidecar` gives the arguments of `read_recording`."""
     try:
         told = json.loads(sidecar.read_bytes())
         layout = {name: told.get(name) for name in ("fs", "n_channels", "dtype")}
         layout["header_bytes"] = told.get("header_bytes", 0)
-        source = FlatLayout.checked(**layout).open(file, notes)
+        source = flat_reader(**layout)(file, notes)
         names = [channel.name for channel in source.channels]
         names = checked_names(told.get("names", names), len(names))
         unit, scale = told.get("unit", "V"), checks.positive("scale", told.get("scale", 1))

@@ -38,7 +38,7 @@ def _hdf5_size(file: Path, ignored: Sequence[str]) -> int:
 
 
 def _unpacked_size(file: Path) -> int:
-    """Each variable begins with a tag of its type and size. A compressed one has another inside."""
+    """The bytes that the variables take once unpacked, as their tags state it."""
     total = 0
     with file.open("rb") as stream:
         if not (order := _BYTE_ORDERS.get(stream.read(_HEADER_BYTES)[-2:])):

@@ -82,7 +82,7 @@ class _Segments:
         return block
 
     def release(self) -> None:
-        """neo maps the files, whose pages would otherwise add up in memory."""
+        """Let go of the pages of the files that neo has mapped, which would add up in memory."""
         for mapped in getattr(self.reader, "_sigs_memmaps", [{}])[0].values():
             release_pages(mapped)
 
@@ -110,7 +110,7 @@ class _Uneven:
 
 
 def open_neuralynx(path: Path, notes: list[str], series: str | None = None) -> FileContents:
-    """`path` is the folder, or the file of a single channel."""
+    """Open a folder of channels, or the file of a single one."""
     read_header = needed("neo.rawio.neuralynxrawio.nlxheader", "Neuralynx").NlxHeader
     folder = path if path.is_dir() else path.parent
     filled = [file for file in sorted(folder.iterdir()) if file.stat().st_size > _HEADER_BYTES]

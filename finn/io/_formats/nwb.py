@@ -144,7 +144,7 @@ def _channels(group: Any) -> list[Channel]:
 
 
 def _blocks(stamps: Any) -> Iterator[tuple[int, Array]]:
-    """Each block begins with the last timestamp of the one before."""
+    """The timestamps in blocks with their first index. Each repeats the last of the one before."""
     for first in range(0, len(stamps) - 1, _STAMPS_AT_ONCE):
         yield first, stamps[first : first + _STAMPS_AT_ONCE + 1].astype(float)
 
@@ -240,7 +240,7 @@ def _times(column: Any) -> Array:
 
 
 def _intervals(name: str, times: Array, codes: Array) -> Iterator[Event]:
-    """A positive code begins an interval, and its negative ends it."""
+    """The intervals of a series, in which a positive code begins one and its negative ends it."""
     begun: dict[int, float] = {}
     for time, code in zip(times.tolist(), codes.tolist(), strict=True):
         if code > 0:
@@ -250,7 +250,7 @@ def _intervals(name: str, times: Array, codes: Array) -> Iterator[Event]:
 
 
 def _is_about(series: Any, table: Any, row: int) -> bool:
-    """An interval holds for all series, unless it names some."""
+    """Whether an interval holds for `series`, as it does unless it names only others."""
     if "timeseries_index" not in table:
         return True
     ends = table["timeseries_index"]
@@ -259,7 +259,7 @@ def _is_about(series: Any, table: Any, row: int) -> bool:
 
 
 def _plain_columns(group: Any, length: int) -> dict[str, list[Any]]:
-    """Those with one number or text for each row, apart from the times."""
+    """The columns with one number or text for each row, apart from the times."""
     columns = {}
     for name in map(_text, group.attrs.get("colnames", ["data"])):
         column = group.get(name)

@@ -32,7 +32,7 @@ _NUMBERS_AT_ONCE = 2**20
 
 
 def structure_files(folder: Path) -> list[Path]:
-    """One for each recording, which lies in an experiment, which lies in a record node."""
+    """The description of each recording in a folder, an experiment or a record node."""
     patterns = ("", "recording*/", "experiment*/recording*/", "*/experiment*/recording*/")
     return [file for pattern in patterns for file in sorted(folder.glob(pattern + _STRUCTURE))]
 
@@ -75,7 +75,7 @@ def _channel(entry: dict[str, Any]) -> Channel:
 
 
 def _array(folder: Path, files: list[Path], *names: str) -> Array:
-    """By its name since version 0.6, or else by its earlier one. It is empty if there is none."""
+    """The array in the first of the `names` that exists; version 0.6 renamed them. Else empty."""
     for file in (folder / f"{name}.npy" for name in names):
         if file.is_file():
             files.append(file)
@@ -115,7 +115,7 @@ class _Clock(NamedTuple):
 
 
 def _placed(events: Events, starts: list[int], pauses: list[Pause]) -> Events:
-    """From the amplifier's count to the recording's, which differ only by where they begin."""
+    """The events, moved from the amplifier's count of samples to the recording's."""
     if all(pause.length for pause in pauses):
         return replace(events, onset=events.onset - starts[0])
     firsts, stored = [0, *(pause.before for pause in pauses)], events.onset - starts[0]

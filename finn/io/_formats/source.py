@@ -75,7 +75,7 @@ class Pause(NamedTuple):
 
     @property
     def gap(self) -> int:
-        """One missing sample is enough to keep every method from reaching across."""
+        """Its NaN samples. One stands for an unknown length, so that nothing reaches across."""
         return 1 if self.length is None else self.length
 
 
@@ -140,6 +140,10 @@ class FileContents:
     """The same without the reader's corrections, if it made any. Fingerprints are taken of this."""
 
 
+Reader = Callable[[Path, list[str]], FileContents]
+"""Opens a file, and appends its doubts to a list of notes."""
+
+
 def channel_in_unit(
     name: str,
     unit: str,
@@ -163,7 +167,7 @@ def channel_in_unit(
 
 
 def in_metres(positions: Array) -> Array:
-    """For positions without a unit: take the power of ten that makes a head of them."""
+    """Positions without a unit, scaled by the power of ten that gives them a head's size."""
     radii = np.linalg.norm(positions, axis=1)
     if not (radii > 0).any():
         return positions
@@ -171,9 +175,14 @@ def in_metres(positions: Array) -> Array:
     return positions / 10 ** min(3, max(0, decades))
 
 
+def delays(pauses: Sequence[Pause]) -> Array:
+    """For each stretch between the pauses, how many samples were lost before it."""
+    return np.cumsum([0, *(pause.gap for pause in pauses)])
+
+
 def counting_pauses(events: Events, pauses: Sequence[Pause]) -> Events:
     """Move events that are timed in stored samples to where those samples are after the gaps."""
-    shifts = np.cumsum([0, *(pause.gap for pause in pauses)])
+    shifts = delays(pauses)
     borders = np.array([pause.before - 0.5 for pause in pauses])
     ends = events.onset, events.onset + np.maximum(0, events.duration - 1)
     first, last = shifts[np.searchsorted(borders, ends)]
@@ -218,7 +227,7 @@ def needed(module: str, form: str) -> Any:
 
 
 def chosen_series(names: Sequence[str], wanted: str | None) -> str:
-    """The one that `wanted` names: in full, or by some of its parts between slashes or dots."""
+    """The name that `wanted` gives, in full or by some of its parts between / or dots."""
     if wanted and wanted in names:
         return wanted
     part = (wanted or "").strip("/")

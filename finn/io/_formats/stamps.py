@@ -1,16 +1,23 @@
-"""Samples that each carry the time at which they were taken, or at which they arrived."""
+"""Times beside the samples: telling them from a signal, and the rate and pauses that they show."""
 
 import itertools
+import math
+import re
 
 import numpy as np
 
 from finn.core.types import Array
-from finn.io._formats.source import Pause
+from finn.io._formats.source import Pause, delays
 
 # A delay must last for this many seconds to be a loss of samples, and not a late packet.
 _LASTING = 2.0
 # Fewer than these are a clock that was set, and no jitter.
 _FEWEST_JUMPS_BACK = 5
+
+_TIME_NAME = re.compile(r"|t|s|(time|sample|index|sec|elapsed|unnamed).*", re.IGNORECASE)
+CLOCK_NAME = re.compile(r"time(stamps?)?(?![a-z]).*", re.IGNORECASE)
+_TIME_UNIT = re.compile(r"(?<![a-z])(m|milli|[uµμ]|micro)?(s|secs?|seconds?)\W*$", re.IGNORECASE)
+_RATE_SLACK = 0.02
 
 
 def pauses_in(stamps: Array, fs: float) -> list[Pause]:
@@ -43,9 +50,9 @@ def pauses_in(stamps: Array, fs: float) -> list[Pause]:
         places = lasting
 
 
-def _level(delays: Array) -> float:
-    """Their mean, without the weight of a few late packets."""
-    return float(np.clip(delays, *np.quantile(delays, (0.1, 0.9))).mean())
+def _level(late: Array) -> float:
+    """The mean delay, without the weight of a few late packets."""
+    return float(np.clip(late, *np.quantile(late, (0.1, 0.9))).mean())
 
 
 def jumps_in(stamps: Array, fs: float) -> list[Pause]:
@@ -85,5 +92,68 @@ def samples_at(times: Array, stretches: Array, pauses: list[Pause], fs: float) -
     order = np.argsort(start, kind="stable")
     own = order[np.maximum(0, np.searchsorted(start[order], times + 0.5 / fs, "right") - 1)]
     rates = np.divide(last - first, stop - start, np.full(len(first), fs), where=stop > start)
-    shifts = np.cumsum([0, *(pause.gap for pause in pauses)])
-    return (first + shifts)[own] + (times - start[own]) * rates[own]
+    return (first + delays(pauses))[own] + (times - start[own]) * rates[own]
+
+
+def pauses_of(heading: str, column: Array, fs: float) -> tuple[list[Pause], list[Pause]]:
+    """The pauses that the times show, and the plain jumps, on which a fingerprint rests."""
+    times = _filled(column)
+    if not (per_second := check_rate(heading, times, fs)):
+        return [], []
+    is_even = _fits(_long_step(column, fs), fs, per_second)
+    return pauses_in(times / per_second, fs), jumps_in(times / per_second, fs) if is_even else []
+
+
+def _filled(times: Array) -> Array:
+    """The times, with each missing one taken to follow on the one before."""
+    known = np.flatnonzero(np.isfinite(times))
+    step = np.median(np.diff(times[known]) / np.diff(known)) if len(known) < len(times) else 0
+    latest = known[np.maximum(0, np.searchsorted(known, np.arange(len(times)), "right") - 1)]
+    return np.asarray(times[latest] + step * (np.arange(len(times)) - latest))
+
+
+def is_time(name: str, column: Array) -> bool:
+    """Whether a column holds times: by its heading, or without one by rising in even steps."""
+    steps = np.diff(column[:1000].astype(float))
+    steps = steps[np.isfinite(steps)]
+    if not _TIME_NAME.fullmatch(name.partition("(")[0].strip()) or len(steps) < 2:
+        return False
+    if name:
+        return bool(np.mean(steps >= 0) > 0.9 and steps.sum() > 0)
+    usual = np.median(steps)
+    return bool((steps > 0).all() and np.mean(np.abs(steps - usual) < 0.5 * usual) > 0.9)
+
+
+def _long_step(times: Array, fs: float) -> float:
+    """The usual time from one sample to the next, measured over up to a second."""
+    reach = max(1, min(len(times) // 10, round(fs)))
+    return float(np.median(times[reach:] - times[:-reach])) / reach
+
+
+def _fits(step: float, fs: float, per_second: float) -> bool:
+    return math.isclose(step * fs, per_second, rel_tol=_RATE_SLACK)
+
+
+def check_rate(heading: str, times: Array, fs: float) -> float | None:
+    """How many of the times' unit make a second, if that is known. A wrong `fs` is refused."""
+    # Jitter spoils the single steps, and many lost packets spoil the long ones.
+    step, single = _long_step(times, fs), float(np.median(np.diff(times)))
+    told = _TIME_UNIT.search(heading)
+    prefix = (told[1] or "").lower() if told else None
+    units = {"": (1.0,), "m": (1e3,), "milli": (1e3,), None: (1, 1e3, 1e6, fs)}.get(prefix, (1e6,))
+    for per_second in units:
+        if _fits(step, fs, per_second) or (
+            single < step < 1.5 * single and _fits(single, fs, per_second)
+        ):
+            return per_second
+    # Without a unit, a time may also count nanoseconds, minutes, hours or days.
+    others = () if told else (1e9, 1 / 60, 1 / 3600, 1 / 86_400)
+    if not step > 0 or any(_fits(step, fs, unit) for unit in others):
+        return None
+    if not (told or CLOCK_NAME.fullmatch(heading) or heading.lower() == "t"):
+        return None
+    per_second = min(units[:3], key=lambda unit: abs(math.log(unit / step / fs)))
+    raise ValueError(
+        f"its times ({heading}) are {step:.4g} apart, which is a rate of {per_second / step:.5g} "
+        f"Hz and does not fit fs={fs:g}. Give that rate, or remove the times if they are wrong"
+    )

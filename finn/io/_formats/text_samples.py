@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from finn.core.decoding import decoded, text_encoding
+from finn.core.decoding import decoded, first_bytes, text_encoding
 from finn.core.errors import listing
 from finn.core.memory import release_pages
 from finn.core.tables.delimited import BLANKS, find_delimiter, split_lines
@@ -23,7 +23,7 @@ from finn.core.units import parse_unit
 from finn.electrodes.names import is_trigger, type_from_name
 from finn.io._formats.flat import Matrix, spilled
 from finn.io._formats.source import Channel, FileContents, Pause, channel_in_unit
-from finn.io._formats.time_columns import CLOCK_NAME, is_time, pauses_of
+from finn.io._formats.stamps import CLOCK_NAME, is_time, pauses_of
 
 THE_OTHER_WAY = "Load it yourself, and pass (channels, samples) to finn.io.Recording"
 _UNIT_IN_NAME = re.compile(r"(.+?)\s*[(\[](.+)[)\]]")
@@ -41,7 +41,7 @@ def is_text(start: bytes) -> bool:
 
 
 def bare_channel(heading: str) -> Channel:
-    """The numbers stay as they are, unless the heading gives their unit."""
+    """The channel of a column. Its numbers stay as they are, unless the heading has a unit."""
     if not heading:
         return Channel("", "lfp", is_raw=True)
     if (match := _UNIT_IN_NAME.fullmatch(heading)) and parse_unit(match[2]):
@@ -76,8 +76,7 @@ class _Arrangement:
 def open_text(
     file: Path, fs: float | None, n_channels: int | None, notes: list[str]
 ) -> FileContents:
-    with file.open("rb") as stream:
-        encoding = text_encoding(stream.read(_BYTES_LOOKED_AT))
+    encoding = text_encoding(first_bytes(file, _BYTES_LOOKED_AT))
     lines, is_wide = [], False
     for line in itertools.islice(_lines(file, encoding), _LINES_LOOKED_AT):
         if len(line) > _MOST_COLUMNS and (start := _start_of_wide(line)):
@@ -128,7 +127,7 @@ def open_text(
 def open_workbook(
     file: Path, fs: float | None, n_channels: int | None, notes: list[str]
 ) -> FileContents:
-    """A sheet of samples is read as the CSV file that it would be saved as."""
+    """Open a sheet of samples, by way of the text file that it would be saved as."""
     with tempfile.TemporaryDirectory() as folder:
         with (text := Path(folder, "sheet.csv")).open("w", encoding="utf-8", newline="") as stream:
             csv.writer(stream, delimiter="\t").writerows(row for _, row in open_table(file).rows())
@@ -169,7 +168,7 @@ def _is_value(cell: str) -> bool:
 
 
 def _layout(lines: list[str], n_channels: int | None) -> _Arrangement:
-    """The last lines that were looked at show the columns, and the header is found above them."""
+    """How the table is arranged. The last `lines` show the columns, under the header."""
     body = [line for line in lines if re.search(r"\d", line)]
     delimiter = find_delimiter(body, (), of_numbers=True)
     body = body[len(body) // 2 :]
@@ -212,7 +211,7 @@ def _layout(lines: list[str], n_channels: int | None) -> _Arrangement:
 
 
 def _comma_or_none(lines: list[str], body: list[str], n_channels: int | None) -> str:
-    """Lines such as 12,5 are one channel with a decimal comma, or two of whole numbers."""
+    """The delimiter of lines such as 12,5: a comma for two channels, and a tab for one."""
     headings = [line for line in lines if line.strip() and not re.match(r'\s*"?-?\d', line)]
     if n_channels is None and headings:
         n_channels = 1 + ("," in headings[-1])
@@ -224,7 +223,7 @@ def _comma_or_none(lines: list[str], body: list[str], n_channels: int | None) ->
 
 
 def _header(rows: list[list[str]], width: int) -> list[str]:
-    """The names are in the last full line above the numbers, or the one above a line of units."""
+    """The columns' names: the last full line above the numbers, with any line of units added."""
     padded = [([cell.lstrip("#% ") for cell in row] + [""] * width)[:width] for row in rows]
     if len(padded) > 1 and (parse_unit(padded[-1][-1]) or padded[-1][-1] == "-"):
         return [
@@ -235,7 +234,7 @@ def _header(rows: list[list[str]], width: int) -> list[str]:
 
 
 def _wide_table(file: Path, encoding: str | None, layout: _Arrangement) -> Array:
-    """pandas takes milliseconds for each column, so such lines are read one by one."""
+    """The numbers of a table with very long lines. pandas takes milliseconds for each column."""
     delimiter, widths = layout.delimiter, set()
 
     def rows() -> Iterator[Array]:

@@ -12,10 +12,10 @@ from typing import Any
 
 import numpy as np
 
+from finn.core.decoding import first_bytes
 from finn.core.errors import collect_warnings
 from finn.core.types import Array
 from finn.electrodes.names import type_from_name
-from finn.io._formats.breaks import clock_breaks
 from finn.io._formats.events import SKIP_LABEL, Event, Events, is_bad_mark, objects
 from finn.io._formats.fif import FifSamples
 from finn.io._formats.filters import stated
@@ -52,6 +52,9 @@ _CUT_FIF = "Invalid tag"
 _CUT_KINDS = ("epochs", "evoked")
 # Each call changes MNE's log level for the whole process.
 _lock = threading.RLock()
+
+_CTF_CLOCK = "SCLK01"
+_SAMPLES_AT_ONCE = 2**14
 
 
 @dataclass(frozen=True)
@@ -121,13 +124,12 @@ def _fif_source(file: Path, notes: list[str]) -> FileContents:
 
 
 def _read_other(path: Path, dtype: Any) -> Any:
-    """`read_raw` hides the cause where a suffix has two readers, and lacks a few formats."""
+    """MNE's Raw of a file that is not FIF."""
+    # `read_raw` hides the cause where a suffix has two readers, and lacks a few formats.
     import mne
 
-    suffix, start, read = path.suffix.lower(), b"", mne.io.read_raw
-    if path.is_file():
-        with path.open("rb") as stream:
-            start = stream.read(4)
+    suffix, read = path.suffix.lower(), mne.io.read_raw
+    start = first_bytes(path, 4) if path.is_file() else b""
     if suffix == ".dat" and path.with_suffix(".dap").exists():
         suffix, read = ".dap", mne.io.read_raw_curry
     if suffix in _PACKAGES:
@@ -151,7 +153,7 @@ def _read_other(path: Path, dtype: Any) -> Any:
 
 
 def _read_neuroscan(path: Path, dtype: Any) -> Any:
-    """The header does not give the size of a sample, and its count of them is often wrong."""
+    """MNE's Raw of a Neuroscan file, whose header lacks the size of a sample."""
     import mne
 
     if dtype is None:
@@ -167,7 +169,7 @@ def _read_neuroscan(path: Path, dtype: Any) -> Any:
 
 
 def _neuroscan_dtype(path: Path) -> str:
-    """Of 32-bit samples, the upper halves vary far less than the lower ones."""
+    """ "int16" or "int32". Of 32-bit samples, the upper halves vary less than the lower."""
     n_channels = int(np.fromfile(path, "<u2", 1, offset=_CNT_CHANNEL_COUNT)[0])
     halves = np.fromfile(path, "<i2", 2**18, offset=_CNT_HEADER + _CNT_CHANNEL * n_channels)
     lower, upper = (np.abs(halves[first::2].astype(float)).mean() for first in (0, 1))
@@ -182,7 +184,7 @@ def _neuroscan_dtype(path: Path) -> str:
 
 
 def _with_companions(source: FileContents, path: Path) -> FileContents:
-    """MNE does not tell which headers and markers it read: they fill a folder, or share a stem."""
+    """The source with the files that MNE has read: all in its folder, or of its stem."""
     if path.is_dir():
         files = [file for file in sorted(path.rglob("[!.]*")) if file.is_file()]
         largest = max(files, key=lambda file: file.stat().st_size)
@@ -219,7 +221,7 @@ def raw_source(raw: Any, n_samples: int | None = None) -> FileContents:
         **_history(raw, origin),
     )
     joins = [Pause(round(at), None) for at in _joins(raw, events)]
-    return replace(source, breaks=[*joins, *clock_breaks(source)])
+    return replace(source, breaks=[*joins, *_clock_breaks(source)])
 
 
 def _joins(raw: Any, events: Events) -> list[float]:
@@ -249,7 +251,7 @@ def _history(instance: Any, origin: dict[str, Any]) -> dict[str, Any]:
 
 
 def _readable_length(raw: Any) -> int:
-    """MNE counts the samples of a last buffer that was cut, and fails when it comes to them."""
+    """The samples that can be read. MNE also counts those of a last buffer that was cut."""
 
     def is_readable(sample: int) -> bool:
         try:
@@ -265,7 +267,7 @@ def _readable_length(raw: Any) -> int:
 
 
 def _coarse_events(raw: Any) -> list[str]:
-    """MNE writes the times of annotations in single precision, which runs out after some hours."""
+    """A note, if FIF's single precision can have moved late events by a sample."""
     latest = np.float32(np.abs(raw.annotations.onset).max(initial=0))
     if (error := float(np.spacing(latest)) / 2) * raw.info["sfreq"] < 0.5:
         return []
@@ -276,16 +278,14 @@ def _coarse_events(raw: Any) -> list[str]:
 
 
 def epochs_source(epochs: Any, samples: Samples | None = None) -> FileContents:
-    """Without the `samples` of their file, they are copied."""
+    """The contents of MNE's Epochs. Without the `samples` of their file, they are copied."""
     if samples is None:
         epochs = epochs.copy().drop_bad(verbose="error")
         samples = Matrix(np.hstack(epochs.get_data(copy=False, verbose="error")))
     fs, length = float(epochs.info["sfreq"]), len(epochs.times)
     labels = {code: label for label, code in epochs.event_id.items()}
-    # An epoch need not hold the event that it was cut around. Then its nearest sample is marked.
-    zero = min(max(0, round(-epochs.tmin * fs)), length - 1)
-    onsets = length * np.arange(len(epochs.events)) + zero
-    events = Events.at(onsets, 0, [labels[code] for code in epochs.events[:, 2]])
+    zero = round(-epochs.tmin * fs)
+    events = Events.of_epochs(length, zero, [labels[code] for code in epochs.events[:, 2]])
     for name, column in () if epochs.metadata is None else epochs.metadata.items():
         is_taken = name in ("onset", "duration", "label", "epoch", "channel")
         events.details[f"events_{name}" if is_taken else str(name)] = column.to_numpy()
@@ -304,18 +304,18 @@ def epochs_source(epochs: Any, samples: Samples | None = None) -> FileContents:
 
 
 def averages_source(averages: list[Any]) -> FileContents:
-    """Each of MNE's Evoked becomes an epoch, which its comment names."""
+    """The contents of MNE's Evoked, with an epoch for each, which its comment names."""
     if len({(len(e.times), e.first, *e.ch_names) for e in averages}) != 1:
         raise ValueError("its averages differ in their times or channels, or it has none")
     first = averages[0]
     fs, length = float(first.info["sfreq"]), len(first.times)
-    onsets = length * np.arange(len(averages)) + min(max(0, -first.first), length - 1)
+    labels = [each.comment or "n/a" for each in averages]
     counts = np.array([each.nave for each in averages])
     return FileContents(
         Matrix(np.hstack([each.data for each in averages])),
         fs,
         _channels(first),
-        Events.at(onsets, 0, [each.comment or "n/a" for each in averages], n_averaged=counts),
+        Events.of_epochs(length, -first.first, labels, n_averaged=counts),
         epoch_length=length,
         epoch_start=first.first / fs,
         **_history(first, {}),
@@ -333,3 +333,31 @@ def _channels(instance: Any) -> list[Channel]:
         is_other_voltage = about["unit"] == _VOLT and kind != "misc"
         channels.append(replace(channel, unit_name="V") if is_other_voltage else channel)
     return channels
+
+
+def _clock_breaks(source: FileContents) -> list[Pause]:
+    """Where the clock of a CTF system jumps. It runs on between the trials of continuous data."""
+    rows = np.flatnonzero([channel.name.startswith(_CTF_CLOCK) for channel in source.channels])[:1]
+    length = source.samples.n_samples
+    if not len(rows) or length < 4:
+        return []
+
+    def clock(start: int, stop: int) -> Array:
+        return source.fs * source.samples.read(rows, max(0, start), min(stop, length))[0]
+
+    def runs_on(first: int, last: int) -> bool:
+        return bool(
+            abs(clock(last, last + 1)[0] - clock(first, first + 1)[0] - (last - first)) < 0.5
+        )
+
+    if abs(np.median(np.diff(clock(0, 16))) - 1) > 0.25 or runs_on(0, length - 1):
+        return []
+    breaks = []
+    for start in range(0, length, _SAMPLES_AT_ONCE):
+        lost = np.diff(clock(start - 1, start + _SAMPLES_AT_ONCE + 2)) - 1
+        # A resampled clock rings, whereas a break is one long step between two usual ones.
+        is_break = (np.abs(lost[1:-1]) > 0.75) & (np.abs(lost[:-2]) + np.abs(lost[2:]) < 0.5)
+        for at in np.flatnonzero(is_break).tolist():
+            gap = round(lost[at + 1])
+            breaks.append(Pause(max(0, start - 1) + at + 2, gap if gap > 0 else None))
+    return breaks

@@ -94,7 +94,7 @@ def open_xdf(file: Path, notes: list[str], series: str | None = None) -> FileCon
 
 
 def _is_markers(stream: dict[str, Any]) -> bool:
-    """By its type, or else by its name. Any other numbers, such as a mouse's, are no events."""
+    """Whether a stream holds events, by its type or name. A mouse's numbers are none."""
     told = stream["type"] or ""
     if stream["channel_format"] == "string" or _MARKER_WORDS.search(told):
         return True
@@ -134,7 +134,7 @@ def _signal_stream(streams: list[dict[str, Any]], series: str | None) -> dict[st
 
 @contextmanager
 def _complaints() -> Iterator[list[logging.LogRecord]]:
-    """pyxdf skips what is damaged, and only logs it."""
+    """Collect the errors that pyxdf logs when it skips what is damaged."""
     records: list[logging.LogRecord] = []
 
     def hold_back(record: logging.LogRecord) -> bool:
@@ -155,7 +155,7 @@ def _label(value: Any) -> str:
 
 
 def _child(element: Any, *path: str) -> Any:
-    """pyxdf gives each XML element as a dict of lists, and an empty one as None."""
+    """The XML element at a path, or None. pyxdf gives each as a dict of lists."""
     for name in path:
         element = (element.get(name) or [None])[0] if isinstance(element, dict) else None
     return element
@@ -169,7 +169,7 @@ def _number(element: Any, *path: str) -> float | None:
 
 
 def _filters(info: dict[str, Any]) -> Filters:
-    """XDF gives both ends of each transition band. The one next to the pass band counts."""
+    """A stream's filters. Of each transition band, the end next to the pass band counts."""
     listed = _child(info, "desc", "filtering")
     return stated(
         _number(listed, "highpass", "upper") or _number(listed, "highpass", "lower"),

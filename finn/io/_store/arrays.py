@@ -14,6 +14,7 @@ import numpy as np
 from finn.core.arrays import is_dask
 from finn.core.memory import release_pages
 from finn.core.progress import Progress
+from finn.core.signal import copy_in_strips
 from finn.core.threads import run_tasks, worker_count
 from finn.core.types import Array, DType
 from finn.io._lazy import LazyArray, Positions, blocks_of, within
@@ -40,7 +41,7 @@ class ArrayWriter:
         self._buffers = threading.local()
 
     def place(self, array: Any, describe: Callable[[], str]) -> tuple[str, int]:
-        """Either ("array", its number) or ("packed", its offset in bytes)."""
+        """Take an array, and return ("array", its number) or ("packed", its offset in bytes)."""
         n_bytes = _size(array)
         if n_bytes > CHUNK_BYTES or (n_bytes and len(self._own) < _FIRST_ARRAYS):
             self._own.append((array, describe()))
@@ -108,7 +109,7 @@ class ArrayWriter:
             if piece.shape != target.chunks or piece.dtype.names:
                 content[:] = 0
             chunk = content.view(target.dtype).reshape(target.chunks)
-            _copy(chunk[tuple(map(slice, piece.shape)) or ...], piece)
+            copy_in_strips(*np.atleast_1d(chunk[tuple(map(slice, piece.shape)) or ...], piece))
         target.write_chunk(cell, content)
 
     def _write_packed(self, ends: Array, pool: ChunkedArray, cell: Cell) -> None:
@@ -137,7 +138,7 @@ def _plain(part: Any, dtype: DType) -> Array:
 
 
 def _read_together(array: Any, target: ChunkedArray) -> Iterator[list[Cell]]:
-    """Boxes of cells. Dask computes a whole chunk for any part of it, so it gets boxes as large."""
+    """The chunks to fill from each read: one, or for Dask all that one of its own covers."""
     grid = target.checksums.shape
     box = [1] * len(grid)
     if is_dask(array):
@@ -151,19 +152,6 @@ def _read_together(array: Any, target: ChunkedArray) -> Iterator[list[Cell]]:
         for size, step in zip(grid, box, strict=True)
     ]
     return (list(itertools.product(*ranges)) for ranges in itertools.product(*sides))
-
-
-def _copy(chunk: Array, piece: Array) -> None:
-    """A transposed piece is copied in strips, whose rows stay in the cache."""
-    strides = [
-        abs(stride) for stride, size in zip(piece.strides, piece.shape, strict=True) if size > 1
-    ]
-    if len(strides) < 2 or strides[-1] == min(strides):
-        chunk[...] = piece
-        return
-    step = max(16, piece.shape[-1] * 2**17 // piece.nbytes)
-    for start in range(0, piece.shape[-1], step):
-        chunk[..., start : start + step] = piece[..., start : start + step]
 
 
 def _finish(target: ChunkedArray, item: str) -> None:

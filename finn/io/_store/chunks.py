@@ -17,7 +17,7 @@ from typing import Any
 import google_crc32c
 import numpy as np
 
-from finn.core.arrays import is_dask
+from finn.core.arrays import chunks_of
 from finn.core.types import Array, DType
 
 CHUNK_BYTES = 4 * 2**20
@@ -121,7 +121,7 @@ def _named(name: str, **configuration: Any) -> dict[str, Any]:
 
 
 def _zarr_type(dtype: DType) -> tuple[str, tuple[int, ...]]:
-    """One of the types that every Zarr reader knows. Other items become a last axis of bytes."""
+    """A type that every Zarr reader knows, and the axis of bytes that other items need."""
     if dtype.kind in "mM":
         return "int64", ()
     if dtype.kind in "biufc" and dtype.char not in "gG":
@@ -130,7 +130,7 @@ def _zarr_type(dtype: DType) -> tuple[str, tuple[int, ...]]:
 
 
 def chunk_shape(array: Any) -> tuple[int, ...]:
-    """Cut each axis about equally often, so that a slice along any of them reads few chunks.
+    """A shape that cuts each axis about equally often, so that any slice reads few chunks.
 
     Chunks are not made so thin that they would take only scraps from the source.
     """
@@ -140,9 +140,8 @@ def chunk_shape(array: Any) -> tuple[int, ...]:
         densest_first = sorted(axes, key=lambda axis: abs(array.strides[axis]) or math.inf)
         of_source = _run_shape(shape, densest_first, _SOURCE_RUN // itemsize)
     else:
-        given = getattr(array, "chunksize" if is_dask(array) else "chunks", None) or ()
-        is_regular = len(given) == len(shape) and all(isinstance(size, int) for size in given)
-        of_source = list(given) if is_regular else [1] * len(shape)
+        given = chunks_of(array) or ()
+        of_source = list(given) if len(given) == len(shape) else [1] * len(shape)
     least = list(map(max, of_source, _run_shape(shape, axes[::-1], _CHUNK_RUN // itemsize)))
     cuts = [1] * len(shape)
     while True:

@@ -17,7 +17,7 @@ def _values(column: Any) -> Any:
 
 
 def _typed(cls: Any, values: Any, **options: Any) -> Any:
-    """The dtype is given, or pandas would take objects that are all text for strings."""
+    """A Series or Index with the values' own dtype. pandas would take objects for strings."""
     values = values if isinstance(values, pd.api.extensions.ExtensionArray) else np.asarray(values)
     return cls(values, dtype=values.dtype, copy=False, **options)
 
@@ -76,7 +76,7 @@ def _strings(uses_na: bool, *texts: str | None) -> Any:
 
 
 def _zone(times: Any) -> Any:
-    """pandas 2 takes its zones from pytz. They are stored as the standard library's."""
+    """The times' zone as the standard library's, even where pandas took it from pytz."""
     return ZoneInfo(times.tz.zone) if hasattr(times.tz, "zone") else times.tz
 
 

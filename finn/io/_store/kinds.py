@@ -1,25 +1,33 @@
-"""The kinds of value that a store can hold, beside JSON's own and arrays.
+"""The kinds of value that a store can hold, beside JSON's own and arrays, finn's results included.
 
 Each is taken apart into a list of simpler values, and built again from them. Loading calls nothing
 but these builders.
 """
 
 import base64
+import dataclasses
 import datetime
+import functools
+import importlib
 import math
 import pathlib
 import types
 import zoneinfo
 from collections import OrderedDict
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
 
+import finn
 from finn.core.types import Array, DType
+from finn.io._lazy import LazyArray
 
 _LONGEST_INLINE_BYTES = 2**10
+
+# Even a lazy result gets arrays up to this size at once: they are its axes.
+_SMALL_BYTES = 2**18
 
 
 class Kind(NamedTuple):
@@ -50,7 +58,7 @@ def _bytes(content: Any) -> bytes:
 
 
 def dtype_spelling(dtype: DType) -> Any:
-    """As in the header of a ``.npy`` file."""
+    """A dtype as the header of a ``.npy`` file spells it."""
     return "T" if dtype.kind == "T" else dtype.str if dtype.names is None else dtype.descr
 
 
@@ -136,3 +144,65 @@ KINDS = (
         lambda data, mask, fill: np.ma.MaskedArray(data[...], mask[()], fill_value=fill),
     ),
 )
+
+
+def _exported(package: str, name: str) -> type | None:
+    if package not in finn._SUBPACKAGES:
+        return None
+    module = importlib.import_module(f"finn.{package}")
+    found = getattr(module, name) if name in module.__all__ else None
+    return found if isinstance(found, type) and dataclasses.is_dataclass(found) else None
+
+
+@functools.cache
+def public_name(cls: type) -> str | None:
+    """A result's name, such as "spectral.Spectrum". None for any other class."""
+    root, package, *_ = f"{cls.__module__}.".split(".")
+    if root != "finn" or not dataclasses.is_dataclass(cls):
+        return None
+    for exporter in (package, *finn._SUBPACKAGES):
+        if _exported(exporter, cls.__name__) is cls:
+            return f"{exporter}.{cls.__name__}"
+    return None
+
+
+def _result_parts(result: Any) -> Iterator[Any]:
+    cls: type = type(result)
+    yield public_name(cls)
+    for field in dataclasses.fields(result):
+        yield from (field.name, getattr(result, field.name))
+
+
+def _result(name: str, *items: Any) -> Any:
+    """A result with its stored fields. Its constructor would convert or read them once more."""
+    package, _, class_name = name.partition(".")
+    cls: Any = _exported(package, class_name)
+    if cls is None:
+        raise ValueError(
+            f"The store holds a {name!r}, which is not a result of finn {finn.__version__}."
+        )
+    stored = dict(zip(items[::2], items[1::2], strict=True))
+    result = object.__new__(cls)
+    for field in dataclasses.fields(cls):
+        value = stored.pop(field.name) if field.name in stored else _default(name, field)
+        if isinstance(value, LazyArray) and value.nbytes <= _SMALL_BYTES:
+            value = value[...]
+        object.__setattr__(result, field.name, value)
+    if stored:
+        raise ValueError(
+            f"The stored {name} has the field {next(iter(stored))!r}, which finn "
+            f"{finn.__version__} does not know. It needs a newer finn."
+        )
+    return result
+
+
+def _default(name: str, field: "dataclasses.Field[Any]") -> Any:
+    """The default of a field that was added after the store was written."""
+    if field.default_factory is not dataclasses.MISSING:
+        return field.default_factory()
+    if field.default is dataclasses.MISSING:
+        raise ValueError(f"The stored {name} lacks its field {field.name!r}.")
+    return field.default
+
+
+RESULT = Kind("result", (), _result_parts, _result)

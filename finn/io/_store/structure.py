@@ -18,9 +18,8 @@ from finn.io._lazy import LazyArray
 from finn.io._store import kinds
 from finn.io._store.arrays import POOL, ArrayWriter, PackedArray, Pool, StoredArray
 from finn.io._store.chunks import checksum
-from finn.io._store.kinds import KINDS, Kind, plain_dtype
+from finn.io._store.kinds import KINDS, RESULT, Kind, plain_dtype, public_name
 from finn.io._store.manifest import Manifest
-from finn.io._store.results import RESULT, public_name
 
 MAX_DEPTH = 100
 # Larger integers are rounded by readers that know only doubles.

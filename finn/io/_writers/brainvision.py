@@ -95,7 +95,7 @@ def write_brainvision(recording: Recording, header: Path) -> None:
 
 
 def _filter_table(recording: Recording) -> Iterator[str]:
-    """As the recorder's own notes have it, which is where other programs look."""
+    """The lines of a table of filters as the recorder writes it, where other programs look."""
     yield from ("A m p l i f i e r  S e t u p", "=" * 28, "", "Channels", "-" * 8)
     yield "#  Name  Phys. Chn.  Resolution / Unit  Low Cutoff [Hz]  High Cutoff [Hz]  Notch [Hz]"
     cutoffs = recording.highpass, recording.lowpass, next(iter(recording.notches), None)

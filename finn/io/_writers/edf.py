@@ -97,7 +97,7 @@ def write_edf(recording: Recording, file: Path) -> None:
 
 
 def _blocks(recording: Recording, unit: int) -> Iterator[Array]:
-    """BioSemi's Status channel loses the amplifier's flags, which lie above the 16 lines."""
+    """The samples in blocks, without the amplifier's flags in BioSemi's Status channel."""
     kinds = zip(recording.names, recording.types, strict=True)
     rows = [
         row for row, (name, kind) in enumerate(kinds) if (name.lower(), kind) == ("status", "stim")
@@ -123,7 +123,7 @@ def _check_fit(recording: Recording) -> None:
 
 
 def _in_ascii(recording: Recording) -> Recording:
-    """The header allows only ASCII, so letters lose their accents."""
+    """The recording with its channels' names in ASCII, which is all that the header allows."""
     labels: dict[str, str] = {}
     for name in recording.names:
         label = _unaccented(name)
@@ -285,10 +285,8 @@ def _header(
 ) -> bytes:
     cutoffs = [("HP", recording.highpass), ("LP", recording.lowpass)]
     cutoffs += [("N", hz) for hz in recording.notches]
-    filters, filtered = (
-        " ".join(f"{key}:{hz:g}Hz" for key, hz in cutoffs if hz),
-        filtered_rows(recording),
-    )
+    filters = " ".join(f"{key}:{hz:g}Hz" for key, hz in cutoffs if hz)
+    filtered = filtered_rows(recording)
     described = [
         (
             *(name, kind.upper() + BAD_TRANSDUCER * (name in recording.bad), scale.unit),
