@@ -12,6 +12,7 @@ from finn.io import Recording
 from finn.sources._anatomy import labelled_cortex
 from finn.sources._template import template_forward
 from finn.study import load_result, run_study
+from finn.study._report import summary
 
 pytestmark = pytest.mark.slow
 SOURCE, PAIR = "lateraloccipital-rh", ("precentral-lh", "superiorparietal-rh")
@@ -222,6 +223,7 @@ def test_each_null_design_tests_every_measure(design):
 
 def test_the_demo_finds_what_it_planted(tmp_path):
     lines = run_demo("cortex", tmp_path, 0).splitlines()
+    assert f"at {'–'.join(PAIR)} (beta), 95% CI" in summary(load_result(tmp_path))
     assert [line.count(name) for line in lines for name in (SOURCE, PAIR[0]) if name in line] == [
         2,
         2,

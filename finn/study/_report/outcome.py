@@ -19,7 +19,7 @@ from finn.study._measure.measure import band_words
 from finn.study._model import ALPHA, CELL_LABELS, NUMBERS, PERMUTATION_TESTS, Fit
 from finn.study._one_subject import unit_noun, with_units
 from finn.study._result import StudyResult
-from finn.study._space import Places, Space, Status
+from finn.study._space import PARCEL, Places, Space, Status
 
 
 @dataclass(frozen=True)
@@ -54,6 +54,18 @@ class Effect:
     d_kind: str = ""
     family: str | None = None
     """For a contrast, the name of those that were corrected together."""
+    is_on_cortex: bool = False
+
+    @property
+    def rank(self) -> Array:
+        """Within 0 to 1, and least for the strongest cell. That is its p; but on the cortex, where leakage makes
+        the cells around a peak as significant as the peak, it goes by the estimate.
+        """
+        if self.is_on_cortex and not self.is_omnibus:
+            return 1 / (
+                1 + np.abs(self.estimate) / (np.nanmax(np.abs(self.estimate), initial=0) or 1)
+            )
+        return self.p
 
     @property
     def is_contrast(self) -> bool:
@@ -185,7 +197,8 @@ class Outcome:
             has_clusters = self.settings["correction"] == "cluster" and not test["is_omnibus"]
             clusters = own["cluster"].to_numpy().reshape(shape) if has_clusters else None
             numbers["reliability"] = reliability(test["label"])
-            effects.append(Effect(**test, **numbers, clusters=clusters))
+            is_on_cortex = self.space.noun == PARCEL
+            effects.append(Effect(**test, **numbers, clusters=clusters, is_on_cortex=is_on_cortex))
         epochs: Any = result.epoch_table
         return MeasureOutcome(
             name,

@@ -97,8 +97,8 @@ def cell_name(cube: Cube, cell: tuple[int, ...]) -> str:
 
 
 def strongest(effect: Effect, most: int, *, among: Array | None = None) -> list[tuple[int, ...]]:
-    """Tested cells, the significant ones first, by p; at most one at each place and band."""
-    rank = np.where(effect.hits, effect.p - 1, effect.p)
+    """Tested cells, the significant ones first; at most one at each place and band."""
+    rank = effect.rank - effect.hits
     rank = np.where(np.isnan(rank) | (False if among is None else ~among), np.inf, rank)
     flat = (
         rank.reshape(-1, 1) if rank.shape[1] * rank.shape[2] <= 8 else rank.reshape(len(rank), -1)
@@ -196,7 +196,7 @@ def statistics(cube: Cube, effect: Effect, cell: tuple[int, ...]) -> str:
 
 
 def for_a_paper(measure: MeasureOutcome, effect: Effect) -> str:
-    """A sentence on the cell with the smallest p, or nothing if none was tested."""
+    """A sentence on the strongest cell, or nothing if none was tested."""
     which = f"At the strongest {cell_noun(measure.cube)}, " * (int(effect.is_tested.sum()) > 1)
     return "".join(
         capitalised(f"{which}the effect was ") + f"{statistics(measure.cube, effect, cell)}."
@@ -257,8 +257,8 @@ def advice(outcome: Outcome) -> str:
 
 def _cluster_words(cube: Cube, effect: Effect, inside: Array) -> str:
     places, rows, times = (np.unique(axis) for axis in np.nonzero(inside))
-    least_p = np.where(inside, effect.p, np.inf).min(axis=(1, 2))
-    leading = places[np.argsort(least_p[places], kind="stable")]
+    best = np.where(inside, effect.rank, np.inf).min(axis=(1, 2))
+    leading = places[np.argsort(best[places], kind="stable")]
     names = listing([place_name(cube, place) for place in leading], 6)
     parts = [f"{counted(len(places), cube.places.noun)} ({names})"]
     if cube.freqs is not None:
