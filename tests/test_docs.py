@@ -1,5 +1,7 @@
 """The manual's examples run and print what it shows, and its links and citations lead somewhere."""
 
+import importlib
+import pkgutil
 import re
 import warnings
 from pathlib import Path
@@ -79,6 +81,15 @@ def test_the_readme_links_to_each_page_and_to_nothing_missing():
     targets = {ROOT / link for link in links}
     assert [target for target in targets if not target.exists()] == []
     assert set(PAGES[1:]) - targets == {DOCS / "index.md"}
+
+
+def test_the_manual_names_everything_that_is_public():
+    code = re.findall(r"`+([^`]+)`+", "".join(read(page) for page in PAGES))
+    named = set(re.findall(r"\w+", " ".join(code)))
+    for package in pkgutil.iter_modules(finn.__path__, "finn."):
+        if package.ispkg:
+            public = getattr(importlib.import_module(package.name), "__all__", ())
+            assert not set(public) - named, package.name
 
 
 def test_the_choice_of_a_method_covers_each_measure():
