@@ -36,16 +36,15 @@ with tempfile.TemporaryDirectory() as scratch, chromium() as browser:
             (0, top(browser, "nav") - 5),
             (top(browser, "#table-title"), top(browser, "#cells tr", 9)),
         ],
-        [
-            (top(browser, "#choice") - 10, top(browser, "#lookup > p.quiet")),
-            (top(browser, ".recording") - 12, top(browser, ".recording", 1)),
-        ],
+        [(top(browser, "#choice") - 10, top(browser, "#lookup > p.quiet"))],
     ]
     columns = [[picture(browser, *part) for part in column] for column in columns]
 
 height = max(sum(part.height for part in column) for column in columns)
 whole = Image.new("RGB", (2 * WIDTH, height), "white")
-for index, (first, second) in enumerate(columns):
-    whole.paste(first, (index * WIDTH, 0))
-    whole.paste(second, (index * WIDTH, first.height))
+for index, column in enumerate(columns):
+    above = 0
+    for part in column:
+        whole.paste(part, (index * WIDTH, above))
+        above += part.height
 whole.save(Path(__file__).with_suffix(".png"), optimize=True)
