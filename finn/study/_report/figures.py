@@ -12,8 +12,8 @@ from finn.core.errors import listing
 from finn.core.types import Array
 from finn.study._model import ALPHA
 from finn.study._report import wording
-from finn.study._report.charts import COLOURS, Chart, Scale, colour, extent, shortened
-from finn.study._report.layout import Layout, cortex, layout_of, path
+from finn.study._report.charts import COLOURS, Chart, ColourScale, colour, extent, shortened
+from finn.study._report.layout import MapLayout, cortex, layout_of, path
 from finn.study._report.outcome import Effect, MeasureOutcome, Outcome
 from finn.study._result.means import Points
 from finn.study._space import in_unit
@@ -33,8 +33,8 @@ class Map(NamedTuple):
     """`shades` and `marks` are by node; `edges` has each one's path, shade, width and verdict."""
 
     title: str
-    layout: Layout
-    scale: Scale
+    layout: MapLayout
+    scale: ColourScale
     shades: dict[int, int]
     marks: dict[int, float]
     """The radius of each node's dot."""
@@ -42,10 +42,10 @@ class Map(NamedTuple):
     named: set[int]
 
     @classmethod
-    def blank(cls, layout: Layout) -> "Map":
+    def blank(cls, layout: MapLayout) -> "Map":
         """Parcels' names are too long to be written at each."""
         named = set(layout.points if layout.kind in ("head", "ring") else ())
-        return cls("", layout, Scale("", 1), {}, dict.fromkeys(layout.points, 0), [], named)
+        return cls("", layout, ColourScale("", 1), {}, dict.fromkeys(layout.points, 0), [], named)
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ class MeasureFigures:
     measure: MeasureOutcome
 
     @cached_property
-    def layout(self) -> Layout | None:
+    def layout(self) -> MapLayout | None:
         return layout_of(self.measure.cube.places)
 
     @cached_property
@@ -64,7 +64,7 @@ class MeasureFigures:
         return np.isin(self.measure.cube.places.node, nodes)
 
     @cached_property
-    def leakage(self) -> tuple[Array, Layout] | None:
+    def leakage(self) -> tuple[Array, MapLayout] | None:
         """On the cortex: the share of each parcel's power that arises in each, and their map."""
         space = self.outcome.space
         shares = space.leakage
@@ -99,15 +99,15 @@ class MeasureFigures:
         means = self.points.means(self.measure.cube.values, places)
         return dict(zip(places, means.swapaxes(0, 1), strict=True))
 
-    def scale(self, effect: Effect, places: Array) -> Scale:
+    def scale(self, effect: Effect, places: Array) -> ColourScale:
         """Of the places in a mask. Effects in the same unit share their limit."""
         if effect.is_omnibus:
             top = max(np.nan_to_num(_shown(effect)[places]).max(), -np.log10(ALPHA))
-            return Scale("−log₁₀ p, before correction", float(f"{top:.3g}"), is_signed=False)
+            return ColourScale("−log₁₀ p, before correction", float(f"{top:.3g}"), is_signed=False)
         alike = [each.estimate[places] for each in self.measure.effects if each.per == effect.per]
         top = np.fmax.reduce(np.abs(alike), axis=None, initial=0) or 1
         per = "".join(f" per unit of {name}" for name in effect.per)
-        return Scale(f"Effect on {self.measure.label(places)}{per}", float(f"{top:.3g}"))
+        return ColourScale(f"Effect on {self.measure.label(places)}{per}", float(f"{top:.3g}"))
 
     def of(self, index: int, most_maps: int) -> Iterator[Figure]:
         """The figures of one effect. The first shows its strongest cell."""
@@ -120,7 +120,7 @@ class MeasureFigures:
         elif cube.freqs is not None or cube.times is not None:
             yield self._curves(effect, peak)
         else:
-            rank = np.nan_to_num(effect.p - effect.hits, nan=2).min(axis=0)
+            rank = np.nan_to_num(effect.rank - effect.hits, nan=2).min(axis=0)
             best = np.argsort(rank, axis=None, kind="stable")[:most_maps]
             moments = [divmod(each, rank.shape[1]) for each in best.tolist()]
         for row, time in moments:
@@ -139,13 +139,15 @@ class MeasureFigures:
     def _title(self, effect: Effect, *where: str) -> str:
         return ", ".join(filter(None, [shortened(effect.title, 60), *map(shortened, where)]))
 
-    def _map(self, layout: Layout, effect: Effect, row: int, time: int) -> Figure:
+    def _map(self, layout: MapLayout, effect: Effect, row: int, time: int) -> Figure:
         cube, places = self.measure.cube, self.measure.cube.places
         when = wording.moment(cube, row, time) or cube.bands[row] or ""
         title = self._title(effect, when, f"seed {places.seed}" * bool(places.seed))
         blank = Map.blank(layout)._replace(title=title, scale=self.scale(effect, self.mapped))
         paint = self._tiles if places.partner is None else self._network
-        return paint(blank, *(own[:, row, time] for own in (_shown(effect), effect.p, effect.hits)))
+        return paint(
+            blank, *(own[:, row, time] for own in (_shown(effect), effect.rank, effect.hits))
+        )
 
     def _tiles(self, blank: Map, values: Array, _: Array, hits: Array) -> Figure:
         places, layout = self.measure.cube.places, blank.layout
@@ -157,15 +159,15 @@ class MeasureFigures:
         marks = dict.fromkeys(places.node[hits].tolist(), 0.3 * layout.font_size)
         return Figure("map", caption, blank._replace(shades=shades, marks=marks))
 
-    def _network(self, blank: Map, values: Array, p: Array, hits: Array) -> Figure:
+    def _network(self, blank: Map, values: Array, rank: Array, hits: Array) -> Figure:
         places, layout, passing = (
             self.measure.cube.places,
             blank.layout,
             wording.passing(self.measure),
         )
         ends = np.c_[places.node, places.partner]
-        pool = np.flatnonzero(hits if hits.any() else np.isfinite(p))
-        drawn = pool[np.argsort(p[pool], kind="stable")][: MOST_EDGES if hits.any() else 10]
+        pool = np.flatnonzero(hits if hits.any() else np.isfinite(rank))
+        drawn = pool[np.argsort(rank[pool], kind="stable")][: MOST_EDGES if hits.any() else 10]
         edges = []
         for pair in drawn[::-1].tolist():
             start, stop = (layout.points[node] for node in ends[pair])
@@ -174,7 +176,7 @@ class MeasureFigures:
             edges.append((line, 8 if values[pair] < 0 else 52, 0.8 + 3 * size, hits[pair]))
         degrees = np.bincount(ends[hits].ravel(), minlength=len(layout.names))
         marks = {n: 2 + 7 * np.sqrt(degrees[n] / max(4, degrees.max())) for n in layout.points}
-        caption = f"No pair is {passing}. Dashes show those with the least p."
+        caption = f"No pair is {passing}. Dashes show the strongest."
         if hits.any():
             which = f"{len(drawn)} strongest of the " * (len(drawn) < len(pool))
             caption = f"The {which}{counted(len(pool), 'pair')} {passing}. A node's size is its "
@@ -185,7 +187,7 @@ class MeasureFigures:
         return Figure("network", caption, blank._replace(marks=marks, edges=edges, named=named))
 
     def _intervals(self, effect: Effect, row: int, time: int) -> Figure:
-        cube, p = self.measure.cube, (effect.p - effect.hits)[:, row, time]
+        cube, p = self.measure.cube, (effect.rank - effect.hits)[:, row, time]
         others = np.flatnonzero(~self.mapped & np.isfinite(p))
         places = np.sort(others[np.argsort(p[others], kind="stable")[:_MOST_LISTED]])
         values, lower, upper, hits = (
@@ -268,9 +270,9 @@ class MeasureFigures:
         )
 
 
-def _leaks(matrix: Array, layout: Layout, parcel: str) -> Figure:
+def _leaks(matrix: Array, layout: MapLayout, parcel: str) -> Figure:
     shares = 100 * matrix[node := layout.names.index(parcel)]
-    scale = Scale("Share of its power (%)", float(f"{shares.max():.3g}"), is_signed=False)
+    scale = ColourScale("Share of its power (%)", float(f"{shares.max():.3g}"), is_signed=False)
     shades = dict(enumerate(scale.shades(shares).tolist()))
     sources = ", ".join(f"{layout.names[n]} {shares[n]:.0f}%" for n in np.argsort(-shares)[:4])
     drawing = Map(f"What leaks into {parcel}", layout, scale, shades, {node: 3}, [], set())

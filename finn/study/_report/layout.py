@@ -17,7 +17,7 @@ _RAYS = np.c_[np.cos(_ANGLES), np.sin(_ANGLES)]
 
 
 @dataclass(frozen=True)
-class Layout:
+class MapLayout:
     kind: str
     """head, cortex, brain or ring."""
     names: list[str]
@@ -44,7 +44,7 @@ def path(*lines: Array) -> str:
     )
 
 
-def layout_of(places: Places) -> Layout | None:
+def layout_of(places: Places) -> MapLayout | None:
     """None for values that have no map, as those of regions."""
     space = places.space
     if places.partner is not None:
@@ -56,10 +56,10 @@ def layout_of(places: Places) -> Layout | None:
         return None
     points, outline = _on_the_head(space.positions[nodes])
     tiles = dict(zip(nodes.tolist(), _tiles(points), strict=True))
-    return Layout("head", space.names, dict(zip(tiles, points, strict=True)), tiles, outline)
+    return MapLayout("head", space.names, dict(zip(tiles, points, strict=True)), tiles, outline)
 
 
-def cortex(space: Space) -> Layout | None:
+def cortex(space: Space) -> MapLayout | None:
     """None without the extra `sources`, as where a result is drawn again on another machine."""
     with suppress(ImportError):
         views, points, tiles = cortex_outlines(), {}, {}
@@ -68,7 +68,7 @@ def cortex(space: Space) -> Layout | None:
                 loops = [_CENTRE + 195 * loop * [1, -1] for loop in views[name]]
                 points[node], tiles[node] = _middle(max(loops, key=_area)), path(*loops)
         whole = path(*(_CENTRE + 195 * loop * [1, -1] for loop in views["cortex"]))
-        return Layout("cortex", space.names, points, tiles, whole) if tiles else None
+        return MapLayout("cortex", space.names, points, tiles, whole) if tiles else None
     return None
 
 
@@ -83,7 +83,7 @@ def _middle(loop: Array) -> Array:
     return np.array([crossings[np.ptp(crossings, axis=1).argmax()].mean(), loop[:, 1].mean()])
 
 
-def _network(space: Space, nodes: Array) -> Layout:
+def _network(space: Space, nodes: Array) -> MapLayout:
     positions, kind, outline = space.positions[nodes], "ring", ""
     if not space.placed[nodes].all():
         angles = np.linspace(0, 2 * np.pi, len(nodes), endpoint=False)
@@ -99,7 +99,7 @@ def _network(space: Space, nodes: Array) -> Layout:
         outline = path(*(_CENTRE + _RADIUS * np.r_[half, half[:1]] * [s, 1] for s in (0.95, -0.95)))
     else:
         kind, (points, outline) = "head", _on_the_head(positions)
-    return Layout(kind, space.names, dict(zip(nodes.tolist(), points, strict=True)), {}, outline)
+    return MapLayout(kind, space.names, dict(zip(nodes.tolist(), points, strict=True)), {}, outline)
 
 
 def _on_the_head(positions: Array) -> tuple[Array, str]:

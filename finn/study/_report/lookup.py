@@ -62,7 +62,7 @@ def _thinned(figures: MeasureFigures, most_tests: int, most_means: int) -> list[
             step = max(1, min(excess, shape[axis] // _FEWEST_STEPS))
             peaks = [peak[axis] for peak in figures.peaks if peak]
             kept[axis] = np.union1d(kept[axis][::step], peaks).astype(int)
-    ranks = [np.fmin.reduce(each.p - each.hits, axis=(1, 2)) for each in measure.effects]
+    ranks = [np.fmin.reduce(each.rank - each.hits, axis=(1, 2)) for each in measure.effects]
     # Each effect's strongest places come before any effect's next strongest.
     order = np.argsort(np.argsort(np.argsort(ranks)).min(axis=0), kind="stable")
     size = len(kept[1]) * len(kept[2])
@@ -174,6 +174,7 @@ def _effect(figures: MeasureFigures, index: int, kept: list[Array]) -> dict[str,
         "finding": wording.finding(measure, effect),
         "dKind": effect.d_kind,
         "isOmnibus": effect.is_omnibus,
+        "isBySize": effect.is_on_cortex and not effect.is_omnibus,
         "peak": at,
         "scales": {unit: vars(figures.scale(effect, units == unit)) for unit in sorted(set(units))},
         "mapScale": figures.layout and vars(figures.scale(effect, figures.mapped)),

@@ -58,8 +58,10 @@ class Effect:
 
     @property
     def rank(self) -> Array:
-        """Within 0 to 1, and least for the strongest cell. That is its p; but on the cortex, where leakage makes
-        the cells around a peak as significant as the peak, it goes by the estimate.
+        """Within 0 to 1, and least for the strongest cell.
+
+        That is its p. But on the cortex, where leakage makes the cells around a peak as significant
+        as the peak, it goes by the estimate.
         """
         if self.is_on_cortex and not self.is_omnibus:
             return 1 / (

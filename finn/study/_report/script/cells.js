@@ -63,10 +63,11 @@ export const shown = (cell) =>
   effect.isOmnibus ? -Math.log10(Math.max(number("p", cell), 1e-300)) : number("estimate", cell);
 export const scale = () => effect.scales[measure.units[place]];
 
-// Significant cells first, and then by p.
+// Significant cells first, and then by p; on the cortex, by the estimate.
 export function weakness(cell) {
   const p = number("p", cell);
-  return Number.isNaN(p) ? Infinity : Math.log(p + 1e-300) - 1000 * isHit(cell);
+  const own = effect.isBySize ? -Math.log(Math.abs(shown(cell)) + 1e-300) : Math.log(p + 1e-300);
+  return Number.isNaN(p) ? Infinity : own - 1000 * isHit(cell);
 }
 
 export function placeName(p) {

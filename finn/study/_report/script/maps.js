@@ -134,7 +134,7 @@ function paintNetwork(svg, told) {
   const caption = hits.length
     ? `Pairs ${measure.passing}: ${hits.length}. ${cut}` +
       `A node's size is its degree, the number of such pairs that it is in: ${most}.`
-    : `No pair is ${measure.passing}. Dashes show those with the least p.`;
+    : `No pair is ${measure.passing}. Dashes show the strongest.`;
   const arrows = measure.symmetry === "symmetric" ? "" : " Arrows start at the first signal.";
   return {
     svg,
