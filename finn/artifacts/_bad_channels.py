@@ -145,20 +145,16 @@ def find_bad_channels(
     references = _chosen("reference", reference, labels)
     if len(references) > 1:
         raise ValueError(f"reference must be one channel, got {reference!r}.")
-    criteria = Criteria(
-        BandChoice(
-            fs,
-            None if bands is None else checked_bands(bands, fs),
-            lowpass,
-            analysed,
-        ),
+    given_bands = None if bands is None else checked_bands(bands, fs)
+    criteria = _Criteria(
+        BandChoice(fs, given_bands, lowpass, analysed),
         checks.positive("threshold", threshold),
         robust,
         checks.fraction("max_missing", max_missing),
         _chosen("known", known, labels),
         references[0] if references else None,
     )
-    found = judge_channels(
+    found = _judge_channels(
         signal, fs, labels, kinds, groups, criteria, worker_count(workers), progress
     )
     if not groups:
@@ -168,7 +164,11 @@ def find_bad_channels(
         )
     if keep_bridged:
         found = _keep_one_of_each_bridge(found, preferred)
-    warn_if_many(found)
+    if len(found.bad) > count / 5:
+        warn(
+            f"{len(found.bad)} of {count} channels are bad ({listing(found.bad_names)}). "
+            "Look at the recording."
+        )
     return found
 
 
@@ -178,7 +178,8 @@ def _chosen(argument: str, channels: object, names: Sequence[str]) -> list[int]:
 
 
 def _keep_one_of_each_bridge(found: BadChannels, preferred: Sequence[int]) -> BadChannels:
-    """A bridged channel still records the brain, and its false coupling goes with its partners."""
+    """The verdict with one channel of each bridge good, if it has no other fault."""
+    # A bridged channel still records the brain, and its false coupling goes with its partners.
     kept: set[int] = set()
     for channel in sorted(np.unique(found.bridges).tolist(), key=lambda c: c not in preferred):
         partners = found.bridges[(found.bridges == channel).any(axis=1)]
@@ -188,7 +189,7 @@ def _keep_one_of_each_bridge(found: BadChannels, preferred: Sequence[int]) -> Ba
 
 
 @dataclass(frozen=True)
-class Criteria:
+class _Criteria:
     """The checked options of `find_bad_channels`."""
 
     bands: BandChoice
@@ -199,13 +200,13 @@ class Criteria:
     reference: int | None = None
 
 
-def judge_channels(
+def _judge_channels(
     signal: Signal,
     fs: float,
     names: Sequence[str],
     types: Sequence[str],
     groups: Sequence[Array],
-    criteria: Criteria,
+    criteria: _Criteria,
     workers: int,
     progress: bool | None,
 ) -> BadChannels:
@@ -272,14 +273,6 @@ def judge_channels(
     )
 
 
-def warn_if_many(found: BadChannels) -> None:
-    if len(found.bad) > len(found.names) / 5:
-        warn(
-            f"{len(found.bad)} of {len(found.names)} channels are bad "
-            f"({listing(found.names[channel] for channel in found.bad)}). Look at the recording."
-        )
-
-
 def _check_resolution(bands: Bands, freqs: Array) -> None:
     for low, high in bands:
         if not freqs[bins_in_band(freqs, (low, high))].size:
@@ -309,7 +302,7 @@ def _shown_lowpass(totals: Survey, groups: Sequence[Array]) -> float:
     return min(edges)
 
 
-def _scores(power: Array, bands: Bands, criteria: Criteria, is_deep: bool) -> tuple[Array, Array]:
+def _scores(power: Array, bands: Bands, criteria: _Criteria, is_deep: bool) -> tuple[Array, Array]:
     if not criteria.robust:
         return plain_scores(power[:, :-1], criteria.threshold)
     score = depth_scores if is_deep else robust_scores

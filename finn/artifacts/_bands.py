@@ -91,7 +91,7 @@ class BandChoice:
         return self._free(high) or self._free(low) or lowest or high or low
 
     def _free(self, bands: Bands) -> Bands:
-        """The parts of `bands` that are not analysed, and wide enough."""
+        """The parts of `bands` that are not analysed, and are wide enough."""
         for first, last in self._avoided:
             below = [(low, min(high, float(np.floor(first)))) for low, high in bands]
             above = [(max(low, float(np.ceil(last))), high) for low, high in bands]

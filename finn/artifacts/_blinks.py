@@ -9,7 +9,7 @@ import numpy as np
 
 from finn.artifacts._comparison import MAD_TO_SD
 from finn.core import checks
-from finn.core.arrays import finite_mean, true_runs
+from finn.core.arrays import bridge_gaps, finite_mean, true_runs
 from finn.core.containers import names_for
 from finn.core.dropouts import dropouts, fewest_held
 from finn.core.fft import quick_length
@@ -124,7 +124,7 @@ def _highest_apart(level: Array, least: float, apart: float) -> Array:
 
 
 def _half_height_edges(level: Array, peak: int, reach: int) -> tuple[float, float]:
-    """In samples. The height is taken from the higher of the troughs to both sides."""
+    """The samples at which a peak is at half its height over the higher trough beside it."""
     sides = level[max(0, peak - reach) : peak + 1][::-1], level[peak : peak + reach + 1]
     half = (level[peak] + max(side.min() for side in sides)) / 2
     distances = []
@@ -219,17 +219,14 @@ def live_copy(samples: Array, fs: float) -> Array:
 
 def in_eye_band(live: Array, fs: float) -> Array:
     """Filter (channels, samples) with the gain of a second-order Butterworth, run both ways."""
-    gaps, places, pad = np.isnan(live), np.arange(live.shape[1]), round(2 * fs / EYE_BAND[0])
-    bridged = np.where(gaps, 0.0, live)
-    for row in np.flatnonzero(gaps.any(axis=1) & ~gaps.all(axis=1)):
-        bridged[row] = np.interp(places, places[~gaps[row]], live[row, ~gaps[row]])
-    length = quick_length(len(places) + 2 * pad)
-    padded = np.pad(bridged, [(0, 0), (pad, length - len(places) - pad)], mode="reflect")
+    bridged, n, pad = live.copy(), live.shape[1], round(2 * fs / EYE_BAND[0])
+    gaps, length = bridge_gaps(bridged), quick_length(n + 2 * pad)
+    padded = np.pad(bridged, [(0, 0), (pad, length - n - pad)], mode="reflect")
     (low, high), freqs = EYE_BAND, np.fft.rfftfreq(length, 1 / fs)
     # Squaring twice is much quicker than a fourth power of negative numbers.
     inside, outside = np.square(np.square([freqs * (high - low), freqs**2 - low * high]))
     filtered = np.fft.irfft(np.fft.rfft(padded) * (inside / (inside + outside)), length)
-    return np.where(gaps, np.nan, filtered[:, pad : pad + len(places)])
+    return np.where(gaps, np.nan, filtered[:, pad : pad + n])
 
 
 def _vertical_trace(source: Signal, fs: float, sensors: EyeSensors) -> Array | None:

@@ -39,7 +39,7 @@ def plain_scores(power: Array, threshold: float) -> tuple[Array, Array]:
 
 
 def robust_scores(
-    power: Array, signal_power: Array, bands: Bands, threshold: float, only_gross: bool = False
+    power: Array, signal_power: Array, bands: Bands, threshold: float, only_gross: bool
 ) -> tuple[Array, Array]:
     """As `plain_scores`, by the median and MAD of log power.
 
@@ -55,7 +55,7 @@ def robust_scores(
 
 
 def depth_scores(
-    power: Array, signal_power: Array, bands: Bands, threshold: float, only_gross: bool = False
+    power: Array, signal_power: Array, bands: Bands, threshold: float, only_gross: bool
 ) -> tuple[Array, Array]:
     """As `robust_scores`, with limits for each channel, for contacts whose tissue sets their gain.
 
@@ -82,8 +82,8 @@ def _log_scores(power: Array, threshold: float, only_gross: bool) -> tuple[Array
     return (levels - centre) / spread, limits
 
 
-def widening(n_channels: int) -> float:
-    """A spread taken from few channels is itself uncertain.
+def _widening(n_channels: int) -> float:
+    """The factor on a spread that is taken from few channels, and so is itself uncertain.
 
     It is widened as Student's t widens an interval, to keep three deviations as rare as they are
     for a normal variable.
@@ -96,7 +96,7 @@ def widening(n_channels: int) -> float:
 
 def _spread(deviations: Array) -> Array:
     """A standard deviation for each band, from (channels, bands) deviations from the median."""
-    by_mad = MAD_TO_SD * np.median(np.abs(deviations), axis=0) * widening(len(deviations))
+    by_mad = MAD_TO_SD * np.median(np.abs(deviations), axis=0) * _widening(len(deviations))
     by_tail = np.quantile(deviations, _ONE_SD_QUANTILE, axis=0, method="lower")
     return np.maximum(by_mad, by_tail.clip(*_SPREAD_FLOORS))
 
@@ -146,8 +146,8 @@ class PairTotals:
 
 
 def _is_lonely(best: Array, least_margin: float) -> Array:
-    """Judge each channel's best correlation. Where many are low, a low one means nothing."""
+    """Which channels' best correlation is low. Where many are low, none counts."""
     typical = np.median(best)
-    scatter = (typical - np.quantile(best, 0.25, method="lower")) * widening(len(best))
+    scatter = (typical - np.quantile(best, 0.25, method="lower")) * _widening(len(best))
     margin = np.clip(_MARGIN_IN_QUARTILES * scatter, least_margin, _WIDEST_MARGIN)
     return best < min(_LOW_CORRELATION, typical - margin)

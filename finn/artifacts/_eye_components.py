@@ -6,17 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from finn.artifacts._blinks import (
-    EYE_BAND,
-    EyeSensors,
-    in_eye_band,
-    live_copy,
-    vertical_signal,
-)
-from finn.artifacts._heart_and_muscle import LEAST_RATE, of_muscles, of_the_heart
-from finn.artifacts._iclabel import by_iclabel
+from finn.artifacts._blinks import EYE_BAND, EyeSensors, in_eye_band, live_copy, vertical_signal
 from finn.artifacts._infomax import infomax
-from finn.core.arrays import finite_mean, float_copy, real_array_like
+from finn.artifacts._origins import LEAST_RATE, by_iclabel, of_muscles, of_the_heart
+from finn.core.arrays import by_pattern, finite_mean, float_copy, real_array_like
 from finn.core.containers import is_mne_epochs, names_for
 from finn.core.errors import listing
 from finn.core.mixing import as_index
@@ -141,13 +134,8 @@ def subtract_components(components: EyeComponents, block: Array, offsets: Array)
     present = np.isfinite(values)
     values[~present] = 0
     sources = np.empty((len(patterns), block.shape[1]))
-    filters: dict[bytes, Array] = {}
-    changes = 1 + np.flatnonzero((present[:, 1:] != present[:, :-1]).any(axis=0))
-    for start, stop in zip([0, *changes], [*changes, block.shape[1]], strict=True):
-        mask = present[:, start]
-        if (key := mask.tobytes()) not in filters:
-            filters[key] = _filters_without_gaps(components, mask)
-        sources[:, start:stop] = filters[key] @ values[:, start:stop]
+    for mask, samples in by_pattern(present):
+        sources[:, samples] = _filters_without_gaps(components, mask) @ values[:, samples]
     block -= np.matmul(patterns.T, sources, dtype=block.dtype)
 
 
@@ -188,10 +176,8 @@ def _read_sample(source: Signal, fs: float) -> _EyeSample:
     # ICA ignores the order of samples, so they are thinned without a low-pass.
     stride = -(-sum(piece.stop - piece.start for piece in pieces) // _MOST_POINTS)
     firsts = np.cumsum([0, *(len(range(piece.start, piece.stop, stride)) for piece in pieces)])
-    (broad, slow), means = (
-        np.empty((2, source.n_rows, firsts[-1])),
-        np.empty((len(pieces), source.n_rows)),
-    )
+    broad, slow = np.empty((2, source.n_rows, firsts[-1]))
+    means = np.empty((len(pieces), source.n_rows))
 
     def read(index: int) -> None:
         piece, points = pieces[index], slice(*firsts[index : index + 2])
@@ -336,7 +322,7 @@ def _at(signals: Array, points: Array) -> Array:
 
 
 def _medians(rows: Array) -> Array:
-    """Sorting is several times faster than `np.median`."""
+    """Each row's median. Sorting is several times faster than `np.median`."""
     n = rows.shape[1]
     return np.sort(rows)[:, [(n - 1) // 2, n // 2]].mean(axis=1)
 
@@ -354,7 +340,7 @@ def _near_gross(sizes: Array, least: Array, rate: float) -> Array:
 def _eye_signals(
     slow: Array, fitted: Array, sensors: EyeSensors, derive: bool
 ) -> tuple[list[Array], list[Array]]:
-    """Those of the EOG channels, and those derived from the frontal ones."""
+    """The signals of the EOG channels, and those derived from the frontal channels."""
     eog = [slow[c] for c in sensors.eog if np.isfinite(slow[c]).mean() > 1 - _MOST_MISSING]
     frontal = []
     if derive and (vertical := sensors.vertical(fitted))[0].size:
@@ -381,7 +367,7 @@ def _unit_sizes(covariance: Array, types: Array) -> Array:
 def _unmix(
     signals: Array, covariance: Array, sizes: Array, seconds: float, generator: np.random.Generator
 ) -> Array:
-    """(components, channels): from centred signals to components of unit variance."""
+    """The (components, channels) that turn centred signals into components of unit variance."""
     variances, directions = np.linalg.eigh(covariance / np.outer(sizes, sizes))
     rank = int((variances > _RANK_TOLERANCE * variances[-1]).sum())
     if rank < _LEAST_RANK:
@@ -407,7 +393,7 @@ def _correlations(courses: Array, eyes: Sequence[Array]) -> Array:
 
 
 def _is_eye_like(courses: Array, fast: Array, is_certain: Array) -> Array:
-    """The eyes act in bursts, and slowly. Brain signals reach the EOG too, but are steady or fast.
+    """Which components are slow and come in bursts, as the eyes' do and the brain's do not.
 
     A component that is all but an EOG channel itself need not come in bursts.
     """

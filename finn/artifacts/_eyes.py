@@ -6,17 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from finn.artifacts._blinks import (
-    EyeSensors,
-    checked_recording,
-)
+from finn.artifacts._blinks import EyeSensors, checked_recording
 from finn.artifacts._eye_components import (
     ORIGINS,
     EyeComponents,
     fit_components,
     subtract_components,
 )
-from finn.artifacts._iclabel import require_iclabel
+from finn.artifacts._origins import require_iclabel
 from finn.core import checks
 from finn.core.arrays import compute_dtype
 from finn.core.containers import names_for
@@ -25,6 +22,7 @@ from finn.core.output import open_output, takes_out
 from finn.core.progress import Progress
 from finn.core.threads import spans
 from finn.core.types import Array, ArrayLike, Precision
+from finn.electrodes.names import as_list
 from finn.electrodes.positions import Positions, resolve_positions
 
 _BYTES_PER_SAMPLE = 32
@@ -122,15 +120,12 @@ def remove_eye_artifacts(
     sensors = EyeSensors.checked(
         names_for(data, names), source.n_rows, eog, types, exclude, positions
     )
-    threshold, generator = checks.fraction("threshold", threshold), _generator(rng)
-    origins, places = _origins(remove), _places(iclabel, sensors, positions)
+    how = _checked_options(sensors, positions, threshold, remove, iclabel, rng)
     dtype = compute_dtype(source.array.dtype, precision)
     blocks = spans(source.n_samples, budget(max_memory) // (_BYTES_PER_SAMPLE * source.n_rows))
     rows = next(source.row_groups(source.n_rows))
     with open_output(out, tuple(source.array.shape), dtype, source) as target:
-        components, offsets = fit_components(
-            source, fs, sensors, eog is None, threshold, generator, origins, places
-        )
+        components, offsets = fit_components(source, fs, sensors, eog is None, *how)
         with Progress(len(blocks), "Eyes", progress, "block") as bar:
             for span in blocks:
                 block = source.read(rows, span.start, span.stop).astype(dtype)
@@ -184,24 +179,24 @@ def fit_eye_artifacts(
     sensors = EyeSensors.checked(
         names_for(data, names), source.n_rows, eog, types, exclude, positions
     )
+    how = _checked_options(sensors, positions, threshold, remove, iclabel, rng)
+    return fit_components(source, fs, sensors, eog is None, *how)[0]
+
+
+def _checked_options(
+    sensors: EyeSensors,
+    positions: Positions,
+    threshold: float,
+    remove: Any,
+    iclabel: bool,
+    rng: Any,
+) -> tuple[float, np.random.Generator, list[str], Array | None]:
+    """The threshold, generator, origins to remove and ICLabel's places, for `fit_components`."""
     threshold = checks.fraction("threshold", threshold)
-    how = _generator(rng), _origins(remove), _places(iclabel, sensors, positions)
-    return fit_components(source, fs, sensors, eog is None, threshold, *how)[0]
-
-
-def _places(iclabel: bool, sensors: EyeSensors, positions: Positions) -> Array | None:
-    if not iclabel:
-        return None
-    require_iclabel()
-    if (places := resolve_positions(sensors.names, positions)).shape[1] != 3:
-        raise ValueError("ICLabel needs positions in three dimensions.")
-    return places
-
-
-def _origins(remove: Any) -> list[str]:
-    listed = [remove] if isinstance(remove, str) or not np.iterable(remove) else list(remove)
-    return [checks.choice("remove", each, ORIGINS) for each in listed or [remove]]
-
-
-def _generator(rng: Any) -> np.random.Generator:
-    return checks.generator(0 if rng is None else rng)
+    generator, places = checks.generator(0 if rng is None else rng), None
+    origins = [checks.choice("remove", each, ORIGINS) for each in as_list(remove) or [remove]]
+    if iclabel:
+        require_iclabel()
+        if (places := resolve_positions(sensors.names, positions)).shape[1] != 3:
+            raise ValueError("ICLabel needs positions in three dimensions.")
+    return threshold, generator, origins, places

@@ -13,12 +13,7 @@ from finn.core.mixing import mix_channels
 from finn.core.output import takes_out
 from finn.core.types import Array, ArrayLike, Precision
 from finn.electrodes.labelled import unpack_channels
-from finn.electrodes.names import (
-    as_list,
-    channel_indices,
-    electrode_key,
-    electrode_keys,
-)
+from finn.electrodes.names import as_list, channel_indices, electrode_key, electrode_keys
 from finn.electrodes.neighbors import neighbors_of
 from finn.electrodes.positions import Positions, is_placed, resolve_positions
 from finn.electrodes.spline import spline_through
@@ -130,7 +125,7 @@ def _by_neighbors(nearby: Mapping[int, list[int]], labels: list[str]) -> Callabl
 
 
 def _judged_bad(found: BadChannels, labels: list[str]) -> Array:
-    """Its indices, which hold only for the same channels in the same order. Renaming is fine."""
+    """The bad channels' indices. Other channels or another order are refused, but not new names."""
     then, now = electrode_keys(found.names), electrode_keys(labels)
     was_named = found.names != tuple(map(str, range(len(then))))
     moved = (old != new and new in then for old, new in zip(then, now, strict=True))

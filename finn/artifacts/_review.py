@@ -7,7 +7,7 @@ import threading
 from dataclasses import replace
 from typing import Any
 
-from finn.artifacts._events import checked_events
+from finn.artifacts._dialog.content import checked_events, gather
 from finn.artifacts._verdict import BadChannels
 from finn.core import checks
 from finn.core.arrays import time_series
@@ -119,7 +119,6 @@ def review_bad_channels(
     marks = checked_events(events, found.names)
     _start_qt()
 
-    from finn.artifacts._dialog.content import gather
     from finn.artifacts._dialog.window import ReviewDialog
 
     content = gather(found, signal, fs, places, units, marks, worker_count(workers), progress)

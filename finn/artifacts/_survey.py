@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from finn.artifacts._comparison import PairTotals
-from finn.artifacts._window_measures import detrend_and_taper, inspect, summarise
 from finn.core.dropouts import fewest_held
 from finn.core.fft import bins_in_band, borrow_fft
 from finn.core.progress import Progress
@@ -46,11 +45,12 @@ class Windows:
 
     @property
     def held(self) -> Array:
+        """Which windows have a constant cell."""
         return self.n_cells[..., 0] > 0
 
     @property
     def moving(self) -> Array:
-        """Has some signal, whatever else it has."""
+        """Which windows have some signal, whatever else they have."""
         return self.n_cells[..., 1] > _LEAST_MOVING_SHARE * self.n_cells.sum(axis=-1)
 
     @property
@@ -119,11 +119,11 @@ class WindowReader:
             with borrow_fft(windows[rows].shape, np.dtype(float)) as plan:
                 plan.samples[...] = windows[rows]
                 n_cells = found.n_cells[at]
-                inspect(plan.samples, self._cell, found.rails[at], found.piled[at], n_cells)
+                _inspect(plan.samples, self._cell, found.rails[at], found.piled[at], n_cells)
                 held = n_cells[..., 0] > 0
-                detrend_and_taper(plan.samples, *self._weights, held, found.missing[at])
+                _detrend_and_taper(plan.samples, *self._weights, held, found.missing[at])
                 outputs = found.shapes[at], found.loudness[at], found.spectra[at[0]]
-                summarise(plan.forward(), self._correlated.start, *outputs)
+                _summarise(plan.forward(), self._correlated.start, *outputs)
 
         tasks = spans(len(block), _SAMPLES_PER_TASK // block.shape[1])
         run_tasks(measure_rows, tasks, self._workers)
@@ -198,3 +198,58 @@ class Survey:
         is_worse = trouble.max(axis=1) > self._worst
         self.worst_start[is_worse] = starts[trouble.argmax(axis=1)][is_worse]
         self._worst[is_worse] = trouble.max(axis=1)[is_worse]
+
+
+# These three write into the arrays of `Windows`, from (channels, windows, samples). Compiled loops
+# would save a fifth of the time, which only hours of data repay: Numba loads slowly.
+
+
+def _inspect(samples: Array, cell: int, rails: Array, piled: Array, n_cells: Array) -> None:
+    """Find each window's extremes, and count its constant and its varying cells."""
+    rails[..., 0], rails[..., 1] = samples.max(axis=-1), -samples.min(axis=-1)
+    if (gapped := ~np.isfinite(rails).all(axis=-1)).any():
+        samples[np.isinf(samples)] = np.nan
+        rails[gapped, 0] = np.fmax.reduce(samples[gapped], axis=-1, initial=-np.inf)
+        rails[gapped, 1] = -np.fmin.reduce(samples[gapped], axis=-1, initial=np.inf)
+    # A clipped signal takes its extreme more often than the value next to it. One that is only
+    # coarsely quantised, or periodic, does not.
+    piled[...] = 0
+    for side, sign in enumerate((1, -1)):
+        n_on_rail = _count(samples, sign * rails[..., side])
+        if (repeats := n_on_rail > 1).any():
+            values = sign * samples[repeats]
+            inner = np.where(values < rails[repeats, side, None], values, -np.inf).max(axis=-1)
+            piled[repeats, side] = np.isfinite(inner) * (n_on_rail[repeats] - _count(values, inner))
+
+    cells = samples[..., : samples.shape[-1] // cell * cell].reshape(*samples.shape[:2], -1, cell)
+    is_constant = cells[..., 0] == cells[..., -1]
+    is_constant[is_constant] = np.ptp(cells[is_constant], axis=-1) == 0
+    n_cells[..., 0] = is_constant.sum(axis=-1)
+    n_cells[..., 1] = np.isfinite(cells[..., 0]).sum(axis=-1) - n_cells[..., 0]
+
+
+def _count(windows: Array, wanted: Array) -> Array:
+    """How often each window takes its wanted value. That is rare, so this beats a sum."""
+    places = np.flatnonzero(windows == wanted[..., None])
+    return np.bincount(places // windows.shape[-1], minlength=wanted.size).reshape(wanted.shape)
+
+
+def _detrend_and_taper(
+    samples: Array, taper: Array, ramp: Array, fits: Array, held: Array, missing: Array
+) -> None:
+    """Work in place. Note the windows with a gap, and make those and the `held` ones 0."""
+    trends = samples @ fits.T
+    missing[...] = np.isnan(trends[..., 0])
+    samples -= trends @ np.stack([np.ones_like(ramp), ramp])
+    samples *= taper
+    samples[missing | held] = 0
+
+
+def _summarise(spectra: Array, first: int, shapes: Array, loudness: Array, totals: Array) -> None:
+    """Add up power, and scale the bins from `first` on to unit length."""
+    bins, correlated = spectra[..., : totals.shape[1]], slice(first, first + shapes.shape[-1])
+    power = bins.real**2 + bins.imag**2
+    totals += power.sum(axis=1)
+    loudness[...] = power @ np.arange(totals.shape[1], dtype=float) ** 2
+    energy = power[..., correlated].sum(axis=-1, keepdims=True)
+    np.multiply(bins[..., correlated], np.where(energy > 0, energy, np.inf) ** -0.5, out=shapes)

@@ -42,12 +42,12 @@ class BandFilter:
 
     @classmethod
     def for_phase(cls, fs: float, centre: float, width: float) -> "BandFilter":
-        """A rounded band, for the shortest filter: it is the one that decides the edges."""
+        """The shortest filter for a band, with a rounded top. Its length decides the edges."""
         return cls(centre / fs, math.ceil(_BLACKMAN_SECONDS / width * fs / 2))
 
     @classmethod
     def for_amplitude(cls, fs: float, centre: float, width: float) -> "BandFilter":
-        """A flat band, so that side-bands pass in full and the modulation keeps its depth."""
+        """A filter with a flat top, so that side-bands pass and a modulation keeps its depth."""
         low, high = centre - width / 2, centre + width / 2
         # Steeper near the strong slow rhythms and near Nyquist, and shut by 0 Hz.
         transition = min(width / 2, low, max(min(low / 2, fs / 2 - high), _STEEPEST))
@@ -146,12 +146,10 @@ class BandGrid:
 
     @classmethod
     def of_one_cell(cls, n_samples: int, fs: float, phase: Band, amplitude: Band) -> "BandGrid":
-        """From two (low, high) bands, which must be measurable."""
+        """The grid of one phase and one amplitude band, each (low, high). Refuses unusable ones."""
         fs = checks.positive("fs", fs)
-        slow, fast = (
-            _open_band("phase_band", phase, fs),
-            _open_band("amplitude_band", amplitude, fs),
-        )
+        slow = _open_band("phase_band", phase, fs)
+        fast = _open_band("amplitude_band", amplitude, fs)
         if slow[1] > fast[0]:
             raise ValueError(
                 f"amplitude_band starts at {fast[0]:g} Hz, but it must lie above phase_band, "

@@ -228,7 +228,7 @@ class MapSums:
     def add(
         self, block: Filtered, pair: Callable[[Array], Pairings] = Pairings.as_recorded
     ) -> None:
-        """`pair` is given the number of kept samples in each trial."""
+        """Add a block. `pair` makes the pairings, from the number of kept samples in each trial."""
         # The threads go to the pairings if there are many, and otherwise to the groups of rows.
         workers = self._workers if len(self._tasks) == 1 else 1
         groups = range(len(self._groups))
@@ -272,7 +272,7 @@ def maps_that_fit(grid: BandGrid, metric: CouplingMetric) -> int:
 
 
 def cell_labels(result: Any) -> dict[str, Any]:
-    """For the `Axes` of any result that is made of maps."""
+    """The labels for the `Axes` of any result that is made of maps."""
     freqs = {"phase_freq": result.phase_freqs, "amplitude_freq": result.amplitude_freqs}
     return {"channel": result.names, **freqs}
 

@@ -28,7 +28,7 @@ class Histogram(NamedTuple):
 
     @classmethod
     def of_rows(cls, slow: Array, envelopes: Array, n_bins: int) -> "Histogram":
-        """Each of the (rows, samples) by itself."""
+        """The histogram of each of the (rows, samples)."""
         from finn.cfc import _kernels
 
         histogram = cls(*np.zeros((2, len(slow), n_bins)))
@@ -61,7 +61,7 @@ class Moments(NamedTuple):
 
     @classmethod
     def of_rows(cls, n: Array, c: Array, s: Array, y: Array, z: Array | None = None) -> "Moments":
-        """Sum over the last axis."""
+        """The sums over the last axis."""
         with_y = np.vecdot(c, y), np.vecdot(s, y)
         with_z = with_y if z is None else (np.vecdot(c, z), np.vecdot(s, z))
         return cls._make([n, *_own_sums(c, s, y), *with_y, *with_z])
@@ -83,7 +83,7 @@ class Pairings(NamedTuple):
 def histograms(
     slow: Array, envelopes: Array, kept: Array, n_bins: int
 ) -> Callable[[Pairings], Histogram]:
-    """Do what all pairings share. The function returned gives (pairings, phase, amplitude)."""
+    """A function from pairings to their histograms, as (pairings, phase, amplitude)."""
     from finn.cfc import _kernels
 
     borders = _trial_borders(kept)

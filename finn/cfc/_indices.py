@@ -377,7 +377,7 @@ def _analytic_rows(signal: Signal, rows: Rows) -> Array:
 
 
 def _mean_frequencies(analytic: Array, kept: Array) -> Array:
-    """In cycles per sample, weighted by power."""
+    """Each row's mean frequency in cycles per sample, weighted by power."""
     samples = analytic if kept.all() else np.where(kept, analytic, 0)
     return np.abs(np.angle(np.vecdot(samples[:, :-1], samples[:, 1:]))) / (2 * np.pi)
 

@@ -58,7 +58,7 @@ def find_runs(slow: Array, kept: Array, counts: Array, runs: Array, first_runs: 
 
 @compiled
 def _bin_of(analytic: complex, previous: int, turns_back: Array) -> int:
-    """Mostly the previous bin or the next, which is much cheaper to test than an arctangent."""
+    """A sample's phase bin. It tries the previous one and the next before a slow arctangent."""
     n_bins = len(turns_back) - 1
     for guess in range(previous, min(previous + 2, n_bins)):
         if (analytic * turns_back[guess]).imag > 0 > (analytic * turns_back[guess + 1]).imag:

@@ -42,7 +42,7 @@ class CouplingMetric:
         return f"{cause} or the envelope is flat"
 
     def sums(self, slow: Array, envelopes: Array, kept: Array) -> Callable[[Pairings], Sums]:
-        """For every slow band with every envelope: see `distribution.histograms`."""
+        """A function from pairings to the sums of every slow band with every envelope."""
         if self.n_bins:
             return distribution.histograms(slow, envelopes, kept, self.n_bins)
         variables = self.of_phase(slow, kept), self.of_envelope(envelopes, kept)
@@ -172,5 +172,5 @@ def named_metric(name: MetricName, n_bins: int = mi.n_bins) -> CouplingMetric:
 
 
 def has_enough(cycles: Array | float) -> Array:
-    """Rounded, as whole cycles are a sample longer than the way from first sample to last."""
+    """Whether there are enough cycles. They are rounded, since a count falls a sample short."""
     return np.round(cycles) >= LEAST_CYCLES

@@ -175,7 +175,7 @@ def position_in(shape: tuple[int, ...], index: Any, only: Any = 0) -> tuple[Any,
 
 
 def _distance_to(gaps: Array) -> Array:
-    """Along each row, with a gap assumed just beyond both ends."""
+    """Each sample's distance to its row's nearest gap, or to just beyond an end."""
     position = np.arange(gaps.shape[1])
     if not gaps.any():
         return np.broadcast_to(np.minimum(position + 1, len(position) - position), gaps.shape)

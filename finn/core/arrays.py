@@ -1,6 +1,7 @@
 """The kinds of array input, and the precision that they are computed in."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -111,6 +112,28 @@ def centre(windows: Array, out: Array) -> Array:
 def true_runs(mask: Array) -> Array:
     """Return (start, stop) of each run of True in a 1-D mask, as an array of shape (runs, 2)."""
     return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
+
+
+def by_pattern(present: Array) -> Iterator[tuple[Array, Array | slice]]:
+    """Group the samples of a (channels, samples) mask: (which channels they have, the samples)."""
+    changes = np.flatnonzero((present[:, 1:] != present[:, :-1]).any(axis=0)) + 1
+    runs: dict[bytes, list[slice]] = {}
+    for start, stop in zip([0, *changes], [*changes, present.shape[1]], strict=True):
+        runs.setdefault(present[:, start].tobytes(), []).append(slice(start, stop))
+    for key, parts in runs.items():
+        yield np.frombuffer(key, bool), parts[0] if len(parts) == 1 else np.r_[tuple(parts)]
+
+
+def bridge_gaps(rows: Array) -> Array:
+    """Cross the NaN of each row by straight lines, in place, and return where they were.
+
+    A row that is all NaN stays so.
+    """
+    gaps, places = np.isnan(rows), np.arange(rows.shape[1])
+    for row, own in zip(rows, gaps, strict=True):
+        if own.any() and not own.all():
+            row[own] = np.interp(places[own], places[~own], row[~own])
+    return gaps
 
 
 def is_dask(array: object) -> bool:

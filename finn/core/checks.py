@@ -29,6 +29,14 @@ def positive(name: str, value: Any) -> float:
     return checked
 
 
+def not_negative(name: str, value: Any) -> float:
+    """Require a finite number from zero up."""
+    checked = number(name, value)
+    if checked < 0:
+        raise ValueError(f"{name} must be 0 or more, got {checked:g}.")
+    return checked
+
+
 def fraction(name: str, value: Any) -> float:
     """Require a number from 0 to 1."""
     checked = number(name, value)

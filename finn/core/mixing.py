@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from finn.core.arrays import compute_dtype, finite_mean
+from finn.core.arrays import bridge_gaps, compute_dtype, finite_mean
 from finn.core.memory import budget
 from finn.core.output import open_output
 from finn.core.signal import Rows, Signal
@@ -118,10 +118,8 @@ class _Levels:
         has_offset = finite_mean(means**2, axis=-1) > spread**2
         if not has_offset.any():
             return None
-        cells = np.arange(means.shape[-1])
-        for row in means.reshape(-1, len(cells)):
-            if (known := np.isfinite(row)).any():
-                row[:] = np.interp(cells, cells[known], row[known])
+        for recording in means:
+            bridge_gaps(recording)
         return np.where(
             has_offset[..., None].any(axis=1, keepdims=True) | np.isnan(means), means, 0
         )

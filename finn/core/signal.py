@@ -103,7 +103,7 @@ class Signal:
 
         def load(slab: slice) -> None:
             piece = self._piece(rows, slab.start, slab.stop)
-            copy_in_strips(block[..., slab.start - start : slab.stop - start], piece)
+            _copy(block[..., slab.start - start : slab.stop - start], piece)
             release_pages(self.array)
 
         if isinstance(self.array, np.ndarray):
@@ -119,7 +119,7 @@ class Signal:
         for slab in self._slabs(rows, start, start + block.shape[-1]):
             piece = block[..., slab.start - start : slab.stop - start]
             if isinstance(self.array, np.ndarray):
-                copy_in_strips(self._piece(rows, slab.start, slab.stop), piece)
+                _copy(self._piece(rows, slab.start, slab.stop), piece)
                 release_pages(self.array)
             else:
                 stored = np.ascontiguousarray(np.moveaxis(piece, -1, self.axis))
@@ -142,7 +142,7 @@ class Signal:
         return [slice(max(first, start), min(first + length, stop)) for first in borders]
 
 
-def copy_in_strips(destination: Array, source: Array) -> None:
+def _copy(destination: Array, source: Array) -> None:
     """Copy between (..., time) arrays, in cache-sized pieces when their layouts differ."""
     length = source.shape[-1]
     if all(abs(array.strides[-1]) == array.itemsize for array in (destination, source)):

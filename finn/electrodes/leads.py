@@ -26,7 +26,7 @@ class Contact(NamedTuple):
 
 
 def contact_of(electrode: str) -> Contact | None:
-    """ "LH10" is contact 10 of the lead "lh", and "LFP_RIGHT_0" contact 0 of "lfp_right"."""
+    """A name's lead and number, as ("lh", 10) for "LH10", or None if it has no number."""
     match = _CONTACT.fullmatch(electrode.casefold())
     return Contact(match[1], int(match[2])) if match else None
 
@@ -120,7 +120,7 @@ def _numbered_leads(electrodes: Iterable[str], standard: Collection[str]) -> dic
 
 
 def _shafts(leads: dict[str, set[int]]) -> set[str]:
-    """Those of the numbered leads that lie inside the head."""
+    """The numbered leads that lie inside the head."""
     ends = {lead: max(leads[lead]) for lead in leads if not _COUNTING_WORD.fullmatch(lead)}
     if not ends or (len(ends) == 1 and len(next(iter(ends))) == 1):
         return set()

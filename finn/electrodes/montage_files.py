@@ -60,7 +60,7 @@ def ten_five_system() -> dict[str, Array]:
 
 
 def in_the_heads_frame(montage: Mapping[str, Any]) -> dict[str, Array]:
-    """A digitiser's axes may point anywhere; the nasion and the ears tell where."""
+    """A montage's positions, turned by its nasion and ears if it has those."""
     if not _span_a_plane(montage):
         return dict(montage["ch_pos"])
     from mne.transforms import apply_trans, get_ras_to_neuromag_trans
@@ -70,7 +70,7 @@ def in_the_heads_frame(montage: Mapping[str, Any]) -> dict[str, Array]:
 
 
 def _read_table(path: Path, encoding: str | None = None) -> dict[str, Array] | None:
-    """None for a table of angles, which is MNE's to read."""
+    """A table's coordinates by name. None for a table of angles, which MNE reads."""
     rows = _rows(path, encoding)
     header, spelled = [cell.casefold() for cell in rows[0]], None
     axes = {m[0]: c for c, cell in reversed(list(enumerate(header))) if (m := _AXIS.search(cell))}
@@ -112,7 +112,7 @@ def _is_a_position(row: list[str]) -> bool:
 
 
 def _rows(path: Path, encoding: str | None) -> list[list[str]]:
-    """From the header on, or else from the first position, if there is a title above."""
+    """The table's rows from its header on, or without one from its first position."""
     table = open_table(path, (*_NAME_COLUMNS, *"xyz"), encoding=encoding, of_numbers=True)
     rows = [cells for _, cells in table.rows() if not cells[0].startswith("#")]
     if not rows:
@@ -126,7 +126,7 @@ def _rows(path: Path, encoding: str | None) -> list[list[str]]:
 
 
 def turned_as_described(places: dict[str, Array], described: Mapping[str, Any]) -> dict[str, Array]:
-    """Follow the landmarks among `places`, or the fields of BIDS's ``coordsystem.json``."""
+    """The `places`, turned by their landmarks or by BIDS's ``coordsystem.json``."""
     fields = {key.casefold(): value for key, value in described.items()}
 
     def told(key: str, *owners: str) -> str:
@@ -175,7 +175,7 @@ def upright(points: Array, standard: Array) -> Array:
 
 
 def _span_a_plane(landmarks: Mapping[str, Any]) -> bool:
-    """Templates of sidecars come with zeros in their place."""
+    """Whether all three landmarks are there and apart. Templates of sidecars give zeros."""
     if any(landmarks.get(name) is None for name in _LANDMARKS):
         return False
     nasion, left, right = (np.asarray(landmarks[name], float) for name in _LANDMARKS)

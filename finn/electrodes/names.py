@@ -81,7 +81,7 @@ def unpadded(name: str) -> str:
 
 
 def bare_name(name: str) -> str:
-    """ "EEG Fp1-Ref" is "Fp1"."""
+    """The name without a prefix or a reference: "Fp1" for "EEG Fp1-Ref"."""
     return _REFERENCE_SUFFIX.sub("", _unprefixed(name)) or name
 
 
@@ -291,7 +291,7 @@ def _parse_labels(names: tuple[str, ...]) -> tuple[Label, ...]:
 
 
 def _with_extra_derivations(labels: list[Label], texts: list[str]) -> tuple[Label, ...]:
-    """Beside a cap that is not recorded against A1, "A2-A1" is a derivation, and not A2."""
+    """The labels, with "A2-A1" made a derivation unless the cap is against A1."""
 
     def is_on_scalp(name: str | None) -> bool:
         return bool(re.fullmatch(_SCALP, _key(name or "")))
@@ -336,7 +336,7 @@ def _split(text: str) -> tuple[str, str] | None:
 
 
 def _is_a_pair(first: str, second: str) -> bool:
-    """In "2-Fp1" or "S2-Fp1", the first part tells an amplifier or a person."""
+    """Whether both parts are electrodes. In "S2-Fp1", the first tells an amplifier or a person."""
     if re.fullmatch(_SCALP, second, re.IGNORECASE):
         return bool(re.fullmatch(_SCALP, first, re.IGNORECASE))
     return second[-1].isdigit()

@@ -25,7 +25,7 @@ def neighbors_of(channel: int, positions: Array) -> list[int]:
 
 @functools.lru_cache(maxsize=256)
 def _neighbors_of(channel: int, places: bytes, n_channels: int) -> tuple[int, ...]:
-    """Kept for the next block of a recording."""
+    """`neighbors_of`, cached for the next block of a recording."""
     positions = np.frombuffer(places).reshape(n_channels, -1)
     placed = np.flatnonzero(is_placed(positions))
     others = placed[placed != channel]

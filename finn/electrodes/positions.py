@@ -165,6 +165,12 @@ def seen_from_above(positions: Array) -> Array:
     return np.column_stack([radius * np.cos(azimuth), radius * np.sin(azimuth)])
 
 
+def on_the_sphere(flat: Array) -> Array:
+    """Unit vectors for points in the plane of `seen_from_above`, which this undoes."""
+    down, around = np.pi / 2 * np.hypot(*flat.T), np.arctan2(flat[:, 1], flat[:, 0])
+    return np.column_stack([*np.sin(down) * [np.cos(around), np.sin(around)], np.cos(down)])
+
+
 def _by_name(positions: Any) -> Any:
     """A mapping in place of a montage, its name or file, or an Info. All else stays as it is."""
     if isinstance(positions, str | os.PathLike):
@@ -194,7 +200,7 @@ def _built_in(name: str) -> dict[str, Array]:
 
 
 def _about_the_centre(places: Mapping[str, Array], source: str) -> dict[str, Array]:
-    """On a sphere about the centre of the whole cap, which a few of its channels would not give."""
+    """The places on the unit sphere about the whole cap's centre, unless they are flat."""
     places = {name: place for name, place in places.items() if np.isfinite(place).all()}
     if not places:
         raise ValueError(f"{source} has no channel with a position; set a montage on it first.")

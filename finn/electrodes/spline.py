@@ -1,14 +1,15 @@
 """Spherical splines (Perrin et al. 1989): the potential between electrodes, and its Laplacian."""
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import numpy as np
 from numpy.polynomial import legendre
 
+from finn.core.arrays import by_pattern
 from finn.core.mixing import as_index
 from finn.core.types import Array
-from finn.electrodes.positions import is_placed, seen_from_above
+from finn.electrodes.positions import is_placed, on_the_sphere, seen_from_above
 
 _STIFFNESS = 4
 _N_TERMS = 50
@@ -26,33 +27,32 @@ def spline_through(places: Array) -> "SphericalSpline":
 
 
 class SphericalSpline:
-    """Both methods take (recordings, channels, samples), and give the rows asked for.
+    """A spline through the electrodes at some places.
 
-    At each sample, the spline runs through those of the `sources` that have no gap there.
+    Both methods take (recordings, channels, samples), and give the rows asked for. At each sample,
+    the spline runs through those of the `sources` that have no gap there.
     """
 
     def __init__(self, places: Array) -> None:
         placed = is_placed(places)
         directions = np.zeros((len(places), 3))
-        directions[placed] = _on_the_sphere(places[placed])
+        directions[placed] = on_the_sphere(seen_from_above(places[placed]))
         self._directions, self._cosines = directions, directions @ directions.T
         self._kernel = functools.cache(self._new_kernel)
         self._weights = functools.lru_cache(maxsize=16)(self._new_weights)
 
     def potential(self, block: Array, sources: Array, targets: Array) -> Array:
-        """At the `targets`."""
+        """The potential at the `targets`."""
 
         def weights(present: Array) -> Array | None:
-            return (
-                self._weights(_key(sources[present]), _key(targets), False)
-                if present.any()
-                else None
-            )
+            if not present.any():
+                return None
+            return self._weights(_key(sources[present]), _key(targets), False)
 
         return _weighted(block, sources, len(targets), weights)
 
     def laplacian(self, block: Array, sources: Array, radius: float) -> Array:
-        """At the `sources`, whose gaps stay. It has a current's sign: positive at a peak."""
+        """The Laplacian at the `sources`, whose gaps stay. It is positive at a peak."""
 
         def weights(present: Array) -> Array | None:
             if present.sum() < FEWEST_FOR_A_LAPLACIAN or self.is_a_line(sources[present]):
@@ -93,15 +93,6 @@ def _kept_spline(places: bytes, n_channels: int) -> SphericalSpline:
     return SphericalSpline(np.frombuffer(places).reshape(n_channels, -1))
 
 
-def _on_the_sphere(places: Array) -> Array:
-    """Unit vectors. A flat layout is wrapped over the top of a head."""
-    x, y = seen_from_above(places).T
-    down, around = np.hypot(x, y) * np.pi / 2, np.arctan2(y, x)
-    return np.column_stack(
-        [np.sin(down) * np.cos(around), np.sin(down) * np.sin(around), np.cos(down)]
-    )
-
-
 def _key(channels: Array) -> tuple[int, ...]:
     return tuple(channels.tolist())
 
@@ -124,16 +115,6 @@ def _weighted(
         values = apply(finite[:, 0], known)
     else:
         values = np.empty((n_targets, known.shape[1]))
-        for present, samples in _by_pattern(finite):
+        for present, samples in by_pattern(finite):
             values[:, samples] = apply(present, known[:, samples])
     return values.reshape(n_targets, len(block), -1).swapaxes(0, 1)
-
-
-def _by_pattern(present: Array) -> Iterator[tuple[Array, Array | slice]]:
-    """Group the samples of a (channels, samples) mask by which channels they have."""
-    changes = np.flatnonzero((present[:, 1:] != present[:, :-1]).any(axis=0)) + 1
-    runs: dict[bytes, list[slice]] = {}
-    for start, stop in zip([0, *changes], [*changes, present.shape[1]], strict=True):
-        runs.setdefault(present[:, start].tobytes(), []).append(slice(start, stop))
-    for key, parts in runs.items():
-        yield np.frombuffer(key, bool), parts[0] if len(parts) == 1 else np.r_[tuple(parts)]

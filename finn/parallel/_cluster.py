@@ -9,7 +9,7 @@ from typing import Any
 
 from finn.core.threads import core_share
 from finn.parallel._jobs import Failure, Job, Jobs
-from finn.parallel._wire import pack, unpack
+from finn.parallel._wire import pack, unpack, unpack_or_failure
 
 _CONNECT_SECONDS, _CLOSE_SECONDS, _LOOK_SECONDS = 10, 2, 0.5
 _HAS_PORT = re.compile(r":\d+/?$|^inproc://")
@@ -47,7 +47,7 @@ def connected(client: Any) -> Iterator[Any]:
 
 
 class _Call:
-    """A job and its result travel as bytes.
+    """A job for Dask, which travels as bytes, as does its result.
 
     Dask would look for tasks inside arguments, and waits for ever on one that a worker cannot load.
     """
@@ -78,7 +78,7 @@ def run_on_cluster(jobs: Jobs, client: Any, size: int | None, patience: float) -
     def end(fetched: futures.Future[Any]) -> None:
         (job, task), outcome = running.pop(fetched), fetched.result()
         task.release()
-        jobs.end(job, outcome if isinstance(outcome, Failure) else _loaded(outcome))
+        jobs.end(job, outcome if isinstance(outcome, Failure) else unpack_or_failure(outcome))
 
     def check() -> int:
         """The cluster's threads. If it is lost, keep what has arrived and blame no job."""
@@ -132,13 +132,6 @@ def _fetching(task: Any, client: Any) -> futures.Future[Any]:
     return asyncio.run_coroutine_threadsafe(fetch(), client.loop.asyncio_loop)
 
 
-def _loaded(packed: list[bytearray]) -> Any:
-    try:
-        return unpack(packed)
-    except Exception as error:
-        return Failure.of(error, "gave a result that cannot be loaded:")
-
-
 class _Watch:
     """Notices that a cluster can no longer finish its jobs."""
 
@@ -148,7 +141,7 @@ class _Watch:
         self._empty_since: float | None = None
 
     def threads(self) -> int:
-        """How many the cluster has now. It raises ConnectionError if the cluster is lost."""
+        """The threads that the cluster has now. Raises ConnectionError if the cluster is lost."""
         count = self._ask()
         if count:
             self._had_workers, self._empty_since = True, None

@@ -76,7 +76,7 @@ class Job:
 
 
 class Jobs:
-    """`on_end` hears the index and the outcome of each job that has ended."""
+    """The jobs of one call, and their outcomes. `on_end` is told of each as it ends."""
 
     def __init__(
         self,
@@ -116,7 +116,7 @@ class Jobs:
         return Job(index, item, f"Job {index}, {function}({listed}),")
 
     def end(self, job: Job, outcome: Any) -> None:
-        """Take a result or a `Failure`."""
+        """Keep a job's result, or raise or keep the JobError for its `Failure`."""
         job.arguments = None
         if isinstance(outcome, Failure):
             outcome = self._error(job, outcome)

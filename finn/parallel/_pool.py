@@ -176,7 +176,7 @@ def _dismiss(workers: list[Worker]) -> None:
 
 
 class _LocalPool:
-    """It has one thread, so one transfer runs at a time."""
+    """Runs jobs in worker processes. It has one thread, so one transfer runs at a time."""
 
     def __init__(
         self,

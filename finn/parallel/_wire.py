@@ -12,6 +12,8 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
+from finn.parallel._jobs import Failure
+
 _SIZE = struct.Struct("<Q")
 # Under this a buffer travels inside the pickle: copying it costs less than a system call.
 _SMALL_BYTES = 2**15
@@ -46,6 +48,14 @@ def pack(value: object) -> Packed:
 
 def unpack(packed: Packed) -> Any:
     return pickle.loads(packed[0], buffers=packed[1:])
+
+
+def unpack_or_failure(packed: Packed, what: str = "gave a result that cannot be loaded:") -> Any:
+    """The value, or a `Failure` whose summary begins with `what`."""
+    try:
+        return unpack(packed)
+    except Exception as error:
+        return Failure.of(error, what)
 
 
 class Wire:

@@ -23,7 +23,7 @@ import numpy as np
 
 from finn.core.threads import core_share
 from finn.parallel._jobs import Failure, Job
-from finn.parallel._wire import Packed, Wire, pack, unpack
+from finn.parallel._wire import Packed, Wire, pack, unpack_or_failure
 
 # A fresh interpreter inherits no threads or locks, and never runs the user's script again.
 _START = "import sys; sys.path[:] = sys.argv[3:]; import finn.parallel._worker as w; w.serve()"
@@ -85,7 +85,7 @@ def serve() -> None:
         faulthandler.enable(log, all_threads=False)
         wire = Wire(end)
         wire.send(pack(Note.READY))
-        setup = _loaded(wire.receive())
+        setup = _received(wire)
         while True:
             sys.meta_path.append(setup)
             following = _serve_call(wire, setup, log)
@@ -96,9 +96,9 @@ def serve() -> None:
 def _serve_call(wire: Wire, setup: CallSetup, log: Any) -> CallSetup:
     """Answer the jobs of one call, until the setup of the next arrives."""
     core_share.set(setup.threads)
-    function = _loaded(wire.receive())
+    function = _received(wire)
     wire.send(pack(Note.READY))
-    while not isinstance(job := _loaded(wire.receive()), CallSetup):
+    while not isinstance(job := _received(wire), CallSetup):
         answer = _answer(wire, function, job, setup.lifetime, log)
         del job  # or its arguments would still be held when the next ones arrive
         wire.send(answer)
@@ -106,11 +106,8 @@ def _serve_call(wire: Wire, setup: CallSetup, log: Any) -> CallSetup:
     return job
 
 
-def _loaded(packed: Packed) -> Any:
-    try:
-        return unpack(packed)
-    except Exception as error:
-        return Failure.of(error, "could not be loaded in the worker:")
+def _received(wire: Wire) -> Any:
+    return unpack_or_failure(wire.receive(), "could not be loaded in the worker:")
 
 
 def _answer(
@@ -164,7 +161,7 @@ def _die_with_parent() -> None:
 
 
 class Worker:
-    """It has a `job` from the moment that one is chosen, and is `busy` once that is sent."""
+    """A worker process. It has a `job` once one is chosen, and is busy once that is sent."""
 
     def __init__(self, setup: CallSetup, function: Packed) -> None:
         self.job: Job | None = None
@@ -208,11 +205,7 @@ class Worker:
 
     def listen(self) -> Any:
         """Take in one message, and return it: a `Note`, a result or a `Failure`."""
-        packed = self.wire.receive()
-        try:
-            message = unpack(packed)
-        except Exception as error:
-            message = Failure.of(error, "gave a result that cannot be loaded:")
+        message = unpack_or_failure(self.wire.receive())
         if message is Note.STARTED:
             self._deadline = time.monotonic() + (self._lifetime or 0) + _DUMP_SECONDS
         elif message is Note.READY:
@@ -235,7 +228,7 @@ class Worker:
             return 0
 
     def hang_up(self) -> None:
-        """An idle worker then exits as any program does, closing its files."""
+        """Close the connection, on which an idle worker exits as any program does."""
         self.wire.socket.close()
 
     def stop(self, patience: float = 0) -> str:

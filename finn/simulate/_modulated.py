@@ -112,9 +112,8 @@ def phase_amplitude_coupling(
         )
     depth = checks.fraction("depth", depth)
     preferred = checks.number("preferred_phase", preferred_phase)
-    for name, level in (("fast_amplitude", fast_amplitude), ("noise", noise)):
-        if checks.number(name, level) < 0:
-            raise ValueError(f"{name} must be at least 0, got {level}.")
+    fast_amplitude = checks.not_negative("fast_amplitude", fast_amplitude)
+    noise = checks.not_negative("noise", noise)
     size = _size(shape, duration, fs)
 
     generator = checks.generator(rng)

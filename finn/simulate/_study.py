@@ -265,11 +265,9 @@ class Lab:
         self.fs = checks.positive("fs", fs)
         checks.frequency("The mains frequency", _MAINS, self.fs)
         self.n_samples = checks.samples("duration", duration, self.fs, least=round(2 * self.fs))
-        amounts = {"variability": variability, "broken_channels": broken_channels, "bursts": bursts}
-        for name, amount in amounts.items():
-            if checks.number(name, amount) < 0:
-                raise ValueError(f"{name} must be 0 or more, got {amount}.")
-        self._variability, self._broken, self._bursts = amounts.values()
+        self._variability = checks.not_negative("variability", variability)
+        self._broken = checks.not_negative("broken_channels", broken_channels)
+        self._bursts = checks.not_negative("bursts", bursts)
         self.random = checks.generator(rng)
 
         places = standard_positions(NAMES)

@@ -16,7 +16,7 @@ from finn.core.results import ShortRepr
 from finn.core.threads import one_blas_thread
 from finn.core.types import Array, ArrayLike, Precision
 from finn.electrodes.names import channel_indices
-from finn.sources._head import Head, require_enough_channels, sources_by_parcel
+from finn.sources._head import Head, require_enough_channels, require_head, sources_by_parcel
 
 _LEAST_RANK = 10
 # Shares of the largest eigenvalue: what is rounding error in float32, and in float64.
@@ -200,12 +200,8 @@ def beamformer(
     >>> inverse.parcels[np.argmax(inverse.power(active) / inverse.power(rest))]
     'postcentral-lh'
     """
-    if not isinstance(head, Head):
-        raise TypeError(
-            f"head must be a Head, from template_head or head_from_mne; got {type(head).__name__}."
-        )
-    if (loading := checks.number("loading", loading)) < 0:
-        raise ValueError(f"loading must be 0 or more, got {loading:g}.")
+    require_head(head)
+    loading = checks.not_negative("loading", loading)
     given = {"covariance": covariance} | ({} if noise is None else {"noise": noise})
     matrices = {name: _one_matrix(each, head.names, name) for name, each in given.items()}
     is_good = np.all([_is_live(np.diag(each), head.types) for each in matrices.values()], axis=0)
@@ -242,7 +238,7 @@ def beamformer(
 
 
 def _is_live(variances: Array, types: Any) -> Array:
-    """Neither NaN nor flat. A filter leaves rounding error in a flat channel."""
+    """Which channels are neither NaN nor flat. A filter leaves rounding error in a flat one."""
     is_live = np.isfinite(variances) & (variances > 0)
     for kind in set(np.array(types)[is_live]):
         own = is_live & (np.array(types) == kind)
@@ -251,7 +247,7 @@ def _is_live(variances: Array, types: Any) -> Array:
 
 
 def _without_the_weakest(fields: Array) -> Array:
-    """MEG all but misses a radial current. Its filter would be mostly noise, and swamp the rest."""
+    """The fields without each source's weakest orientation, which MEG all but misses."""
     weakest = np.linalg.eigh(fields @ fields.mT)[1][..., :1]
     return fields - weakest * (weakest.mT @ fields)
 
@@ -333,7 +329,7 @@ def _one_matrix(given: ArrayLike, names: list[str], argument: str) -> Array:
 
 
 def _checked(matrix: Array, argument: str) -> Array:
-    """Judged as a correlation, so that no type of channel hides behind another's unit."""
+    """The matrix made symmetric, or a refusal. It is judged as a correlation, free of units."""
     if np.isfinite(matrix).all():
         spread = np.sqrt(np.diag(matrix))
         correlation = matrix / spread / spread[:, None]

@@ -129,6 +129,13 @@ def sources_by_parcel(head: Head) -> list[Array]:
     return np.split(np.argsort(parcel, kind="stable"), counts.cumsum()[:-1])
 
 
+def require_head(head: object) -> None:
+    if not isinstance(head, Head):
+        raise TypeError(
+            f"head must be a Head, from template_head or head_from_mne; got {type(head).__name__}."
+        )
+
+
 def require_enough_channels(count: int, kind: str = "channels") -> None:
     if count < FEWEST_CHANNELS:
         raise ValueError(

@@ -7,7 +7,7 @@ import numpy as np
 from finn.core.results import Axes, Labelled
 from finn.core.types import Array
 from finn.sources._beamformer import Inverse, beamformer
-from finn.sources._head import Head, sources_by_parcel
+from finn.sources._head import Head, require_head, sources_by_parcel
 
 _SENSOR_NOISE = 0.01  # as a share of the cortex's power at the sensors
 
@@ -59,8 +59,7 @@ def resolution(head: Head, *, inverse: Inverse | None = None) -> Resolution:
     >>> found.leakage.shape, round(100 * found.spread.mean())  # in cm
     ((68, 68), 5)
     """
-    if not isinstance(head, Head):
-        raise TypeError(f"head must be a Head, got {type(head).__name__}.")
+    require_head(head)
     fields = (
         head.leadfield[:, own].reshape(len(head.names), -1) for own in sources_by_parcel(head)
     )

@@ -25,6 +25,7 @@ from finn.electrodes.positions import (
     Positions,
     is_flat,
     is_placed,
+    on_the_sphere,
     resolve_positions,
     seen_from_above,
     standard_positions,
@@ -122,9 +123,7 @@ def _cap_directions(names: list[str], positions: Positions) -> Array:
             )
     if positions is None:
         flat[named] = standard[named]
-    down, around = np.pi / 2 * np.hypot(*flat.T), np.arctan2(flat[:, 1], flat[:, 0])
-    rays = np.column_stack([*np.sin(down) * [np.cos(around), np.sin(around)], np.cos(down)])
-    return rays @ head_to_mri()["trans"][:3, :3].T
+    return on_the_sphere(flat) @ head_to_mri()["trans"][:3, :3].T
 
 
 @functools.cache

@@ -172,9 +172,8 @@ def fit_aperiodic(
     max_peaks = min(checks.integer("max_peaks", max_peaks, least=0), len(axis))
     narrowest, widest = checks.band("peak_widths", peak_widths)
     checks.positive("The least of peak_widths", narrowest)
-    heights = (checks.number("min_height", min_height), checks.number("threshold", threshold))
-    if min(heights) < 0:
-        raise ValueError(f"min_height and threshold must be at least 0, got {heights}.")
+    min_height = checks.not_negative("min_height", min_height)
+    threshold = checks.not_negative("threshold", threshold)
     n_workers, shape = worker_count(workers), source.row_shape
     labels = channel_names(names_for(power, names), shape)
     dtype = compute_dtype(source.array.dtype)
@@ -193,7 +192,7 @@ def fit_aperiodic(
         passed = ~in_stop_band(every[seen], values)
         with np.errstate(divide="ignore", invalid="ignore"):
             logs = np.log10(values)
-        limits = ((narrowest / 2, widest / 2), *heights)
+        limits = ((narrowest / 2, widest / 2), min_height, threshold)
         fits = fit_spectra(every[seen], logs, passed, inside, bool(knee), max_peaks, *limits)
         parts = (values[:, inside], passed[:, inside], *fits)
         for whole, part in zip((spectra, used, laws, peaks, periodic, bridged), parts, strict=True):

@@ -106,9 +106,9 @@ def find_bursts(
     levels = np.full(n_channels, np.nan) if threshold is None else search.thresholds(threshold)
     if not 0 < checks.number("percentile", percentile) < 100:
         raise ValueError(f"percentile must be above 0 and below 100, such as 75; got {percentile}.")
-    shortest = 1 / low if min_duration is None else checks.number("min_duration", min_duration)
-    if shortest < 0:
-        raise ValueError(f"min_duration must be at least 0 s, got {shortest:g}.")
+    shortest = (
+        1 / low if min_duration is None else checks.not_negative("min_duration", min_duration)
+    )
     least = shortest * fs * (1 - 1e-12)
     margin = 0 if keep_cut else checks.rounded_up(_MARGIN_CYCLES * fs / low)
     n_workers, n_searched = worker_count(workers), np.zeros(n_channels)

@@ -1,6 +1,5 @@
 """Figures. Each function that draws takes ``ax=``, returns the Axes and never calls ``show()``."""
 
-from finn.visualization._bursts import plot_bursts
 from finn.visualization._connectivity import (
     plot_connectivity_circle,
     plot_connectivity_matrix,
@@ -15,7 +14,7 @@ from finn.visualization._effects import (
     plot_intervals,
     plot_subjects,
 )
-from finn.visualization._events import plot_event_average, plot_events
+from finn.visualization._events import plot_bursts, plot_event_average, plot_events
 from finn.visualization._eye_components import plot_eye_components
 from finn.visualization._laminar import plot_current_source_density
 from finn.visualization._response import plot_frequency_response

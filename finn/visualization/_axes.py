@@ -22,7 +22,7 @@ def axes_or_new(ax: "Axes | None", size: tuple[float, float]) -> "Axes":
 
 
 def plain_legend(ax: "Axes", lines: "Sequence[Artist]", **options: Any) -> None:
-    """Show labels as they are. Matplotlib would typeset "$x$", and leave out "_x"."""
+    """Add a legend of the labels as they are. Matplotlib would typeset "$x$", and skip "_x"."""
     legend = ax.legend(lines, ["line"] * len(lines), **options)
     for text, line in zip(legend.get_texts(), lines, strict=True):
         text.set(text=line.get_label(), parse_math=False)

@@ -54,10 +54,6 @@ def plot_connectivity_matrix(
     ax
         Where to draw; by default in a new figure.
 
-    Returns
-    -------
-    matplotlib.axes.Axes
-
     Examples
     --------
     >>> from finn import sfc, simulate
@@ -117,10 +113,6 @@ def plot_connectivity_spectrum(
         (first, second), as indices or names. By default the result's first pair.
     names, block, alpha, ax
         As in `plot_connectivity_matrix`.
-
-    Returns
-    -------
-    matplotlib.axes.Axes
 
     Examples
     --------
@@ -190,10 +182,6 @@ def plot_connectivity_circle(
         Where surrogates were drawn, only links with a corrected p-value below this are shown.
     n_links
         The most links to show.
-
-    Returns
-    -------
-    matplotlib.axes.Axes
 
     Examples
     --------
@@ -308,7 +296,7 @@ class _PairView:
 
     @property
     def proviso(self) -> str:
-        """The sign of a phase difference, unlike that of its slope, wraps round."""
+        """The caveat on a sign that wraps round with the phase, or nothing."""
         wraps = self.result.signed and self.result.metric in ("imcoh", "wpli")
         return ",\nif the lag is under half a cycle" if wraps else ""
 

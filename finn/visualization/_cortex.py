@@ -52,10 +52,6 @@ def plot_cortex(
     label, limits, cmap, colorbar, ax
         As in `topoplot`.
 
-    Returns
-    -------
-    matplotlib.axes.Axes
-
     Examples
     --------
     >>> from finn.visualization import plot_cortex
@@ -82,8 +78,7 @@ def plot_cortex(
         edges, sides = _borders(half.triangles, parcel)
         is_marked = np.isin(own[sides], outlined).any(axis=1)
         for row in range(2):
-            flat, seen, light = _view(half, from_the_left=row == column)
-            flat += _GAP * np.ptp(flat, axis=0) * (column - 0.5, 0.5 - row)
+            flat, seen, light = _view(half, row, column)
             triangles: Any = flat[half.triangles[seen]]
             surface = collections.PolyCollection(
                 triangles,
@@ -139,10 +134,6 @@ def plot_cortex_network(
         The most links to show.
     label, limits, cmap, ax
         As in `topoplot`.
-
-    Returns
-    -------
-    matplotlib.axes.Axes
 
     Examples
     --------
@@ -219,8 +210,7 @@ def cortex_outlines() -> dict[str, list[Array]]:
     for column, half in enumerate(map(hemisphere, HEMISPHERES)):
         own = _triangle_parcels(half)
         for row in range(2):
-            flat, seen, _ = _view(half, from_the_left=row == column)
-            flat += _GAP * np.ptp(flat, axis=0) * (column - 0.5, 0.5 - row)
+            flat, seen, _ = _view(half, row, column)
             flat /= _GAP * np.ptp(flat[:, 0])
             parts = {name: seen[own[seen] == name] for name in np.unique(own).tolist() if name}
             for name, chosen in (parts | {"cortex": seen}).items():
@@ -282,16 +272,17 @@ def _borders(triangles: Array, parcel: Array) -> tuple[Array, Array]:
     return edges[twins[:, 0]], twins // 3
 
 
-def _view(half: Hemisphere, from_the_left: bool) -> tuple[Array, Array, Array]:
+def _view(half: Hemisphere, row: int, column: int) -> tuple[Array, Array, Array]:
     """The vertices on the page, the triangles that face it from back to front, and their light."""
     centred = half.inflated - (half.inflated.min(axis=0) + half.inflated.max(axis=0)) / 2
-    turned = centred * ((-1, -1, 1) if from_the_left else 1)
+    turned = centred * ((-1, -1, 1) if row == column else 1)  # the first is from the left
     a, b, c = turned[half.triangles.T]
     normals = np.cross(b - a, c - a)
     facing = normals[:, 0] / np.linalg.norm(normals, axis=1)
     seen = np.flatnonzero(facing > 0)
     seen = seen[np.argsort(a[seen, 0])]
-    return turned[:, 1:], seen, 0.7 + 0.3 * np.sqrt(facing[seen])
+    flat = turned[:, 1:] + _GAP * np.ptp(turned[:, 1:], axis=0) * (column - 0.5, 0.5 - row)
+    return flat, seen, 0.7 + 0.3 * np.sqrt(facing[seen])
 
 
 def _frame(ax: "Axes") -> None:

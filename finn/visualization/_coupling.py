@@ -9,6 +9,7 @@ from finn.cfc._metrics import METRICS
 from finn.core import checks
 from finn.core.types import Array, Band
 from finn.visualization._axes import Index, axes_or_new, name_of, one_of
+from finn.visualization._effects import cell_borders
 from finn.visualization._scales import checked_limits
 from finn.visualization._thinning import cell_edges
 
@@ -51,10 +52,6 @@ def plot_comodulogram(
     ax
         Where to draw; by default in a new figure.
 
-    Returns
-    -------
-    matplotlib.axes.Axes
-
     Examples
     --------
     >>> from finn import cfc, simulate
@@ -79,8 +76,8 @@ def plot_comodulogram(
     which = one_of(shown.shape[:-2], channel, comodulogram.names)
     low, high = (None if as_z else 0, None) if limits is None else checked_limits(limits)
     colors = colormaps.get_cmap(cmap).with_extremes(bad="0.85")
-    x, across = _cell_borders(comodulogram.phase_freqs, comodulogram.phase_bands)
-    y, upward = _cell_borders(comodulogram.amplitude_freqs, comodulogram.amplitude_bands)
+    x, across = _edges_and_order(comodulogram.phase_freqs, comodulogram.phase_bands)
+    y, upward = _edges_and_order(comodulogram.amplitude_freqs, comodulogram.amplitude_bands)
     cells = np.ix_(across, upward)
 
     ax = axes_or_new(ax, (5.2, 4.2))
@@ -99,20 +96,17 @@ def plot_comodulogram(
     return ax
 
 
-def _cell_borders(freqs: Array, bands: Array) -> tuple[Array, Array]:
+def _edges_and_order(freqs: Array, bands: Array) -> tuple[Array, Array]:
     """The ascending borders, halfway between frequencies, and the frequency in each cell."""
     centres, order = np.unique(freqs, return_index=True)
     return bands[0] if len(centres) == 1 else cell_edges(centres, log=False).clip(min=0), order
 
 
 def _outline(ax: "Axes", inside: Array, x: Array, y: Array) -> None:
-    """Follow the cells' own borders: a contour would cut corners and miss lone cells."""
+    """Outline the cells that are `inside`. A contour would cut corners and miss lone cells."""
     from matplotlib.collections import LineCollection
 
-    upright = np.argwhere(np.diff(inside, axis=0, prepend=False, append=False))
-    level = np.argwhere(np.diff(inside, axis=1, prepend=False, append=False))
-    segments = [[(x[i], y[j]), (x[i], y[j + 1])] for i, j in upright]
-    segments += [[(x[i], y[j]), (x[i + 1], y[j])] for i, j in level]
+    segments = list(cell_borders(inside.T, x, y).reshape(-1, 3, 2)[:, :2])
     # White on black shows on every colour.
     for color, width in (("black", 2.6), ("white", 1.2)):
         lines = LineCollection(segments, colors=color, linewidths=width, capstyle="projecting")

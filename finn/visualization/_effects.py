@@ -89,10 +89,6 @@ def plot_intervals(
     ax
         Where to draw; by default in a new figure.
 
-    Returns
-    -------
-    matplotlib.axes.Axes
-
     Examples
     --------
     >>> from finn.visualization import mean_with_interval, plot_intervals
@@ -131,10 +127,6 @@ def plot_subjects(
         A covariate. The points are then drawn against it, in a colour for each level.
     ax
         Where to draw; by default in a new figure.
-
-    Returns
-    -------
-    matplotlib.axes.Axes
 
     Examples
     --------
@@ -182,10 +174,6 @@ def plot_effect_image(
     significant : array-like of bool, shape (rows, columns)
     label, limits, ax
         As in `topoplot`.
-
-    Returns
-    -------
-    matplotlib.axes.Axes
 
     Examples
     --------

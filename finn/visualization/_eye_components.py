@@ -34,10 +34,6 @@ def plot_eye_components(
     ax
         Where to draw; by default in a new figure. The maps are its `child_axes`.
 
-    Returns
-    -------
-    matplotlib.axes.Axes
-
     Examples
     --------
     >>> import numpy as np

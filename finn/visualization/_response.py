@@ -40,10 +40,6 @@ def plot_frequency_response(
     ax
         Where to draw; by default in a new figure.
 
-    Returns
-    -------
-    matplotlib.axes.Axes
-
     Examples
     --------
     >>> from finn.filters import design_fir

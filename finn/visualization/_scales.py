@@ -34,9 +34,9 @@ class ColourScale:
 
 
 def colour_scale(
-    values: Array, limits: tuple[float, float] | None, cmap: "str | Colormap | None", signed: bool
+    values: Array, limits: Sequence[float] | None, cmap: "str | Colormap | None", signed: bool
 ) -> ColourScale:
-    """`signed` centres the scale on zero even if all values lie on one side of it."""
+    """The scale for some values. `signed` centres it on zero, even if all lie on one side."""
     from matplotlib import colormaps
     from matplotlib.colors import ListedColormap
 
@@ -62,16 +62,14 @@ def _own_limits(present: Array, signed: bool) -> tuple[float, float]:
 
 
 def checked_limits(limits: Sequence[float]) -> tuple[float, float]:
-    if np.shape(limits) != (2,):
-        raise TypeError(f"limits must be a pair (low, high), got {limits!r}.")
-    low, high = (checks.number("limits", limit) for limit in limits)
+    low, high = checks.pair("limits", limits, "(low, high)")
     if low >= high:
         raise ValueError(f"limits must have low below high, got {low:g} and {high:g}.")
     return low, high
 
 
 def decibels(power: Array) -> Array:
-    """No power at all is minus infinity."""
+    """The power in dB, which is minus infinity for none."""
     with np.errstate(divide="ignore"):
         return 10 * np.log10(power)
 

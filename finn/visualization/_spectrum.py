@@ -49,10 +49,6 @@ def plot_spectrum(
     ax
         Where to draw; by default in a new figure.
 
-    Returns
-    -------
-    matplotlib.axes.Axes
-
     Examples
     --------
     >>> import numpy as np
@@ -135,10 +131,6 @@ def plot_aperiodic(
         The name of the data's unit, for the label.
     ax
         Where to draw; by default in a new figure.
-
-    Returns
-    -------
-    matplotlib.axes.Axes
 
     Examples
     --------

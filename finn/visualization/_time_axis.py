@@ -11,7 +11,7 @@ from matplotlib.ticker import AutoLocator, Formatter
 
 
 def use_time_axis(ax: Axes) -> None:
-    """The unit follows the view, so it stays right on zooming and on shared axes."""
+    """Label the x axis in seconds, minutes or hours. The unit follows zooming."""
     ax.xaxis.set_major_locator(_RoundTimes())
     ax.xaxis.set_major_formatter(_InUnits())
     ax.set_xlabel("Time (s)")

@@ -74,10 +74,6 @@ def plot_spectrogram(
     ax
         Where to draw; by default in a new figure.
 
-    Returns
-    -------
-    matplotlib.axes.Axes
-
     Examples
     --------
     >>> import numpy as np
@@ -125,10 +121,6 @@ def plot_scalogram(
         Shade the cone of influence at both ends.
     channel, start, stop, freq_range, db, normalize, log_freq, limits, cmap, colorbar, unit, ax
         As in `plot_spectrogram`.
-
-    Returns
-    -------
-    matplotlib.axes.Axes
 
     Examples
     --------
@@ -180,10 +172,6 @@ def plot_event_related_power(
     channel, log_freq, cmap, colorbar, unit, ax
         As in `plot_spectrogram`.
 
-    Returns
-    -------
-    matplotlib.axes.Axes
-
     Examples
     --------
     >>> import numpy as np
@@ -213,9 +201,7 @@ def plot_event_related_power(
         limits = (0, top or 1) if show == "itc" else _robust_limits(scaled.reshape(-1, 1), db=True)
     if cmap is None and not is_change:
         cmap = "viridis"
-    scale = colour_scale(
-        scaled, None if limits is None else checked_limits(limits), cmap, is_change
-    )
+    scale = colour_scale(scaled, limits, cmap, is_change)
     ax = _paint(
         image, (scale.low, scale.high), scale.cmap, log_freq, label if colorbar else None, ax
     )
@@ -242,9 +228,8 @@ def _event_related_values(
     power = np.asarray(result.power[index])
     if result.baseline is not None:
         return power, "Power against the baseline (dB)"
-    return power if result.average == "db" else decibels(power), power_label(
-        unit, True, density=False
-    )
+    label = power_label(unit, True, density=False)
+    return power if result.average == "db" else decibels(power), label
 
 
 def _image(

@@ -100,10 +100,6 @@ def topoplot(
     ax
         Where to draw; by default in a new figure.
 
-    Returns
-    -------
-    matplotlib.axes.Axes
-
     Examples
     --------
     >>> from finn.visualization import topoplot
@@ -317,7 +313,7 @@ def _draw_marks(
 
 
 def _draw_names(ax: "Axes", points: Array, labels: list[str], size: float, under: Array) -> None:
-    """`under` is each one's background as RGBA. An outline would turn the text into shapes."""
+    """Write each name in black or white, whichever shows on the RGBA colour `under` it."""
     from matplotlib.transforms import ScaledTranslation
 
     lowered = ax.transData + ScaledTranslation(0, -0.75 * size / 72, ax.figure.dpi_scale_trans)

@@ -13,8 +13,7 @@ from qtpy.QtTest import QTest
 from qtpy.QtWidgets import QApplication, QDialogButtonBox, QMessageBox
 
 from finn.artifacts import find_bad_channels, review_bad_channels
-from finn.artifacts._dialog.content import gather
-from finn.artifacts._events import checked_events
+from finn.artifacts._dialog.content import checked_events, gather
 from finn.core.signal import Signal
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error:constrained_layout")]

@@ -380,3 +380,11 @@ def test_the_labels_of_frames_and_series_are_used(rng):
     np.testing.assert_allclose(averaged, [*(data[:4] - data[1:4].mean(axis=0)), data[4]])
     with pytest.raises(ValueError, match="own labels"):
         rereference(frame.sort_index(), names, "Cz")
+
+
+def test_a_long_gap_in_epochs_keeps_the_offsets_as_it_does_in_each_alone(rng):
+    data = rng.standard_normal((3, 6, 4000)) + 1000 * rng.standard_normal((3, 6, 1))
+    data[:, 2, 1000:2500] = np.nan
+    together = common_average_reference(data)
+    np.testing.assert_allclose(together, [*map(common_average_reference, data)], atol=1e-9)
+    assert np.ptp(together[:, 0], axis=-1).max() < 10

@@ -137,7 +137,7 @@ def test_scans_parts_and_itab_files_are_listed(tmp_path):
     for name in [*names, "task-c_split-1_meg.fif", "task-c_split-2_meg.fif"]:
         (folder / f"sub-1_{name}").touch()
     (folder.parent / "sub-1_scans.tsv").write_text(f"filename\tdose\nmeg/sub-1_{names[0]}\t2.5\n")
-    table = read_bids(tmp_path).fillna(0)
+    table = read_bids(tmp_path).astype(object).fillna(0)
     assert table[["task", "split", "dose"]].to_numpy().tolist() == [
         ["a", 0, 2.5],
         ["b", "1", 0],

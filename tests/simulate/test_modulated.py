@@ -48,7 +48,7 @@ def test_rows_differ_and_seeds_repeat():
         ({"phase_freq": 300}, "Nyquist"),
         ({"depth": 1.5}, "depth must be between 0 and 1"),
         ({"drift": -1}, "drift must be between 0 and 1"),
-        ({"noise": -1}, "noise must be at least 0"),
+        ({"noise": -1}, "noise must be 0 or more"),
         ({"shape": 0}, "shape must be at least 1"),
     ],
 )

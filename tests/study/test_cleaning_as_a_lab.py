@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 from finn.artifacts import fit_eye_artifacts
-from finn.artifacts._iclabel import by_iclabel
+from finn.artifacts._origins import by_iclabel
 from finn.basic import downsample
 from finn.io import Recording, write_recording
 from finn.study import run_study

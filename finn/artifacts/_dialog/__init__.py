@@ -1,1 +1,1 @@
-"""The bad-channel dialog. `_review` starts Qt before it imports these modules."""
+"""The bad-channel dialog. `_review` starts Qt before it imports any module but `content`."""

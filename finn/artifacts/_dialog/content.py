@@ -1,15 +1,18 @@
 """What the dialog shows and what the person chooses, apart from how."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from finn.artifacts._events import DialogEvents
 from finn.artifacts._survey import WINDOW_SECONDS, Survey, WindowReader
 from finn.artifacts._verdict import BadChannels
+from finn.core.arrays import bridge_gaps
 from finn.core.signal import Rows, Signal
 from finn.core.types import Array
+from finn.electrodes.names import find_channel
 from finn.electrodes.positions import is_placed, seen_from_above
 
 Stretch = tuple[float, float]
@@ -30,6 +33,40 @@ _ROWS = 7
 _ROW_HEIGHT = 6
 _LEAST_TOP_FREQUENCY = 100
 _FEWEST_MAPPED = 3
+
+
+class DialogEvents(NamedTuple):
+    """In order of time."""
+
+    onsets: Array
+    stops: Array
+    labels: Array
+    is_bad: Array
+    channels: Array
+    """The index of the one channel that each is about, or -1 for all."""
+
+
+def checked_events(table: Any, names: Sequence[str]) -> DialogEvents:
+    """Resolve an ``events=`` argument. Events on a channel that is absent are left out."""
+    table = {"onset": [], "label": []} if table is None else table
+    try:
+        onsets = np.array(table["onset"], float, ndmin=1)
+        stops = onsets + np.asarray(table.get("duration", 0), float)
+        labels = np.broadcast_to(np.array(table["label"], str), onsets.shape)
+        named = np.broadcast_to(np.array(table.get("channel"), object), onsets.shape)
+    except (AttributeError, IndexError, KeyError, TypeError, ValueError):
+        raise TypeError(
+            "events must be a table with the columns onset and duration, in seconds, and label, "
+            "as Recording.events is."
+        ) from None
+    channels = np.array([-2 if isinstance(name, str) else -1 for name in named], int)
+    for name in set(named[channels == -2]):
+        with suppress(ValueError):
+            channels[named == name] = find_channel(name, names, "channel")
+    is_bad = np.array([text.lower().startswith(("bad", "comment/bad")) for text in labels], bool)
+    order = np.argsort(onsets, kind="stable")
+    order = order[channels[order] > -2]
+    return DialogEvents(onsets[order], stops[order], labels[order], is_bad[order], channels[order])
 
 
 @dataclass(frozen=True)
@@ -66,7 +103,7 @@ class Content:
         return [*others[: len(others) // 2], channel, *others[len(others) // 2 :]]
 
     def row_height(self, channel: int, zoom: int, band: Passband) -> float:
-        """1, 2 or 5 times a power of ten, and the same for all channels of a type."""
+        """The scale of a type's traces: 1, 2 or 5 times a power of ten."""
         passed = (band[0] <= self.freqs) & (self.freqs <= band[1])
         power = np.nansum(10 ** (self.spectra[self._is_alike(channel)][:, passed] / 10), axis=1)
         usual = np.sqrt(np.median(power[power > 0]) * self.freqs[0]) if power.any() else 1
@@ -191,19 +228,14 @@ def gather(
 
 
 def _filtered(samples: Array, fs: float, band: Passband) -> Array:
-    """For the eye only: gaps are bridged and put back, where `finn.filters` would widen them."""
+    """The samples filtered for display. Gaps keep their size, which `finn.filters` would widen."""
     from scipy import signal
 
-    missing, times = np.isnan(samples), np.arange(samples.shape[1])
-    for row, gaps in zip(samples, missing, strict=True):
-        if gaps.any() and not gaps.all():
-            row[gaps] = np.interp(times[gaps], times[~gaps], row[~gaps])
+    missing, padding = bridge_gaps(samples), min(samples.shape[1] - 1, round(fs))
     sections = signal.butter(2, band[0], "highpass", fs=fs, output="sos")
     if band[1] < fs / 2:
         sections = np.vstack([sections, signal.butter(6, band[1], fs=fs, output="sos")])
-    filtered = signal.sosfiltfilt(
-        sections, samples, padtype="even", padlen=min(len(times) - 1, round(fs))
-    )
+    filtered = signal.sosfiltfilt(sections, samples, padtype="even", padlen=padding)
     return np.where(missing, np.nan, filtered)
 
 

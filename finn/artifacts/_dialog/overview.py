@@ -66,7 +66,9 @@ class Dots:
 
 
 class Overview:
-    """Calls `on_click(channel, toggle)`: the left button toggles, and the others only select."""
+    """Every channel's band power, and the head map."""
+
+    # It calls `on_click(channel, toggle)`: the left button toggles, and the others only select.
 
     def __init__(
         self, figure: Figure, content: Content, on_click: Callable[[int, bool], None]
@@ -168,7 +170,7 @@ class SpectrumView:
 
 
 def axes_within(figure: Figure, left: float, right: float) -> Axes:
-    """With fixed margins, in points: a layout engine would double the time that each step takes."""
+    """Axes with fixed margins in points. A layout engine would double each step's time."""
     axes, bottom, top = figure.add_axes((0, 0, 1, 1)), 30, 4
 
     def fit(_: object = None) -> None:

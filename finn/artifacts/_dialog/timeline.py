@@ -74,7 +74,7 @@ class Timeline:
             controls.addWidget(button)
 
     def show_channel(self, channel: int) -> None:
-        """A flagged channel opens at its worst moment; others stay, to be compared with it."""
+        """Show a channel: a flagged one at its worst moment, and others at the same time."""
         self._channel = channel
         if channel in self._content.found.reasons and self.anchor is None:
             self._centre_on(self._content.worst_time(channel))
@@ -93,7 +93,7 @@ class Timeline:
         self._go_to(self._start + round(pages * self._length))
 
     def zoom_time(self, steps: int) -> None:
-        """About the cursor, which keeps its place on the screen."""
+        """Zoom in or out about the cursor, which keeps its place on the screen."""
         index = np.clip(self._lengths.index(self._length) - steps, 0, len(self._lengths) - 1)
         at = self._cursor * self._content.fs
         share, self._length = (at - self._start) / self._length, self._lengths[index]
@@ -162,10 +162,8 @@ class Timeline:
         channels = self._content.neighbourhood(self._channel)
         if self.all_channels.isChecked():
             channels = list(range(self._content.signal.n_rows))
-        samples, band = (
-            slice(start, start + self._length),
-            DISPLAY_FILTERS[self.filter.currentText()],
-        )
+        samples = slice(start, start + self._length)
+        band = DISPLAY_FILTERS[self.filter.currentText()]
         self.traces.show(channels, self._channel, samples, self._zoom, band)
         self.show_marks()
 
@@ -197,6 +195,6 @@ class Timeline:
 
 
 def _view_lengths(fs: float, n_samples: int, most: int) -> list[int]:
-    """In samples: 1, 2, 5, 10 ... seconds, and the whole of a short recording."""
+    """The samples that a view may show: 1, 2, 5, 10 ... seconds, or a short recording."""
     lengths = (round(digit * 10.0**power * fs) for power in range(-3, 5) for digit in (1, 2, 5))
     return sorted({min(n, n_samples) for n in lengths if _FEWEST_SAMPLES <= n <= most})

@@ -4,13 +4,13 @@ from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.backend_bases import MouseButton
-from matplotlib.collections import PolyCollection
+from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, FuncFormatter
 
-from finn.artifacts._dialog.content import Content, Passband, Stretch
-from finn.artifacts._dialog.event_marks import EventMarks
+from finn.artifacts._dialog.content import Content, DialogEvents, Passband, Stretch
 from finn.artifacts._dialog.overview import BAD, GOOD, axes_within, shortened
 from finn.core.types import Array
 
@@ -21,6 +21,11 @@ _LEAST_DRAG_IN_PIXELS = 3
 _REACH = 8
 _SECONDS_SHOWN_AS_SUCH = 600
 _MOST_NAMES = 64
+
+_GREEN = "#007a5a"
+_MOST_LINES = 1000
+# A label needs this share of the view's width.
+_ROOM_FOR_A_LABEL = 0.06
 
 
 class Traces:
@@ -54,7 +59,7 @@ class Traces:
             axes.ticklabel_format(axis="x", useOffset=False)
             axes.set_xlabel("Time (s)", labelpad=1)
 
-        self.events = EventMarks(axes, content.events)
+        self.events = _EventMarks(axes, content.events)
         whole_height = axes.get_xaxis_transform()
         self.marks = PolyCollection([], transform=whole_height, color=BAD, alpha=0.25, zorder=4)
         axes.add_collection(self.marks, autolim=False)
@@ -146,7 +151,7 @@ class Traces:
 
 
 def clock(seconds: float) -> str:
-    """Such as "1:02:03.5"."""
+    """The time as hours, minutes and seconds, such as "1:02:03.5"."""
     minutes, rest = divmod(round(seconds, 3), 60)
     whole = f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{rest:06.3f}"
     return whole.rstrip("0").removesuffix(".")
@@ -166,3 +171,58 @@ def _thinned(samples: Array) -> tuple[Array, Array]:
     starts = np.arange(0, len(samples), group)
     bounds = [bound.reduceat(samples, starts) for bound in (np.minimum, np.maximum)]
     return starts.repeat(2), np.column_stack(bounds).ravel()
+
+
+class _EventMarks:
+    """A line at each event, and hatching over each stretch that the file marks as bad."""
+
+    def __init__(self, axes: Axes, events: DialogEvents) -> None:
+        self._axes, self._events = axes, events
+        height = axes.get_xaxis_transform()
+        self.lines = LineCollection([], transform=height, color=_GREEN, linewidth=0.8, zorder=1)
+        self.hatching = PolyCollection(
+            [], facecolor="0.93", edgecolor="0.7", hatch="//", linewidth=0, zorder=0
+        )
+        self.labels: list[Any] = []
+        for collection in (self.lines, self.hatching):
+            axes.add_collection(collection, autolim=False)
+
+    def show(self, channels: Sequence[int]) -> None:
+        """Draw what lies within the axes' limits, whose rows are these `channels`."""
+        events, (left, right) = self._events, self._axes.get_xlim()
+        lasts = events.is_bad & (events.stops > events.onsets)
+        seen = (events.onsets <= right) & (np.where(lasts, events.stops, events.onsets) >= left)
+        seen &= np.isin(events.channels, [-1, *channels])
+
+        onsets = events.onsets[seen & ~lasts]
+        apart = np.unique((_MOST_LINES * onsets / (right - left)).round(), return_index=True)[1]
+        self.lines.set_segments([[(onset, 0), (onset, 1)] for onset in onsets[apart]])
+        boxes = []
+        for event in np.flatnonzero(seen & lasts):
+            bottom, top = self._axes.get_ylim()
+            if (channel := events.channels[event]) >= 0:
+                bottom, top = -channels.index(channel) + np.array([-0.5, 0.5])
+            start, stop = events.onsets[event], events.stops[event]
+            boxes.append([(start, bottom), (start, top), (stop, top), (stop, bottom)])
+        self.hatching.set_verts(boxes)
+
+        while self.labels:
+            self.labels.pop().remove()
+        free_from = left
+        for event in np.flatnonzero(seen):
+            if (time := max(events.onsets[event], left)) >= free_from:
+                self.labels.append(self._label(time, int(event)))
+                free_from = time + _ROOM_FOR_A_LABEL * (right - left)
+
+    def _label(self, time: float, event: int) -> Any:
+        return self._axes.text(
+            time,
+            0.995,
+            f" {shortened(self._events.labels[event])}",
+            transform=self._axes.get_xaxis_transform(),
+            color="0.25" if self._events.is_bad[event] else _GREEN,
+            va="top",
+            fontsize="small",
+            parse_math=False,
+            clip_on=True,
+        )

@@ -152,7 +152,7 @@ class ReviewDialog(QtWidgets.QDialog):  # type: ignore[misc]
         }
 
     def _act_on(self, event: Any) -> bool:
-        """A key does the same with Shift as without, unless it has a use of its own."""
+        """Carry out a key's action, and say whether it has one. Shift alone makes no difference."""
         modifier, key = Qt.KeyboardModifier, event.key()
         action = self._keys.get(key)
         if event.modifiers() & modifier.ControlModifier:
@@ -185,7 +185,7 @@ class ReviewDialog(QtWidgets.QDialog):  # type: ignore[misc]
         self._show_choice()
 
     def _escape(self) -> None:
-        """In the middle of a stretch it gives up that alone, and not the whole review."""
+        """Give up the stretch that is being marked, or without one the whole review."""
         if self.timeline.anchor is not None:
             self.timeline.anchor = None
             self._show_stretches()

@@ -14,7 +14,6 @@ import numpy as np
 from finn.core.arrays import is_dask
 from finn.core.memory import release_pages
 from finn.core.progress import Progress
-from finn.core.signal import copy_in_strips
 from finn.core.threads import run_tasks, worker_count
 from finn.core.types import Array, DType
 from finn.io._lazy import LazyArray, Positions, blocks_of, within
@@ -109,7 +108,7 @@ class ArrayWriter:
             if piece.shape != target.chunks or piece.dtype.names:
                 content[:] = 0
             chunk = content.view(target.dtype).reshape(target.chunks)
-            copy_in_strips(*np.atleast_1d(chunk[tuple(map(slice, piece.shape)) or ...], piece))
+            _copy(chunk[tuple(map(slice, piece.shape)) or ...], piece)
         target.write_chunk(cell, content)
 
     def _write_packed(self, ends: Array, pool: ChunkedArray, cell: Cell) -> None:
@@ -152,6 +151,19 @@ def _read_together(array: Any, target: ChunkedArray) -> Iterator[list[Cell]]:
         for size, step in zip(grid, box, strict=True)
     ]
     return (list(itertools.product(*ranges)) for ranges in itertools.product(*sides))
+
+
+def _copy(chunk: Array, piece: Array) -> None:
+    """Copy a piece into a chunk. A transposed one goes in strips, whose rows stay in the cache."""
+    strides = [
+        abs(stride) for stride, size in zip(piece.strides, piece.shape, strict=True) if size > 1
+    ]
+    if len(strides) < 2 or strides[-1] == min(strides):
+        chunk[...] = piece
+        return
+    step = max(16, piece.shape[-1] * 2**17 // piece.nbytes)
+    for start in range(0, piece.shape[-1], step):
+        chunk[..., start : start + step] = piece[..., start : start + step]
 
 
 def _finish(target: ChunkedArray, item: str) -> None:
