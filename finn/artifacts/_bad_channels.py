@@ -159,8 +159,8 @@ def find_bad_channels(
     )
     if not groups:
         warn(
-            f"It takes {FEWEST_CHANNELS} channels of one type to compare them, so each was "
-            "only checked by itself."
+            f"The search for bad channels needs {FEWEST_CHANNELS} of one type to compare them, so "
+            "each was only checked by itself."
         )
     if keep_bridged:
         found = _keep_one_of_each_bridge(found, preferred)

@@ -1,6 +1,7 @@
 """--bad-channels, --reject, --resample, --individual-bands, --heart and --muscle."""
 
 import gc
+import re
 import tempfile
 
 import mne
@@ -8,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from finn import FinnWarning
 from finn.artifacts import fit_eye_artifacts
 from finn.artifacts._origins import by_iclabel
 from finn.basic import downsample
@@ -222,3 +224,20 @@ def test_a_subjects_peak_moves_the_phase_band_of_a_coupling_too(name):
     setup = Setup((NamedBand("gamma", 60, 90),), 10, False, 500, None)
     measure, moved = with_bands_moved(MEASURES[name]({"phase_band": (8, 12)}), setup, 1.5)
     assert (measure.phase_band, moved.bands[0].edges) == ((9.5, 13.5), (61.5, 91.5))
+
+
+@pytest.mark.parametrize("amplitude", [0, 8, 60])
+def test_hum_that_would_get_epochs_rejected_is_notched(lab, amplitude):
+    table = lab.study(lambda *_: lab.eeg() + amplitude * lab.sine(60), 3)
+    result = run_study(table, measure="power", bands="alpha", reject=150, segment=2)
+    assert result.epoch_table["used"].all()
+    assert result.settings["notch"] == (60 if amplitude == 60 else None)
+    assert ("towards the limit" in result.methods) == (amplitude == 60)
+
+
+def test_a_limit_that_rejects_most_epochs_is_told(lab):
+    with pytest.warns(FinnWarning) as told:
+        run_study(
+            lab.study(lambda *_: lab.eeg()), measure="power", bands="alpha", reject=60, segment=2
+        )
+    assert any(re.match(r"--reject 60 took [5-9]\d% of", str(each.message)) for each in told)

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from finn.core.types import Array, Band
 from finn.filters import apply_fir, design_fir, design_notch
 from finn.study._clean.alpha import band_shift
 from finn.study._clean.reference import require_alike
+from finn.study._clean.rejection import judged_rows
 from finn.study._clean.spectra import MAINS_LINES, SAME_EDGE, RecordedSpectra
 from finn.study._clean.step import LENIENT, Step, differs
 from finn.study._inputs import Study
@@ -24,7 +26,15 @@ _HALF_A_NOTCH = _NOTCH_EDGE = 0.5  # Hz
 # Hum is there if it stands out by the first, and matters if that differs by the second.
 _CLEAR_LINE, _LEAST_HUM_CHANGE = 3.0, 0.5  # dB
 _HUM_REACH = 2.0  # Hz; a line this near a band leaks into it
+_HUM_IN_A_RANGE = 0.2  # of the limit of --reject
 _HUM_FIT_SECONDS = 0.5
+
+
+@dataclass(frozen=True)
+class _Notched:
+    """The finding of why finn chose a notch."""
+
+    why: str
 
 
 def _frequencies(name: str, value: Any) -> tuple[float, ...] | None:
@@ -110,7 +120,7 @@ def _stop_bands(study: Study) -> Iterator[Unusable]:
 
 
 def _choose_notch(study: Study) -> Study:
-    """Notch the mains whose hum lies in what is analysed, and differs between what is compared."""
+    """Notch the mains whose hum would make an effect, or would get epochs rejected."""
     if study.is_cut or study.options["notch"] not in (AUTO, None):
         return study
     top = min(study.options["lowpass"] or np.inf, study.slowest.fs / 2 - _HUM_REACH)
@@ -131,9 +141,30 @@ def _choose_notch(study: Study) -> Study:
     mains = mains & stated or mains  # 300 Hz is a harmonic of both
     if mains and study.options["notch"] is None:
         warn("Mains hum differs between what is compared, and --notch none kept it in.")
-    elif mains:
+    if study.options["notch"] is None:
+        return study
+    why = _Notched("The mains hum differed between what was compared.")
+    if not mains and (mains := _hum_in_the_range(study, top)):
+        why = _Notched("The mains hum would have counted towards the limit for rejection.")
+    if mains:
+        study = study.with_signals(signal.noting(why) for signal in study.signals)
         return _check(study.choosing(notch=tuple(sorted(mains))))
     return study
+
+
+def _hum_in_the_range(study: Study, top: float) -> set[float]:
+    """The mains that takes up a good part of the range that ``--reject`` allows, in any file."""
+    if not (limit := study.options["reject"]):
+        return set()
+    mains, lines = np.transpose(MAINS_LINES)
+    hums = [s.found(RecordedSpectra)[0].hum[judged_rows(s)] * (lines < top) for s in study.signals]
+    # 300 Hz is a harmonic of both, so only the larger counts.
+    ranges = {
+        m: 2e6 * np.nansum(np.vstack(hums)[:, mains == m], axis=1).max(initial=0)
+        for m in set(mains.tolist())
+    }
+    largest = max(ranges, key=lambda each: ranges[each])
+    return {largest} if ranges[largest] > _HUM_IN_A_RANGE * limit else set()
 
 
 def _filter_alike(study: Study) -> Study:
@@ -188,9 +219,7 @@ def _describe(study: Study) -> str:
             f"(at least {2 * _HALF_A_NOTCH:g} Hz wide, and allowing the mains to drift by "
             f"{drift:g} Hz)"
         )
-    why = " The mains hum differed between what was compared." * bool(
-        mains and study.asked["notch"] == AUTO
-    )
+    why = "".join(f" {each.why}" for each in study.signals[0].found(_Notched))
     if not done:
         return "Signals were not filtered."
     return (

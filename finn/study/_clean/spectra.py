@@ -40,6 +40,8 @@ class RecordedSpectra:
     """(events, channels, MAINS_LINES): by how many dB each stands out from beside it."""
     stop_bands: Array
     """(bands, 2), in Hz."""
+    hum: Array
+    """(channels, MAINS_LINES): the amplitude of each line, in SI units."""
 
 
 def piece_starts(trials: Trials, event: int, length: int, most: int) -> Array:
@@ -99,22 +101,28 @@ def _survey(signal: StudySignal, trials: Trials) -> RecordedSpectra:
     levels = finite_mean(_decibels(mean[:, (freqs >= low) & (freqs <= high)]), axis=1)
     usual = _median(mean[space.main & (mean > 0).any(axis=1)])
     runs = true_runs(in_stop_band(freqs, usual) & np.isfinite(usual))
+    at_lines, beside, excess = np.stack([_line(freqs, power, hz) for _, hz in MAINS_LINES], axis=-1)
     return RecordedSpectra(
         finite_mean(as_shown(freqs, mean, signal)[space.main], axis=0),
         {str(kind): float(_median(levels[space.kinds == kind])) for kind in set(space.kinds)},
-        np.stack([_prominence(freqs, power, line) for _, line in MAINS_LINES], axis=-1),
+        _decibels(at_lines) - _decibels(beside),
         np.r_[0, freqs[1:-1], np.inf][runs - [0, 1]],
+        np.sqrt(2 * finite_mean(excess, axis=0).clip(min=0)),
     )
 
 
-def _prominence(freqs: Array, power: Array, line: float) -> Array:
-    """A rhythm of the brain is wider than the mains, and raises its flanks too."""
+def _line(freqs: Array, power: Array, line: float) -> Array:
+    """The density at a line and beside it, and the power that the line adds.
+
+    A rhythm of the brain is wider than the mains, and raises its flanks too.
+    """
     distance = np.abs(freqs - line)
     near = max(0.5, 1.5 * freqs[1]) + line / 500
     flanks = (distance > near) & (distance <= near + max(1.5, 3 * freqs[1]))
     if line >= freqs[-1] or not flanks.any():
-        return np.full(power.shape[:-1], np.nan)
-    return _decibels(power[..., distance <= near].mean(-1)) - _decibels(power[..., flanks].mean(-1))
+        return np.full((3, *power.shape[:-1]), np.nan)
+    own, beside = power[..., distance <= near].mean(-1), power[..., flanks].mean(-1)
+    return np.array([own, beside, (own - beside) * freqs[1] * (distance <= near).sum()])
 
 
 def _look_at_spectra(study: Study) -> Study:

@@ -37,7 +37,7 @@ def shortened(text: str, most: int = 32) -> str:
 
 
 @dataclass(frozen=True)
-class ColourScale:
+class ColourBar:
     """Colours from −limit to limit, of which only the upper half is used without signs."""
 
     label: str
@@ -61,7 +61,7 @@ class Chart:
     left: float = 62
     height: float = 220
     y_names: dict[float, str] | None = None
-    scale: ColourScale | None = None
+    scale: ColourBar | None = None
     legend: list[str] = field(default_factory=list)
     shapes: list[tuple[str, dict[str, Any]]] = field(default_factory=list)
     top, right = 34, _WIDTH - 14

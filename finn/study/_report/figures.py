@@ -12,7 +12,7 @@ from finn.core.errors import listing
 from finn.core.types import Array
 from finn.study._model import ALPHA
 from finn.study._report import wording
-from finn.study._report.charts import COLOURS, Chart, ColourScale, colour, extent, shortened
+from finn.study._report.charts import COLOURS, Chart, ColourBar, colour, extent, shortened
 from finn.study._report.layout import MapLayout, cortex, layout_of, path
 from finn.study._report.outcome import Effect, MeasureOutcome, Outcome
 from finn.study._result.means import Points
@@ -34,7 +34,7 @@ class Map(NamedTuple):
 
     title: str
     layout: MapLayout
-    scale: ColourScale
+    scale: ColourBar
     shades: dict[int, int]
     marks: dict[int, float]
     """The radius of each node's dot."""
@@ -45,7 +45,7 @@ class Map(NamedTuple):
     def blank(cls, layout: MapLayout) -> "Map":
         """Parcels' names are too long to be written at each."""
         named = set(layout.points if layout.kind in ("head", "ring") else ())
-        return cls("", layout, ColourScale("", 1), {}, dict.fromkeys(layout.points, 0), [], named)
+        return cls("", layout, ColourBar("", 1), {}, dict.fromkeys(layout.points, 0), [], named)
 
 
 @dataclass(frozen=True)
@@ -99,15 +99,15 @@ class MeasureFigures:
         means = self.points.means(self.measure.cube.values, places)
         return dict(zip(places, means.swapaxes(0, 1), strict=True))
 
-    def scale(self, effect: Effect, places: Array) -> ColourScale:
+    def scale(self, effect: Effect, places: Array) -> ColourBar:
         """Of the places in a mask. Effects in the same unit share their limit."""
         if effect.is_omnibus:
             top = max(np.nan_to_num(_shown(effect)[places]).max(), -np.log10(ALPHA))
-            return ColourScale("−log₁₀ p, before correction", float(f"{top:.3g}"), is_signed=False)
+            return ColourBar("−log₁₀ p, before correction", float(f"{top:.3g}"), is_signed=False)
         alike = [each.estimate[places] for each in self.measure.effects if each.per == effect.per]
         top = np.fmax.reduce(np.abs(alike), axis=None, initial=0) or 1
         per = "".join(f" per unit of {name}" for name in effect.per)
-        return ColourScale(f"Effect on {self.measure.label(places)}{per}", float(f"{top:.3g}"))
+        return ColourBar(f"Effect on {self.measure.label(places)}{per}", float(f"{top:.3g}"))
 
     def of(self, index: int, most_maps: int) -> Iterator[Figure]:
         """The figures of one effect. The first shows its strongest cell."""
@@ -272,7 +272,7 @@ class MeasureFigures:
 
 def _leaks(matrix: Array, layout: MapLayout, parcel: str) -> Figure:
     shares = 100 * matrix[node := layout.names.index(parcel)]
-    scale = ColourScale("Share of its power (%)", float(f"{shares.max():.3g}"), is_signed=False)
+    scale = ColourBar("Share of its power (%)", float(f"{shares.max():.3g}"), is_signed=False)
     shades = dict(enumerate(scale.shades(shares).tolist()))
     sources = ", ".join(f"{layout.names[n]} {shares[n]:.0f}%" for n in np.argsort(-shares)[:4])
     drawing = Map(f"What leaks into {parcel}", layout, scale, shades, {node: 3}, [], set())

@@ -26,11 +26,12 @@ def summary(result: StudyResult) -> str:
             f"{capitalised(outcome.epoch_noun)}s of {level}: {wording.fates_in_words(row)}"
             for level, row in wording.epoch_counts(outcome, measure).iterrows()
         ]
-        lines.append(f"Of {measure.tallies[0][: Status.ALONE].sum():,} values:")
-        lines += [
-            *(f"{n:>11,} {share:>4.0%} {fate}" for n, share, fate in wording.value_counts(measure)),
-            "",
-        ]
+        counts, total = wording.value_counts(measure), measure.tallies[0][: Status.ALONE].sum()
+        lines.append(
+            f"Of {total:,} values:" if counts[1:] else f"All {total:,} values were modelled."
+        )
+        lines += [f"{n:>11,} {share:>4.0%} {fate}" for n, share, fate in counts if counts[1:]]
+        lines.append("")
     lines += filter(
         None,
         [*variants_in_words(outcome), wording.advice(outcome), wording.second_factor_note(outcome)],

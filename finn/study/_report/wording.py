@@ -130,6 +130,8 @@ def finding(measure: MeasureOutcome, effect: Effect) -> str:
             f"none of {tested} could be significant, as so few {measure.unit_noun}s allow no p "
             f"under {effect.smallest_p:.3g}{untested}"
         )
+    if n_tested == 1 and not untested:
+        return "significant" if effect.hits.any() else "not significant"
     if effect.clusters is None:
         return f"{int(effect.hits.sum()):,} of {tested} {passing(measure)}{untested}"
     count = len(np.unique(effect.clusters[effect.hits]))
@@ -179,7 +181,8 @@ def _cell_words(cube: Cube, effect: Effect, cell: tuple[int, ...]) -> str:
 def statistics(cube: Cube, effect: Effect, cell: tuple[int, ...]) -> str:
     """One cell for a paper: the estimate with its unit and interval, t(df), p and d."""
     p = f"p = {effect.p[cell]:.2g}"
-    if effect.clusters is None:  # a cluster's p says nothing of one cell
+    # A cluster's p says nothing of one cell.
+    if effect.clusters is None and effect.p_corrected[cell] != effect.p[cell]:
         p += f" (corrected {effect.p_corrected[cell]:.2g})"
     if effect.is_omnibus:
         return f"{_cell_words(cube, effect, cell)}, {p}"
@@ -197,7 +200,8 @@ def statistics(cube: Cube, effect: Effect, cell: tuple[int, ...]) -> str:
 
 def for_a_paper(measure: MeasureOutcome, effect: Effect) -> str:
     """A sentence on the strongest cell, or nothing if none was tested."""
-    which = f"At the strongest {cell_noun(measure.cube)}, " * (int(effect.is_tested.sum()) > 1)
+    best = "strongest" if effect.is_on_cortex else "most significant"
+    which = f"At the {best} {cell_noun(measure.cube)}, " * (int(effect.is_tested.sum()) > 1)
     return "".join(
         capitalised(f"{which}the effect was ") + f"{statistics(measure.cube, effect, cell)}."
         for cell in strongest(effect, 1) * (not effect.is_omnibus)
@@ -235,11 +239,14 @@ def reliability(outcome: Outcome, measure: MeasureOutcome) -> str:
     named = {"the values": measure.reliability}
     named |= {f"“{effect.title}”": effect.reliability for effect in measure.effects}
     told = [
-        f"{number(np.nanmedian(own), '.2f')} for {name}"
+        f"{f'{median:.2f}' if (median := np.nanmedian(own)) > 0 else 'none'} for {name}"
         for name, own in named.items()
         if np.isfinite(own).any()
     ]
-    return f"Median split-half reliability: {listing(told)}." * bool(told)
+    return (
+        f"Reliability of differences between subjects (median split-half): {listing(told)}."
+        * bool(told)
+    )
 
 
 def advice(outcome: Outcome) -> str:

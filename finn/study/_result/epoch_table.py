@@ -92,6 +92,11 @@ def warn_of_losses(study: Study, table: Any) -> None:
                 if (means := differing_levels(is_lost, own["subject"], levels, least)) is not None:
                     shares = listing(f"{share:.0%} in {level}" for level, share in means.items())
                     measures[f"{how} differs by {factor}: {shares}"].append(name)
+    if (share := (table["reason"] == REASONS[Status.REJECTED]).mean()) > 0.5:
+        warn(
+            f"--reject {study.options['reject']:g} took {share:.0%} of the {study.epoch_noun}s. "
+            "Raise it, or take out the blinks with --eyes ica."
+        )
     for difference, names in measures.items():
         warn(
             f"For {listing(sorted(names))}, the share of {study.epoch_noun}s {difference}. "

@@ -27,7 +27,11 @@ def plot_view(result: Any, channel: str, view: str | None, ax: "Axes | None", **
     offered = ["image"] * all(axes) + ["means", "effect"] * any(axes) + ["subjects", "map"]
     view = _one_of("view", view or offered[0], offered)
     ax, shown = getattr(cell, view)(ax)
-    title = [cell.test["title"], cell.name * (view != "map"), *map(cell.moment, shown)]
+    title = [
+        cell.test["title"] * (view != "means"),
+        cell.name * (view != "map"),
+        *map(cell.moment, shown),
+    ]
     ax.set_title(", ".join(filter(None, title)), parse_math=False, pad=14)
     if view == "map" and result.settings["correction"] == "cluster" and (key := ax.get_legend()):
         key.get_texts()[0].set_text("in a significant cluster")
@@ -217,10 +221,8 @@ class _Cell:
             column = {"columns": [""], "rows": names, "significant": hits[at][:, None]}
             return visualization.plot_effect_image(values[at][:, None], **column, **style), [1, 2]
         if space["noun"] == "parcel":
-            return visualization.plot_cortex(values[at], names, significant=hits[at], **style), [
-                1,
-                2,
-            ]
+            ax = visualization.plot_cortex(values[at], names, significant=hits[at], **style)
+            return ax, [1, 2]
         style |= {key: self.numbers[key][at, row, time] for key in ("p", "p_corrected")}
         with collect_warnings():  # of sensors that share a place, as those of MEG do
             positions = space["positions"][node[at]]
