@@ -36,7 +36,7 @@ _FEWEST_CLIPPED = 8
 _LOWEST_LOWPASS, _WIDEST_NOTCH = 10, 3
 _INSIDE_THE_HEAD = ("seeg", "dbs", "lfp", "ecog")
 
-Findings = Iterator[tuple[int, str]]
+_Findings = Iterator[tuple[int, str]]
 
 
 def find_bad_channels(
@@ -310,14 +310,14 @@ def _scores(power: Array, bands: Bands, criteria: _Criteria, is_deep: bool) -> t
     return score(power[:, :-1], power[:, -1], bands, criteria.threshold, only_gross)
 
 
-def _power_faults(scores: Array, bands: Bands, threshold: float) -> Findings:
+def _power_faults(scores: Array, bands: Bands, threshold: float) -> _Findings:
     for channel, band in np.argwhere(np.abs(scores) > threshold).tolist():
         low, high = bands[band]
         side = "high" if scores[channel, band] > 0 else "low"
         yield channel, f"{side} power at {low:g}-{high:g} Hz"
 
 
-def _interruptions(totals: Survey, judged: Array, max_missing: float) -> Findings:
+def _interruptions(totals: Survey, judged: Array, max_missing: float) -> _Findings:
     n_clipped = totals.n_clipped
     for channel in np.flatnonzero(judged).tolist():
         n_windows = totals.n_recorded[channel]
@@ -332,7 +332,7 @@ def _interruptions(totals: Survey, judged: Array, max_missing: float) -> Finding
                 yield channel, f"dropouts in {count} of {n_windows} windows"
 
 
-def _bridge_faults(bridged: Array, names: Sequence[str]) -> Findings:
+def _bridge_faults(bridged: Array, names: Sequence[str]) -> _Findings:
     for channel in np.flatnonzero(bridged.any(axis=1)).tolist():
         partners = np.flatnonzero(bridged[channel]).tolist()
         yield channel, f"bridged with {listing(names[partner] for partner in partners)}"

@@ -9,7 +9,7 @@ from finn.core import checks
 from finn.core.results import Axes, Labelled
 from finn.core.types import Array
 
-MARKED = "marked in review"
+_MARKED = "marked in review"
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,5 +89,5 @@ class BadChannels(Labelled):
             self,
             good=np.delete(np.arange(len(self.names)), chosen),
             bad=np.array(chosen, dtype=np.intp),
-            reasons={channel: self.reasons.get(channel, (MARKED,)) for channel in chosen},
+            reasons={channel: self.reasons.get(channel, (_MARKED,)) for channel in chosen},
         )

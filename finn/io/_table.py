@@ -20,7 +20,7 @@ from finn.core.types import PathLike
 if TYPE_CHECKING:
     import pandas as pd
 
-STUDY_COLUMNS = ("file", "subject", "condition")
+_STUDY_COLUMNS = ("file", "subject", "condition")
 _MOST_FILES = 20_000
 
 
@@ -79,11 +79,11 @@ def read_table(
     file = existing_file("path", path)
     required, text = ([names] if isinstance(names, str) else names for names in (required, text))
     max_rows = None if max_rows is None else checks.integer("max_rows", max_rows)
-    known = (*STUDY_COLUMNS, *required)
+    known = (*_STUDY_COLUMNS, *required)
     opened = open_table(file, known, encoding=encoding, sheet=sheet, max_rows=max_rows)
     if not encoding and isinstance(opened, Delimited) and opened.encoding == WESTERN:
         _warn_of_letters(opened)
-    table = as_frame(opened, known, required, (*STUDY_COLUMNS, *text), max_rows=max_rows)
+    table = as_frame(opened, known, required, (*_STUDY_COLUMNS, *text), max_rows=max_rows)
     if "file" in table and (not isinstance(opened, Delimited) or "\\" in opened.text):
         table["file"] = table["file"].astype("str").str.replace("\\", "/")
     if not (isinstance(opened, Delimited) and opened.text.isascii()):
@@ -109,7 +109,7 @@ def _warn_of_letters(table: Delimited) -> None:
 def _slips(table: "pd.DataFrame") -> Iterator[str]:
     """What looks like a mistake in a study's columns."""
     # In a long table of values, every file comes many times.
-    looked_at = STUDY_COLUMNS[len(table) > _MOST_FILES :]
+    looked_at = _STUDY_COLUMNS[len(table) > _MOST_FILES :]
     columns = {name: _present(table[name]) for name in looked_at if name in table}
     if twins := near_twins(dict.fromkeys(columns.get("condition", ()))):
         yield (

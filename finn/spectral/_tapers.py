@@ -26,7 +26,7 @@ _SOLVED_VALUES = 2**26
 _COARSE_LENGTH = 2**15
 _COARSE_SAMPLES_PER_CYCLE = 64
 # Concentrations fall from 1 to 0, within rounding, over this many orders to either side of 2·TW.
-TRANSITION_ORDERS = 64
+_TRANSITION_ORDERS = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,7 +117,7 @@ def choose_tapers(
         if n_tapers is not None:
             raise ValueError("Give n_tapers or min_concentration, not both: each sets the other.")
         least = checks.fraction("min_concentration", min_concentration)
-        candidates = usual + (3 if least >= 0.5 else TRANSITION_ORDERS)
+        candidates = usual + (3 if least >= 0.5 else _TRANSITION_ORDERS)
         count = _count_concentrated(first(min(candidates, n_samples)).concentrations, least)
     elif n_tapers is not None:
         count = checks.integer("n_tapers", n_tapers)
@@ -173,7 +173,7 @@ class Slepians:
         low_pass = 2 * width * np.sinc(width * np.arange(n))
         low_pass[0] /= 2
         shares = np.ones(self.count)
-        for order in range(max(0, int(2 * self.time_bandwidth) - TRANSITION_ORDERS), self.count):
+        for order in range(max(0, int(2 * self.time_bandwidth) - _TRANSITION_ORDERS), self.count):
             size = 2 << (n - 1).bit_length()
             power = np.abs(np.fft.rfft(self._sequences(slice(order, order + 1))[0], size)) ** 2
             shares[order] = np.sum(np.fft.irfft(power)[:n] * low_pass)

@@ -1,6 +1,8 @@
 import subprocess
 import sys
 
+import pytest
+
 SCRIPT = """
 import os
 os.environ["OPENBLAS_NUM_THREADS"] = "2"
@@ -23,5 +25,6 @@ assert threads() == before
 """
 
 
+@pytest.mark.slow
 def test_a_library_that_loads_later_is_held_too_and_released():
     subprocess.run([sys.executable, "-c", SCRIPT], check=True)

@@ -69,6 +69,7 @@ def test_warnings_point_at_the_callers_line():
     assert caught[0].filename == __file__
 
 
+@pytest.mark.slow
 def test_heavy_libraries_load_only_when_used():
     script = (
         "import sys, finn, finn.cli\n"

@@ -97,6 +97,7 @@ def test_bad_designs(arguments, options, message):
 
 
 @pytest.mark.parametrize(("fs", "mains"), [(1000, 49.8), (1000, 50.2), (998, 49.8)])
+@pytest.mark.slow
 def test_drift_reaches_every_harmonic(fs, mains):
     t = np.arange(20 * fs) / fs
     hum = np.sin(2 * np.pi * np.arange(mains, fs / 2, mains)[:, None] * t)

@@ -274,6 +274,7 @@ def test_shielded_meg_is_told(tmp_path):
         read_recording(tmp_path / "a_raw.fif")
 
 
+@pytest.mark.slow
 def test_reading_edf_and_brainvision_loads_nothing_heavy(tmp_path):
     for name in ("a.edf", "a.vhdr"):
         write_recording(Recording(DATA, 100, NAMES), tmp_path / name)

@@ -116,6 +116,7 @@ def test_a_write_that_the_system_cuts_short(store, tmp_path):
     assert contents(tmp_path) == before
 
 
+@pytest.mark.slow
 def test_saves_and_loads_at_the_same_time_see_whole_values(store):
     def keep_saving(value):
         for _ in range(10):

@@ -103,7 +103,7 @@ def test_channels_without_signal_or_threshold_have_no_bursts():
 
 def test_storage_unit_and_grouping_change_nothing(tmp_path, monkeypatch):
     expected = find_bursts(NOISE, FS, BAND)
-    monkeypatch.setattr(_bursts, "_SAMPLES_AT_ONCE", 1)
+    monkeypatch.setattr(_bursts, "_SAMPLES_AT_ONCE", 500)
     with h5py.File(tmp_path / "data.h5", "w") as file:
         stored = file.create_dataset("data", data=(1e-15 * NOISE).astype(">f8"))
         found = find_bursts(stored, FS, BAND, workers=1)

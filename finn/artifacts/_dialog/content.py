@@ -18,9 +18,9 @@ from finn.electrodes.positions import is_placed, seen_from_above
 Stretch = tuple[float, float]
 Passband = tuple[float, float]
 
-AS_RECORDED = (0.0, np.inf)
+_AS_RECORDED = (0.0, np.inf)
 DISPLAY_FILTERS = {
-    "As recorded": AS_RECORDED,
+    "As recorded": _AS_RECORDED,
     "Above 1 Hz": (1.0, np.inf),
     "1–40 Hz": (1.0, 40.0),
     "Above 30 Hz": (30.0, np.inf),
@@ -121,7 +121,7 @@ class Content:
             [self.signal.read(Rows((part,)), start, stop) for part in parts], dtype=float
         )
         samples[np.isinf(samples)] = np.nan
-        if band != AS_RECORDED:
+        if band != _AS_RECORDED:
             samples = _filtered(samples, self.fs, band)
         return samples[:, span.start - start : span.stop - start]
 

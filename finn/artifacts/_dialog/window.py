@@ -19,7 +19,7 @@ _HELP = (
     "Drag, or M twice: bad stretch · Right click, Delete: remove · S: next · Ctrl+Z: undo"
 )
 
-Actions = dict[Any, Callable[[], object]]
+_Actions = dict[Any, Callable[[], object]]
 
 
 class ReviewDialog(QtWidgets.QDialog):  # type: ignore[misc]
@@ -106,7 +106,7 @@ class ReviewDialog(QtWidgets.QDialog):  # type: ignore[misc]
         room = self.screen().availableGeometry()
         self.resize(min(_SIZE[0], room.width()), min(_SIZE[1], room.height() - 40))
 
-    def _channel_keys(self) -> Actions:
+    def _channel_keys(self) -> _Actions:
         key, columns, last = Qt.Key, self.channels.n_columns, len(self.channels.buttons) - 1
 
         def move(step: int) -> Callable[[], None]:
@@ -129,7 +129,7 @@ class ReviewDialog(QtWidgets.QDialog):  # type: ignore[misc]
             key.Key_Escape: self._escape,
         }
 
-    def _time_keys(self) -> Actions:
+    def _time_keys(self) -> _Actions:
         key, timeline = Qt.Key, self.timeline
         return {
             key.Key_PageUp: lambda: timeline.turn(-1),

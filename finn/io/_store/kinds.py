@@ -62,13 +62,13 @@ def dtype_spelling(dtype: DType) -> Any:
     return "T" if dtype.kind == "T" else dtype.str if dtype.names is None else dtype.descr
 
 
-def spelled_dtype(spelling: Any) -> DType:
+def _spelled_dtype(spelling: Any) -> DType:
     return np.lib.format.descr_to_dtype(spelling)
 
 
 def plain_dtype(spelling: Any) -> DType:
     """A dtype whose items may be filled from a file: bytes taken for objects would be pointers."""
-    dtype = spelled_dtype(spelling)
+    dtype = _spelled_dtype(spelling)
     if dtype.hasobject:
         raise TypeError(f"{dtype} cannot be read from bytes")
     return dtype
@@ -84,7 +84,7 @@ def _scalar(spelling: Any, content: str) -> Any:
 
 
 def _objects(spelling: str, shape: list[int], *items: Any) -> Array:
-    array = np.empty(math.prod(shape), spelled_dtype(spelling))
+    array = np.empty(math.prod(shape), _spelled_dtype(spelling))
     for index, item in zip(range(len(array)), items, strict=True):
         array[index] = item
     return array.reshape(shape)
@@ -104,7 +104,7 @@ def _steps(value: range | slice) -> list[Any]:
 
 # NumPy has a class for each dtype, so these two are found by their base class.
 SCALAR = Kind("scalar", (), _scalar_parts, _scalar)
-DTYPE = Kind("dtype", (), lambda dtype: [dtype_spelling(dtype)], spelled_dtype)
+DTYPE = Kind("dtype", (), lambda dtype: [dtype_spelling(dtype)], _spelled_dtype)
 OBJECTS = Kind(
     "objects", (), lambda a: chain([dtype_spelling(a.dtype), list(a.shape)], a.flat), _objects
 )

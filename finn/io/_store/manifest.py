@@ -12,8 +12,8 @@ import finn
 from finn.io._store.chunks import ChunkedArray, checksum, write_synced
 from finn.io._store.commit import DATA_FOLDER, MANIFEST
 
-FORMAT = "finn-store"
-VERSION = 1
+_FORMAT = "finn-store"
+_VERSION = 1
 STRUCTURE = "structure.json"
 
 
@@ -49,8 +49,8 @@ def write_manifest(
     data: Path, arrays: list[ChunkedArray], has_pickles: bool, structure_checksum: int
 ) -> None:
     content = {
-        "format": FORMAT,
-        "version": VERSION,
+        "format": _FORMAT,
+        "version": _VERSION,
         "written_by": f"finn {finn.__version__}",
         "data": data.name,
         "bytes": sum(math.prod(array.shape) * array.dtype.itemsize for array in arrays),
@@ -77,13 +77,13 @@ def stated_manifest(store: Path) -> dict[str, Any]:
         content = json.loads(file.read_bytes())
     except (ValueError, RecursionError):
         content = None
-    if not isinstance(content, dict) or content.get("format") != FORMAT:
+    if not isinstance(content, dict) or content.get("format") != _FORMAT:
         raise ValueError(f"{store} is not a store that finn wrote, or its {MANIFEST} is damaged.")
     version = content.get("version")
-    if type(version) is not int or not 1 <= version <= VERSION:
+    if type(version) is not int or not 1 <= version <= _VERSION:
         raise ValueError(
             f"{store} has format version {version!r}, but finn {finn.__version__} reads up to "
-            f"version {VERSION}. It needs a newer finn."
+            f"version {_VERSION}. It needs a newer finn."
         )
     return content
 

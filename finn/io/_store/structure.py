@@ -21,7 +21,7 @@ from finn.io._store.chunks import checksum
 from finn.io._store.kinds import KINDS, RESULT, Kind, plain_dtype, public_name
 from finn.io._store.manifest import Manifest
 
-MAX_DEPTH = 100
+_MAX_DEPTH = 100
 # Larger integers are rounded by readers that know only doubles.
 _LARGEST_PLAIN_INT = 2**53
 _PIECES_AT_ONCE = 2**12
@@ -90,8 +90,8 @@ class Encoder:
     def _parts(self, value: Any, parts: Iterable[Any]) -> None:
         if id(value) in self._open:
             raise ValueError(f"{self._where()} contains itself, and a cycle cannot be saved.")
-        if len(self._trail) >= MAX_DEPTH:
-            raise ValueError(f"value is nested too deep: the limit is {MAX_DEPTH} levels.")
+        if len(self._trail) >= _MAX_DEPTH:
+            raise ValueError(f"value is nested too deep: the limit is {_MAX_DEPTH} levels.")
         step = [value, None, 0]
         self._open.add(id(value))
         self._trail.append(step)
