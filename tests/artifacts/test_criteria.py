@@ -143,7 +143,7 @@ def test_each_array_is_compared_within_itself(make_eeg):
 
 def test_too_few_channels_are_still_checked_one_by_one(make_eeg):
     data = make_eeg(3) * [[1], [0], [50]]
-    with pytest.warns(FinnWarning, match="takes 4 channels"):
+    with pytest.warns(FinnWarning, match="needs 4 of one type"):
         assert find_bad_channels(data, 250).reasons == {1: ("flat",)}
 
 
