@@ -90,6 +90,8 @@ def read_events(
         raise ValueError(
             f"{file.name} has {problem}. Its columns are {listing(table.columns, 20)}. Name one, "
             "with column= or --event-column."
+            + " It also needs a column of times, such as onset."
+            * (not onset and len(table.columns) > 2)
         )
     labels = as_labels(table[named].to_numpy(object))
     are_stages = spelling_key(named) in map(spelling_key, _STAGES) or (

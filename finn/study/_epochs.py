@@ -18,6 +18,7 @@ from finn.core.errors import listing, warn
 from finn.core.text import spelling_key
 from finn.core.types import Array
 from finn.study._inputs import Study
+from finn.study._inputs.cut import original_onsets
 from finn.study._inputs.trials import chosen_trials, trial_predictors, with_predictors
 from finn.study._options import (
     EVENTS,
@@ -118,10 +119,13 @@ def find_epochs(study: Study, length: Callable[[float], int]) -> Study:
         trials = Trials(samples[fits], events[fits], n_events, extent, size, windows, baseline)
         all_trials.append(trials)
         case, numbers = signal.index * n_events + events, np.arange(len(samples))
+        seconds = samples / signal.fs
         if chosen:
             columns.append(_their_events(signal, chosen[signal.index], samples, events))
-            numbers = columns[-1]["epoch"].to_numpy(int) if signal.cut else numbers
-        tables.append((case, numbers, samples / signal.fs, fits))
+        if signal.cut:
+            numbers = columns[-1]["epoch"].to_numpy(int)
+            seconds = original_onsets(signal, numbers)
+        tables.append((case, numbers, seconds, fits))
     joined = map(np.concatenate, zip(*tables, strict=True))
     table = pd.DataFrame(dict(zip(("case", "epoch", "onset", "fits"), joined, strict=True)))
 

@@ -6,6 +6,7 @@ import re
 import shutil
 from pathlib import Path
 
+import mne
 import numpy as np
 import pandas as pd
 import pytest
@@ -346,3 +347,33 @@ def test_too_few_channels_are_not_said_to_have_been_compared(lab):
         result = run_study(table, measure="power", bands="alpha")
     assert "too few channels of one kind to compare" in result.methods
     assert "robust deviations" not in result.methods
+
+
+def test_a_region_is_described_by_the_channels_that_it_took(lab):
+    def make(subject, level):
+        data = lab.eeg()
+        data[5] *= subject != 1
+        return data
+
+    table = lab.study(make, 8, conditions=(), group=lambda subject: "ab"[subject % 2])
+    options = {"measure": "power", "bands": "alpha", "condition": "group"}
+    with pytest.warns(FinnWarning, match="region back was measured without P3"):
+        result = run_study(table, region={"back": "P3,Pz,P4"}, **options)
+    assert "The regions were back (Pz, P4)." in result.methods
+
+
+def test_epochs_of_mne_keep_the_times_of_their_events(lab):
+    def cut(_):
+        raw = mne.io.RawArray(1e-6 * lab.eeg(), mne.create_info(lab.few, lab.fs, "eeg"), verbose=40)
+        events = np.c_[lab.fs * np.arange(1, 37, 3), np.zeros(12, int), 1 + np.arange(12) % 2]
+        return mne.Epochs(raw, events, None, -0.2, 0.8, decim=2, preload=True, verbose=40)
+
+    files = [lab.folder / f"{subject}-epo.fif" for subject in range(3)]
+    for file in files:
+        cut(file).save(file, verbose=40)
+    table = pd.DataFrame({"file": files, "subject": range(3)})
+    result = run_study(table, measure="erp", out=lab.folder / "out")
+    assert result.epoch_table["onset"].tolist() == list(range(1, 37, 3)) * 3
+    assert "not filtered any further" in result.methods
+    with pytest.raises(ValueError, match=r"no BIDS folder.*in a table"):
+        run_study(lab.folder, measure="erp")

@@ -291,6 +291,7 @@ def epochs_source(epochs: Any, samples: Samples | None = None) -> FileContents:
         events.details[f"events_{name}" if is_taken else str(name)] = column.to_numpy()
     kept = ("events", "event_id", "metadata", "selection", "drop_log", "baseline")
     origin = {"epochs": {name: copy.deepcopy(getattr(epochs, name)) for name in kept}}
+    origin["epochs"]["raw_sfreq"] = epochs._raw_sfreq  # the rate at which its events are counted
     return FileContents(
         samples,
         fs,

@@ -263,7 +263,7 @@ def _remove(before: Stream, start: int, stop: int, bad: list[int], reference: li
 def _describe_removal(study: Study) -> str:
     signals = study.signals
     counts = [int(signal.having(Status.BAD).sum()) for signal in signals]
-    sentences = ["No channel was bad."]
+    sentences = [f"No channel was bad{' in the recordings that were used' * bool(study.left_out)}."]
     if any(counts):
         where = counted(sum(map(bool, counts)), "recording")
         sentences = [f"That gave {counted(sum(counts), 'bad channel')}, in {where}."]

@@ -176,7 +176,7 @@ def _describe(study: Study) -> str:
                 "Eye artifacts were not removed, as no blinks were found that differed enough "
                 "between what was compared to change a measured value."
             )
-        return "Eye artifacts were not removed."
+        return f"Eye artifacts were not removed{' in this analysis' * study.is_cut}."
     found = [signal.found(EyeComponents) for signal in signals]
     sizes, counts = np.array([(len(own[0].scores), len(own[-1].removed)) for own in found]).T
     if not counts.any():

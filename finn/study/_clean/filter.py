@@ -221,7 +221,8 @@ def _describe(study: Study) -> str:
         )
     why = "".join(f" {each.why}" for each in study.signals[0].found(_Notched))
     if not done:
-        return "Signals were not filtered."
+        had_some = study.is_cut or any(u.in_file for s in study.signals for u in s.found(Unusable))
+        return f"Signals were not filtered{' any further' * had_some}."
     return (
         f"Signals were {' and '.join(done)}, with zero-phase Kaiser-window FIR filters "
         f"({_ATTENUATION} dB).{why}"

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from finn.core.errors import listing
+from finn.core.types import Array
 from finn.io import EpochedRecording, Recording
 from finn.study._options import AUTO, OPTIONS
 from finn.study._signal import CUT_PADDING, Cut, StudySignal
@@ -33,6 +34,14 @@ def laid_out(recording: Recording) -> tuple[Recording, Cut]:
         events = pd.concat([events, marks.assign(onset=onsets, duration=durations, label="BAD")])
     data = np.broadcast_to(0.0, (n_channels, n_epochs * cut.stride))
     return replace(recording, data=data, events=events, epoch_start=epochs.start), cut
+
+
+def original_onsets(signal: StudySignal, numbers: Array) -> Array:
+    """When these epochs' events lay in the recording that they were cut from. Only MNE tells."""
+    origin = signal.header.mne_origin.get("epochs", {})
+    if not origin.get("raw_sfreq") or len(origin["events"]) <= numbers.max(initial=0):
+        return np.full(len(numbers), np.nan)
+    return np.asarray(origin["events"][numbers, 0] / origin["raw_sfreq"])
 
 
 def check_one_kind(files: Sequence[str], cuts: Sequence[Cut | None]) -> None:

@@ -198,6 +198,11 @@ def refuse_near_twins(column: str, levels: list[str]) -> None:
 
 
 def _bids_rows(folder: Path) -> Any:
+    if not any(folder.glob("sub-*")):
+        raise ValueError(
+            f"{folder} is no BIDS folder, as it has no folders named sub-01 and so on. List its "
+            "recordings in a table with the columns file and subject, and give that table."
+        )
     rows = read_bids(folder).dropna(axis="columns", how="all")
     root = folder.absolute()
     return rows.assign(file=[Path(os.path.relpath(file, root)).as_posix() for file in rows["file"]])

@@ -34,7 +34,9 @@ def trial_column(name: str, signals: Sequence[StudySignal], columns: Any, user: 
     lacking = [s.file for s in signals if key not in map(spelling_key, s.header.events.columns)]
     if len(lacking) == len(signals):
         known = [each for each in columns if each not in NOT_OF_THE_TRIAL]
-        hint = suggestion(name, known) or f" The trials have {listing(known, 20) or 'none'}."
+        hint = suggestion(name, known) or f" The trials have {listing(known, 20)}."
+        if not known:
+            hint = " To give the trials columns, list them with their onsets in an events_file."
         raise ValueError(
             f"{user} names the column {name!r}, which neither the table nor the trials have.{hint}"
         )

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from finn.core.errors import listing
+from finn.core.errors import listing, warn
 from finn.core.memory import release_pages
 from finn.core.types import Array
+from finn.electrodes.names import find_channel
 from finn.study._clean.alpha import band_shift
 from finn.study._cube import Cube, room, with_columns
 from finn.study._inputs import Study
@@ -278,8 +279,7 @@ def _describe(
         )
     whose = "the recordings" if np.equal(kept, kept[0]).all() else "of a subject's recordings"
     if places.space.noun == "region":
-        regions = (f"{name} ({', '.join(own)})" for name, own in options["region"].items())
-        yield f"The regions were {listing(regions, 99)}."
+        yield f"The regions were {listing(_regions_in_words(request, study, kept), 99)}."
         yield f"Each took good channels only, and the same ones in all {whose}."
         if measure.of != "regions":
             yield "A region's value was the mean of those of its channels or pairs."
@@ -290,3 +290,17 @@ def _describe(
             "Each channel's connectivity was averaged over the good partners of its kind, which "
             f"were the same in all {whose}."
         )
+
+
+def _regions_in_words(request: Request, study: Study, kept: Sequence[Array]) -> Iterator[str]:
+    """Each with the channels that it really took. A warning names those that it never did."""
+    ends, names = request.places.terms[:, 1:], study.space.names
+    unused = np.setdiff1d(ends, ends[np.any(kept, axis=0)])
+    for region, listed in study.options["region"].items():
+        lost = [name for name in listed if find_channel(name, names, "") in unused]
+        if lost:
+            warn(
+                f"The region {region} was measured without {listing(lost)}. A channel that is bad "
+                "in one recording is left out of all that are compared with it."
+            )
+        yield f"{region} ({', '.join(name for name in listed if name not in lost) or 'no channel'})"

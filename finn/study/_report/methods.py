@@ -85,6 +85,8 @@ def _cutting(outcome: Outcome) -> str:
         start, stop = settings["baseline_window"]
         span = f"{number(start, 'g')} to {number(stop, 'g')} s"
         sentence += f" The value in the baseline, {span}, was subtracted."
+    elif "erp" in outcome.result.arrays:
+        sentence += " finn subtracted no baseline."
     return sentence
 
 
@@ -92,7 +94,8 @@ def _counts(outcome: Outcome, measure: MeasureOutcome) -> Iterator[str]:
     """What became of its epochs and values."""
     table, noun = wording.epoch_counts(outcome, measure), outcome.epoch_noun
     totals, (counts, _, _, n_gaps) = table.sum(), measure.tallies
-    levels = listing(f"{count:,} in {level}" for level, count in table["used"].items())
+    mark = "; " if len(outcome.design.factors) > 1 else ", "
+    levels = mark.join(f"{count:,} in {level}" for level, count in table["used"].items())
     lost = wording.fates_in_words(totals * (totals.index != "used"), always=())
     yield (
         f"For {measure.title}, {counted(totals['used'], noun)}{f' ({levels})' * (len(table) > 1)} "

@@ -189,7 +189,10 @@ def _timeline(recording: dict[str, Any], used: Any, extent: tuple[float, float])
         borders = np.flatnonzero(np.diff(changes.cumsum() > 0, prepend=False)).reshape(-1, 2)
         return "".join(f"M{start} 0H{stop}" for start, stop in borders)
 
-    spans = used["onset"].to_numpy()[:, None] + extent
+    onsets = used["onset"].to_numpy()
+    if cut := recording.get("cut"):  # a file of epochs is drawn with them end to end
+        onsets = used["epoch"].to_numpy() * cut[0] - cut[1]
+    spans = onsets[:, None] + extent
     events = used["event"].cat.codes.to_numpy() if "event" in used else np.zeros(len(used), int)
     padding = [(0.0, first)] * (first > 0) + [(last, seconds)] * (last < seconds)
     return {

@@ -195,6 +195,7 @@ def _recording(
         "fs": signal.fs,
         "seconds": signal.n_samples / signal.fs,
         "live": (signal.live.start / signal.fs, signal.live.stop / signal.fs),
+        "cut": signal.cut and (signal.cut.stride / signal.fs, signal.cut.first / signal.fs),
         "projectors": list(signal.header.projectors),
         "filters": [each.cause for each in signal.found(Unusable) if each.in_file],
         "bad": bad_channels(signal),
