@@ -148,9 +148,13 @@ DESIGNS = {
 
 
 def write_study(design: str, seed: int, folder: Path) -> pd.DataFrame:
+    rng = np.random.default_rng([seed, *design.encode()])
+    return write_files(DESIGNS[design].files, rng, folder)
+
+
+def write_files(files: list[File], rng: np.random.Generator, folder: Path) -> pd.DataFrame:
     """Write the files, and return their table."""
-    rng, rows = np.random.default_rng([seed, *design.encode()]), []
-    files = DESIGNS[design].files
+    rows = []
     subjects = rng.standard_normal((files[-1].subject + 1, 6))
     for index, file in enumerate(files):
         traits = subjects[file.subject] + 0.5 * rng.standard_normal(6)

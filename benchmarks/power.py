@@ -1,6 +1,7 @@
 """The power that a pilot foretells, beside the share of simulated studies with a true hit.
 
 ``python -m benchmarks.power [STUDIES]``. Each subject has two maps of 16 by 12 smooth cells.
+The cells vary alike, or up to twice as much around the effect and by ±20% elsewhere.
 """
 
 import itertools
@@ -17,32 +18,36 @@ FORMULA = "y ~ task + (1 | subject)"
 _ROW, _COLUMN = np.indices(SHAPE)
 _SQUARES = (_ROW - 8) ** 2 + (_COLUMN - 6) ** 2
 EXTENTS = [np.exp(-_SQUARES / width) * (1.2 * width > _SQUARES) for width in (0.5, 8, 30)]
+_UNEVEN = np.exp(0.2 * np.sin(_ROW - 8) * np.cos(_COLUMN - 6))
+SPREADS = {"alike": np.ones(SHAPE), "unequal": (1 + np.exp(-_SQUARES / 30)) * _UNEVEN / 2}
 
 
-def study(n_subjects, effect, rng):
-    """The values and the table. A subject's difference has an SD of about 1."""
+def study(n_subjects, effect, spread, rng):
+    """The values and the table. A subject's difference has an SD of about `spread`."""
     noise = ndimage.gaussian_filter(
         rng.standard_normal((2 * n_subjects, *SHAPE)), (0, 1, 1), mode="wrap"
     )
-    values = 2.5 * noise + rng.standard_normal((n_subjects, *SHAPE)).repeat(2, axis=0)
+    values = 2.5 * spread * noise + rng.standard_normal((n_subjects, *SHAPE)).repeat(2, axis=0)
     values[1::2] += effect
     return values, {"subject": np.arange(2 * n_subjects) // 2, "task": ["a", "b"] * n_subjects}
 
 
-def true_power(n_subjects, effect, correction, n_studies, rng):
+def true_power(n_subjects, effect, spread, correction, n_studies, rng):
     options = {"correction": correction, "n_permutations": 300, "rng": rng, "progress": False}
-    maps = (glmm_map(*study(n_subjects, effect, rng), FORMULA, **options) for _ in range(n_studies))
+    studies = (study(n_subjects, effect, spread, rng) for _ in range(n_studies))
+    maps = (glmm_map(*each, FORMULA, **options) for each in studies)
     return np.mean([(each.p_corrected[1][effect > 0] < 0.05).any() for each in maps])
 
 
 if __name__ == "__main__":
     n_studies, rng, counts = int([*sys.argv, 200][1]), np.random.default_rng(1), [10, 20, 40]
-    print("| Correction | Cells | d | Subjects | Studies | Pilots: mean | SD |")
-    for correction, extent, size in itertools.product(CORRECTIONS, EXTENTS, (0.7, 1.2)):
+    print("| SD | Correction | Cells | d | Subjects | Studies | Pilots: mean | SD |")
+    cases = itertools.product(SPREADS.items(), CORRECTIONS, EXTENTS, (0.7, 1.2))
+    for (name, spread), correction, extent, size in cases:
         options = {"effect": size, "correction": correction, "rng": rng}
-        pilots = [study(N_PILOT, size * extent, rng) for _ in range(N_PILOTS)]
+        pilots = [study(N_PILOT, size * extent, spread, rng) for _ in range(N_PILOTS)]
         told = [simulate_power(*each, FORMULA, "taskb", counts, **options).power for each in pilots]
         for count, own in zip(counts, np.transpose(told), strict=True):
-            true = true_power(count, size * extent, correction, n_studies, rng)
-            case = f"{correction} | {np.count_nonzero(extent)} | {size} | {count}"
+            true = true_power(count, size * extent, spread, correction, n_studies, rng)
+            case = f"{name} | {correction} | {np.count_nonzero(extent)} | {size} | {count}"
             print(f"| {case} | {true:.2f} | {own.mean():.2f} | {own.std(ddof=1):.2f} |", flush=True)

@@ -72,7 +72,10 @@ def report(results: str) -> str:
 
 def power(results: str, subjects: list[int], effect: float | None) -> str:
     pilot = load_result(results)
-    write_power(results, table := study_power(pilot, subjects, effect=effect))
+    table = study_power(pilot, subjects, effect=effect)
+    if table["power"].isna().all():
+        return power_in_words(pilot, table)
+    write_power(results, table)
     return f"{power_in_words(pilot, table)}\n\nTable: {Path(results) / POWER}"
 
 

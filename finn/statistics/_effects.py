@@ -85,6 +85,19 @@ def effects_of(design: Design, compare: Compare) -> list[Coefficient]:
     return effects
 
 
+def repeats_among(effects: Sequence[Coefficient]) -> dict[str, str]:
+    """For each comparison that tests the same as an earlier effect, that one's label."""
+    if not any(each.family for each in effects):
+        return {}
+    # Two effects are one test if they weigh the design's distinct rows in the same proportions.
+    rows = np.unique(effects[0].design.fixed.values, axis=0, return_index=True)[1]
+    weights = np.array([np.linalg.pinv(e.design.fixed.values[rows])[e.column] for e in effects])
+    weights /= np.linalg.norm(weights, axis=1, keepdims=True)
+    firsts = (np.abs(weights @ weights.T) > 1 - 1e-12).argmax(axis=1)
+    pairs = zip(effects, (effects[first] for first in firsts), strict=True)
+    return {each.label: first.label for each, first in pairs if each.family and first is not each}
+
+
 def _comparisons(design: Design, entry: _Comparisons) -> Iterator[tuple[str, str, _Weights]]:
     """The label, family and weights of each."""
     names, terms = _level_names(design), [set(term) for term in design.formula.fixed]

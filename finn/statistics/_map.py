@@ -1,5 +1,6 @@
 """One design fitted to every channel, frequency or pair."""
 
+import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -20,7 +21,7 @@ from finn.statistics._cells import CellFits, Responses, fit_cells
 from finn.statistics._clusters import Neighbors
 from finn.statistics._coding import Covariate
 from finn.statistics._design import Contrasts, Design
-from finn.statistics._effects import Coefficient, Compare, effects_of, read_map
+from finn.statistics._effects import Coefficient, Compare, effects_of, read_map, repeats_among
 from finn.statistics._families import FamilyName, checked_family
 from finn.statistics._fit import coefficient_p, interval, term_p
 from finn.statistics._formula import term_label
@@ -202,11 +203,14 @@ def glmm_map(
     permuted: dict[str, Permuted] = {}
     if permutations is None:
         arrays |= _calibrated(model, effects, arrays)
-        arrays["term_p_corrected"] = adjust_rows(arrays["term_p_calibrated"], correction)
-        arrays["p_corrected"] = np.empty_like(arrays["p"])
-        for rows in _families(effects):
-            family_p = arrays["p_calibrated"][None, rows]
-            arrays["p_corrected"][rows] = adjust_rows(family_p, correction)[0]
+        terms = [[row] for row in range(len(design.terms))]
+        for name, families in {"p": _families(effects), "term_p": terms}.items():
+            corrected = arrays[f"{name}_corrected"] = np.empty_like(arrays[name])
+            for rows in families:
+                # A single test is read at its level, and not far in its tail.
+                is_single = np.isfinite(arrays[name][rows]).sum() == 1
+                p = arrays[name if is_single else f"{name}_calibrated"][None, rows]
+                corrected[rows] = adjust_rows(p, correction)[0]
     else:
         permuted = _add_permuted(permutations, model, effects, responses, arrays)
     shaped: dict[str, Any] = {
@@ -259,11 +263,17 @@ def _calibrated(
 
 def _described(design: Design, effects: Sequence[Coefficient]) -> dict[str, Any]:
     terms = {each.label: design.formula.fixed[each.term] for each in effects}
-    numeric = {node for node, item in design.variables.items() if isinstance(item, Covariate)}
+    numeric = {
+        node: float(np.ptp(item.values) * item.scale)
+        for node, item in design.variables.items()
+        if isinstance(item, Covariate)
+    }
     return {
         "effects": tuple(terms),
         "titles": {each.label: each.title for each in effects},
         "slopes": {k: tuple(str(n) for n in term if n in numeric) for k, term in terms.items()},
+        "spans": {k: math.prod(numeric.get(n, 1.0) for n in term) for k, term in terms.items()},
+        "repeats": repeats_among(effects),
         "effect_terms": {label: term_label(term) for label, term in terms.items()},
         "families": {each.label: each.family for each in effects if each.family},
     }

@@ -22,6 +22,8 @@ class MixedModelMap(Labelled):
         `compare`.
     families : dict
         For each of the latter, the name of the comparisons that were corrected together.
+    repeats : dict
+        For each of them that is the same test as an earlier effect, that one's label.
     noun
         What the notes call a subject.
     estimate, se, df, p, lower, upper : ndarray, shape (effects, ...)
@@ -31,14 +33,15 @@ class MixedModelMap(Labelled):
         The estimate over its standard error; the standardised effect; and the subjects that have
         values, without the groups that the effect does not concern.
     d_kinds : dict
-        For each effect, ``"d"`` if that is the mean of the subjects' own effects over their SD,
-        ``"g"`` if it is Hedges' g between groups, and ``""`` for a slope between subjects.
+        For each effect, ``"d"`` if that is the mean effect over the SD of the subjects' own,
+        ``"g"`` if it is Hedges' g between groups, and ``""`` for a slope between subjects. The SD
+        is what the formula's groups and covariates leave.
     p_corrected : ndarray, shape (effects, ...)
         Corrected over the cells that have a p, for each effect by itself. With clusters, each cell
         has its cluster's p, and 1 outside all clusters.
     p_calibrated, term_p_calibrated : ndarray, or None after permutations
-        The p-values that were corrected. Between small groups, the smallest are raised to
-        the rate at which Welch's test really gives them.
+        What a correction over several tests starts from. With small groups, the smallest p-values
+        are raised to the rate at which Welch's test really gives them.
     correction
         How it was corrected.
     terms
@@ -58,6 +61,8 @@ class MixedModelMap(Labelled):
         For each effect, what it compares in words: "task: on − off, where group is control".
     slopes : dict
         For each effect, the numeric predictors that it is a slope of.
+    spans : dict
+        For each effect, the product of their ranges, which makes a slope the change over them.
     effect_terms : dict
         For each effect, the label of its term.
     names
@@ -113,6 +118,8 @@ class MixedModelMap(Labelled):
     noun: str = "subject"
     p_calibrated: Array | None = None
     term_p_calibrated: Array | None = None
+    repeats: dict[str, str] = field(default_factory=dict)
+    spans: dict[str, float] = field(default_factory=dict)
 
     def _axes(self) -> Axes:
         labels: dict[str, Any] = dict(self.coords) or {

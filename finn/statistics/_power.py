@@ -18,6 +18,7 @@ from finn.core.memory import require_memory
 from finn.core.threads import spans
 from finn.core.types import Array, ArrayLike, Seed
 from finn.statistics._adjust import adjust_p, adjust_rows
+from finn.statistics._algebra import TOLERANCE
 from finn.statistics._cells import Responses
 from finn.statistics._clusters import Neighbors
 from finn.statistics._design import Contrasts
@@ -67,7 +68,8 @@ def simulate_power(
     """The chance that a study like this pilot, with more subjects, has a true corrected hit.
 
     The true effect lies at the pilot's strongest cell, and in proportion at those that pass a
-    false discovery rate of 5% or are joined to that cell by neighbours with p < 0.1.
+    false discovery rate of 5% or are joined to that cell by neighbours with p < 0.1. Each cell
+    keeps its own spread between subjects.
 
     Parameters
     ----------
@@ -185,18 +187,20 @@ class _Pilot:
         if not is_told.any():
             raise ValueError(f"Too few of the pilot's subjects tell {effect.label} by their rows.")
         self.is_told, self._estimate = is_told, estimate[is_told] / scale
-        for cohort, _, df in plan:
-            self._residuals[cohort] = _moderated(self._residuals[cohort][:, is_told], df)
+        self._residuals = {cohort: part[:, is_told] for cohort, part in self._residuals.items()}
         groups = self.groups(self.n_subjects)
         self._se, self._df = _welch(groups, [(each.residuals**2).sum(axis=0) for each in groups])
         self._z = _deviates(self._estimate / self._se, self._df)
         self._peak = int(np.abs(self._z).argmax())
         self.peak = int(np.flatnonzero(is_told)[self._peak])
 
-    def shares(self, count: int) -> tuple[Array, Array, Array]:
-        """As `cohort_shares`, in a study of so many subjects."""
+    def _subjects(self, count: int) -> tuple[Array, Array]:
+        """The design and the cohorts in a study of so many subjects."""
         rows = ((np.arange(count) + 0.5) * self.n_subjects / count).astype(int)
-        return cohort_shares(self._between[rows], self._cohorts[rows])
+        return self._between[rows], self._cohorts[rows]
+
+    def shares(self, count: int) -> tuple[Array, Array, Array]:
+        return cohort_shares(*self._subjects(count))
 
     def groups(self, count: int) -> list[_Cohort]:
         """Empty, if so few subjects leave a group without a variance."""
@@ -205,7 +209,13 @@ class _Pilot:
         ]
         if len(plan) < len(self._residuals) or min(df for *_, df in plan) < 0.5:
             return []
-        return [_Cohort(self._residuals[cohort], weight, df) for cohort, weight, df in plan]
+        # The robust error of a slope rests on the subjects at its ends, and so has fewer df.
+        between, cohorts = self._subjects(count)
+        fourths = np.bincount(cohorts, np.linalg.pinv(between, rtol=TOLERANCE)[-1] ** 4)
+        return [
+            _Cohort(self._residuals[cohort], weight, min(df, weight**2 / fourths[cohort]))
+            for cohort, weight, df in plan
+        ]
 
     def studies(self, count: int) -> Iterator[tuple[Array, Array, Array]]:
         """Batches of (studies, cells) without an effect: the estimates, their SE and their df."""
@@ -262,7 +272,7 @@ class _Pilot:
         return adjust_p(2 * special.ndtr(-np.abs(self._z)), method="fdr")
 
     def shape(self, neighbors: Neighbors, correction: str) -> Array:
-        """The true effect in each cell, as a share of that in the strongest."""
+        """The true effect in each cell, for each unit of that in the strongest."""
         from scipy import special
 
         # With a more lenient p, chance alone would join cells all over the map.
@@ -272,12 +282,27 @@ class _Pilot:
         is_true = self._discovery_rate < 0.05
         is_true |= (clusters == clusters[self._peak]) & (clusters > 0)
         is_true[self._peak] = True
-        # The strongest cell owes part of its lead over the others to chance. These shares of its
-        # standard error foretold whole simulated studies best.
-        luck = self._se[self._peak] * (1 if correction == "cluster" else 0.5)
+        lead, narrowing = self._luck()
         top = abs(self._estimate[self._peak])
-        top = max(top - luck, top / 2)
-        return np.clip(self._estimate / top, -1, 1) * is_true
+        top = max(top - lead * self._se[self._peak], top / 2)
+        shares = np.clip(self._estimate / top, -1, 1) * is_true
+        # A larger SD acts as a smaller effect. But a cluster does not rest on the picked cell's.
+        return np.asarray(shares if correction == "cluster" else shares * narrowing)
+
+    def _luck(self) -> tuple[float, float]:
+        """What a cell owes to having been picked, found by picking again in pilots like this one.
+
+        Its estimate is too large by so many standard errors, and its SD is such a share of the
+        true one. A cell that would always be picked owes nothing.
+        """
+        leads, shares = [], []
+        for noise, se, df in self.studies(self.n_subjects):
+            z = _deviates((self._estimate + noise) / se, df)
+            cells = np.abs(z).argmax(axis=1)
+            picked = np.arange(len(z)), cells
+            leads.append(noise[picked] * np.sign(z[picked]) / self._se[cells])
+            shares.append((se[picked] / self._se[cells]) ** 2)
+        return np.concatenate(leads).mean(), np.concatenate(shares).mean() ** 0.5
 
     @property
     def threshold(self) -> Array:
@@ -290,21 +315,6 @@ class _Pilot:
         whole = np.zeros((*scores.shape[:-1], len(self.is_told)))
         whole[..., self.is_told] = scores
         return whole
-
-
-def _moderated(residuals: Array, df: float) -> Array:
-    """With the cells' log variances drawn together, as far as chance explains their differences.
-
-    The strongest cell would otherwise be one whose variance is too small by luck.
-    """
-    from scipy import special
-
-    logs = np.log((residuals**2).sum(axis=0))
-    if len(logs) < 4 or not logs.var():
-        return residuals
-    share = min(1, special.polygamma(1, df / 2) * (1 - 3 / len(logs)) / logs.var())
-    common = logs.mean() - special.digamma(df / 2) + np.log(df / 2)
-    return np.asarray(residuals * np.exp(share * (common - logs) / 2))
 
 
 def _welch(groups: Sequence[_Cohort], variances: Sequence[Array]) -> tuple[Array, Array]:

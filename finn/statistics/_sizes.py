@@ -1,6 +1,7 @@
 """How much a result says: equivalence, the effect that could be found, and reliability."""
 
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,9 @@ from finn.core.threads import one_blas_thread
 from finn.core.types import Array, ArrayLike
 from finn.statistics._design import Contrasts, is_constant
 from finn.statistics._effects import Compare, effects_of, read_map
-from finn.statistics._model import outermost
-from finn.statistics._subjects import comparison
+from finn.statistics._families import checked_family
+from finn.statistics._model import CheckedModel, outermost
+from finn.statistics._subjects import cohort_shares, comparison
 
 _FEWEST_SUBJECTS = 3
 
@@ -99,7 +101,8 @@ def split_half_reliability(
 
     This is the correlation over subjects between random halves of their rows, with the
     Spearman-Brown correction. Nothing is drawn: pooled over all possible halves it is 1 − E / V,
-    where V is the variance between the subjects and E their mean squared standard error.
+    where V is the variance between the subjects and E their mean squared standard error. Both are
+    pooled within the groups that an effect concerns, so a difference between groups does not count.
 
     Parameters
     ----------
@@ -128,25 +131,33 @@ def split_half_reliability(
         values, table, formula, factors, reference, contrasts, subject
     )
     subjects = outermost(design) if named is None else named
-    fits = {}
+    plain, gaussian = replace(design, random=[]), checked_family("gaussian", None)
+    cohorts = CheckedModel(plain, gaussian, "embedded", None, subjects).subject_cohorts
+    compared = {}
     if () in design.formula.fixed:
-        fits["value"] = comparison(design.centred or design, subjects, [0]).fits
+        compared["value"] = comparison(design.centred or design, subjects, [0])
     for effect in effects_of(design, compare):
         variables = (design.variables[node] for node in design.formula.fixed[effect.term])
         if not all(is_constant(each.values, subjects) for each in variables):
-            fits[effect.label] = comparison(effect.design, subjects, [effect.column]).fits
-    # For each cell: the subjects so far, their mean, their sum of squares, and their errors' sum.
-    sums = {label: np.zeros((4, responses.n_cells)) for label in fits}
+            compared[effect.label] = comparison(effect.design, subjects, [effect.column])
+    concerned = {label: cohort_shares(each.between, cohorts)[0] for label, each in compared.items()}
     by_subject = np.split(
         np.argsort(subjects, kind="stable"), np.cumsum(np.bincount(subjects))[:-1]
     )
-    with one_blas_thread():
-        for rows in by_subject:
-            has_halves = len(rows) > np.linalg.matrix_rank(design.fixed.values[rows])
-            for cells, block in responses.read_rows(rows) if has_halves else ():
-                for label, each in fits.items():
-                    _add_subject(sums[label][:, cells], *each.with_error(rows, block))
-    return {label: _reliability(*each).reshape(responses.shape) for label, each in sums.items()}
+    # For each cell: the df, the subjects' sum of squares, and what their errors would give of it.
+    pooled = {label: np.zeros((3, responses.n_cells)) for label in compared}
+    for cohort in np.unique(cohorts):
+        sums = {k: np.zeros((4, responses.n_cells)) for k in compared if cohort in concerned[k]}
+        with one_blas_thread():
+            for rows in (by_subject[index] for index in np.flatnonzero(cohorts == cohort)):
+                has_halves = len(rows) > np.linalg.matrix_rank(design.fixed.values[rows])
+                for cells, block in responses.read_rows(rows) if has_halves else ():
+                    for label, own in sums.items():
+                        _add_subject(own[:, cells], *compared[label].fits.with_error(rows, block))
+        for label, (count, _, squares, errors) in sums.items():
+            df = np.maximum(count - 1, 0)
+            pooled[label] += df, squares, errors * df / (df + 1)
+    return {label: _reliability(*each).reshape(responses.shape) for label, each in pooled.items()}
 
 
 def _add_subject(sums: Array, own: Array, error: Array) -> None:
@@ -160,7 +171,7 @@ def _add_subject(sums: Array, own: Array, error: Array) -> None:
     errors += np.where(is_known, error, 0)
 
 
-def _reliability(count: Array, _: Array, squares: Array, errors: Array) -> Array:
+def _reliability(df: Array, squares: Array, errors: Array) -> Array:
     with np.errstate(all="ignore"):
-        found = 1 - (errors / count) / (squares / (count - 1))
-    return np.where(count >= _FEWEST_SUBJECTS, np.maximum(found, -1), np.nan)
+        found = 1 - errors / squares
+    return np.where(df >= _FEWEST_SUBJECTS - 1, np.maximum(found, -1), np.nan)

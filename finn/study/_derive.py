@@ -11,9 +11,11 @@ from finn.artifacts import outlier_mask
 from finn.core.errors import listing, warn
 from finn.core.types import Array
 from finn.electrodes.names import find_channel
+from finn.graphs import MEASURES as GRAPH_MEASURES
 from finn.study._cube import Cube, room
+from finn.study._graphs import GraphMeasure
 from finn.study._inputs import Study
-from finn.study._measure import Request
+from finn.study._measure import Measure, Request
 from finn.study._options import (
     MEASURING,
     REPEATED,
@@ -22,7 +24,7 @@ from finn.study._options import (
     option,
     positive_or_off,
 )
-from finn.study._space import Places, Status
+from finn.study._space import Places, Space, Status
 
 _FEWEST_KEPT = 5
 _UNEQUAL_COUNTS = 1.5
@@ -40,7 +42,8 @@ option(
 
 def _differences(name: str, value: Any) -> dict[str, str]:
     example = "NAME=C3:C4"
-    found = {key: ":".join(own) for key, own in named_lists(example)(name, value).items()}
+    listed = named_lists(example, merges=False)(name, value)
+    found = {key: ":".join(own) for key, own in listed.items()}
     for key, ends in found.items():
         if ends.count(":") != 1 or not all(map(str.strip, ends.split(":"))):
             raise ValueError(f"{name} must be written as {example}, got '{key}={ends}'.")
@@ -168,36 +171,61 @@ def mark_outliers(cube: Cube, study: Study) -> Cube:
 
 
 def check_differences(study: Study, requests: Sequence[Request]) -> None:
+    """`requests` include the graphs', which still have the places of their pairs."""
     if not (named := study.options["difference"]):
         return
-    if not (suited := [each.places for each in requests if each.places.partner is None]):
+    suited = [each.places for each in requests if each.places.partner is None]
+    of_nodes = [each.places for each in requests if _is_of_nodes(each.measure)]
+    if not suited and not of_nodes:
         raise ValueError(
             "--difference needs a value for each channel or region, and this study has pairs. "
-            "Use --seed-channel in place of --pairs."
+            "Use --seed-channel in place of --pairs, or a measure of nodes from --graph."
         )
     for places in suited:
-        _ends(named, places)
+        _ends(named, places.space, places.node)
+    for places in of_nodes:
+        _ends(named, places.space, np.union1d(places.node, np.asarray(places.partner)))
 
 
-def _ends(named: Mapping[str, str], places: Places) -> Array:
-    """(differences, 2): the places that each is made of."""
-    names, ends = places.channel_labels.tolist(), []
+def _is_of_nodes(measure: Measure) -> bool:
+    return isinstance(measure, GraphMeasure) and GRAPH_MEASURES.get(measure.key) == "node"
+
+
+def _ends(named: Mapping[str, str], space: Space, nodes: Array) -> Array:
+    """(differences, 2): the indices into `nodes` of what each is made of."""
+    names, noun, ends = space.names_of(nodes), space.noun, []
     for name, pair in named.items():
         own = [find_channel(each.strip(), names, "In --difference,") for each in pair.split(":")]
         if name.casefold() in map(str.casefold, names):
-            raise ValueError(f"The difference {name!r} needs another name than a {places.noun}'s.")
-        if own[0] == own[1] or len(set(places.space.units[places.node[own]])) > 1:
-            raise ValueError(f"--difference {name}={pair} needs two {places.noun}s of one unit.")
+            raise ValueError(f"The difference {name!r} needs another name than a {noun}'s.")
+        if own[0] == own[1]:
+            raise ValueError(f"--difference {name}={pair} names one {noun} twice, which gives 0.")
+        if len(set(space.units[nodes[own]])) > 1:
+            raise ValueError(f"--difference {name}={pair} needs two {noun}s of one unit.")
         ends.append(own)
     return np.array(ends)
+
+
+def _among_nodes(named: Mapping[str, str], request: Request) -> dict[str, str]:
+    """Those differences whose ends a graph has kept, as it drops what is bad in any file."""
+    kept = {}
+    for name, pair in named.items():
+        try:
+            _ends({name: pair}, request.places.space, request.places.node)
+            kept[name] = pair
+        except ValueError:
+            warn(f"{request.name} has no difference “{name}”, as the graphs lack an end of {pair}.")
+    return kept
 
 
 def with_differences(request: Request, cube: Cube, study: Study) -> tuple[Request, Cube]:
     """Each ``--difference`` as one more place, which has a value where both of its own have."""
     named, old = study.options["difference"], cube.places
+    if named and isinstance(request.measure, GraphMeasure):
+        named = _among_nodes(named, request) if _is_of_nodes(request.measure) else None
     if not named or old.partner is not None:
         return request, cube
-    first, second = _ends(named, old).T
+    first, second = _ends(named, old.space, old.node).T
 
     def extended(array: Array, combine: Any) -> Array:
         found = room((len(array), len(old) + len(first), *array.shape[2:]), array.dtype, study.out)

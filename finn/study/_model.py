@@ -70,7 +70,7 @@ def _contrasts(name: str, value: Any) -> dict[str, tuple[str, ...]]:
             key: [f"{k}:{w}" for k, w in own.items()] if isinstance(own, Mapping) else own
             for key, own in value.items()
         }
-    found = named_lists("NAME=a:-1,b:1", name_suffices=True)(name, value)
+    found = named_lists("NAME=a:-1,b:1", name_suffices=True, merges=False)(name, value)
     _comparisons(found)
     return dict(found)
 
@@ -145,7 +145,8 @@ _option(
     "equivalence",
     None,
     checks.positive,
-    "test whether each effect lies within ± this, in the measure's unit",
+    "test whether each effect lies within ± this, in the measure's unit; for a slope, its change "
+    "over the covariate's range",
     metavar="MARGIN",
     **NUMBER,
 )
@@ -175,7 +176,7 @@ class Fit:
     tests: list[dict[str, Any]]
     """For each effect: its `label`, `title` and `term`; the covariates that it is a slope `per`;
     whether it `is_omnibus`; and `welch`, `rearranged`, `n_permutations`, `smallest_p`, `d_kind`
-    and, for a contrast, its `family`, as `MixedModelMap` has them."""
+    and, for a contrast, its `family` and what it `repeats`, as `MixedModelMap` has them."""
 
 
 @dataclass(frozen=True)
@@ -225,8 +226,9 @@ def check_model(study: Study, requests: Sequence[Request]) -> None:
         if options["test"] != "robust":
             design.warn_of_dependence(rows, formula)
         tests = _tests(found, design, {})
-        n_maps = len(requests) * _n_families(tests) if options["family"] == "all" else 1
-        _warn_of_too_few(_sharing(tests, n_maps), unit_noun(design.cases))
+        if options["family"] == "all":
+            tests = _sharing(tests, len(requests) * _n_distinct(tests))
+        _warn_of_too_few(tests, unit_noun(design.cases))
 
 
 def _with_trial_columns(rows: Any, request: Request, study: Study) -> Any:
@@ -348,7 +350,9 @@ def fit_model(request: Request, given: Cube, study: Study) -> Modelled:
     table = _effect_table(request.name, cube, found, tests, n_values, reasons)
     p = table.pop("p_calibrated").to_numpy()
     if margin := study.options["equivalence"]:
-        table["p_equivalent"] = equivalence_p(table["estimate"], table["se"], table["df"], margin)
+        spans = np.resize([found.spans.get(test["label"], 1) for test in tests], len(table))
+        change, se = table["estimate"] * spans, table["se"] * spans
+        table["p_equivalent"] = equivalence_p(change, se, table["df"], margin)
     is_tested = table["p"].notna().to_numpy().reshape(*n_values.shape, -1).any(axis=-1)
     if not is_tested.any():
         warn(f"Nothing of {request.name} could be tested. {table['reason'].mode()[0]}")
@@ -359,33 +363,63 @@ def fit_model(request: Request, given: Cube, study: Study) -> Modelled:
 
 
 def corrected_together(measures: Sequence[Modelled], study: Study) -> list[Modelled]:
-    """With ``--family all``, one correction covers every row of their effects."""
+    """With ``--family all``, one correction covers all their effects, and each test counts once."""
     if study.options["family"] != "all":
         return list(measures)
-    n_maps, tables = sum(_n_families(m.fit.tests) for m in measures), [m.effects for m in measures]
+    n_maps = sum(_n_distinct(each.fit.tests) for each in measures)
+    sources = [_first_rows(each.fit.tests, len(each.effects)) for each in measures]
     if (correction := study.options["correction"]) in PERMUTATION_TESTS:
         # Effects are permuted in different ways, so their maps share the level equally.
-        corrected = [np.minimum(n_maps * each["p_corrected"], 1) for each in tables]
+        corrected = [
+            each.effects["p_corrected"].to_numpy()
+            * np.resize(n_maps / _family_sizes(each.fit.tests), len(each.effects))
+            for each in measures
+        ]
     else:
-        p = adjust_p(np.concatenate([each.p for each in measures]), method=correction)
-        corrected = np.split(p, np.cumsum([len(each) for each in tables[:-1]], dtype=int))
+        is_first = np.concatenate([rows == np.arange(len(rows)) for rows in sources])
+        p = np.where(is_first, np.concatenate([each.p for each in measures]), np.nan)
+        if np.isfinite(p).sum() == 1:  # which is not calibrated
+            return list(measures)
+        edges = np.cumsum([len(rows) for rows in sources])
+        corrected = np.split(adjust_p(p, method=correction), edges[:-1])
     return [
         replace(
             each,
             fit=replace(each.fit, tests=_sharing(each.fit.tests, n_maps)),
-            effects=each.effects.assign(p_corrected=own),
+            effects=each.effects.assign(
+                p_corrected=np.minimum(own[rows], 1),
+                cluster=each.effects["cluster"].to_numpy()[rows],
+            ),
         )
-        for each, own in zip(measures, corrected, strict=True)
+        for each, own, rows in zip(measures, corrected, sources, strict=True)
     ]
 
 
-def _n_families(tests: Sequence[dict[str, Any]]) -> int:
-    return len({test["family"] or test["label"] for test in tests})
+def _n_distinct(tests: Sequence[dict[str, Any]]) -> int:
+    return sum(not test["repeats"] for test in tests)
+
+
+def _family_sizes(tests: Sequence[dict[str, Any]]) -> Array:
+    """For each test, how many maps `glmm_map` has corrected together with its own."""
+    sizes = Counter(test["family"] for test in tests)
+    return np.array([sizes[test["family"]] if test["family"] else 1 for test in tests])
+
+
+def _first_rows(tests: Sequence[dict[str, Any]], n_rows: int) -> Array:
+    """For each row of an effects table, the first that has the same test of the same cell."""
+    labels = [test["label"] for test in tests]
+    firsts = [labels.index(t["repeats"]) if t["repeats"] else at for at, t in enumerate(tests)]
+    return np.arange(n_rows).reshape(-1, len(tests))[:, firsts].ravel()
 
 
 def _sharing(tests: Sequence[dict[str, Any]], n_maps: int) -> list[dict[str, Any]]:
     """The tests, with the least p that permutations can give each of so many maps."""
-    return [t | {"smallest_p": t["smallest_p"] and min(n_maps * t["smallest_p"], 1)} for t in tests]
+    least = [
+        test["smallest_p"] and min(test["smallest_p"] * n_maps / size, 1)
+        for test, size in zip(tests, _family_sizes(tests).tolist(), strict=True)
+    ]
+    firsts = _first_rows(tests, len(tests))
+    return [test | {"smallest_p": least[at]} for test, at in zip(tests, firsts, strict=True)]
 
 
 def _shown(found: MixedModelMap, design: StudyDesign) -> list[int]:
@@ -405,7 +439,7 @@ def _tests(found: MixedModelMap, design: StudyDesign, centres: dict[str, float])
         for name in design.trial_covariates:
             title = title.replace(f"{name} is 0", f"{name} is at each {found.noun}'s mean")
         title = "change from the baseline" if label == _INTERCEPT else title
-        title += " (pairwise)" * (title in (other for _, other, *_ in tests))
+        title += " (pairwise)" * (found.families.get(label) == found.effect_terms[label])
         tests.append((label, title, found.effect_terms[label], found.slopes[label], False))
     terms = Counter(term for label, _, term, _, _ in tests if label not in found.families)
     tests += [
@@ -418,6 +452,7 @@ def _tests(found: MixedModelMap, design: StudyDesign, centres: dict[str, float])
         dict(zip(("label", "title", "term", "per", "is_omnibus"), test, strict=True))
         | {name: getattr(found, name).get(test[0]) for name in done}
         | {"d_kind": found.d_kinds.get(test[0], ""), "family": found.families.get(test[0])}
+        | {"repeats": found.repeats.get(test[0])}
         for test in tests
     ]
 

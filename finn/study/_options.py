@@ -143,8 +143,8 @@ def comma_lists(name: str, value: Any) -> tuple[str, ...]:
     return words(name, ",".join(map(str, value)) if is_texts else value)
 
 
-def named_lists(example: str, *, name_suffices: bool = False) -> Check:
-    """A mapping of names to lists, or texts of the form NAME=A,B."""
+def named_lists(example: str, *, name_suffices: bool = False, merges: bool = True) -> Check:
+    """A mapping of names to lists, or texts of the form NAME=A,B. One name's lists may merge."""
 
     def check(name: str, value: Any) -> dict[str, tuple[str, ...]]:
         if isinstance(value, Mapping):
@@ -159,6 +159,8 @@ def named_lists(example: str, *, name_suffices: bool = False) -> Check:
         merged: dict[str, tuple[str, ...]] = {}
         for key, listed in items:
             key = str(key).strip()
+            if not merges and merged.get(key) not in (None, words(name, listed)):
+                raise ValueError(f"Each --{name} needs its own name, but {key!r} is given twice.")
             merged[key] = tuple(dict.fromkeys([*merged.get(key, ()), *words(name, listed)]))
         return merged
 

@@ -190,8 +190,9 @@ def _plan(
     check_windows(study, requests)
     check_saving(study)
     _check_size(study, requests)
-    check_differences(study, requests)
-    check_model(study, [*requests, *graph_requests(study, requests)])
+    modelled = [*requests, *graph_requests(study, requests)]
+    check_differences(study, modelled)
+    check_model(study, modelled)
     return study, requests
 
 
@@ -252,11 +253,8 @@ def _analyse(study: Study, requests: list[Request], warnings: list[str]) -> _Ana
         graphs = [own for each in requests for own in graph_cubes(study, each, cubes[each.name])]
         for request in requests:
             warn_of_gaps(request, cubes[request.name], first, inspected)
-        direct = [
-            with_differences(each, mark_outliers(cubes[each.name], study), study)
-            for each in requests
-        ]
-        fitted = [fit_model(*each, study) for each in (*direct, *graphs)]
+        direct = [(each, mark_outliers(cubes[each.name], study)) for each in requests]
+        fitted = [fit_model(*with_differences(*each, study), study) for each in (*direct, *graphs)]
     return _Analysis(study, passes, inspected, cubes, corrected_together(fitted, study))
 
 

@@ -108,3 +108,59 @@ def test_five_subjects_cannot_pass_a_permutation_test(rng):
 def test_power_refuses(rng, label, subjects, words):
     with pytest.raises(ValueError, match=words):
         simulate_power(rng.standard_normal(24), PAIRS, PAIRED, label, subjects)
+
+
+@pytest.mark.parametrize("spread", [0.25, 4])
+def test_the_power_of_a_cell_rests_on_its_own_spread(rng, spread):
+    values = rng.standard_normal((24, 19))
+    values[1::2, 8] += 5
+    values[:, 8] *= spread
+    sd = np.std(values[1::2, 8] - values[::2, 8], ddof=1)
+    alone = np.arange(19) == 8
+    options = {"effect": 0.8 * sd, "adjacency": np.eye(19), "rng": 0}
+    values[1::2, ~alone] -= (values[1::2] - values[::2]).mean(axis=0)[~alone]
+    found = simulate_power(values, PAIRS, PAIRED, "taskon", [12, 20], **options)
+    expected = [pingouin.power_ttest(0.8, n, alpha=0.05 / 19, contrast="paired") for n in (12, 20)]
+    np.testing.assert_allclose(found["power"], expected, atol=0.02)
+
+
+def test_the_power_for_a_slope_is_that_of_the_robust_test(rng):
+    table, values = {"age": np.linspace(20, 60, 16)}, rng.standard_normal(16)
+    sd = np.std(values - np.polyval(np.polyfit(table["age"], values, 1), table["age"]), ddof=2)
+    found = simulate_power(values, table, "~ age", "age", 16, effect=0.08 * sd, alpha=0.005, rng=0)
+    studies = rng.standard_normal((16, 10_000)) + 0.08 * table["age"][:, None]
+    p = glmm_map(studies, table, "~ age", test="robust").p[1]
+    assert found["power"].item() == pytest.approx(np.mean(p < 0.005), abs=0.05)
+
+
+def test_a_difference_between_groups_is_not_reliable_variance(rng):
+    subject = np.arange(1600) // 20
+    table = {"subject": subject, "task": ["off", "on"] * 800}
+    table["group"] = np.where(subject < 50, "well", "ill")
+    steps = np.r_[np.zeros(50), rng.normal(9, 2, 30)]
+    values = rng.standard_normal(1600) + steps[subject] * (np.arange(1600) % 2)
+    found = split_half_reliability(values, table, "~ task * group + (1|subject)", compare="simple")
+    for group, own in [("well", subject < 50), ("ill", subject >= 50)]:
+        alone = split_half_reliability(
+            values[own], {k: np.array(v)[own] for k, v in table.items()}, PAIRED
+        )
+        assert found[f"on - off in {group}"] == pytest.approx(alone["taskon"])
+    assert found["on - off in well"] < 0.4 < 0.8 < found["on - off in ill"]
+
+
+def test_a_single_test_is_not_corrected(rng):
+    table = {"group": ["a"] * 9 + ["b"] * 5}
+    found = glmm_map(
+        rng.standard_normal(14) + 9 * (np.arange(14) > 8), table, "~ group", test="robust"
+    )
+    assert found.p_corrected[1] == found.p[1] < found.p_calibrated[1]
+    assert found.term_p_corrected == found.term_p
+
+
+def test_d_takes_the_spread_within_groups(rng):
+    table = PAIRS | {"group": ["a"] * 14 + ["b"] * 10}
+    values = rng.standard_normal(24) + 5 * (np.arange(24) > 13) * (np.arange(24) % 2)
+    found = glmm_map(values, table, "~ task * group + (1 | subject)", contrasts="simple")
+    first, second = np.split(values[1::2] - values[::2], [7])
+    pooled = np.sqrt((7 * first.var() + 5 * second.var()) / 10)
+    assert found.d[1] == pytest.approx((first.mean() + second.mean()) / 2 / pooled)

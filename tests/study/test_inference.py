@@ -90,6 +90,52 @@ def test_one_family(make_study, correction):
     assert "the correction covers them all" in result.methods
 
 
+@pytest.mark.parametrize("correction", ["bonferroni", "max", "cluster"])
+def test_one_family_counts_each_test_once(make_study, correction):
+    table = make_study(n_subjects=9, seconds=20, conditions=("off", "sham", "on"))
+    options = POWER | {"contrast": ["pairwise", "back=on:-2,off:2"], "correction": correction}
+    results = run_study(table, **options), run_study(table, family="all", **options)
+    apart, p = (r.effects.pivot(index="channel", columns="effect")["p_corrected"] for r in results)
+    for same in ("on - off", "back"):
+        np.testing.assert_array_equal(p[same], p["conditionon"])
+    # Three pairs and the joint test are four maps.
+    np.testing.assert_allclose(p["conditionon"], np.minimum(4 * apart["conditionon"], 1))
+    np.testing.assert_allclose(p["on - sham"], np.minimum(4 / 3 * apart["on - sham"], 1))
+    assert "on − sham (pairwise): " in summary(results[0])
+    assert "same test as “on − off”, here corrected as one of 3 comparisons" in summary(results[0])
+    assert "same test as “on − off”, counted once" in summary(results[1])
+
+
+@pytest.mark.filterwarnings("ignore:.*unreliable values")
+@pytest.mark.parametrize("slope", ["age", "I(12 * age)", "scale(age)"])
+def test_the_equivalence_of_a_slope_is_that_of_the_change_over_its_range(
+    make_study, edit_table, slope
+):
+    table = edit_table(make_study(), lambda t: t.assign(age=20 + t["subject"].astype(int) ** 2))
+    formula = f"value ~ {slope} + condition + (1 | subject)"
+    result = run_study(table, formula=formula, equivalence=2, **POWER)
+    in_years = run_study(table, formula=formula.replace(slope, "age"), **POWER).effects
+    own, span = in_years.query("effect == 'age'"), np.ptp(pd.read_csv(table)["age"])
+    expected = stats.t.cdf((own["estimate"].abs() - 2 / span) / own["se"], own["df"])
+    np.testing.assert_allclose(result.effects["p_equivalent"][own.index], expected, 1e-4)
+    assert re.search("whole range of .*age.* lies within ±2 dB in", summary(result))
+
+
+def test_a_difference_of_nodes(plain_study):
+    options = {"measure": "wpli", "graph": "strength", "difference": "side=C3:C4"}
+    result = run_study(plain_study, **POWER | options)
+    found = result.effects.query("measure == 'wpli:strength'").set_index("channel")["estimate"]
+    assert found["side"] == pytest.approx(found["C3"] - found["C4"])
+    assert set(result.effects.query("channel == 'side'")["measure"]) == {"wpli:strength"}
+
+
+def test_no_power_gives_no_table(plain_study, tmp_path, capsys):
+    run_study(plain_study, out=tmp_path, report=False, **POWER | {"band": (40, 45)}, region="a=C3")
+    assert main(["power", str(tmp_path), "--subjects", "20"]) == 0
+    assert capsys.readouterr().out.strip().endswith("give a size with --effect.")
+    assert not (tmp_path / "power.csv").exists()
+
+
 def test_equivalence_reliability_and_power_from_the_command_line(plain_study, tmp_path, capsys):
     flags = "--measure power --band 8 30 --segment 5 --equivalence 0.8 --no-report"
     assert main(["study", str(plain_study), *flags.split(), "--out", str(tmp_path)]) == 0
@@ -166,6 +212,10 @@ def test_the_settings_and_their_command_repeat_the_study(plain_study, tmp_path):
         ({"vary": "reference"}, "must be written as"),
         ({"contrast": "k=on:0,5,off:-0,5"}, "a weight for each level"),
         ({"contrast": "k=on:1,of:-1"}, "names 'of'"),
+        ({"contrast": ["k=on:1,off:-1", "k=on:-1,off:1"]}, "'k' is given twice"),
+        ({"difference": ["k=C3:C4", "k=Fz:Pz"]}, "'k' is given twice"),
+        ({"difference": "k=C3:c3"}, "names one channel twice"),
+        ({"difference": "k=C3:C9", "measure": "wpli", "graph": "strength"}, "'C9' is not one of"),
         ({"difference": "k=C3"}, "NAME=C3:C4"),
         ({"difference": "k=C3:C9"}, "'C9' is not one of"),
         ({"difference": "cz=C3:C4"}, "another name"),

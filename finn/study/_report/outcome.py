@@ -54,6 +54,8 @@ class Effect:
     d_kind: str = ""
     family: str | None = None
     """For a contrast, the name of those that were corrected together."""
+    repeats: str | None = None
+    """The label of an earlier effect that is the same test."""
     is_on_cortex: bool = False
 
     @property
@@ -219,9 +221,10 @@ class Outcome:
         own = sum(each.family == effect.family for each in measure.effects) if effect.family else 1
         if self.settings.get("family") != "all":
             return own
+        distinct = [e for each in self.measures for e in each.effects if not e.repeats]
         if self.settings["correction"] in PERMUTATION_TESTS:
-            return own * sum(len({e.family or e.label for e in m.effects}) for m in self.measures)
-        return float(self.result.effects["p"].count() / effect.is_tested.sum())
+            return len(distinct)
+        return float(sum(each.is_tested.sum() for each in distinct) / effect.is_tested.sum())
 
     @property
     def mean_spectra(self) -> Array:

@@ -215,9 +215,17 @@ def assurances(outcome: Outcome, measure: MeasureOutcome, effect: Effect) -> lis
         return []
     cell = tuple(tested[np.argsort(effect.se[*tested.T])[len(tested) // 2]])
     unit, noun, sentences = cube.units[cell[0]], cell_noun(cube), []
+    for first in (each for each in measure.effects if each.label == effect.repeats):
+        how = "corrected by itself"
+        if outcome.settings.get("family") == "all":
+            how = "counted once in the correction"
+        elif (count := outcome.n_maps(measure, effect)) > 1:
+            how = f"here corrected as one of {count} comparisons"
+        sentences.append(f"This is the same test as “{first.title}”, {how}.")
     if margin := outcome.settings.get("equivalence"):
+        what = f"change over the whole range of {listing(effect.per)}" if effect.per else "effect"
         sentences.append(
-            f"The effect lies within ±{_amount(margin, unit, effect)[1:]} in "
+            f"The {what} lies within ±{f'{number(margin)[1:]} {unit}'.strip()} in "
             f"{(effect.p_equivalent < ALPHA).sum():,} of {counted(len(tested), noun)}, by "
             "uncorrected tests of equivalence."
         )
