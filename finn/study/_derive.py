@@ -11,11 +11,9 @@ from finn.artifacts import outlier_mask
 from finn.core.errors import listing, warn
 from finn.core.types import Array
 from finn.electrodes.names import find_channel
-from finn.graphs import MEASURES as GRAPH_MEASURES
 from finn.study._cube import Cube, room
-from finn.study._graphs import GraphMeasure
 from finn.study._inputs import Study
-from finn.study._measure import Measure, Request
+from finn.study._measure import Request
 from finn.study._options import (
     MEASURING,
     REPEATED,
@@ -170,12 +168,13 @@ def mark_outliers(cube: Cube, study: Study) -> Cube:
     return replace(cube, methods=(*cube.methods, sentence))
 
 
-def check_differences(study: Study, requests: Sequence[Request]) -> None:
-    """`requests` include the graphs', which still have the places of their pairs."""
+def check_differences(
+    study: Study, requests: Sequence[Request], of_nodes: Sequence[Request]
+) -> None:
+    """`of_nodes` are graph measures, which still have the places of their pairs."""
     if not (named := study.options["difference"]):
         return
     suited = [each.places for each in requests if each.places.partner is None]
-    of_nodes = [each.places for each in requests if _is_of_nodes(each.measure)]
     if not suited and not of_nodes:
         raise ValueError(
             "--difference needs a value for each channel or region, and this study has pairs. "
@@ -183,12 +182,8 @@ def check_differences(study: Study, requests: Sequence[Request]) -> None:
         )
     for places in suited:
         _ends(named, places.space, places.node)
-    for places in of_nodes:
+    for places in (each.places for each in of_nodes):
         _ends(named, places.space, np.union1d(places.node, np.asarray(places.partner)))
-
-
-def _is_of_nodes(measure: Measure) -> bool:
-    return isinstance(measure, GraphMeasure) and GRAPH_MEASURES.get(measure.key) == "node"
 
 
 def _ends(named: Mapping[str, str], space: Space, nodes: Array) -> Array:
@@ -206,8 +201,8 @@ def _ends(named: Mapping[str, str], space: Space, nodes: Array) -> Array:
     return np.array(ends)
 
 
-def _among_nodes(named: Mapping[str, str], request: Request) -> dict[str, str]:
-    """Those differences whose ends a graph has kept, as it drops what is bad in any file."""
+def _with_both_ends(named: Mapping[str, str], request: Request) -> dict[str, str]:
+    """Those of the checked differences that are left, as a graph drops what is bad in any file."""
     kept = {}
     for name, pair in named.items():
         try:
@@ -221,9 +216,9 @@ def _among_nodes(named: Mapping[str, str], request: Request) -> dict[str, str]:
 def with_differences(request: Request, cube: Cube, study: Study) -> tuple[Request, Cube]:
     """Each ``--difference`` as one more place, which has a value where both of its own have."""
     named, old = study.options["difference"], cube.places
-    if named and isinstance(request.measure, GraphMeasure):
-        named = _among_nodes(named, request) if _is_of_nodes(request.measure) else None
-    if not named or old.partner is not None:
+    if not named or old.partner is not None or old.noun == "network":
+        return request, cube
+    if not (named := _with_both_ends(named, request)):
         return request, cube
     first, second = _ends(named, old.space, old.node).T
 

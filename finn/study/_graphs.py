@@ -115,6 +115,12 @@ def graph_requests(study: Study, requests: Sequence[Request]) -> list[Request]:
     ]
 
 
+def of_nodes(requests: Sequence[Request]) -> list[Request]:
+    """Those of the `graph_requests` that have a value for each node."""
+    measures: list[Any] = [each.measure for each in requests]
+    return [r for r, m in zip(requests, measures, strict=True) if MEASURES.get(m.key) == "node"]
+
+
 def graph_cubes(study: Study, request: Request, cube: Cube) -> Iterator[tuple[Request, Cube]]:
     """The graph measures of one measure's Cube, with a row for each file and condition."""
     if not study.options["graph"] or request.measure.of == "channels":

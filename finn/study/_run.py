@@ -31,7 +31,7 @@ from finn.study._clean.review import review_path
 from finn.study._cube import Cube, require_disk
 from finn.study._derive import check_differences, for_one_recording, mark_outliers, with_differences
 from finn.study._epochs import find_epochs, without_empty_files
-from finn.study._graphs import graph_cubes, graph_requests, with_all_pairs
+from finn.study._graphs import graph_cubes, graph_requests, of_nodes, with_all_pairs
 from finn.study._inputs import Study, check_design, read_inputs
 from finn.study._measure import (
     MEASURES,
@@ -190,9 +190,9 @@ def _plan(
     check_windows(study, requests)
     check_saving(study)
     _check_size(study, requests)
-    modelled = [*requests, *graph_requests(study, requests)]
-    check_differences(study, modelled)
-    check_model(study, modelled)
+    graphs = graph_requests(study, requests)
+    check_differences(study, requests, of_nodes(graphs))
+    check_model(study, [*requests, *graphs])
     return study, requests
 
 
