@@ -34,6 +34,13 @@ def pytest_configure(config):
         config.add_cleanup(cache.cleanup)
 
 
+def pytest_collection_modifyitems(items):
+    # These docstrings' examples build the template head, or run a study.
+    for item in items:
+        if item.nodeid.startswith(("finn/sources", "finn/study")) or "_cortex.py" in item.nodeid:
+            item.add_marker("slow")
+
+
 def pytest_collection_finish():
     # Otherwise every full collection of garbage goes through all the imported packages and tests.
     gc.freeze()

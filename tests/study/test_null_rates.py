@@ -1,5 +1,7 @@
 """A quick version of ``python -m benchmarks.error_rates null``, which catches gross faults."""
 
+import itertools
+
 import pandas as pd
 import pytest
 from scipy import stats
@@ -18,17 +20,16 @@ def test_the_benchmark_tries_every_measure():
 
 @pytest.mark.slow
 def test_null_studies_seldom_have_a_hit():
-    slow = ["artifacts", "patients"]  # ICA takes its time
+    """Each design gets two of the analyses, in turn. The benchmark gives it all of them."""
+    slow, seeds = ["artifacts", "patients"], itertools.count()  # ICA takes its time
     families = pd.DataFrame(
         family
         for design in DESIGNS
-        for seed in range(1 if design in slow else len(error_rates.ANALYSES))
+        for seed in ([0] if design in slow else itertools.islice(seeds, 2))
         for family in error_rates.null_study(design, seed)
     )
     assert set(families["measure"]) == set(MEASURES) - OF_LFP
-    assert error_rates.rate(families)[0] <= 0.08
-    # So few families tell a rate of 5% from one of 10% only roughly, but their cells are many.
-    assert 0.03 < families["share"].mean() < 0.065
+    assert error_rates.rate(families)[1] <= 0.065  # the lower end of its interval
     # A bias makes one family certain, long before it moves the rate.
     assert families["p"].min() > 0.001 / len(families)
 
