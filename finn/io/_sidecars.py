@@ -149,8 +149,12 @@ def _with_channels(source: FileContents, file: Path, notes: list[str]) -> FileCo
     source = _with_columns(source, table)
     entries, strangers = _by_channel(source, table)
     if unlisted := [c.name for row, c in enumerate(source.channels) if row not in entries]:
-        instead = f" It has {listing(strangers, 3)} instead." if strangers else ""
-        notes.append(f"{file.name} says nothing of the channels {listing(unlisted)}.{instead}")
+        lack = f"says nothing of the channels {listing(unlisted)}"
+        notes.append(
+            f"{file.name} {lack}. It has {listing(strangers, 3)} instead."
+            if strangers
+            else f"Its table of channels {lack}, so they stay as the recording has them."
+        )
     channels = list(_with_status(source, entries, file, notes).channels)
     for row, entry in entries.items():
         kind = _kind(text_of(entry.get("type")).lower(), channels[row].kind)

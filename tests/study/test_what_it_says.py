@@ -377,3 +377,15 @@ def test_epochs_of_mne_keep_the_times_of_their_events(lab):
     assert "not filtered any further" in result.methods
     with pytest.raises(ValueError, match=r"no BIDS folder.*in a table"):
         run_study(lab.folder, measure="erp")
+
+
+def test_what_would_cancel_or_confound_is_told(lab):
+    table = lab.study(lambda *_: lab.eeg() + 20 * lab.sine(50), 4)
+    regions = {"region": {"a": "F3,C3", "b": "Pz"}, "pairs": "all", "reference": "bipolar"}
+    with pytest.raises(ValueError, match="would cancel in a region's mean"):
+        run_study(table, measure="imcoh", bands="beta", **regions)
+    rows = pd.read_csv(table).assign(score=[40, 20, 50, 25, 35, 20, 45, 30])
+    rows["file"] = [lab.folder / file for file in rows["file"]]
+    with pytest.warns(FinnWarning, match="holds the effect of the condition too"):
+        result = run_study(rows, measure="power", bands="beta", formula="value~score+(1|subject)")
+    assert "Mains hum was left in" in result.methods

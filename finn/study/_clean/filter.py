@@ -131,7 +131,7 @@ def _choose_notch(study: Study) -> Study:
         if line < top and any(a - reach <= line <= b + reach for a, b in study.ranges)
     ]
     lines = [s.found(RecordedSpectra)[0].lines[..., analysed] for s in study.signals]
-    # Each line is followed on the channels that show it in many of the files.
+    # Each line is followed on the channels that show it in most of the files.
     shows = (np.concatenate(lines) > _CLEAR_LINE).mean(axis=0) >= 0.2
     shows &= study.recorded.studied[:, None]
     means = [finite_mean(np.where(shows, own, np.nan), axis=1) for own in lines]
@@ -209,6 +209,14 @@ def gap_spread(study: Study) -> float:
     return _taps(study.slowest.fs, *_edges(study))[1] / study.slowest.fs
 
 
+def _has_hum(study: Study) -> bool:
+    """Whether a line that passes the low-pass stands out in most of the channels and files."""
+    passes = [line < (study.options["lowpass"] or np.inf) for _, line in MAINS_LINES]
+    lines = np.concatenate([s.found(RecordedSpectra)[0].lines for s in study.signals])
+    clear, known = (lines > 2 * _CLEAR_LINE).sum(axis=(0, 1)), np.isfinite(lines).sum(axis=(0, 1))
+    return bool((2 * clear > known)[passes].any())
+
+
 def _describe(study: Study) -> str:
     highpass, lowpass, mains, drift = _edges(study)
     edges = [("high", highpass), ("low", lowpass)]
@@ -220,9 +228,11 @@ def _describe(study: Study) -> str:
             f"{drift:g} Hz)"
         )
     why = "".join(f" {each.why}" for each in study.signals[0].found(_Notched))
+    if not mains and not study.is_cut and study.asked["notch"] == AUTO and _has_hum(study):
+        why = " Mains hum was left in, as it would not have made an effect."
     if not done:
         had_some = study.is_cut or any(u.in_file for s in study.signals for u in s.found(Unusable))
-        return f"Signals were not filtered{' any further' * had_some}."
+        return f"Signals were not filtered{' any further' * had_some}.{why}"
     return (
         f"Signals were {' and '.join(done)}, with zero-phase Kaiser-window FIR filters "
         f"({_ATTENUATION} dB).{why}"

@@ -12,7 +12,7 @@ from finn.electrodes.kinds import channel_kinds
 from finn.electrodes.names import channel_keys, find_channel
 from finn.electrodes.positions import is_placed, resolve_positions, standard_positions, tidy_names
 from finn.io import Recording
-from finn.study._space import NO_UNIT, VOLTAGE_UNIT, Space
+from finn.study._space import INTRACRANIAL, NO_UNIT, VOLTAGE_UNIT, Space
 
 _FEWEST_MAPPED = 3
 
@@ -52,6 +52,8 @@ def match_channels(
         warn(
             f"Not all files have the channels {listing(np.array(names)[~shared])}. Each is "
             "modelled from the files that have it, and left out of averages over channels."
+            + " To compare each subject's own contacts, use --region-column."
+            * bool(np.isin(kinds[~shared], INTRACRANIAL).any())
         )
 
     given = np.full((len(names), 3), np.nan)

@@ -136,6 +136,13 @@ def study_design(
     covariates = tuple(name for name in predictors if name not in factors)
     by_subject = cases.groupby("subject", observed=True)
     between = tuple(name for name in predictors if (by_subject[name].nunique() > 1).mean() <= 0.5)
+    moving = [name for name in covariates if name not in between]
+    if moving and "condition" in cases and not factors and _varies_within(cases, "condition"):
+        warn(
+            f"{moving[0]} differs between a subject's conditions, and the formula leaves those "
+            "out, so its slope holds the effect of the condition too. To ask who changes most, "
+            "give each subject one value, and use 'value ~ condition * score + (1 | subject)'."
+        )
     return StudyDesign(cases, len(events) or 1, formula, factors, covariates, between, against_zero)
 
 

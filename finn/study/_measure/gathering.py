@@ -14,6 +14,7 @@ from finn.electrodes.names import find_channel
 from finn.study._clean.alpha import band_shift
 from finn.study._cube import Cube, room, with_columns
 from finn.study._inputs import Study
+from finn.study._inputs.regions import OwnRegions
 from finn.study._measure import comparable
 from finn.study._measure.blocks import inspect, pass_through
 from finn.study._measure.points import count_points
@@ -21,7 +22,7 @@ from finn.study._measure.recording import measure_recording, preview
 from finn.study._measure.request import Request
 from finn.study._signal import StudySignal
 from finn.study._space import Status, in_unit
-from finn.study._words import number
+from finn.study._words import counted, number
 
 Derivations = Callable[[Request, Array], Sequence[Callable[[Cube], Cube]]]
 """Given the rows of (place, column) of one recording, what turns its columns into places."""
@@ -249,6 +250,8 @@ def _describe(
     tested = study.space.studied[np.unique(places.terms[:, 1])]
     units = dict.fromkeys(units[tested] if tested.any() else units)
     yield in_unit(measure.describe(request.setup), *units)
+    if measure.of_parcels is None and measure.of == "pairs" and options["reference"] == "bipolar":
+        yield "Its sign also turns with the polarity of each bipolar channel."
     if study.is_on_cortex:
         yield f"On the cortex, the {measure.title or measure.name} {measure.of_parcels}."
     if options["baseline"] and request.times is None:
@@ -295,9 +298,19 @@ def _describe(
 def _regions_in_words(request: Request, study: Study, kept: Sequence[Array]) -> Iterator[str]:
     """Each with the channels that it really took. A warning names those that it never did."""
     ends, names = request.places.terms[:, 1:], study.space.names
-    unused = np.setdiff1d(ends, ends[np.any(kept, axis=0)])
+    used = np.array([np.isin(np.arange(len(names)), ends[mask]) for mask in kept])
+    subjects = study.design.subjects([signal.index for signal in study.signals])
     for region, listed in study.options["region"].items():
-        lost = [name for name in listed if find_channel(name, names, "") in unused]
+        if study.options["region_column"]:  # one name may be another contact in the next subject
+            inside = [signal.found(OwnRegions)[0].labels == region for signal in study.signals]
+            sizes = dict(zip(subjects, (used & inside).sum(axis=1).tolist(), strict=True)).values()
+            if taken := [size for size in sizes if size]:
+                fewest = f"{min(taken)} to " * (min(taken) < max(taken))
+                whom = counted(len(taken), "subject")
+                yield f"{region} ({fewest}{counted(max(taken), 'channel')} each, in {whom})"
+            continue
+        own = [find_channel(name, names, "") for name in listed]
+        lost = [n for n, c in zip(listed, own, strict=True) if c in ends and not used[:, c].any()]
         if lost:
             warn(
                 f"The region {region} was measured without {listing(lost)}. A channel that is bad "

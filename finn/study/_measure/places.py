@@ -88,6 +88,12 @@ def check_places(measures: Sequence[Measure], options: Mapping[str, Any]) -> Non
     seed, pairs = options["seed_channel"], options["pairs"]
     if seed and pairs:
         raise ValueError("--pairs takes the place of --seed-channel; give only one of them.")
+    has_regions = options["region"] or options["region_column"]
+    has_means = options["region_column"] or any(
+        own[1:] for own in (options["region"] or {}).values()
+    )
+    if has_regions and set(options["include"] or ()) - {"all"}:
+        warn("Every region is tested, so --include was not used. Define only those that you want.")
     for measure in measures:
         if options["space"] == "cortex" and measure.counts_points:
             raise ValueError(f"{measure.name} is measured at electrodes, and not on the cortex.")
@@ -96,6 +102,13 @@ def check_places(measures: Sequence[Measure], options: Mapping[str, Any]) -> Non
             raise ValueError(
                 f"A source's sign is arbitrary and differs between subjects, so on the cortex "
                 f"their {measure.name} would cancel. Use {others}, which do not depend on it."
+            )
+        has_signed_links = measure.of_parcels is None and measure.of == "pairs"
+        if has_signed_links and has_means and options["reference"] in ("bipolar", "csd"):
+            raise ValueError(
+                f"Under --reference {options['reference']}, channels on the two sides of a source "
+                f"have opposite signs, so their {measure.name} would cancel in a region's mean. "
+                "Use wpli or mim, or psi for the direction."
             )
         if measure.of == "pairs" and measure.symmetry != "symmetric" and not (seed or pairs):
             raise ValueError(
