@@ -26,7 +26,8 @@ class Cube:
     """Arrays have the axes (rows, places, bands or frequencies, times), and are on disk if large.
 
     A row is one epoch, or those of one file and event together. A cell is a place at one band or
-    frequency and one time. A worker's Cube of one recording has only the first four fields.
+    frequency and one time. A worker's Cube of one recording has only the first four fields,
+    and the `baseline`.
     """
 
     values: Array
@@ -53,6 +54,8 @@ class Cube:
     """The names of the time windows, if those make up the last axis. It has no `times` then."""
     why_lost: Array = _LATER
     """For each row of the epoch table, its `Status` if its data went into no row."""
+    baseline: Array | None = None
+    """What was subtracted from the values, with a last axis of length 1."""
 
     def labels(self) -> dict[str, Array]:
         """What names each cell, as arrays that broadcast to the cells."""

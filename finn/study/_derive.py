@@ -72,11 +72,13 @@ def for_one_recording(request: Request, terms: Array) -> list[Callable[[Cube], C
 def subtract_baseline(cube: Cube, shown: Array, quiet: Array) -> Cube:
     """The `shown` times, less the mean over the `quiet` (bands or frequencies, times)."""
     values = room((*cube.values.shape[:-1], int(shown.sum())))
-    for rows in cube.pieces(values):
+    baseline = room((*cube.values.shape[:-1], 1))
+    for rows in cube.pieces(values, baseline):
         own = cube.values[rows]
-        values[rows] = own[..., shown] - own.mean(axis=-1, where=quiet, keepdims=True)
+        baseline[rows] = own.mean(axis=-1, where=quiet, keepdims=True)
+        values[rows] = own[..., shown] - baseline[rows]
     masked = None if cube.masked is None else cube.masked[..., shown]
-    return replace(cube, values=values, masked=masked)
+    return replace(cube, values=values, masked=masked, baseline=baseline)
 
 
 def average_windows(cube: Cube, windows: Array) -> Cube:
@@ -97,6 +99,9 @@ def average_places(cube: Cube, terms: Array, n_places: int) -> Cube:
     `terms` has rows of (place, column), in order of place. Where a gap takes a column from the
     mean, what its absence usually does to it in that event is added back.
     """
+    if cube.baseline is not None:
+        alone = replace(cube, values=cube.baseline, masked=None, baseline=None)
+        cube = replace(cube, baseline=average_places(alone, terms, n_places).values)
     place, column = terms.T
     starts = np.flatnonzero(np.diff(place, prepend=-1))
     shape = (len(cube.values), n_places, *cube.values.shape[2:])
@@ -236,6 +241,7 @@ def with_differences(request: Request, cube: Cube, study: Study) -> tuple[Reques
     return replace(request, places=places, why_untested=reasons), replace(
         cube,
         values=extended(cube.values, np.subtract),
+        baseline=None if cube.baseline is None else extended(cube.baseline, np.subtract),
         status=extended(cube.status, np.maximum),
         masked=None if cube.masked is None else extended(cube.masked, np.logical_or),
         restored=extended(cube.restored, np.logical_or),

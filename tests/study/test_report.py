@@ -14,8 +14,8 @@ from matplotlib.image import imread
 
 from conftest import skip_outside_ci
 from finn.core.errors import collect_warnings
-from finn.study import run_study
-from finn.study._report import page, wording, write_report
+from finn.study import load_result, run_study
+from finn.study._report import page, summary, wording, write_report
 from finn.study._report.caveats import _losses_without_each, caveats
 from finn.study._report.figures import MeasureFigures
 from finn.study._report.outcome import Outcome
@@ -183,9 +183,35 @@ def test_what_is_lost_without_a_subject_is_that_of_a_plain_contrast(levels, term
     weights = weights * np.where((rows["g"] == "y") & (term == "f:g"), -1, 1)
     each = (weights * y).reshape(5, -1).sum(axis=1)
     expected = 1 - (each.sum() - each) / 4 / each.mean()
-    points = Points.of(rows, term.split(":"))
     title = "f: b − a" if term == "f" else "(f: b − a) × (g: y − x)"
-    np.testing.assert_allclose(_losses_without_each(points, points.means(y), title), expected)
+    test = {"label": "it", "title": title, "term": term, "is_omnibus": False}
+    finest, by_label = Points.of_effects(rows, [test], {})
+    points = by_label["it"][0]
+    np.testing.assert_allclose(
+        _losses_without_each(points, points.means(finest.means(y))), expected
+    )
+
+
+@pytest.mark.parametrize("measure", ["power", "time-frequency", "erp"])
+@pytest.mark.parametrize("is_in_baseline", [False, True])
+def test_a_difference_that_the_baseline_hides_is_a_doubt(lab, tmp_path, measure, is_in_baseline):
+    def make(*_):
+        data = lab.eeg(8, 78)
+        wave = np.hanning(200) * 60 * (1 if measure == "erp" else lab.sine(10, 1))
+        for at in lab.trials()["onset"][1::2]:
+            lab.add(data[3], at + (-1.3 if is_in_baseline else 0.2), wave)
+        return data, {"events": lab.trials()}
+
+    options = {"event": ["a", "b"], "epoch": (0.2, 1.2), "baseline": (-1.3, -0.3)}
+    options |= {"lowpass": 30} if measure == "erp" else {"band": (9, 13)}
+    options |= {"region": {"it": ["Cz"], "others": ["P3", "P4"]}, "difference": {"d": "it:others"}}
+    analysed(lab.study(make, 8, ()), measure=measure, out=tmp_path / "a", report=False, **options)
+    result = load_result(tmp_path / "a")
+    assert (result.effects["p_corrected"] < 0.05).any()
+    text = written(tmp_path / "b", [result])
+    assert ("in the baseline that was subtracted" in doubts_in(text)) == is_in_baseline
+    assert "as change from the baseline (−1.3 to −0.3 s)" in summary(result)
+    assert ", change from baseline (" in text
 
 
 @pytest.mark.parametrize("onset", [-0.3, 0.3])

@@ -12,6 +12,7 @@ import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 from selenium.webdriver import ActionChains, Keys
+from selenium.webdriver.support.select import Select
 from selenium.webdriver.support.wait import WebDriverWait
 
 from benchmarks.report import chromium, wait_for
@@ -220,6 +221,10 @@ def check_answer(browser, row):
     shown = {name: as_number(text) for name, text in browser.execute_script(script)}
     names = ["estimate", "lower", "upper", "t", "df", "p", "p_corrected", "d", "n", "n_subjects"]
     expected = {name: float(f"{value:.3g}") for name, value in row[names].dropna().items()}
+    if row["cluster"] == 0 and row["p_corrected"] == 1 and "p_corrected" not in shown:
+        assert "Cluster's p" in texts_of(browser, "#cells th")  # and this cell is in none
+        del expected["p_corrected"]
+    assert shown.get("cluster") != 0
     assert {name: shown.get(name) for name in expected} == pytest.approx(expected, rel=0, abs=0)
 
 
@@ -309,6 +314,11 @@ def test_a_pair_is_found_by_typing_and_clicking_and_its_address_can_be_sent(brow
     check_answer(browser, effects.loc["F3", "F4"])
     typed(browser, "partner", "Nowhere")
     assert "does not hold “F3–Nowhere”" in find(browser, "#problem").text
+    typed(browser, "partner", "Ozz")
+    assert "Did you mean Oz?" in find(browser, "#problem").text
+    check_answer(browser, effects.loc["F3", "F4"])
+    browser.back()
+    check_answer(browser, effects.loc["C3", "Oz"])
 
 
 def test_a_channels_waveform_is_that_of_python_and_saves_as_svg(browser, tmp_path):
@@ -326,6 +336,13 @@ def test_a_channels_waveform_is_that_of_python_and_saves_as_svg(browser, tmp_pat
         assert line["y"] == pytest.approx(ax.lines[level].get_ydata(), abs=0.01)
         heights = ax.collections[level].get_paths()[0].vertices[:, 1]
         assert max(band["y"][:-1]) == pytest.approx(heights.max(), abs=0.01)
+
+    Select(find(browser, "[name=span]")).select_by_visible_text("0.5 s")
+    settle(browser)
+    times, waveform = ax.lines[0].get_data()
+    assert np.mean(plotted(browser, "subjects")[1]["y"]) == pytest.approx(
+        waveform[(times > 0.255) & (times < 0.505)].mean(), abs=0.01
+    )
 
     folder = {"behavior": "allow", "downloadPath": str(tmp_path / "saved")}
     browser.execute_cdp_cmd("Browser.setDownloadBehavior", folder)
@@ -376,6 +393,8 @@ def test_the_table_is_searched_filtered_and_sorted(browser, tmp_path):
     visit(browser, out / "report.html", "#effect=conditionright")
     effects = result.effects.query("effect == 'conditionright'")
     names = effects["channel"] + ", " + effects["band"]
+    counts = [as_number(find(browser, f"dd[data-name={n}]").text) for n in ("n_compared", "n")]
+    assert counts == [2 * 8 * 4, 3 * 8 * 4]
     for _ in range(2):
         find(browser, "[data-by=estimate]").send_keys("\n")
     order = effects["estimate"].dropna().sort_values(ascending=False).index
@@ -448,6 +467,12 @@ def test_the_cortex_shows_estimates_networks_and_leakage(browser, tmp_path):
     assert "From above" in find(browser, "#map-panel").text
     assert f"leaks into {pair['partner']}" in find(browser, "#partner-leakage-panel").text
     assert result.plot("cuneus-lh", view="map", ax=Figure().subplots()).collections
+    own = result.effects.query(
+        "measure == 'wpli' and (channel == 'cuneus-lh' or partner == 'cuneus-lh')"
+    )
+    best = own.loc[(own["estimate"].abs() + (own["p_corrected"] < 0.05)).idxmax()]
+    title = result.plot("cuneus-lh", measure="wpli", ax=Figure().subplots()).get_title()
+    assert f"{best['channel']}–{best['partner']}" in title
     assert browser.get_log("browser") == []
 
 

@@ -77,6 +77,47 @@ def test_a_head_is_drawn_at_the_nearest_time(result):
     assert ax.images[0].get_clim() == pytest.approx((-largest, largest))
 
 
+@pytest.mark.parametrize("formula", [None, "value ~ condition * group + (1 | subject)"])
+def test_an_effect_is_drawn_from_the_levels_that_it_compares(lab, formula):
+    groups = ["a", "a in b"]  # which read like a condition and like a simple effect
+    table = lab.study(lambda *_: lab.eeg(8, 20), 8, ("a", "b", "c"), group=lambda n: groups[n % 2])
+    contrast = {"pairwise": "pairwise", "simple": "simple", "own": {"b": -1, "c": 1}}
+    contrast["there"] = {"b/a in b": -1, "c/a in b": 1, "conditiona/a in b": 0}
+    options = {"measure": "power", "bands": "alpha", "region": {"one": ["Cz"]}}
+    with collect_warnings():
+        result = run_study(table, formula=formula, contrast=contrast, **options)
+    for row in result.effects.dropna(subset="estimate").itertuples():
+        ax = drawn(result, "one", effect=row.effect, view="subjects")
+        means = [line.get_ydata().mean() for line in ax.lines if line.get_marker() == "o"]
+        weights = [1, -1, -1, 1] if ":" in row.effect else [-1, 1]
+        assert np.dot(weights, means) == pytest.approx(row.estimate), row.effect
+        [dot] = drawn(result, "one", effect=row.effect, view="map").collections[1].get_offsets()
+        assert dot[0] == row.estimate
+    assert len(drawn(result, "one", effect="condition:group").get_xticks()) == 6
+
+
+def test_a_trial_covariate_has_its_line_and_a_window_says_how_to_get_a_waveform(lab):
+    def make(subject, _):
+        data, trials = lab.eeg(8, 78), lab.trials()
+        trials["rt"] = 3 * subject + lab.rng.uniform(0, 1, len(trials))
+        for at, rt in zip(trials["onset"], trials["rt"], strict=True):
+            lab.add(data[3], at + 0.2, np.full(80, 40 * (rt - 3 * subject)))
+        trials.to_csv(lab.folder / f"{subject}.tsv", sep="\t", index=False)
+        return data
+
+    table = lab.study(make, 6, (), events_file=lambda subject: f"{subject}.tsv")
+    options = {"event": {"any": ["a", "b"]}, "epoch": (0, 1), "time_window": {"it": (0.3, 0.5)}}
+    with collect_warnings():
+        result = run_study(table, measure="erp", formula="value ~ rt + (1 | subject)", **options)
+    ax = drawn(result, "Cz", effect="rt")
+    [(run, rise)] = np.diff(ax.lines[-1].get_xydata(), axis=0)
+    estimate = result.effects.query("channel == 'Cz' and effect == 'rt'")["estimate"].item()
+    assert rise / run == pytest.approx(estimate, rel=0.05)
+    assert "a fifth of its values, ranked by rt" in ax.get_xlabel()
+    with pytest.raises(ValueError, match="without --time-window"):
+        result.plot("Cz", view="means")
+
+
 @pytest.mark.parametrize(
     ("options", "words"),
     [

@@ -159,6 +159,7 @@ def _empty_cube(
     of_places = dict(zip(files, statuses, strict=True))
     shape = (sum(lengths), *request.cell_shape)
     values, status = room(shape, float, study.out), room(shape, np.int8, study.out)
+    baseline = None if request.quiet is None else room((*shape[:-1], 1), np.float32, study.out)
     masked: list[Array] = []
     epoch_rows, why_lost = np.full(len(table), -1), np.full(len(table), Status.GAP, np.int8)
     fitting = np.flatnonzero(table["fits"])
@@ -189,6 +190,9 @@ def _empty_cube(
         values[rows, :, request.computed], status[rows] = part.values, of_place[..., None, None]
         values[rows, :, ~is_measured], status[rows, :, ~is_measured] = np.nan, Status.UNMEASURED
         status[rows][(status[rows] == Status.USED) & np.isnan(values[rows])] = Status.UNDEFINED
+        if baseline is not None:
+            baseline[rows, :, request.computed] = part.baseline
+            release_pages(baseline)
         if part.masked is not None:
             masked[:] = masked or [room(shape, bool, study.out)]
             masked[0][rows, :, request.computed] = part.masked
@@ -237,6 +241,7 @@ def _empty_cube(
             tuple(_describe(request, study, kept, has_subsets)),
             list(study.options["time_window"]) if has_windows else None,
             why_lost,
+            baseline,
         )
 
     return finished, fill

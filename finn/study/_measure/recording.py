@@ -153,8 +153,9 @@ def derived(
     cube = Cube(values, status, masked, {"event": events})
     for derivation in derivations:
         cube = derivation(cube)
-    plain = None if cube.masked is None else np.asarray(cube.masked)
-    return replace(cube, values=np.asarray(cube.values), masked=plain)
+    arrays = {name: own for name, own in vars(cube).items() if isinstance(own, np.ndarray)}
+    plain: dict[str, Any] = {name: np.asarray(own) for name, own in arrays.items()}
+    return replace(cube, **plain)
 
 
 def fates(is_used: Array, is_rejected: Array) -> Array:

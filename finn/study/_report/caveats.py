@@ -23,6 +23,7 @@ _SLOPE_RANGE = (2, 40)
 _SMEAR = 2  # cycles, by which a wavelet reaches back before a response
 # Without the one who carries a finding, it shrinks by this share and by this many even shares.
 _CARRIED, _EVEN_SHARES = 1 / 3, 2.5
+_FROM_BASELINE = 1 / 4  # the share of a finding that its baseline must account for
 _REFERENCES = {
     "recorded": "Every electrode's signal holds that of the reference. A change there shows at all "
     "channels at once, and couples them; --reference offers others.",
@@ -46,7 +47,8 @@ class Caveat(NamedTuple):
 
 def caveats(figures: MeasureFigures) -> list[Caveat]:
     outcome, measure = figures.outcome, figures.measure
-    found = [*_carried(figures), *_before_the_event(measure), *_on_the_floor(figures)]
+    found = [*_carried(figures), *_before_the_event(measure), *_in_the_baseline(figures)]
+    found += _on_the_floor(figures)
     found += [Caveat(measure.caveat)] if measure.caveat else []
     found += _on_the_cortex(outcome)
     for name in measure.confounds:
@@ -108,17 +110,58 @@ def _on_the_floor(figures: MeasureFigures) -> Iterator[Caveat]:
             )
 
 
-def _carried(figures: MeasureFigures) -> Iterator[Caveat]:
-    """Looked for at each finding's strongest cell, in the means that the page draws."""
+def _findings(figures: MeasureFigures) -> Iterator[tuple[Effect, tuple[int, ...], Points, Array]]:
+    """Each significant effect, its strongest cell, and the means that the page draws there."""
+    for effect, peak in zip(figures.measure.effects, figures.peaks, strict=True):
+        if peak is not None and effect.hits[peak]:
+            points = figures.by_effect[effect.label][0]
+            yield effect, peak, points, points.means(figures.peak_means[peak[0]][:, *peak[1:]])
+
+
+def _in_the_baseline(figures: MeasureFigures) -> Iterator[Caveat]:
+    """What a finding compares may differ in what was subtracted, which no value shows any more."""
+    from scipy.special import stdtrit
+
     measure = figures.measure
-    for effect, peak in zip(measure.effects, figures.peaks, strict=True):
-        if peak is None or not effect.hits[peak]:
+    if measure.baseline is None:
+        return
+    groups, subtracted = measure.baseline
+    for effect, peak, points, means in _findings(figures):
+        if len(points.levels) == 1 and not points.covariate:
             continue
-        points = figures.by_term[effect.term][0]
-        if effect.is_contrast and not _compared(points, effect.title):
+        before = points.means(figures.points.means(np.asarray(subtracted[:, *peak[:2]])[groups]))
+        before[np.isnan(means)] = np.nan
+        sizes = _sizes_without_each(points, means)[0]
+        shares = -_sizes_without_each(points, before) @ sizes / (sizes @ sizes)
+        share, others = shares[0], shares[1:][np.unique(points.subject[np.isfinite(before)])]
+        df = len(others) - 1
+        # The jackknife's interval over subjects must leave out 0.
+        if df < 1 or not abs(share) > max(
+            stdtrit(df, 0.975) * others.std() * df**0.5, _FROM_BASELINE
+        ):
+            continue
+        unit, levels = measure.cube.units[peak[0]], points.by_level(before).items()
+        told = (
+            f"{number(finite_mean(own, axis=0), '.3g')} {unit}".strip() + f" in {n}"
+            for n, own in levels
+        )
+        change = f"be {abs(share):.0%} {'smaller' if share > 0 else 'larger'}"
+        yield Caveat(
+            f"{_named(measure, effect)} shows before the event, in the baseline that was subtracted"
+            f"{f' ({listing(told, 6)})' * (not points.covariate)}. Without that subtraction, the "
+            f"effect in the means at {wording.cell_name(measure.cube, peak)} would "
+            f"{change if share < 1 else 'vanish or turn'}. See whether the baseline still holds "
+            "the trial before it, and compare a run without --baseline.",
+            is_doubt=True,
+        )
+
+
+def _carried(figures: MeasureFigures) -> Iterator[Caveat]:
+    measure = figures.measure
+    for effect, peak, points, means in _findings(figures):
+        if effect.is_contrast and len(points.levels) > 2:
             continue  # its weights are not known here
-        means = points.means(figures.peak_means[peak[0]][:, peak[1], peak[2]])
-        losses = _losses_without_each(points, means, effect.title)
+        losses = _losses_without_each(points, means)
         n_subjects = len(np.unique(points.subject[np.isfinite(means)]))
         if losses.max() > max(_CARRIED, _EVEN_SHARES / n_subjects):
             yield Caveat(
@@ -129,33 +172,29 @@ def _carried(figures: MeasureFigures) -> Iterator[Caveat]:
             )
 
 
-def _compared(points: Points, title: str) -> list[int]:
-    """The levels of an effect that is the difference between two."""
-    named = title.removeprefix(f"{''.join(points.factors)}: ").split(" − ")
-    is_difference = len(named) == 2 and set(named) <= set(points.levels)
-    return list(map(points.levels.index, named)) if is_difference else []
-
-
-def _losses_without_each(points: Points, y: Array, title: str) -> Array:
+def _losses_without_each(points: Points, y: Array) -> Array:
     """The share by which the levels' means, or slopes, lie less far apart without each subject."""
-    x = points.rows[points.covariate].to_numpy(float) if points.covariate else np.zeros(len(y))
+    sizes = _sizes_without_each(points, y)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return np.nan_to_num(1 - sizes[1:] @ sizes[0] / (sizes[0] @ sizes[0]), posinf=0)
+
+
+def _sizes_without_each(points: Points, y: Array) -> Array:
+    """Each level's part in the effect: first with all subjects, and then without each."""
+    x = points.deviations if points.covariate else np.zeros(len(y))
     sums, is_known = np.zeros((len(points.subjects), len(points.levels), 5)), np.isfinite(y)
     moments = np.c_[np.ones(len(y)), x, y, x * y, x * x]
     np.add.at(sums, (points.subject[is_known], points.level[is_known]), moments[is_known])
-    # The first row has all subjects, and each further one lacks one.
     n, x, y, xy, xx = np.moveaxis(sums.sum(axis=0) - np.r_[0 * sums[:1], sums], -1, 0)
     with np.errstate(invalid="ignore", divide="ignore"):
         sizes = (n * xy - x * y) / (n * xx - x * x) if points.covariate else y / n
-        if compared := _compared(points, title):
-            sizes = sizes[:, compared]
-            sizes -= sizes.mean(axis=1, keepdims=True)
-        elif points.factors:
-            firsts = points.rows.iloc[np.unique(points.level, return_index=True)[1]]
-            for factor in points.factors:  # what is left of two factors is their interaction
-                others = firsts[[name for name in points.factors if name != factor]].to_numpy()
-                is_alike = (others[:, None] == others).all(axis=2)
-                sizes = sizes - sizes @ (is_alike / is_alike.sum(axis=0))
-        return np.nan_to_num(1 - sizes[1:] @ sizes[0] / (sizes[0] @ sizes[0]), posinf=0)
+    firsts = points.rows.iloc[np.unique(points.level, return_index=True)[1]]
+    varied = [name for name in points.factors if firsts[name].nunique() > 1]
+    for factor in varied:  # what is left of two factors is their interaction
+        others = firsts[[name for name in varied if name != factor]].to_numpy()
+        is_alike = (others[:, None] == others).all(axis=2)
+        sizes = sizes - sizes @ (is_alike / is_alike.sum(axis=0))
+    return np.asarray(sizes)
 
 
 def _on_the_cortex(outcome: Outcome) -> Iterator[Caveat]:

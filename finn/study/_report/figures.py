@@ -21,6 +21,7 @@ from finn.study._words import capitalised, counted
 from finn.visualization import cell_borders, mean_with_interval
 
 MOST_EDGES, _MOST_LISTED = 30, 40
+NAME_SIZE = (115, 16)  # the pixels that a parcel's name needs
 
 
 class Figure(NamedTuple):
@@ -75,7 +76,9 @@ class MeasureFigures:
 
     @cached_property
     def _points(self) -> tuple[Points, dict[str, tuple[Points, Points]]]:
-        return Points.of_terms(self.measure.cube.rows, self.measure.fit.tests)
+        return Points.of_effects(
+            self.measure.cube.rows, self.measure.fit.tests, self.outcome.settings
+        )
 
     @property
     def points(self) -> Points:
@@ -83,8 +86,8 @@ class MeasureFigures:
         return self._points[0]
 
     @property
-    def by_term(self) -> dict[str, tuple[Points, Points]]:
-        """The groups of the `points` for each term, with and without its covariates."""
+    def by_effect(self) -> dict[str, tuple[Points, Points]]:
+        """By label, the groups of the `points` that it compares, with and without covariates."""
         return self._points[1]
 
     @cached_property
@@ -183,7 +186,11 @@ class MeasureFigures:
             caption += f"degree, the number of such pairs that it is in: up to {degrees.max()}."
         caption += " Arrows start at the first signal." * (places.symmetry != "symmetric")
         hubs = np.argsort(-np.bincount(ends[drawn].ravel()), kind="stable")[:8]
-        named = blank.named or set(np.intersect1d(hubs, ends[drawn]))
+        named = set(blank.named)
+        for node in hubs[np.isin(hubs, ends[drawn])].tolist():
+            gaps = (np.abs(layout.points[node] - layout.points[other]) for other in named)
+            if not any((gap < NAME_SIZE).all() for gap in gaps):
+                named.add(node)
         return Figure("network", caption, blank._replace(marks=marks, edges=edges, named=named))
 
     def _intervals(self, effect: Effect, row: int, time: int) -> Figure:
@@ -225,7 +232,7 @@ class MeasureFigures:
         else:
             x, label, at = np.asarray(cube.freqs), "Frequency (Hz)", np.s_[:, time]
             where = cube.windows[time] if cube.windows else ""
-        conditions = self.by_term[effect.term][1]
+        conditions = self.by_effect[effect.label][1]
         means = conditions.means(self.peak_means[place][:, *at])
         breaks = [] if cube.times is not None else _band_starts(cube.bands)
         chart = _mean_curves(

@@ -68,16 +68,25 @@ def _model(outcome: Outcome) -> Iterator[str]:
 def _sizes(outcome: Outcome) -> Iterator[str]:
     noun, effects = outcome.unit_noun, [e for each in outcome.measures for e in each.effects]
     kinds = {effect.d_kind for effect in effects if np.isfinite(effect.d).any()}
+    design = outcome.design
+    apart = f", among {noun}s of the same {listing(design.between, 99)}" * bool(design.between)
     if "d" in kinds:
-        yield f"Within {noun}s, d was the mean of their own effects over the standard deviation."
+        yield (
+            f"Within {noun}s, d was the mean effect over the standard deviation of their own "
+            f"effects{apart}."
+        )
     if "g" in kinds:
-        yield f"Between {noun}s, the standardised effect was Hedges' g."
+        yield f"Between {noun}s, Hedges' g was based on the pooled standard deviation{apart}."
     if margin := outcome.settings.get("equivalence"):
         yield f"Equivalence within ±{margin:g} was tested by two one-sided tests (Lakens 2017)."
+        if any(effect.per for effect in effects):
+            yield "For a slope, that margin applied to the change over the covariate's whole range."
     if outcome.result.reliability is not None:
         yield (
             "Reliability was the correlation between halves of each subject's values, over all "
             "possible halves, with the Spearman-Brown correction."
+        ) + " Differences between groups did not count." * bool(
+            set(design.between) & set(design.factors)
         )
 
 
@@ -101,6 +110,14 @@ def _correction(outcome: Outcome) -> Iterator[str]:
         f"{' and '.join(wording.family(measure) + of(measure) for measure in measures)}, by "
         f"{CORRECTIONS[settings['correction']]}, and counted as significant under {ALPHA:g}."
     )
+    counts = [effect.is_tested.sum() for effect in effects]
+    has_many = (sum if is_one_family else max)(counts) > 1 or any(e.family for e in effects)
+    if has_many and any(e.welch for e in effects) and not any(e.rearranged for e in effects):
+        yield (
+            "As Welch's test is too bold far in its tail, small p-values that rest on groups were "
+            "raised before a correction over several tests, to near their true rate if the "
+            "smallest group had up to 2.5 times the others' standard deviation."
+        )
     sizes = Counter(effect.family for effect in measures[0].effects if effect.family)
     joint = [family for family, size in sizes.items() if size > 1]
     if joint and not is_one_family:

@@ -11,7 +11,7 @@ from finn.core.types import Array
 from finn.study._model import ALPHA, NUMBERS
 from finn.study._report import wording
 from finn.study._report.charts import COLOURS, SHADES
-from finn.study._report.figures import MOST_EDGES, MeasureFigures
+from finn.study._report.figures import MOST_EDGES, NAME_SIZE, MeasureFigures
 from finn.study._report.outcome import Effect, MeasureOutcome
 from finn.study._result.means import Points
 from finn.study._words import capitalised, counted
@@ -39,6 +39,7 @@ def lookup_data(measures: list[MeasureFigures]) -> dict[str, Any]:
         "colours": COLOURS,
         "shades": SHADES,
         "mostEdges": MOST_EDGES,
+        "nameSize": NAME_SIZE,
     }
 
 
@@ -91,7 +92,15 @@ def _thinning_note(figures: MeasureFigures, kept: list[Array]) -> str:
 def _measure(figures: MeasureFigures, most_tests: int, most_means: int) -> dict[str, Any]:
     measure, cube, space = figures.measure, figures.measure.cube, figures.measure.cube.places.space
     detailed, places, rows, times = kept = _thinned(figures, most_tests, most_means)
-    partner = cube.places.partner
+    partner, held = cube.places.partner, np.searchsorted(places, detailed)
+    sums, counts = figures.points.totals(cube.values, detailed, rows, times)
+    effects = []
+    for index, effect in enumerate(measure.effects):
+        effects.append(_effect(figures, index, kept[1:]))
+        if not (is_compared := figures.by_effect[effect.label][0].members >= 0).all():
+            compared = np.full(tuple(map(len, kept[1:])), -1)
+            compared[held] = counts[is_compared].sum(axis=0)
+            effects[-1]["numbers"]["n_compared"] = _coded(compared)
     return {
         "name": measure.name,
         "title": wording.title(measure),
@@ -115,27 +124,28 @@ def _measure(figures: MeasureFigures, most_tests: int, most_means: int) -> dict[
         "thinned": _thinning_note(figures, kept),
         "hasLeakage": bool(figures.leakage),
         "subjects": list(map(figures.outcome.without_folders, figures.points.subjects)),
-        "terms": {term: list(map(_points, both)) for term, both in figures.by_term.items()},
-        "detailed": np.searchsorted(places, detailed).tolist(),
-        "means": _means(figures, detailed, rows, times),
-        "effects": [_effect(figures, index, kept[1:]) for index in range(len(measure.effects))],
+        "detailed": held.tolist(),
+        "means": _means(sums / np.where(counts > 0, counts, np.nan)),
+        "effects": effects,
     }
 
 
-def _points(points: Points) -> dict[str, Any]:
+def _points(figures: MeasureFigures, points: Points) -> dict[str, Any]:
+    name = points.covariate
     return {
         "members": points.members.tolist(),
         "subject": points.subject.tolist(),
         "level": points.level.tolist(),
         "levels": points.levels,
-        "covariate": points.covariate,
-        "x": points.covariate and points.rows[points.covariate].tolist(),
+        "covariate": name,
+        "x": name and points.x.tolist(),
+        "deviations": name and points.deviations.tolist(),
+        "dots": name and figures.points.dots_in_words(name, figures.measure.unit_noun),
     }
 
 
-def _means(figures: MeasureFigures, places: Array, rows: Array, times: Array) -> dict[str, Any]:
+def _means(means: Array) -> dict[str, Any]:
     """As (places, rows, points, times), in equal steps over the range of each place and row."""
-    means = figures.points.means(figures.measure.cube.values, places, rows, times)
     means = means.transpose(1, 2, 0, 3)
     low, high = (each.reduce(means, axis=(2, 3), keepdims=True) for each in (np.fmin, np.fmax))
     kind = np.uint16 if means.size <= _FINE_MEANS else np.uint8
@@ -156,12 +166,19 @@ def verdicts(measure: MeasureOutcome, effect: Effect, cells: Any) -> tuple[Array
     return codes, words + [f"untested. {reason}" for reason in reasons]
 
 
+def shown_p(measure: MeasureOutcome, effect: Effect) -> Array:
+    """The corrected p, which a cell outside any cluster lacks."""
+    is_outside = effect.p_corrected == 1 if effect.clusters is None else effect.clusters == 0
+    return np.where(is_outside & wording.is_clustered(measure), np.nan, effect.p_corrected)
+
+
 def _effect(figures: MeasureFigures, index: int, kept: list[Array]) -> dict[str, Any]:
     measure, effect, peak = figures.measure, figures.measure.effects[index], figures.peaks[index]
     cells, units = np.ix_(*kept), measure.cube.units
     numbers = {name: getattr(effect, name) for name in (*_NUMBERS, *_COUNTS)}
     if effect.clusters is not None:
-        numbers["cluster"] = effect.clusters
+        numbers["cluster"] = np.where(effect.clusters > 0, effect.clusters, -1)
+    numbers["p_corrected"] = shown_p(measure, effect)
     codes, words = verdicts(measure, effect, cells)
     at = [
         min(int(np.searchsorted(own, i)), len(own) - 1)
@@ -169,8 +186,8 @@ def _effect(figures: MeasureFigures, index: int, kept: list[Array]) -> dict[str,
     ]
     return {
         "label": effect.label,
-        "title": effect.title + " (contrast)" * effect.is_contrast,
-        "term": effect.term,
+        "title": effect.title + " (contrast)" * (effect.family == effect.label),
+        "points": [_points(figures, each) for each in figures.by_effect[effect.label]],
         "finding": wording.finding(measure, effect),
         "dKind": effect.d_kind,
         "isOmnibus": effect.is_omnibus,
@@ -188,7 +205,10 @@ def _effect(figures: MeasureFigures, index: int, kept: list[Array]) -> dict[str,
 
 
 def _coded(values: Array) -> dict[str, Any]:
-    """Each number to three digits, or whole, as an index into a list of those that occur."""
+    """Each number to three digits, or whole, as an index into a list of those that occur.
+
+    A negative whole number stands for none.
+    """
     import pandas as pd
 
     if values.dtype.kind == "f":
@@ -198,6 +218,8 @@ def _coded(values: Array) -> dict[str, Any]:
     codes, levels = pd.factorize(values.ravel(), sort=True)
     if values.dtype.kind == "f":
         levels = np.array([float(f"{level:.3g}") for level in levels.tolist()])
+    else:
+        levels = np.where(levels < 0, None, levels.astype(object))
     kind = np.min_scalar_type(len(levels))
     return _packed(codes + 1, kind) | {"levels": [None, *levels.tolist()]}
 

@@ -19,6 +19,7 @@ from finn.study._measure.measure import band_words
 from finn.study._model import ALPHA, CELL_LABELS, NUMBERS, PERMUTATION_TESTS, Fit
 from finn.study._one_subject import unit_noun, with_units
 from finn.study._result import StudyResult
+from finn.study._result.means import cell_rank, value_label
 from finn.study._space import PARCEL, Places, Space, Status
 
 
@@ -60,16 +61,7 @@ class Effect:
 
     @property
     def rank(self) -> Array:
-        """Within 0 to 1, and least for the strongest cell.
-
-        That is its p. But on the cortex, where leakage makes the cells around a peak as significant
-        as the peak, it goes by the estimate.
-        """
-        if self.is_on_cortex and not self.is_omnibus:
-            return 1 / (
-                1 + np.abs(self.estimate) / (np.nanmax(np.abs(self.estimate), initial=0) or 1)
-            )
-        return self.p
+        return cell_rank(self.p, self.estimate, by_size=self.is_on_cortex and not self.is_omnibus)
 
     @property
     def is_contrast(self) -> bool:
@@ -101,6 +93,9 @@ class MeasureOutcome:
     reliability: Array
     """Of the subjects' values in each cell, or NaN."""
     unit_noun: str
+    baseline_window: tuple[float, float] | None
+    baseline: tuple[Array, Array] | None = None
+    """What was subtracted: each row's group, and the (groups, places, bands or frequencies)."""
 
     @property
     def band_words(self) -> str:
@@ -112,7 +107,7 @@ class MeasureOutcome:
             places = np.any([effect.is_tested.any(axis=(1, 2)) for effect in self.effects], axis=0)
         units = np.atleast_1d(self.cube.units[places])
         unit = " or ".join(dict.fromkeys(units if units.size else self.cube.units))
-        return f"{self.title} ({unit})" if unit else self.title
+        return value_label(self.title, unit, has_baseline=bool(self.baseline_window))
 
     @cached_property
     def tallies(self) -> tuple[Array, int, Array, int]:
@@ -213,6 +208,7 @@ class Outcome:
             epochs=epochs[epochs["measure"] == name],
             reliability=reliability("value"),
             unit_noun=self.unit_noun,
+            baseline_window=self.settings.get("baseline_window"),
             **more,
         )
 

@@ -16,7 +16,7 @@ from finn.study._report import wording
 from finn.study._report.caveats import caveats
 from finn.study._report.charts import SHADES, colour, shortened
 from finn.study._report.figures import Figure, MeasureFigures, mean_spectra
-from finn.study._report.lookup import lookup_data, verdicts
+from finn.study._report.lookup import lookup_data, shown_p, verdicts
 from finn.study._report.outcome import Effect, MeasureOutcome, Outcome
 from finn.study._report.recordings import RecordingRow, recording_rows
 from finn.study._report.references import cited_in
@@ -243,9 +243,10 @@ def _effect(outcome: Outcome, measure: MeasureOutcome, effect: Effect) -> dict[s
 
 
 def _row(measure: MeasureOutcome, effect: Effect, cell: tuple[int, ...]) -> dict[str, Any]:
-    names = ("estimate", "lower", "upper", "df", "p", "p_corrected")
+    names = ("estimate", "lower", "upper", "df", "p")
     [verdict], words = verdicts(measure, effect, tuple([each] for each in cell))
     return {name: float(getattr(effect, name)[cell]) for name in names} | {
+        "p_corrected": float(shown_p(measure, effect)[cell]),
         "name": wording.cell_name(measure.cube, cell),
         "unit": measure.cube.units[cell[0]],
         "verdict": words[verdict],

@@ -85,7 +85,7 @@ def variants_in_words(outcome: Outcome) -> list[str]:
             f"{row.variant} ({row.reason.rstrip('.') or _numbers_of(row)})"
             for row in own[~own["holds"]].itertuples()
         ]
-        verdict = f"{state} in all {len(own)}"
+        verdict = f"{state} in {'every variant that ran' if len(own) > 1 else 'that variant too'}"
         if others:
             shown = "; ".join(others[:4] + [f"and {len(others) - 4} more"] * (len(others) > 4))
             verdict = f"{state}, which does not hold up under {shown}"

@@ -1,6 +1,7 @@
 """A study in words: titles, findings and counts."""
 
 import math
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -44,7 +45,9 @@ def title(measure: MeasureOutcome) -> str:
     """As in "Power at 8–13 Hz"."""
     bands = f" at {measure.band_words}" if measure.bands else ""
     seed = f", seed {seed}" if (seed := measure.cube.places.seed) else ""
-    return f"{capitalised(measure.title)}{bands}{seed}"
+    span = " to ".join(number(edge, "g") for edge in measure.baseline_window or ())
+    change = f", as change from the baseline ({span} s)" * bool(span)
+    return f"{capitalised(measure.title)}{bands}{seed}{change}"
 
 
 def cell_noun(cube: Cube) -> str:
@@ -168,14 +171,15 @@ def details(measure: MeasureOutcome, effect: Effect, most: int) -> list[str]:
 def _amount(estimate: float, unit: str, effect: Effect) -> str:
     """As in "−2.31 dB per unit of age"."""
     per = (f"per unit of {name}" for name in effect.per)
-    return " ".join(filter(None, [number(estimate), unit, *per]))
+    return " ".join(filter(None, [number(estimate), re.sub("^1/", "per ", unit), *per]))
 
 
 def _cell_words(cube: Cube, effect: Effect, cell: tuple[int, ...]) -> str:
     """As in "−5.71 dB at C3 (20.8 Hz, 1.2 s)"."""
-    amount = f"{_amount(effect.estimate[cell], cube.units[cell[0]], effect)} at "
-    when = moment(cube, *cell[1:])
-    return amount * (not effect.is_omnibus) + place_name(cube, cell[0]) + f" ({when})" * bool(when)
+    name, when = place_name(cube, cell[0]), moment(cube, *cell[1:])
+    at = "over" if name in ("all", "all units") else "at"
+    amount = f"{_amount(effect.estimate[cell], cube.units[cell[0]], effect)} {at} "
+    return amount * (not effect.is_omnibus) + name + f" ({when})" * bool(when)
 
 
 def statistics(cube: Cube, effect: Effect, cell: tuple[int, ...]) -> str:

@@ -1,7 +1,9 @@
 """Each subject's mean at each level, which the report and `StudyResult.plot` draw."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -26,6 +28,47 @@ def _term_columns(term: str, rows: Any) -> list[str]:
     return [name for name in names if name in rows]
 
 
+def _compared_levels(
+    test: Mapping[str, Any], factor: str, levels: Sequence[str], planned: Mapping[str, Any]
+) -> list[str]:
+    """The levels that an effect names, in its title or its weights. If none, it takes them all."""
+    if test["family"] == test["label"]:
+        weighted = [each.rpartition(":") for each in planned[test["label"]]]
+        keys = [key.strip() for key, _, weight in weighted if Fraction(weight.replace("−", "-"))]
+        named = {
+            part.strip() for key in keys for part in ([key] if key in levels else key.split("/"))
+        }
+        return [level for level in levels if {level, factor + level} & named]
+    name = f"`?{re.escape(factor)}`?"
+    level = f"(?:{name})?({'|'.join(map(re.escape, sorted(levels, key=len, reverse=True)))})"
+    if factor in test["term"].split(":"):  # "b − a", or "(group: b − a) × ..."
+        prefix = f"(?:{name}: )" + "?" * (factor == "condition" or bool(test["family"]))
+        end = " in " if " within " in (test["family"] or "") else r"$|\)|, where | \(pairwise"
+        pattern = rf"(?:^|\(){prefix}{level}(?: − {level})?(?:{end})"
+    elif re.search(f" within {name}$", test["family"] or ""):
+        pattern = f" in {level}(?:$|, where | \\(pairwise)"
+    else:
+        pattern = f"(?:, where| and) {name} is {level}(?:$| and )"
+    found = None if test["is_omnibus"] else re.search(pattern, test["title"])
+    return [level for level in levels if found and level in found.groups()]
+
+
+def value_label(title: str, unit: str, *, has_baseline: bool) -> str:
+    """As in "power, change from baseline (dB)"."""
+    return title + ", change from baseline" * has_baseline + f" ({unit})" * bool(unit)
+
+
+def cell_rank(p: Array, estimate: Array, *, by_size: bool) -> Array:
+    """Within 0 to 1, and least for the strongest cell.
+
+    That is its p. But on the cortex, where leakage makes the cells around a peak as significant as
+    the peak, it goes `by_size` of the estimate.
+    """
+    return (
+        1 / (1 + np.abs(estimate) / (np.nanmax(np.abs(estimate), initial=0) or 1)) if by_size else p
+    )
+
+
 @dataclass(frozen=True)
 class Points:
     """Groups of rows: one for each subject, level of the factors and value of the covariates."""
@@ -39,12 +82,14 @@ class Points:
     levels: list[str]
     factors: list[str]
     covariate: str | None
+    binned: list[str]
+    """The covariates of which each point stands for a range."""
 
     @classmethod
-    def of(cls, rows: Any, columns: Sequence[str]) -> "Points":
+    def of(cls, rows: Any, columns: Sequence[str], kept: Any = slice(None)) -> "Points":
         names = [name for name in dict.fromkeys(columns) if name != "subject"]
         covariates = [name for name in names if rows[name].dtype.kind in "fiu"]
-        keys = rows[["subject", *names]].reset_index(drop=True)
+        keys, n_rows = rows[["subject", *names]].reset_index(drop=True)[kept].copy(), len(rows)
         rows = keys.copy()
         for name in covariates:
             by_subject = keys.groupby("subject", observed=True)[name]
@@ -63,20 +108,46 @@ class Points:
             firsts = points[factors].to_numpy()[np.unique(level, return_index=True)[1]]
             levels = [", ".join(map(str, each)) for each in firsts]
         covariate = covariates[0] if covariates else None
-        return cls(members.fillna(-1).to_numpy(int), points, level, levels, factors, covariate)
+        binned = [name for name in covariates if not keys[name].equals(rows[name])]
+        members = members.reindex(range(n_rows)).fillna(-1).to_numpy(int)
+        return cls(members, points, level, levels, factors, covariate, binned)
 
     @classmethod
-    def of_terms(
-        cls, rows: Any, tests: Sequence[dict[str, Any]]
+    def of_effects(
+        cls, rows: Any, tests: Sequence[dict[str, Any]], settings: Mapping[str, Any]
     ) -> tuple["Points", dict[str, tuple["Points", "Points"]]]:
-        """The finest points that a model's tests need; and for each term, the groups of those
-        points by its columns, with and without its covariates."""
+        """The finest points that a model's tests need; and for each test's label, the groups of
+        those points that it compares, with and without its covariates."""
         columns = {test["term"]: _term_columns(test["term"], rows) for test in tests}
-        finest, by_term = cls.of(rows, [name for own in columns.values() for name in own]), {}
-        for term, names in columns.items():
-            own = cls.of(finest.rows, names)
-            by_term[term] = own, cls.of(finest.rows, own.factors) if own.covariate else own
-        return finest, by_term
+        finest, by_label = cls.of(rows, [name for own in columns.values() for name in own]), {}
+        texts = {name: finest.rows[name].astype(str) for name in finest.factors}
+        for test in tests:
+            names, kept = list(columns[test["term"]]), np.ones(len(finest.rows), bool)
+            for name, own in texts.items():
+                levels = _compared_levels(
+                    {"family": None} | test, name, list(own.unique()), settings.get("contrast", {})
+                )
+                if (narrowed := kept & own.isin(levels).to_numpy()).any():
+                    names, kept = [*names, name], narrowed
+            own = cls.of(finest.rows, names, kept)
+            plain = cls.of(finest.rows, own.factors, kept) if own.covariate else own
+            by_label[test["label"]] = own, plain
+        return finest, by_label
+
+    @property
+    def x(self) -> Array:
+        """The covariate."""
+        return self.rows[self.covariate].to_numpy(float)
+
+    @property
+    def deviations(self) -> Array:
+        """What a slope is fitted to: the covariate, less each subject's mean if it varies there."""
+        own = self.rows[self.covariate].groupby([self.subject, self.level])
+        return self.x - own.transform("mean").to_numpy() * (own.nunique().max() > 1)
+
+    def dots_in_words(self, covariate: str, noun: str) -> str:
+        over = f" over a fifth of its values, ranked by {covariate}" * (covariate in self.binned)
+        return f"A dot is one {noun}'s mean{over}."
 
     @property
     def subject(self) -> Array:
@@ -89,6 +160,11 @@ class Points:
 
     def means(self, values: Array, *cells: Any) -> Array:
         """From (rows, ...) to (points, ...), without NaN. `cells` picks along each further axis."""
+        with np.errstate(invalid="ignore"):
+            return np.divide(*self.totals(values, *cells))
+
+    def totals(self, values: Array, *cells: Any) -> tuple[Array, Array]:
+        """The sums and the counts behind the `means`."""
         sums: Any = None
         for span in spans(len(self.members), VALUES_AT_ONCE // int(np.prod(values.shape[1:]))):
             piece, members = np.asarray(values[span]), self.members[span]
@@ -103,8 +179,7 @@ class Points:
                 sums[point] += own.sum(axis=0, where=is_present)
                 counts[point] += is_present.sum(axis=0)
             release_pages(values)
-        with np.errstate(invalid="ignore"):
-            return sums / counts
+        return sums, counts
 
     def by_level(self, means: Array) -> dict[str, Array]:
         """The points' means at each level."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,8 +13,9 @@ from finn.core.errors import collect_warnings, listing
 from finn.core.types import Array
 from finn.electrodes.names import find_channel
 from finn.study._model import ALPHA
-from finn.study._one_subject import with_units
-from finn.study._result.means import Points
+from finn.study._one_subject import unit_noun, with_units
+from finn.study._result.means import Points, cell_rank, value_label
+from finn.study._space import PARCEL
 from finn.study._words import capitalised
 
 if TYPE_CHECKING:
@@ -25,14 +27,22 @@ def plot_view(result: Any, channel: str, view: str | None, ax: "Axes | None", **
     cell = _Cell.of(result, channel, **named)
     axes = [cell.arrays[name] is not None for name in ("freq", "time")]
     offered = ["image"] * all(axes) + ["means", "effect"] * any(axes) + ["subjects", "map"]
+    if view in ("image", "means", "effect") and view not in offered and cell.arrays["time_window"]:
+        raise ValueError(
+            f"This result holds only the means over time windows, so it has no view {view!r}. Use "
+            "view='subjects', or run the study without --time-window to get the course over time."
+        )
     view = _one_of("view", view or offered[0], offered)
+    if ax is not None:
+        ax.set_title("")
     ax, shown = getattr(cell, view)(ax)
     title = [
         cell.test["title"] * (view != "means"),
         cell.name * (view != "map"),
         *map(cell.moment, shown),
     ]
-    ax.set_title(", ".join(filter(None, title)), parse_math=False, pad=14)
+    lines = [", ".join(filter(None, title)), ax.get_title()]  # a network's says what it leaves out
+    ax.set_title("\n".join(filter(None, lines)), parse_math=False, pad=14)
     if view == "map" and result.settings["correction"] == "cluster" and (key := ax.get_legend()):
         key.get_texts()[0].set_text("in a significant cluster")
     for label in (ax.xaxis.label, ax.yaxis.label):
@@ -64,6 +74,7 @@ class _Cell:
     """One effect at one place, row and time. A view returns its axes, and those of the last two
     indices that it holds fixed."""
 
+    settings: dict[str, Any]
     found: dict[str, Any]
     arrays: dict[str, Any]
     rows: Any
@@ -87,7 +98,9 @@ class _Cell:
             index = words.index(_one_of("effect", named["effect"], words)) % len(tests)
         numbers = {key: own[..., index] for key, own in numbers.items()}
 
-        rank = np.nan_to_num(numbers["p"] - (numbers["p_corrected"] < ALPHA), nan=2)
+        by_size = result.findings["space"]["noun"] == PARCEL and not tests[index]["is_omnibus"]
+        rank = cell_rank(numbers["p"], numbers["estimate"], by_size=by_size)
+        rank = np.nan_to_num(rank - (numbers["p_corrected"] < ALPHA), nan=2)
         masks = [
             _places(found["places"], channel, named["partner"]),
             _allowed("band", named["band"], list(arrays["band"]))
@@ -104,7 +117,7 @@ class _Cell:
             arrays["rows"].assign(**found.get("trial_columns", {})),
             result.findings["design"]["factors"],
         )
-        return cls(found, arrays, rows, tests[index], numbers, at)
+        return cls(result.settings, found, arrays, rows, tests[index], numbers, at)
 
     @property
     def name(self) -> str:
@@ -121,7 +134,8 @@ class _Cell:
     @property
     def _label(self) -> str:
         unit = self.arrays["unit"][self.at[0]]
-        return self.found["title"] + f" ({unit})" * bool(unit)
+        has_baseline = bool(self.settings.get("baseline_window"))
+        return value_label(self.found["title"], unit, has_baseline=has_baseline)
 
     @property
     def _shown(self) -> tuple[Array, Array, str]:
@@ -150,10 +164,14 @@ class _Cell:
         ax.set(xlabel="Time (s)" if has_times else "Frequency (Hz)", ylabel=label)
         return ax, [1 if has_times else 2]
 
+    @cached_property
+    def _points(self) -> tuple[Points, dict[str, tuple[Points, Points]]]:
+        return Points.of_effects(self.rows, self.found["fit"]["tests"], self.settings)
+
     def _subject_means(self, *, has_covariates: bool) -> tuple[Points, Array]:
         """As (points, rows, times)."""
-        finest, by_term = Points.of_terms(self.rows, self.found["fit"]["tests"])
-        points = by_term[self.test["term"]][not has_covariates]
+        finest, by_label = self._points
+        points = by_label[self.test["label"]][not has_covariates]
         return points, points.means(finest.means(self.arrays["values"], self.at[0]))
 
     def means(self, ax: Any) -> tuple[Any, list[int]]:
@@ -180,15 +198,30 @@ class _Cell:
 
     def subjects(self, ax: Any) -> tuple[Any, list[int]]:
         points, means = self._subject_means(has_covariates=True)
-        order = np.argsort(points.level, kind="stable")
+        order, y = np.argsort(points.level, kind="stable"), means[:, *self.at[1:]]
+        # Each factor gets a line of its own under the axis.
+        names = [name if points.covariate else name.replace(", ", "\n") for name in points.levels]
         ax = visualization.plot_subjects(
-            means[order, *self.at[1:]],
+            y[order],
             points.subject[order],
-            [points.levels[level] for level in points.level[order]],
-            x=points.covariate and points.rows[points.covariate].to_numpy()[order],
+            [names[level] for level in points.level[order]],
+            x=points.x[order] if points.covariate else None,
             ax=ax,
         )
-        ax.set(xlabel=points.covariate, ylabel=capitalised(self._label))
+        if points.covariate:
+            dots = [line for line in ax.lines if line.get_marker() == "o"][-len(names) :]
+            for level, line in enumerate(dots):
+                own = (points.level == level) & np.isfinite(y)
+                if len(np.unique(points.deviations[own])) > 1:
+                    x, slope = points.x[own], np.polyfit(points.deviations[own], y[own], 1)[0]
+                    ends = np.array([x.min(), x.max()])
+                    fitted = y[own].mean() + slope * (ends - x.mean())
+                    ax.plot(ends, fitted, color=line.get_color(), linewidth=2.5)
+            told = self._points[0].dots_in_words(points.covariate, unit_noun(self.arrays["rows"]))
+            ax.set_xlabel(f"{points.covariate}\n{told}", wrap=True)
+        elif len(names) * max(len(word) for name in names for word in name.split("\n")) > 24:
+            ax.tick_params("x", labelrotation=90, labelsize="small")
+        ax.set_ylabel(capitalised(self._label))
         return ax, [1, 2]
 
     def map(self, ax: Any) -> tuple[Any, list[int]]:
@@ -218,8 +251,8 @@ class _Cell:
         at = alike & is_placed[node] if is_mapped else alike
         names = names[node[at]].tolist()
         if not is_mapped:
-            column = {"columns": [""], "rows": names, "significant": hits[at][:, None]}
-            return visualization.plot_effect_image(values[at][:, None], **column, **style), [1, 2]
+            lower, upper = (self.numbers[key][at, row, time] for key in ("lower", "upper"))
+            return _forest(names, values[at], (lower, upper), hits[at], **style), [1, 2]
         if space["noun"] == "parcel":
             ax = visualization.plot_cortex(values[at], names, significant=hits[at], **style)
             return ax, [1, 2]
@@ -230,6 +263,21 @@ class _Cell:
                 values[at], names, positions=positions, show_names=True, **style
             )
         return ax, [1, 2]
+
+
+def _forest(names: list[str], values: Array, ends: Any, hits: Array, label: str, ax: Any) -> Any:
+    """In place of a map, each place's effect with its interval."""
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.subplots(figsize=(5.5, 1.6 + 0.22 * len(names)), layout="constrained")[1]
+    lines = np.arange(len(names))
+    ax.axvline(0, color="0.5", linewidth=0.6)
+    ax.hlines(lines, *ends, "C0")
+    ax.scatter(values, lines, facecolors=np.where(hits, "C0", "white"), edgecolors="C0", zorder=3)
+    ax.set_yticks(lines, names, parse_math=False)
+    ax.set(ylim=(len(names) - 0.5, -0.5), xlabel=f"{label}\nFilled dots pass the correction.")
+    return ax
 
 
 def _places(places: dict[str, Any], channel: str, partner: str | None) -> Array:

@@ -8,11 +8,14 @@ import numpy as np
 
 from finn.artifacts import EyeComponents
 from finn.core.results import ShortRepr
+from finn.core.types import Array
 from finn.study._clean.bad_channels import bad_channels
 from finn.study._clean.spectra import RecordedSpectra, shown_freqs
 from finn.study._inputs import Study
 from finn.study._model import Modelled
+from finn.study._one_subject import with_units
 from finn.study._result.epoch_table import counts_by_case
+from finn.study._result.means import Points
 from finn.study._result.plot import plot_view
 from finn.study._result.values import labelled_arrays, value_table
 from finn.study._signal import Stretches, StudySignal, Unusable
@@ -119,7 +122,9 @@ class StudyResult(ShortRepr):
         view
             ``"image"`` of the effect over frequency and time; the conditions' ``"means"``, or the
             ``"effect"``, as a waveform or spectrum; the ``"subjects"``' own values; or the
-            ``"map"`` of all channels or pairs. By default the first that the measure has.
+            ``"map"`` of all channels or pairs, which for regions is a list with intervals. By
+            default the first that the measure has. Only the levels that the effect compares are
+            drawn; an omnibus test has them all.
         ax
             Where to draw; by default in a new figure.
         """
@@ -167,7 +172,7 @@ def assemble(
         "spectra": np.concatenate(
             [inspected[s.index][0][..., : len(freqs)] for s in study.signals]
         ),
-        "measures": {each.request.name: _measure(each) for each in measured},
+        "measures": {each.request.name: _measure(each, study.design.factors) for each in measured},
     }
     return StudyResult(
         pd.concat([each.effects for each in measured], ignore_index=True),
@@ -207,7 +212,16 @@ def _recording(
     }
 
 
-def _measure(modelled: Modelled) -> dict[str, Any]:
+def _baseline(modelled: Modelled, factors: Sequence[str]) -> tuple[Array, Array] | None:
+    """What was subtracted: each row's group, and the (groups, places, bands or frequencies)."""
+    if (levels := modelled.cube.baseline) is None:
+        return None
+    of_trials = [name for name in modelled.rows if name not in modelled.cube.rows]
+    groups = Points.of(with_units(modelled.rows, factors), ["file", *factors, *of_trials])
+    return groups.members, groups.means(levels)[..., 0].astype(np.float32)
+
+
+def _measure(modelled: Modelled, factors: Sequence[str]) -> dict[str, Any]:
     request, cube, measure = modelled.request, modelled.cube, modelled.request.measure
     return {
         "title": measure.title or measure.name,
@@ -219,6 +233,7 @@ def _measure(modelled: Modelled) -> dict[str, Any]:
         "methods": (*cube.methods, *[_AVERAGED] * request.has_too_many),
         "places": vars(cube.places) | {"space": vars(cube.places.space)},
         "fit": vars(modelled.fit),
+        "baseline": _baseline(modelled, factors),
         "trial_columns": {
             name: modelled.rows[name].to_numpy() for name in modelled.rows if name not in cube.rows
         },

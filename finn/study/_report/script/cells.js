@@ -19,7 +19,8 @@ export const HEADS = {
   d: "d",
   reliability: "Reliability",
   n_subjects: "Subjects",
-  n: "Values",
+  n_compared: "Values compared",
+  n: "Values in the model",
   restored: "Restored",
 };
 
@@ -139,9 +140,22 @@ function placesNamed(channel, partner) {
   return partner && forth.length ? forth : [...forth, ...back];
 }
 
-// What is not named goes to where the evidence is strongest.
+// For a name that the measure lacks, those that share the most pairs of letters with it.
+function likeNames(typed) {
+  const pairs = (text) => new Set(range(text.length + 1).map((i) => ` ${text} `.slice(i, i + 2)));
+  const wanted = pairs(folded(typed ?? ""));
+  const scores = measure.names.map((name) => {
+    const own = pairs(folded(name));
+    return 2 * [...own].filter((each) => wanted.has(each)).length / (own.size + wanted.size);
+  });
+  const best = Math.max(0.4, ...scores);
+  if (!typed || measure.names.some((name) => folded(name) === folded(typed))) return [];
+  return measure.names.filter((_, index) => scores[index] === best).slice(0, 4);
+}
+
+// What is not named goes to where the evidence is strongest. A name that is not held moves nothing.
 export function choose(named) {
-  const first = data.measures[data.first[0]];
+  const first = data.measures[data.first[0]], before = measure;
   measure = data.measures.find((each) => each.name === named.measure) ?? first;
   effect = measure.effects.find((each) => each.label === named.effect) ??
     measure.effects[measure === first ? data.first[1] : 0];
@@ -157,11 +171,9 @@ export function choose(named) {
   );
   const found = placesNamed(named.channel, named.partner);
   const fits = (cell) => (r < 0 || indicesOf(cell)[1] === r) && (t < 0 || indicesOf(cell)[2] === t);
-  [place, row, time] = effect.peak;
-  if (!found.includes(place) || !fits(cellAt())) {
-    const cells = (found.length ? found : [place]).map((p) =>
-      least(cellsOf(p).filter(fits), weakness)
-    );
+  if (found.length || measure !== before) [place, row, time] = effect.peak;
+  if (found.length && !(found.includes(place) && fits(cellAt()))) {
+    const cells = found.map((p) => least(cellsOf(p).filter(fits), weakness));
     [place, row, time] = indicesOf(least(cells, weakness));
   }
   const unknown = [
@@ -169,7 +181,10 @@ export function choose(named) {
     named.effect && named.effect !== effect.label && `the effect “${named.effect}”`,
     !found.length && `“${[named.channel, named.partner].filter(Boolean).join("–")}”`,
   ];
-  dispatchEvent(new CustomEvent("choice", { detail: joined(...unknown) }));
+  const meant = [named.channel, named.partner].flatMap(likeNames).join(" or ");
+  const advice = meant ? `Did you mean ${meant}?` : measure.thinned;
+  const detail = joined(...unknown) && `This page does not hold ${joined(...unknown)}. ${advice}`;
+  dispatchEvent(new CustomEvent("choice", { detail }));
 }
 
 export function move(p = place, r = row, t = time) {
@@ -183,4 +198,12 @@ export function ask(named) {
   remember();
 }
 
-const remember = () => history.replaceState(null, "", `#${new URLSearchParams(address())}`);
+// Each look-up is a step that the browser's Back undoes.
+function remember() {
+  const isNew = JSON.stringify(history.state) !== JSON.stringify(address());
+  history[isNew ? "pushState" : "replaceState"](
+    address(),
+    "",
+    `#${new URLSearchParams(address())}`,
+  );
+}

@@ -143,7 +143,7 @@ function curveFigure(curves, label, caption) {
 
 export function meansFigure() {
   if (!isDense() || !measure.detailed.includes(place)) return;
-  const points = measure.terms[effect.term][1];
+  const points = effect.points[1];
   const curves = points.levels.map((name, level) => [
     name,
     colour(level),
@@ -317,9 +317,12 @@ export function placesFigure() {
   };
 }
 
-export function subjectsFigure() {
+// With a `span`, the values are means over the chosen time and so many later ones.
+export function subjectsFigure(span) {
   if (!measure.detailed.includes(place)) return;
-  const points = measure.terms[effect.term][0], y = pointValues(points, row, time);
+  const [points] = effect.points;
+  const steps = range(span + 1).map((step) => pointValues(points, row, time + step));
+  const y = points.level.map((_, i) => mean(steps.map((own) => own[i])));
   const known = range(y.length).filter((i) => Number.isFinite(y[i])), { subjects } = measure;
   if (!known.length) return;
   const x = points.x ??
@@ -345,22 +348,37 @@ export function subjectsFigure() {
     centres.push(`${name} ${written(+centre.toPrecision(digits))}`);
     if (!points.x) {
       traces.push(line([level - 0.3, level + 0.3], [centre, centre], colour(level), 3));
+    } else if (own.length) {
+      const over = (read) => mean(own.map(read)), offset = over((i) => points.deviations[i]);
+      const dx = (i) => points.deviations[i] - offset, across = own.map((i) => x[i]);
+      const slope = over((i) => dx(i) * y[i]) / over((i) => dx(i) ** 2);
+      const ends = [Math.min(...across), Math.max(...across)];
+      traces.push(
+        line(ends, ends.map((end) => centre + slope * (end - mean(across))), colour(level), 3),
+      );
     }
   });
   const levels = {
     tickvals: range(points.levels.length),
     ticktext: points.levels.map((name) => wrapped(name, 12)),
   };
+  const dots = points.x
+    ? `${points.dots} Thick lines are fitted to the dots.`
+    : `Each ${measure.unitNoun}'s own value.`;
+  const doubt = span
+    ? "These means over time were not tested."
+    : "A cell that was picked for its strength overstates the effect.";
   const told = (own) => own.map((i) => `${written(+y[i].toPrecision(digits))}`).join(" / ");
   return {
-    title: `Each ${measure.unitNoun}, ${cellName(cellAt())}`,
+    title: `Each ${measure.unitNoun}, ${cellName(cellAt())}${
+      span ? ` to ${timeName(time + span)}` : ""
+    }`,
     traces,
     layout: {
       xaxis: { ...(points.x ? axisTitled(points.covariate) : levels), zeroline: false },
       yaxis: axisTitled(measure.labels[measure.units[place]], { hoverformat: ".3~g" }),
     },
-    caption: `Each ${measure.unitNoun}'s own value. Means: ${centres.join("; ")}. ` +
-      `A cell that was picked for its strength overstates the effect.`,
+    caption: `${dots} Plain means: ${centres.join("; ")}. ${doubt}`,
     values: [
       [capitalised(measure.unitNoun), ...points.levels],
       ...Object.entries(Object.groupBy(known, (i) => points.subject[i])).map(([subject, own]) => [

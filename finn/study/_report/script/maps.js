@@ -21,6 +21,8 @@ import {
   weakness,
 } from "cells.js";
 
+const MOST_FAINT = 100;
+
 function blankMap(name, title, { label, limit, is_signed: isSigned }) {
   const svg = $(`#map-${name}`).content.firstElementChild.cloneNode(true);
   for (const [part, text] of [[".title", title], [".label", label]]) {
@@ -113,7 +115,9 @@ function paintNetwork(svg, told) {
   });
   const others = strongest.filter((p) => p !== place).reverse().map((p) => edge(p, own(p)));
   const halo = edge(place, { stroke: CHOSEN, "stroke-width": 9, opacity: 0.6 });
-  $(".edges", svg).append(...others, halo, edge(place, own(place)));
+  const weaker = hits.length > MOST_FAINT ? [] : hits.filter((p) => !strongest.includes(p));
+  const faint = weaker.map((p) => edge(p, { ...own(p), "stroke-width": 0.7, opacity: 0.5 }));
+  $(".edges", svg).append(...faint, ...others, halo, edge(place, own(place)));
 
   const degrees = measure.names.map(() => 0);
   for (const node of hits.flatMap(ends)) degrees[node]++;
@@ -124,13 +128,24 @@ function paintNetwork(svg, told) {
     const radius = 2 + 7 * Math.sqrt(degrees[node] / Math.max(4, ...degrees));
     set($("circle", shape), { r: radius });
     $("title", shape).textContent = `${measure.names[node]}: degree ${degrees[node]}`;
-    const label = set($("text", shape), { y: -2 - radius });
-    if ([...hubs, ...ends(place)].includes(node)) label.removeAttribute("display");
+    set($("text", shape), { y: -2 - radius });
+  }
+  // A name that would lie on an earlier one is left to the caption.
+  const taken = [], [width, height] = data.nameSize;
+  for (const node of new Set([...ends(place), ...hubs])) {
+    const { e, f } = nodes.get(node).transform.baseVal[0].matrix;
+    if (taken.some(([x, y]) => Math.abs(x - e) < width && Math.abs(y - f) < height)) continue;
+    $("text", nodes.get(node)).removeAttribute("display");
+    taken.push([e, f]);
   }
   const most = [...new Set([...hubs, ...ends(place)])].map((node) =>
     `${measure.names[node]} ${degrees[node]}`
   ).join(", ");
-  const cut = strongest.length < hits.length ? `The ${strongest.length} strongest are drawn. ` : "";
+  const cut = strongest.length < hits.length
+    ? `The ${strongest.length} strongest are ${
+      faint.length ? "bold" : "drawn"
+    }, and the table lists all. `
+    : "";
   const caption = hits.length
     ? `Pairs ${measure.passing}: ${hits.length}. ${cut}` +
       `A node's size is its degree, the number of such pairs that it is in: ${most}.`

@@ -44,7 +44,7 @@ const FIGURES = {
   map: mapFigure,
   effect: effectFigure,
   places: placesFigure,
-  subjects: subjectsFigure,
+  subjects: () => subjectsFigure(+choice.span.value),
   overview: overviewFigure,
   leakage: () => leakageFigure("node"),
   "partner-leakage": () => leakageFigure("partner"),
@@ -53,8 +53,11 @@ const current = {};
 let waiting = [], timer;
 
 function followAddress() {
-  if (!location.hash.includes("=")) return measure ?? choose({});
-  choose(Object.fromEntries(new URLSearchParams(location.hash.slice(1))));
+  const isLookUp = location.hash.includes("=");
+  const named = isLookUp ? Object.fromEntries(new URLSearchParams(location.hash.slice(1))) : {};
+  if (isLookUp || history.state || !measure) choose(isLookUp ? named : history.state ?? {});
+  history.replaceState(address(), "");
+  if (!isLookUp) return;
   $("#lookup").focus({ preventScroll: true });
   $("#lookup").scrollIntoView();
 }
@@ -94,7 +97,12 @@ function drawControls() {
   $("#call").textContent = `load_result(folder).plot(${
     joined(JSON.stringify(channel), ...keywords)
   })`;
+  const later = measure.times && !measure.thinned ? range(nTimes()).slice(time + 1) : [];
+  const span = Math.min(later.length, +choice.span.value);
+  offer(choice.span, "Mean up to", ["(no mean)", ...later.map(timeName)], span);
   $("#hint").hidden = !measure.times;
+  $("#windows-hint").hidden = !measure.windows;
+  $("#regions-hint").hidden = measure.noun !== "region";
   $("#thinned").textContent = measure.thinned;
 }
 
@@ -112,10 +120,9 @@ function drawAnswer() {
   $("#answer dl").replaceChildren(...entries);
 }
 
-function draw(unknown = "") {
-  $("#problem").hidden = !unknown;
-  $("#problem").textContent =
-    `This page does not hold ${unknown}, so the strongest is shown. ${measure.thinned}`;
+function draw(problem) {
+  $("#problem").hidden = !problem;
+  $("#problem").textContent = problem ?? "";
   drawControls();
   drawAnswer();
   drawTable();
@@ -200,6 +207,7 @@ function listen() {
     effect: () => ask({ ...address(), effect: measure.effects[choice.effect.value].label }),
     channel: typed,
     partner: typed,
+    span: () => draw(),
     row: () => move(place, +choice.row.value),
     time: () => move(place, row, +choice.time.value),
   };

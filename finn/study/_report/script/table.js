@@ -27,8 +27,8 @@ import {
 } from "cells.js";
 
 const ROWS_AT_FIRST = 70;
-// The minor columns give way on a narrow page, as the chosen cell's numbers stand above anyway.
-const MINOR = ["t", "df", "cluster", "reliability", "n", "restored"];
+// The minor columns give way where room is short, as the chosen cell's numbers stand above anyway.
+const MINOR = ["t", "df", "cluster", "reliability", "n_compared", "n", "restored"];
 const classOf = (name) => MINOR.includes(name) ? "number minor" : name in HEADS ? "number" : "";
 const filter = $("#filter").elements;
 const table = { by: "verdict", sign: 1, length: ROWS_AT_FIRST, key: null, cells: [] };
@@ -72,6 +72,9 @@ export function drawTable() {
     Object.assign(table, { key, cells: listedCells() });
     fillTable();
   }
+  const { classList, parentElement: box } = $("#cells");
+  classList.remove("narrow");
+  classList.toggle("narrow", box.scrollWidth > box.clientWidth);
   for (const line of $("#cells tbody").rows) line.ariaCurrent = +line.dataset.cell === cellAt();
 }
 
