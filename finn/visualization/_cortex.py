@@ -156,8 +156,7 @@ def plot_cortex_network(
     shown = links[order[-checks.integer("n_links", n_links) :]]
     strengths = matrix[*shown.T]
     is_positive = (strengths > 0).all()
-    colours = cmap or ("viridis_r" if is_positive else None)
-    scale = colour_scale(np.append(strengths, 0), limits, colours, signed=not is_positive)
+    scale = colour_scale(np.append(strengths, 0), limits, cmap, signed=not is_positive)
     points, own = labelled_cortex()
     centres = np.array([points[own == name].mean(axis=0) for name in names])
 

@@ -115,7 +115,12 @@ def _findings(figures: MeasureFigures) -> Iterator[tuple[Effect, tuple[int, ...]
     for effect, peak in zip(figures.measure.effects, figures.peaks, strict=True):
         if peak is not None and effect.hits[peak]:
             points = figures.by_effect[effect.label][0]
-            yield effect, peak, points, points.means(figures.peak_means[peak[0]][:, *peak[1:]])
+            yield (
+                effect,
+                peak,
+                points,
+                points.means(figures.peak_means[peak[0]][:, peak[1], peak[2]]),
+            )
 
 
 def _in_the_baseline(figures: MeasureFigures) -> Iterator[Caveat]:
@@ -129,7 +134,9 @@ def _in_the_baseline(figures: MeasureFigures) -> Iterator[Caveat]:
     for effect, peak, points, means in _findings(figures):
         if len(points.levels) == 1 and not points.covariate:
             continue
-        before = points.means(figures.points.means(np.asarray(subtracted[:, *peak[:2]])[groups]))
+        before = points.means(
+            figures.points.means(np.asarray(subtracted[:, peak[0], peak[1]])[groups])
+        )
         before[np.isnan(means)] = np.nan
         sizes = _sizes_without_each(points, means)[0]
         shares = -_sizes_without_each(points, before) @ sizes / (sizes @ sizes)
@@ -142,8 +149,7 @@ def _in_the_baseline(figures: MeasureFigures) -> Iterator[Caveat]:
             continue
         unit, levels = measure.cube.units[peak[0]], points.by_level(before).items()
         told = (
-            f"{number(finite_mean(own, axis=0), '.3g')} {unit}".strip() + f" in {n}"
-            for n, own in levels
+            f"{number(np.nanmean(own), '.3g')} {unit}".strip() + f" in {n}" for n, own in levels
         )
         change = f"be {abs(share):.0%} {'smaller' if share > 0 else 'larger'}"
         yield Caveat(

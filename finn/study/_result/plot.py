@@ -198,7 +198,7 @@ class _Cell:
 
     def subjects(self, ax: Any) -> tuple[Any, list[int]]:
         points, means = self._subject_means(has_covariates=True)
-        order, y = np.argsort(points.level, kind="stable"), means[:, *self.at[1:]]
+        order, y = np.argsort(points.level, kind="stable"), means[:, self.at[1], self.at[2]]
         # Each factor gets a line of its own under the axis.
         names = [name if points.covariate else name.replace(", ", "\n") for name in points.levels]
         ax = visualization.plot_subjects(
