@@ -147,10 +147,9 @@ def _in_the_baseline(figures: MeasureFigures) -> Iterator[Caveat]:
             stdtrit(df, 0.975) * others.std() * df**0.5, _FROM_BASELINE
         ):
             continue
-        unit, levels = measure.cube.units[peak[0]], points.by_level(before).items()
-        told = (
-            f"{number(np.nanmean(own), '.3g')} {unit}".strip() + f" in {n}" for n, own in levels
-        )
+        unit = f" {measure.cube.units[peak[0]]}".rstrip()
+        levels = {name: float(np.nanmean(own)) for name, own in points.by_level(before).items()}
+        told = (f"{number(level, '.3g')}{unit} in {name}" for name, level in levels.items())
         change = f"be {abs(share):.0%} {'smaller' if share > 0 else 'larger'}"
         yield Caveat(
             f"{_named(measure, effect)} shows before the event, in the baseline that was subtracted"
