@@ -77,6 +77,7 @@ def test_a_change_in_power_beside_one_in_connectivity(make_study, has_more_power
     _, outcome = analysed(table, measure="msc", band=(8, 30), pairs="C3:C4,F3:F4")
     said = caveats_of(outcome)
     assert found(said, "Power at 8–30 Hz differs by condition too") == [True] * has_more_power
+    assert found(said, "dB lower in off than in on") == [True] * has_more_power
     assert len(found(said, "showed none by condition")) == (not has_more_power)
 
 

@@ -1,7 +1,7 @@
 """What could pass for an effect in this run."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -242,11 +242,13 @@ def _power(outcome: Outcome, measure: MeasureOutcome) -> Iterator[Caveat]:
     for low, high in measure.ranges:
         in_band = spectra[:, _involved(outcome, measure)][..., (freqs >= low) & (freqs <= high)]
         levels = finite_mean(finite_mean(in_band, axis=-1), axis=-1)
-        for factor, means in _differences(outcome, levels, _LEAST_POWER_CHANGE, "dB"):
+        for factor, means in _differences(outcome, levels, _LEAST_POWER_CHANGE):
             any_differs = True
             yield Caveat(
-                f"Power at {low:g}–{high:g} Hz differs by {factor} too ({means}). A change in the "
-                f"ratio of signal to noise can pass for one in {name}.",
+                f"Power at {low:g}–{high:g} Hz differs by {factor} too: in a sample of the data, "
+                f"it is about {means.max() - means.min():.1f} dB lower in {means.idxmin()} than in "
+                f"{means.idxmax()} on the channels involved. A change in the ratio of signal to "
+                f"noise can pass for one in {name}.",
                 _has_hits(measure, (low, high)),
             )
     if not any_differs:
@@ -287,8 +289,9 @@ def _slope(outcome: Outcome, measure: MeasureOutcome) -> Iterator[Caveat]:
     exponents = _exponents(freqs, finite_mean(spectra[:, _involved(outcome, measure)], axis=1), top)
     found = list(_differences(outcome, exponents, _LEAST_SLOPE_CHANGE))
     for factor, means in found:
+        each = listing(f"{number(mean, '.2f')} in {level}" for level, mean in means.items())
         yield Caveat(
-            f"The 1/f slope of the spectrum differs by {factor} (an exponent of about {means}). "
+            f"The 1/f slope of the spectrum differs by {factor} (an exponent of about {each}). "
             "That changes every band, and can pass for a change in a rhythm; --measure exponent "
             "tests it.",
             _has_hits(measure),
@@ -326,17 +329,15 @@ def _involved(outcome: Outcome, measure: MeasureOutcome) -> Array:
     return np.unique(ends) if ends.size else np.flatnonzero(outcome.space.main)
 
 
-def _differences(
-    outcome: Outcome, levels: Array, least: float, unit: str = ""
-) -> Iterator[tuple[str, str]]:
+def _differences(outcome: Outcome, levels: Array, least: float) -> Iterator[tuple[str, Any]]:
+    """Each factor whose levels differ, with a Series of their means."""
     import pandas as pd
 
     cases = outcome.cases
     for factor in _checked_factors(outcome):
         means = differing_levels(pd.Series(levels), cases["subject"], cases[factor], least)
         if means is not None:
-            amounts = (f"{number(mean, '.2f')} {unit}".strip() for mean in means)
-            yield factor, listing(map("{} in {}".format, amounts, means.index))
+            yield factor, means
 
 
 _CHECKS = {

@@ -135,7 +135,8 @@ class _Cell:
     def _label(self) -> str:
         unit = self.arrays["unit"][self.at[0]]
         has_baseline = bool(self.settings.get("baseline_window"))
-        return value_label(self.found["title"], unit, has_baseline=has_baseline)
+        label = value_label(self.found["title"], unit, has_baseline=has_baseline)
+        return label.replace(", change from", ",\nchange from")
 
     @property
     def _shown(self) -> tuple[Array, Array, str]:
