@@ -95,6 +95,8 @@ def _tables(outcome: Outcome, subjects: Any, size: float | None) -> Iterator[Any
             )
             if size is None:
                 assumed += f", the lower 80% bound of the pilot's {abs(effect.estimate[cell]):.3g}"
+            if effect.is_tested.sum() > 1 and not effect.hits[cell]:
+                assumed += ". Chance may have picked that cell, so the power can be far off"
             if found["power"].isna().all():
                 assumed = "The pilot's largest effect may be chance, so give a size with --effect"
             yield found.assign(measure=measure.name, effect=effect.label, assumed=f"{assumed}.")

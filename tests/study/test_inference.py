@@ -129,6 +129,11 @@ def test_a_difference_of_nodes(plain_study):
     assert set(result.effects.query("channel == 'side'")["measure"]) == {"wpli:strength"}
 
 
+def test_power_doubts_a_cell_that_the_pilot_did_not_find(plain_study):
+    pilot = run_study(plain_study, **POWER, region=["a=C3", "b=C4"])
+    assert "Chance may have picked" in study_power(pilot, 20, effect=1)["assumed"].item()
+
+
 def test_no_power_gives_no_table(plain_study, tmp_path, capsys):
     run_study(plain_study, out=tmp_path, report=False, **POWER | {"band": (40, 45)}, region="a=C3")
     assert main(["power", str(tmp_path), "--subjects", "20"]) == 0
