@@ -18,7 +18,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit status."""
     words = sys.argv[1:] if arguments is None else list(arguments)
     if arguments is None:
-        atexit.register(gc.freeze)  # spares a last search of every imported module for garbage
+        # Imports make a million objects and no garbage, and searching them takes a tenth of a run.
+        gc.set_threshold(200_000)
+        atexit.register(gc.freeze)
     options = vars(_parser(words[0] if words else None).parse_args(words))
     command = options.pop("command")
     if isinstance(sys.stdout, io.TextIOWrapper):

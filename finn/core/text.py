@@ -54,11 +54,15 @@ def write_table(table: Any, path: Path) -> None:
 
 
 def _float_cells(columns: Any) -> list[list[str]]:
-    """The text of each cell in float columns. Formatting is slow, so equal numbers share it."""
+    """Formatting takes most of the time, and orjson's is ten times as fast as Python's."""
+    import orjson
     import pandas as pd
 
     codes, distinct = pd.factorize(columns.to_numpy(float).ravel("F"))
-    texts = np.array([*map(repr, distinct.tolist()), ""], object)
+    listed = orjson.dumps(distinct, option=orjson.OPT_SERIALIZE_NUMPY).decode()[1:-1]
+    texts = np.array([*listed.split(","), ""], object)  # a missing value has the code -1
+    for code in np.flatnonzero(np.isinf(distinct)):  # which JSON lacks
+        texts[code] = str(distinct[code])
     return list(texts[codes.reshape(-1, len(columns))].tolist())
 
 

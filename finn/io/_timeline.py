@@ -89,12 +89,18 @@ class RecordedData(LazyArray):
         rows, order = np.unique(picks, return_inverse=True)
         is_ascending = np.array_equal(rows, picks)
         gains, offsets = self._gains[picks], self._offsets[picks] if self._offsets.any() else None
+        read_into = (
+            is_ascending and (gains == 1).all() and getattr(self._samples, "read_into", None)
+        )
 
         def fill_slab(slab: tuple[Array, int, int, int]) -> None:
             part, start, stop, shift = slab
             place, index = within(times, start + shift, stop + shift)
-            block = self._samples.read(rows, start, stop)[:, index]
-            np.multiply(block if is_ascending else block[order], gains, out=part[:, place])
+            if read_into and part[:, place].shape[1] == stop - start:
+                read_into(part[:, place], rows, start, stop)
+            else:
+                block = self._samples.read(rows, start, stop)[:, index]
+                np.multiply(block if is_ascending else block[order], gains, out=part[:, place])
             if offsets is not None:
                 part[:, place] += offsets
             is_touched = (self._skips[:, 0] < stop) & (self._skips[:, 1] > start)

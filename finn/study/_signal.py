@@ -142,7 +142,7 @@ class Beamformer:
         return np.vstack([parcels, block[self.others], *[block[self.sensors]] * with_sensors])
 
 
-@lru_cache(maxsize=1)
+@lru_cache(maxsize=4)  # one for each thread
 def inverse_of(cortex: Beamformer) -> Inverse:
     head = cortex.head()
     return beamformer(

@@ -1,5 +1,6 @@
 """Doing some tasks for each recording: here, in the pool or on a cluster, and never twice."""
 
+import threading
 from collections import defaultdict
 from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
@@ -7,12 +8,13 @@ from typing import Any
 
 from finn.core.errors import collect_warnings, listing, warn
 from finn.core.progress import Progress
-from finn.core.threads import core_share, worker_count
+from finn.core.threads import core_share, run_tasks, worker_count
 from finn.study._cache import Cache, digest
 from finn.study._signal import StudySignal
 
 SMALL_STUDY = 30e6
 """In samples. Starting workers takes about as long as going through this many."""
+_MOST_THREADS = 4  # more would only wait for the GIL
 
 Tasks = Mapping[str, Callable[..., Any]]
 """By name. Each is a function with its arguments, which are the key of its entry in the cache."""
@@ -73,7 +75,7 @@ class Workers:
                     hand_over(place, name, outcomes.pop(name))  # or the pool would keep it
                 bar.advance()
 
-            self._spread([arguments for _, arguments in waiting], keep)
+            self._spread([arguments for _, arguments in waiting], keep, is_own=not uncached)
         warn_about_files(
             {
                 signal.file: [message for messages in own.values() for message in messages]
@@ -82,19 +84,32 @@ class Workers:
         )
 
     def _spread(
-        self, arguments: list[tuple[Job, StudySignal, Any]], keep: Callable[..., None]
+        self, arguments: list[tuple[Job, StudySignal, Any]], keep: Callable[..., None], is_own: bool
     ) -> None:
         size = sum(len(signal.rows) * signal.n_samples for _, signal, _ in arguments)
         is_small = len(arguments) < 2 or (self.count is None and size < SMALL_STUDY)
         if self._scheduler is None and (is_small or worker_count(self.count) == 1):
-            threads = core_share.set(worker_count(self.count))
-            try:
-                for place, each in enumerate(arguments):
-                    keep(place, _attend(*each))
-            finally:
-                core_share.reset(threads)
+            self._in_this_process(arguments, keep, is_own)
         elif arguments:
             self._in_other_processes(arguments, keep)
+
+    def _in_this_process(
+        self, arguments: list[tuple[Job, StudySignal, Any]], keep: Callable[..., None], is_own: bool
+    ) -> None:
+        """A recording on each thread, if all the code `is_own`: a user's may not allow for that."""
+        cores, turn = worker_count(self.count), threading.Lock()
+        n_threads = max(1, min(cores, len(arguments), _MOST_THREADS)) if is_own else 1
+
+        def attend(place: int) -> None:
+            share = core_share.set(cores // n_threads)
+            try:
+                outcomes = _attend(*arguments[place])
+            finally:
+                core_share.reset(share)
+            with turn:
+                keep(place, outcomes)
+
+        run_tasks(attend, range(len(arguments)), n_threads)
 
     def _in_other_processes(
         self, arguments: list[tuple[Job, StudySignal, Any]], keep: Callable[..., None]

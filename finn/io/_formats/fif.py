@@ -59,14 +59,19 @@ class FifSamples:
         return len(self.calibrations), int(self.borders[1]) if self.are_epochs else 1
 
     def read(self, rows: Array, start: int, stop: int) -> Array:
-        block, n_channels = np.zeros((len(rows), stop - start)), len(self.calibrations)
+        return self.read_into(np.empty((len(rows), stop - start)), rows, start, stop)
+
+    def read_into(self, block: Array, rows: Array, start: int, stop: int) -> Array:
+        n_channels = len(self.calibrations)
         picks = slice(None) if len(rows) == n_channels else rows
         for index in range(self.borders.searchsorted(start, "right") - 1, len(self.buffers)):
             (file, offset, dtype), (first, last) = self.buffers[index], self.borders[index:][:2]
             low, high = max(start, first), min(stop, last)
             if low >= stop:
                 break
+            out = block[:, low - start : high - start]
             if dtype is None:
+                out[:] = 0
                 continue
             if self.are_epochs:
                 stored = _numbers(file, offset, dtype, n_channels * (last - first))
@@ -75,7 +80,6 @@ class FifSamples:
                 offset += (low - first) * n_channels * np.dtype(dtype).itemsize
                 stored = _numbers(file, offset, dtype, n_channels * (high - low))
                 stored = stored.reshape(high - low, n_channels).T
-            out = block[:, low - start : high - start]
             np.multiply(stored[picks], self.calibrations[picks], out=out)
         return block
 

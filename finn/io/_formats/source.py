@@ -30,6 +30,7 @@ class Samples(Protocol):
     """The numbers in a file. It holds no open handle, so it can go to another process.
 
     One that says `is_plain` only knows where in a file they lie, so threads may read it at once.
+    One that has `read_into` can fill a given array, which saves a copy.
     """
 
     @property

@@ -78,7 +78,9 @@ def pass_through(signal: StudySignal, tasks: Any, *, margin: float) -> Outcomes:
 
     send(None, [])
     stream = signal.open(for_measures=True)
-    for which in _batches(trials, BLOCK_VALUES // max(len(signal.rows), len(stream))):
+    # Where reads need no margin, a block that stays in the processor's cache is quicker.
+    n_values = BLOCK_VALUES if stream.shares_reads else BLOCK_VALUES // 4
+    for which in _batches(trials, n_values // max(len(signal.rows), len(stream))):
         with collect_warnings() as of_cleaning:
             block = Block(signal, stream, trials, which, math.ceil(margin * signal.fs) + 1)
         send(block, of_cleaning)
