@@ -26,7 +26,7 @@ from finn.spectral._event_related import EpochClock
 from finn.spectral._wavelets import Morlet, Profile, Wavelet, profile_of
 
 _MORLET = Morlet()
-_CELLS_PER_BLOCK = 1024  # frequencies × times whose coefficients are held at once
+_CELLS_PER_BLOCK = 512  # frequencies × times whose coefficients are held at once
 
 
 @dataclass(frozen=True, eq=False)
