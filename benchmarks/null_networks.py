@@ -1,6 +1,7 @@
 """How often graphs and connectivity over time are wrong, on simulated recordings.
 
-``python -m benchmarks.null_networks [STUDIES]`` takes the seeds 0, 1, 2 and so on for each design.
+``python -m benchmarks.null_networks [STUDIES [WORD ...]]`` takes the seeds 0, 1, 2 and so on for
+each design, or for those that have one of the words in their name.
 """
 
 import sys
@@ -15,12 +16,20 @@ from finn.io import Recording
 from finn.study import run_study
 
 FS, NAMES = 64, ["F3", "Fz", "F4", "C3", "Cz", "C4", "P3", "Pz", "P4", "O1", "Oz", "O2"]
-GRAPHS = {"graph": "clustering,path-length,efficiency,modularity,leaf-fraction", "band": (8, 24)}
+GRAPHS = {"graph": "clustering,path-length,efficiency,leaf-fraction", "band": (8, 24)}
 OVER_TIME = {"event": ["a", "b"], "epoch": (0, 1), "band": (10, 20), "over_time": True}
 DESIGNS = {
     "one group recorded three times as long": GRAPHS | {"measure": "wpli,ppc"},
-    "one group's links 50% stronger": GRAPHS | {"measure": "wpli,ppc"},
+    "one group's links 50% stronger": GRAPHS | {"measure": "wpli,ppc,wpli_debiased,msc"},
+    "the same, for modularity": GRAPHS | {"measure": "ppc", "graph": "modularity"},
     "over time, with unequal trials": OVER_TIME | {"measure": "wpli,msc", "pairs": "all"},
+    "narrow bands, with unequal trials": {
+        **OVER_TIME,
+        "over_time": False,
+        "band": [(8, 9), (14, 15), (20, 21), (25, 26)],
+        "measure": "wpli,msc,ppc",
+        "pairs": "all",
+    },
 }
 
 
@@ -35,11 +44,11 @@ def network(gain, seconds, rng):
 
 
 def _row(design, subject, rng):
-    if "over time" in design:
+    if "trials" in design:
         labels = rng.permutation(["a"] * 24 + ["b"] * 8)
         events = pd.DataFrame({"onset": 2.0 * np.arange(1, 33), "duration": 0.0, "label": labels})
         return {"file": Recording(network(1, 68, rng)[:6], FS, NAMES[:6], events=events)}
-    gain, seconds = (1, 120) if subject % 2 else (1.5, 120) if "stronger" in design else (1, 360)
+    gain, seconds = (1, 120) if subject % 2 else (1, 360) if "long" in design else (1.5, 120)
     return {"file": Recording(network(gain, seconds, rng), FS, NAMES), "condition": subject % 2}
 
 
@@ -57,8 +66,8 @@ def null_study(design: str, seed: int) -> list[dict]:
     return [{"design": design, "seed": seed, "measure": m, "p": p} for m, p in least.items()]
 
 
-def main(n_studies: int) -> None:
-    for design in DESIGNS:
+def main(n_studies: int, words: list[str]) -> None:
+    for design in (each for each in DESIGNS if any(word in each for word in words or [""])):
         families = pd.DataFrame(f for seed in range(n_studies) for f in null_study(design, seed))
         for measure, own in [*families.dropna().groupby("measure"), ("all", families.dropna())]:
             share, low, high = rate(own)
@@ -66,4 +75,4 @@ def main(n_studies: int) -> None:
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if sys.argv[1:] else 200)
+    main(int(sys.argv[1]) if sys.argv[1:] else 200, sys.argv[2:])

@@ -19,6 +19,7 @@ from finn.study._options import MEASURING, REPEATED, comma_lists, option
 from finn.study._space import Places, Space, Status
 
 _SHUFFLES = 100
+_ALIKE = 0.8  # levels count as equally noisy down to this ratio of variances
 _FEWEST_NODES = 3
 _MEAN_STRENGTH = "mean-strength"
 _DEFINITIONS = {
@@ -144,9 +145,15 @@ def graph_cubes(study: Study, request: Request, cube: Cube) -> Iterator[tuple[Re
             f"Networks are compared at equal counts, so the shortest recording limits each to "
             f"{size} of the {study.epoch_noun}s. The test has more power without it."
         )
-    found = _measured(cube, members, size, links, study)
-
     rows, epoch_rows = _joined_rows(cube, groups, members)
+    levels = rows.groupby([*design.factors] or np.zeros(len(rows)), observed=True).ngroup()
+    sizes = _equally_noisy(cube, members, size, links, levels.to_numpy())
+    of_nodes = {"strength", *(key for key in study.options["graph"] if MEASURES[key] == "node")}
+    found = _measured(cube, members, np.full(sizes.shape, size), links, of_nodes, study)
+    found[_MEAN_STRENGTH] = found["strength"].mean(axis=1, keepdims=True)
+    if of_networks := set(study.options["graph"]) - of_nodes:
+        found |= _measured(cube, members, sizes, links, of_networks, study)
+
     why_lost = np.where(cube.epoch_rows >= 0, Status.GAP, cube.why_lost).astype(np.int8)
     is_measured = ~request.why_unmeasured.astype(bool)[:, None]
     lacking = np.array([Status.UNDEFINED if len(own) else Status.GAP for own in members])
@@ -170,7 +177,7 @@ def graph_cubes(study: Study, request: Request, cube: Cube) -> Iterator[tuple[Re
                 restored=np.zeros(values.shape[:2], bool),
                 epoch_rows=epoch_rows,
                 why_lost=why_lost,
-                methods=tuple(_describe(measure, request, len(nodes), size, study)),
+                methods=tuple(_describe(measure, request, len(nodes), size, sizes.min(), study)),
             ),
         )
 
@@ -204,36 +211,57 @@ def _shared_nodes(request: Request, has_link: Array) -> tuple[Array, Array]:
     return nodes, np.asarray(np.isin(ends, nodes).all(axis=1))
 
 
+def _equally_noisy(
+    cube: Cube, members: Sequence[Array], size: int, links: Array, levels: Array
+) -> Array:
+    """How many rows each network takes, as (groups, bands, times), to have equal relative noise.
+
+    Stronger links stand out more from the noise of their estimates, which changes the measures of
+    a whole network although no link has moved. So the `levels` that have them get fewer rows than
+    `size`. Measures of nodes keep their error rate better without this.
+    """
+    noise, signal = np.zeros((2, levels.max() + 1, *cube.values.shape[2:]))
+    for own, level in zip(members, levels, strict=True):
+        if len(own) > 1:
+            values = cube.values[own][:, links]
+            variance = np.nan_to_num(values.var(axis=0, ddof=1)).sum(axis=0)
+            noise[level] += variance
+            signal[level] += np.nansum(values.mean(axis=0) ** 2, axis=0) - variance / len(own)
+    ratios = noise / np.where((signal > 0) & (noise > 0), signal, np.nan)
+    shares = ratios / np.fmax.reduce(ratios, axis=0)
+    return np.maximum(size * np.where(shares < _ALIKE, shares, 1), 1)[levels]
+
+
 def _measured(
-    cube: Cube, members: Sequence[Array], size: int, links: Array, study: Study
+    cube: Cube, members: Sequence[Array], sizes: Array, links: Array, keys: set[str], study: Study
 ) -> dict[str, Array]:
-    """For each graph measure, (groups, nodes or 1, bands, times). A network is the mean of `size`
-    rows, since noise in its weights changes every measure.
+    """For each graph measure, (groups, nodes or 1, bands, times), as a mean over networks that are
+    each the mean of some rows. `sizes` has their mean number, as (groups, bands, times).
     """
     ends = np.c_[cube.places.node, np.asarray(cube.places.partner)][links]
     nodes, ends = np.unique(ends, return_inverse=True)
     means, owners = [], []
     for group, own in enumerate(members):
-        order = np.random.default_rng(len(own)).permutation(own)
-        for at in np.linspace(0, len(own) - size, math.ceil(len(own) / size)).round().astype(int):
-            means.append(finite_mean(cube.values[order[at : at + size]][:, links], axis=0))
-            owners.append(group)
-    cells = cube.values.shape[2:]
-    weights = np.zeros((len(means), *cells, len(nodes), len(nodes)))
-    weights[..., *ends.T] = np.moveaxis(np.reshape(means, (-1, len(ends), *cells)), 1, -1)
-    weights = np.maximum(weights + weights.swapaxes(-1, -2), 0)
-    is_whole = np.isfinite(weights).all(axis=(-1, -2))
-    keys, progress = {*study.options["graph"], "strength"}, study.workers.progress
+        values = cube.values[np.random.default_rng(len(own)).permutation(own)][:, links]
+        for cell, size in np.ndenumerate(sizes[group]):
+            lengths = np.diff(np.round(size * np.arange(math.ceil(len(own) / size) + 1)))
+            starts = np.round(np.linspace(0, 1, len(lengths)) * (len(own) - lengths))
+            for start, length in np.c_[starts, lengths].astype(int):
+                means.append(finite_mean(values[start : start + length, :, *cell], axis=0))
+                owners.append(np.ravel_multi_index((group, *cell), sizes.shape))
+    weights = np.zeros((len(means), len(nodes), len(nodes)))
+    weights[:, *ends.T] = np.reshape(means, (-1, len(ends)))
+    weights = np.maximum(weights + weights.mT, 0)
+    is_whole, progress = np.isfinite(weights).all(axis=(1, 2)), study.workers.progress
     found = graph_measures(
         weights[is_whole], sorted(keys), n_null=_SHUFFLES, rng=0, progress=progress
     )
-    found[_MEAN_STRENGTH] = found["strength"].mean(axis=-1)
+    of_networks = np.array(owners, int)[is_whole]
     for key, each in found.items():
-        values = np.full((*is_whole.shape, math.prod(each.shape[1:])), np.nan)
         # Where shuffling changes nothing, as among three nodes, rounding error must not be tested.
-        values[is_whole] = each.reshape(-1, values.shape[-1]).round(12)
-        groups = [finite_mean(values[np.equal(owners, g)], axis=0) for g in range(len(members))]
-        found[key] = np.moveaxis(np.array(groups), -1, 1).copy()
+        values = each.reshape(len(each), math.prod(each.shape[1:])).round(12)
+        averaged = [finite_mean(values[of_networks == at], axis=0) for at in range(sizes.size)]
+        found[key] = np.moveaxis(np.reshape(averaged, (*sizes.shape, -1)), -1, 1).copy()
     return found
 
 
@@ -263,7 +291,7 @@ def _places(pairs: Places, nodes: Array, for_each_node: bool) -> Places:
 
 
 def _describe(
-    measure: GraphMeasure, request: Request, n_nodes: int, size: int, study: Study
+    measure: GraphMeasure, request: Request, n_nodes: int, size: int, fewest: float, study: Study
 ) -> Iterator[str]:
     yield (
         f"For graph measures (Rubinov and Sporns 2010), the values of {request.name} were the "
@@ -274,6 +302,11 @@ def _describe(
         yield (
             f"Each network was the mean of {size} of a recording's {study.epoch_noun}s in one "
             "condition; where there were more, the measures were averaged over random subsets."
+        )
+    if MEASURES.get(measure.key) == "network" and fewest < size:
+        yield (
+            "For measures of the whole network, a level whose links stood out more from their "
+            f"noise got fewer (down to {fewest:.2g} on average), so that they stood out alike."
         )
     yield _DEFINITIONS[measure.key]
     if measure.is_relative:

@@ -53,6 +53,8 @@ class Status(enum.IntEnum):
     SEED = enum.auto()
     ABSENT = enum.auto()
     UNMEASURED = enum.auto()
+    # Only of an epoch: equal counts did not need it.
+    SURPLUS = enum.auto()
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from benchmarks import null_networks
 from finn.cfc import band_coupling
 from finn.graphs import graph_measures
+from finn.io import Recording
 from finn.study import Measure, load_result, run_study
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::finn.FinnWarning")]
@@ -56,6 +58,20 @@ def test_stronger_links_change_strength_alone(lab):
     weights[np.triu_indices(8, 1)] = values_of(result, "covariance")[:4].mean(axis=0)
     expected = graph_measures(weights + weights.T, ["clustering"], n_null=100, rng=0)
     assert values_of(result, "covariance:clustering")[0] == pytest.approx(expected["clustering"])
+
+
+def test_links_that_stand_out_more_from_their_noise_change_no_shape():
+    rng, rows = np.random.default_rng(0), []
+    for subject in range(16):
+        data = null_networks.network(1 + subject % 2 / 2, 120, rng)
+        file = Recording(data, null_networks.FS, null_networks.NAMES)
+        rows.append({"file": file, "subject": subject, "condition": subject % 2})
+    options = {"measure": "ppc", "band": (8, 24), "graph": "efficiency", "bad_channels": "marked"}
+    result = run_study(pd.DataFrame(rows), **options, **PLAIN)
+    d = result.effects.groupby("measure")["d"].first()
+    assert d["ppc:mean-strength"] > 5
+    assert abs(d["ppc:efficiency"]) < 1.3  # 2.5 standard errors; at equal counts it is 2.4
+    assert "stood out alike" in result.methods
 
 
 def test_a_change_of_modules_is_found_reported_and_repeated(lab, tmp_path):
@@ -125,6 +141,17 @@ def test_lagged_coupling_is_found_at_its_pair_frequency_and_time(lab, tmp_path):
     options = OVER_TIME | {"baseline": None, "time_window": "burst=0.3,0.6", "correction": "holm"}
     result = run_study(table, graph="strength", **options | {"band": (19, 21)})
     assert set(hits(result, "wpli:strength")["channel"]) == set(lab.few[2:4])
+
+
+def test_over_time_each_condition_rests_on_one_set_of_equal_size(lab):
+    events = lab.trials(12).assign(label=["b"] * 6 + ["a"] * 18)
+    table = lab.study(lambda *_: (lab.eeg(8, 78), {"events": events}), 3, conditions=())
+    result = run_study(table, **OVER_TIME | {"correction": "holm", "baseline": None})
+    counts = result.epoch_table.groupby(["event", "reason"], observed=True).size()
+    assert counts.to_dict() == {("a", ""): 18, ("a", "surplus"): 36, ("b", ""): 18}
+    assert set(result.arrays["wpli"]["rows"]["n_epochs"]) == {6}
+    assert "reduced at random" in result.methods
+    assert "36 not needed at equal counts" in result.methods
 
 
 def test_an_evoked_response_alone_is_gone_once_subtracted(lab):

@@ -19,6 +19,7 @@ from finn.study._options import MEASURING, NUMBER, TWO_NUMBERS, option
 
 _WINDOW_SECONDS = 1.0
 _FEWEST_CYCLES = 5
+_FEWEST_BINS_FOR_SUBSETS = 4
 _FEWEST_WINDOWS_OF_MIM = 4  # three components can fit any three
 
 option(
@@ -186,6 +187,12 @@ class SpectralConnectivity(Measure):
 
     def pools(self, setup: Setup) -> bool:
         return setup.is_locked
+
+    def takes_one_subset(self, setup: Setup) -> bool:
+        """A mean over a wide band is hardly skewed, and nor is a metric with a sign."""
+        narrowest = min(band.high - band.low for band in setup.bands)
+        is_narrow = narrowest * setup.seconds < _FEWEST_BINS_FOR_SUBSETS - 1e-9
+        return is_narrow and self.symmetry != "antisymmetric"
 
     def _arguments(self, epochs: Epochs) -> dict[str, Any]:
         setup, fs, data = epochs.setup, epochs.fs, epochs.data

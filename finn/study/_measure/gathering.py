@@ -175,7 +175,7 @@ def _empty_cube(
             own_rows = own_events.searchsorted(trials.events)
         start = of_file.searchsorted(signal.index)
         epoch_rows[fitting[start : start + len(is_used)][is_used]] = first + own_rows[is_used]
-        why_lost[fitting[start : start + len(fates)][is_rejected]] = Status.REJECTED
+        why_lost[fitting[start : start + len(fates)][~is_used]] = fates[~is_used]
 
         has_gap = part.status[:, :, 0, 0] != Status.USED
         lacking = np.full(len(has_gap), Status.GAP, np.int8)
@@ -226,6 +226,7 @@ def _empty_cube(
         has_subsets = request.has_equal_counts and bool(
             (n_epochs > np.repeat([subset_sizes[index] for index in files], lengths)).any()
         )
+        has_subsets |= bool((why_lost == Status.SURPLUS).any())
         return Cube(
             values,
             status,
@@ -279,7 +280,10 @@ def _describe(
             f"The {measure.title or measure.name} was modelled as its mean over the time from "
             f"{', and from '.join(spans)}."
         )
-    if has_subsets:
+    if has_subsets and measure.takes_one_subset(request.setup):
+        whose = "in the study" if study.design.between else "of its subject"
+        yield f"Each set of epochs was reduced at random to the size of the smallest {whose}."
+    elif has_subsets:
         whose = "in the study" if study.design.between else "of its subject"
         yield (
             "Measures that depend on the number of epochs were averaged over random subsets, each "

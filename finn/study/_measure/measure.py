@@ -299,6 +299,14 @@ class Measure:
         """Return whether one value takes all epochs of an event, and not each by itself."""
         return False
 
+    def takes_one_subset(self, setup: Setup) -> bool:
+        """Return whether `equal_counts` takes one subset of epochs, and not a mean over several.
+
+        If values are skewed, such a mean has another shape than a single value, which a test would
+        take for an effect.
+        """
+        return False
+
     def analysed(self, setup: Setup) -> list[Band]:
         """Return the ranges in Hz that filters should spare."""
         return [band.edges for band in setup.bands]

@@ -52,6 +52,9 @@ class ConnectivityOverTime(TimeFrequency):
             of_parcels=None if self.key == "imcoh" else Measure.of_parcels,
         )
 
+    def takes_one_subset(self, setup: Setup) -> bool:
+        return True
+
     def compute(self, epochs: Epochs) -> Array:
         freqs, rows = np.unique(np.concatenate(self.freqs(epochs.setup)), return_inverse=True)
         found = event_related_connectivity(

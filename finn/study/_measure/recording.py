@@ -94,7 +94,7 @@ def measure_recording(
             masked[rows] = found[1] & whole[..., None, None]
         release_pages(values)
 
-    is_used, is_rejected = np.zeros((2, len(trials.onsets)), bool)
+    is_used, is_rejected, is_surplus = np.zeros((3, len(trials.onsets)), bool)
     if not needed.any():
         while (yield):
             pass
@@ -105,6 +105,8 @@ def measure_recording(
         for row, event in enumerate(events):
             first, last = trials.events[order].searchsorted([event, event + 1])
             size = count or last - first
+            if request.measure.takes_one_subset(request.setup) and size < last - first:
+                is_surplus[order[first + size : last]], last = True, first + size
             if whole[first:last].any() and size <= last - first:
                 starts = np.linspace(first, last - size, math.ceil((last - first) / size)).round()
                 subsets = (induced(request, kept[at : at + size]) for at in starts.astype(int))
@@ -138,7 +140,8 @@ def measure_recording(
             values /= np.where(counts > 0, counts, np.nan)
 
     values[~has_data] = np.nan
-    return derived(values, has_data, masked, events, derivations), fates(is_used, is_rejected)
+    of_trials = np.where(is_surplus, Status.SURPLUS, fates(is_used, is_rejected))
+    return derived(values, has_data, masked, events, derivations), of_trials
 
 
 def derived(

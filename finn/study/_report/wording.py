@@ -35,6 +35,7 @@ EPOCH_FATES = {
     "used": "used",
     GAP: "lost to gaps",
     "rejected": "rejected",
+    "surplus": "not needed at equal counts",
     BEYOND_ENDS: "beyond the files' ends",
     "other": "without a modelled value",
     FILE_LEFT_OUT: "in files left out",
