@@ -83,6 +83,15 @@ def rate(families: pd.DataFrame) -> tuple[float, float, float]:
     return share, max(0, (centre - half) / (1 + z**2 / n)), (centre + half) / (1 + z**2 / n)
 
 
+def print_by_measure(null_study, designs, n_studies: int) -> None:
+    """For benchmarks with few designs. `null_study(design, seed)` gives a study's families."""
+    for design in designs:
+        families = pd.DataFrame(f for seed in range(n_studies) for f in null_study(design, seed))
+        for measure, own in [*families.dropna().groupby("measure"), ("all", families.dropna())]:
+            share, low, high = rate(own)
+            print(f"{design}, {measure}: {share:.1%} ({low:.1%} to {high:.1%}) of {len(own)}")
+
+
 def print_rates(families: pd.DataFrame) -> None:
     for by in ("design", "measure", "correction"):
         print(f"\n| {by.capitalize()} | Studies | Families | With a hit | 95% interval | Limit |")

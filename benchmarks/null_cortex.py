@@ -9,7 +9,7 @@ import warnings
 import numpy as np
 import pandas as pd
 
-from benchmarks.error_rates import rate
+from benchmarks.error_rates import print_by_measure
 from finn import FinnWarning, simulate
 from finn.io import Recording
 from finn.study import run_study
@@ -68,13 +68,5 @@ def null_study(design: str, seed: int) -> list[dict]:
     return [{"design": design, "seed": seed, "measure": m, "p": p} for m, p in least.items()]
 
 
-def main(n_studies: int) -> None:
-    for design in DESIGNS:
-        families = pd.DataFrame(f for seed in range(n_studies) for f in null_study(design, seed))
-        for measure, own in [*families.dropna().groupby("measure"), ("all", families.dropna())]:
-            share, low, high = rate(own)
-            print(f"{design}, {measure}: {share:.1%} ({low:.1%} to {high:.1%}) of {len(own)}")
-
-
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if sys.argv[1:] else 200)
+    print_by_measure(null_study, DESIGNS, int(sys.argv[1]) if sys.argv[1:] else 200)

@@ -10,7 +10,7 @@ import warnings
 import numpy as np
 import pandas as pd
 
-from benchmarks.error_rates import rate
+from benchmarks.error_rates import print_by_measure
 from finn import FinnWarning
 from finn.io import Recording
 from finn.study import run_study
@@ -66,13 +66,6 @@ def null_study(design: str, seed: int) -> list[dict]:
     return [{"design": design, "seed": seed, "measure": m, "p": p} for m, p in least.items()]
 
 
-def main(n_studies: int, words: list[str]) -> None:
-    for design in (each for each in DESIGNS if any(word in each for word in words or [""])):
-        families = pd.DataFrame(f for seed in range(n_studies) for f in null_study(design, seed))
-        for measure, own in [*families.dropna().groupby("measure"), ("all", families.dropna())]:
-            share, low, high = rate(own)
-            print(f"{design}, {measure}: {share:.1%} ({low:.1%} to {high:.1%}) of {len(own)}")
-
-
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if sys.argv[1:] else 200, sys.argv[2:])
+    designs = [name for name in DESIGNS if any(word in name for word in sys.argv[2:] or [""])]
+    print_by_measure(null_study, designs, int(sys.argv[1]) if sys.argv[1:] else 200)

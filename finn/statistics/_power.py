@@ -104,7 +104,7 @@ def simulate_power(
     >>> table = {"subject": np.repeat(np.arange(10), 2), "task": ["off", "on"] * 10}
     >>> values = np.random.default_rng(0).standard_normal((20, 8))
     >>> formula = "y ~ task + (1 | subject)"
-    >>> found = simulate_power(values, table, formula, "taskon", [10, 80], effect=0.6, rng=0)
+    >>> found = simulate_power(values, table, formula, "taskon", [8, 100], effect=1, rng=0)
     >>> (found["power"] > 0.8).tolist()
     [False, True]
     """

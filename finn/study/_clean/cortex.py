@@ -44,10 +44,10 @@ def _check(study: Study) -> Study:
         )
     if study.options["region_column"]:
         raise ValueError("On the cortex, regions are made of parcels: --region NAME=PARCEL,PARCEL.")
-    recorded, heads, shared, kinds = study.recorded, _heads(study), None, set()
+    recorded, heads, parcels, kinds = study.recorded, _heads(study), [], set()
     for files in dict.fromkeys(map(partial(_head_files, study), study.signals)):
         head = heads[files][0]()
-        shared = set(head.parcel_names) & (shared or set(head.parcel_names))
+        parcels.append(set(head.parcel_names))
         kinds.add(frozenset(head.types or ()))
     if len(kinds) > 1:
         raise ValueError(
@@ -58,7 +58,9 @@ def _check(study: Study) -> Study:
         raise ValueError("--reject judges EEG channels, and the head files have none.")
     make, sensors = heads[_head_files(study, study.signals[0])]
     head, muscles = make(), np.flatnonzero(recorded.kinds == "emg")
-    kept = np.isin(head.parcel_names, list(shared or ()))
+    kept = np.isin(head.parcel_names, list(shared := set.intersection(*parcels)))
+    if lost := sorted(set.union(*parcels) - shared):
+        warn(f"Some head has no source in {listing(lost)}, so those parcels are left out of all.")
     n_parcels, n_all = int(kept.sum()), int(kept.sum()) + len(muscles)
     adjacency, leakage = np.zeros((n_all, n_all), bool), np.eye(n_all)
     adjacency[:n_parcels, :n_parcels] = head.adjacency().toarray()[np.ix_(kept, kept)]

@@ -100,6 +100,7 @@ def write_report(folder: Path, result: StudyResult) -> None:
     doubts = [each.text for measure in measures for each in measure["caveats"] if each.is_doubt]
     doubts = list(map(outcome.without_folders, [*doubts, *result.warnings]))
     first = next(iter(figures), (0, 0))
+    has_surplus = any((each.epochs["reason"] == "surplus").any() for each in outcome.measures)
     page = environment.get_template("page.html").render(
         title=listing([measure["name"] for measure in measures], 3)
         if measures[1:]
@@ -118,7 +119,7 @@ def write_report(folder: Path, result: StudyResult) -> None:
         doubts=list(dict.fromkeys([*doubts, *_odd_recordings(recordings, doubts)])),
         spectra=spectra,
         noun=outcome.epoch_noun,
-        fates=wording.EPOCH_FATES,
+        fates={k: v for k, v in wording.EPOCH_FATES.items() if k != "surplus" or has_surplus},
         losses=_losses(outcome),
         recordings=recordings,
         events=[(name, colour(index)) for index, name in enumerate(result.settings["event"] or ())],
@@ -188,7 +189,9 @@ def _losses(outcome: Outcome) -> dict[str, Any]:
     tables: dict[str, tuple[list[str], Any]] = {}
     for measure in outcome.measures:
         table = wording.epoch_counts(outcome, measure)
-        table = table.assign(share=1 - table["used"] / table.sum(axis=1).clip(lower=1))
+        table = table.assign(
+            share=1 - (table["used"] + table["surplus"]) / table.sum(axis=1).clip(lower=1)
+        )
         tables.setdefault(table.to_csv(), ([], table.to_dict("index")))[0].append(measure.title)
     return {capitalised(listing(titles, 99)): rows for titles, rows in tables.values()}
 
