@@ -20,7 +20,7 @@ GRAPHS = {"graph": "clustering,path-length,efficiency,leaf-fraction", "band": (8
 OVER_TIME = {"event": ["a", "b"], "epoch": (0, 1), "band": (10, 20), "over_time": True}
 DESIGNS = {
     "one group recorded three times as long": GRAPHS | {"measure": "wpli,ppc"},
-    "one group's links 50% stronger": GRAPHS | {"measure": "wpli,ppc,wpli_debiased,msc"},
+    "one group's links 50% stronger": GRAPHS | {"measure": "wpli,ppc,wpli_debiased"},
     "the same, for modularity": GRAPHS | {"measure": "ppc", "graph": "modularity"},
     "over time, with unequal trials": OVER_TIME | {"measure": "wpli,msc", "pairs": "all"},
     "narrow bands, with unequal trials": {

@@ -22,6 +22,8 @@ _SHUFFLES = 100
 _ALIKE = 0.8  # levels count as equally noisy down to this ratio of variances
 _FEWEST_NODES = 3
 _MEAN_STRENGTH = "mean-strength"
+# Squared metrics, whose networks change shape with strength alone, and what to use for each.
+_ONLY_STRENGTH = {"msc": "ppc", "mim": "mic"}
 _DEFINITIONS = {
     _MEAN_STRENGTH: "Mean strength was the sum of a node's weights, averaged over the nodes.",
     "strength": "Strength was the sum of a node's weights.",
@@ -98,10 +100,16 @@ def graph_requests(study: Study, requests: Sequence[Request]) -> list[Request]:
     networks = [each for each in paired if each.measure.symmetry == "symmetric"]
     if not networks:
         raise ValueError(
-            "--graph needs a measure of pairs that has no direction or sign, such as wpli or msc; "
+            "--graph needs a measure of pairs that has no direction or sign, such as wpli or ppc; "
             f"got {listing(each.name for each in requests)}."
         )
     for each in networks:
+        if each.measure.name in _ONLY_STRENGTH and set(keys) != {"strength"}:
+            raise ValueError(
+                f"--graph gives only the strength of {each.measure.name}. Its floor of noise makes "
+                "the other graph measures differ when links are merely stronger. Use --measure "
+                f"{_ONLY_STRENGTH[each.measure.name]} for them."
+            )
         if each.quiet is not None:
             raise ValueError(
                 "--graph cannot take --baseline, as a change from it is no network of weights."

@@ -82,9 +82,9 @@ def test_a_change_of_modules_is_found_reported_and_repeated(lab, tmp_path):
         return 9 * lab.noise(8) + (sources[np.arange(8) // 4] if level else ring)
 
     table = lab.study(make)
-    options = {"measure": "msc", "bands": "alpha,beta", "graph": "modularity,clustering"}
+    options = {"measure": "ppc", "bands": "alpha,beta", "graph": "modularity,clustering"}
     result = run_study(table, out=tmp_path / "out", correction="cluster", **options, **PLAIN)
-    assert (hits(result, "msc:modularity")["estimate"] > 0).tolist() == [True, True]
+    assert (hits(result, "ppc:modularity")["estimate"] > 0).tolist() == [True, True]
     assert "same weights shuffled" in result.methods
     assert "floor of noise" in (tmp_path / "out" / "report.html").read_text("utf-8")
     assert load_result(tmp_path / "out").effects.equals(result.effects)
@@ -230,6 +230,11 @@ def test_rectifying_shows_the_drive_and_keeps_the_muscle_out_of_the_reference(la
     [
         ({"graph": "clusterin"}, "clustering"),
         ({"graph": "strength", "measure": "imcoh"}, "no direction or sign"),
+        ({"graph": "strength,efficiency", "measure": "msc"}, "strength of msc.*--measure ppc"),
+        (
+            {"graph": "path-length", "measure": "mim", "region": {"a": "C3", "b": "C4", "c": "P3"}},
+            "strength of mim.*--measure mic",
+        ),
         ({"graph": "strength", "measure": "power"}, "measure of pairs"),
         ({"graph": "strength", "seed_channel": "C3"}, "all pairs"),
         ({"graph": "strength", "region": {"a": "C3", "b": "C4"}}, "needs 3 regions"),
@@ -255,5 +260,5 @@ def test_what_cannot_be_done_is_refused_by_cause(lab, options, cause):
 def test_a_measure_that_shuffling_cannot_change_is_untested(lab):
     table = lab.study(lambda *_: in_modules(lab, [0, 0, 0, 0, 1, 1, 1, 1]))
     regions = {"front": "F3,F4", "middle": "C3,C4", "back": "P3,P4"}
-    result = run_study(table, measure="msc", bands="alpha", region=regions, graph="path-length")
-    assert result.effects.query("measure == 'msc:path-length'")["p"].isna().all()
+    result = run_study(table, measure="plv", bands="alpha", region=regions, graph="path-length")
+    assert result.effects.query("measure == 'plv:path-length'")["p"].isna().all()
