@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+from dataclasses import replace
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -13,7 +14,7 @@ from finn.statistics._algebra import TOLERANCE, combination, group_sums, indepen
 from finn.statistics._coding import Factor
 from finn.statistics._design import Design, is_constant
 from finn.statistics._embedded import check_embedded
-from finn.statistics._families import Family
+from finn.statistics._families import Family, checked_family
 from finn.statistics._grammar import Node
 from finn.statistics._r import check_r
 from finn.statistics._robust import FEWEST_SUBJECTS, RobustTest, RobustTestError
@@ -212,6 +213,13 @@ class CheckedModel:
         if () in self.design.formula.fixed:
             return hypotheses, np.eye(len(kept))[0]
         return hypotheses, combination(self.design.fixed.values[rows][:, kept], np.ones(len(rows)))
+
+
+def plain_model(design: Design, subjects: Array | None) -> CheckedModel:
+    """Gaussian and without random effects, for work that needs only the subjects and cohorts."""
+    subjects = outermost(design) if subjects is None else subjects
+    gaussian = checked_family("gaussian", None)
+    return CheckedModel(replace(design, random=[]), gaussian, "embedded", None, subjects)
 
 
 def outermost(design: Design) -> Array:

@@ -7,7 +7,7 @@ the correlation between cells of its group. Only each study's estimates and vari
 import functools
 import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -23,8 +23,7 @@ from finn.statistics._cells import Responses
 from finn.statistics._clusters import Neighbors
 from finn.statistics._design import Contrasts
 from finn.statistics._effects import Coefficient, Compare, effects_of, read_map
-from finn.statistics._families import checked_family
-from finn.statistics._model import CheckedModel, outermost
+from finn.statistics._model import CheckedModel, plain_model
 from finn.statistics._permutation import (
     CLUSTER_ALPHA,
     MAP_CORRECTIONS,
@@ -122,9 +121,7 @@ def simulate_power(
     effects = {each.label: each for each in effects_of(design, compare)}
     if label not in effects:
         raise ValueError(f"label must be one of {listing(effects)}; got {label!r}.")
-    members = outermost(design) if named is None else named
-    plain = replace(design, random=[])
-    model = CheckedModel(plain, checked_family("gaussian", None), "embedded", None, members)
+    model = plain_model(design, named)
     tested = np.broadcast_to(np.asarray(where, bool), responses.shape).ravel()
     pilot = _Pilot(responses, tested, effects[label], model, checks.generator(rng))
     neighbors = Neighbors(adjacency, responses.shape, signed)

@@ -1,7 +1,6 @@
 """How much a result says: equivalence, the effect that could be found, and reliability."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,8 +11,7 @@ from finn.core.threads import one_blas_thread
 from finn.core.types import Array, ArrayLike
 from finn.statistics._design import Contrasts, is_constant
 from finn.statistics._effects import Compare, effects_of, read_map
-from finn.statistics._families import checked_family
-from finn.statistics._model import CheckedModel, outermost
+from finn.statistics._model import plain_model
 from finn.statistics._subjects import cohort_shares, comparison
 
 _FEWEST_SUBJECTS = 3
@@ -130,9 +128,8 @@ def split_half_reliability(
     responses, design, named = read_map(
         values, table, formula, factors, reference, contrasts, subject
     )
-    subjects = outermost(design) if named is None else named
-    plain, gaussian = replace(design, random=[]), checked_family("gaussian", None)
-    cohorts = CheckedModel(plain, gaussian, "embedded", None, subjects).subject_cohorts
+    model = plain_model(design, named)
+    subjects, cohorts = model.subjects, model.subject_cohorts
     compared = {}
     if () in design.formula.fixed:
         compared["value"] = comparison(design.centred or design, subjects, [0])

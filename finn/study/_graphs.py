@@ -156,11 +156,11 @@ def graph_cubes(study: Study, request: Request, cube: Cube) -> Iterator[tuple[Re
     rows, epoch_rows = _joined_rows(cube, groups, members)
     levels = rows.groupby([*design.factors] or np.zeros(len(rows)), observed=True).ngroup()
     sizes = _equally_noisy(cube, members, size, links, levels.to_numpy())
-    of_nodes = {"strength", *(key for key in study.options["graph"] if MEASURES[key] == "node")}
-    found = _measured(cube, members, np.full(sizes.shape, size), links, of_nodes, study)
+    node_keys = {"strength", *(key for key in study.options["graph"] if MEASURES[key] == "node")}
+    found = _measured(cube, members, np.full(sizes.shape, size), links, node_keys, study)
     found[_MEAN_STRENGTH] = found["strength"].mean(axis=1, keepdims=True)
-    if of_networks := set(study.options["graph"]) - of_nodes:
-        found |= _measured(cube, members, sizes, links, of_networks, study)
+    if network_keys := set(study.options["graph"]) - node_keys:
+        found |= _measured(cube, members, sizes, links, network_keys, study)
 
     why_lost = np.where(cube.epoch_rows >= 0, Status.GAP, cube.why_lost).astype(np.int8)
     is_measured = ~request.why_unmeasured.astype(bool)[:, None]

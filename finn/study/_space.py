@@ -106,6 +106,14 @@ class Space:
         """The factors that turn SI units into `units`."""
         return np.array([1 / _SIZES.get(unit, 1.0) for unit in self.units])
 
+    @property
+    def median_spread(self) -> float:
+        """Given `leakage`: how far from a parcel its power arises on average, in metres."""
+        centres = self.positions[self.placed]
+        distances = np.linalg.norm(centres[:, None] - centres, axis=2)
+        shares = np.asarray(self.leakage)[np.ix_(self.placed, self.placed)]
+        return float(np.median(np.vecdot(shares, distances)))
+
     def names_of(self, which: Array) -> list[str]:
         """Given a mask or indices."""
         return [self.names[channel] for channel in np.arange(len(self))[which]]

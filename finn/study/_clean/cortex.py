@@ -220,8 +220,6 @@ def _describe(study: Study) -> str:
         )
     counts, kinds = sorted({len(c.sensors) for c in cortices}), set(cortices[0].kinds)
     is_parcel = space.kinds == PARCEL
-    distances = np.linalg.norm(space.positions[:, None] - space.positions, axis=2)
-    spread = np.vecdot(np.asarray(space.leakage), np.nan_to_num(distances))[is_parcel]
     return " ".join(
         [
             f"Activity was estimated in {counted(is_parcel.sum(), 'parcel')} of the "
@@ -234,7 +232,7 @@ def _describe(study: Study) -> str:
             *["Data and head both got the average reference."] * ("eeg" in kinds),
             *["Each kind of sensor was scaled by its mean variance."] * (len(kinds) > 1),
             "Were the whole cortex evenly active, what the median parcel shows would arise "
-            f"{1000 * np.median(spread):.0f} mm from it on average"
+            f"{1000 * space.median_spread:.0f} mm from it on average"
             + f"{', in the first head' * any(n_heads)}.",
         ]
     )

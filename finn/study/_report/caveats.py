@@ -208,10 +208,9 @@ def _on_the_cortex(outcome: Outcome) -> Iterator[Caveat]:
         return
     blur = ""
     if space.leakage is not None:
-        centres = space.positions[space.placed]
-        distances = np.linalg.norm(centres[:, None] - centres, axis=2)
-        reach = (space.leakage[np.ix_(space.placed, space.placed)] * distances).sum(axis=1)
-        blur = f" With this cap, a parcel's power arises {1000 * np.median(reach):.0f} mm from it."
+        blur = (
+            f" With this cap, a parcel's power arises {1000 * space.median_spread:.0f} mm from it."
+        )
     yield Caveat(
         f"Each parcel holds some of the others' activity.{blur} So significance does not tell "
         "where an effect arises: read the estimates and their peak. Nor can levels be compared "

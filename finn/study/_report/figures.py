@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from finn.core.arrays import true_runs
 from finn.core.errors import listing
 from finn.core.types import Array
 from finn.study._model import ALPHA
@@ -243,7 +244,7 @@ class MeasureFigures:
         )
         half, level = np.ptp(x) / max(1, len(x) - 1) / 2, np.interp(0.015, [0, 1], chart.y)
         hits = np.insert(effect.hits[place][at], breaks, False)
-        starts, stops = np.flatnonzero(np.diff(hits, prepend=False, append=False)).reshape(-1, 2).T
+        starts, stops = true_runs(hits).T
         x = np.insert(x, breaks, np.nan)
         bars = np.c_[x[starts] - half, x[stops - 1] + half, np.nan * starts]
         chart.line(bars.clip(*chart.x), level, "#c98a00", 5)

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from finn.core.threads import spans
 from finn.core.types import Array
 from finn.statistics import formula_columns
 from finn.study._cube import VALUES_AT_ONCE
+from finn.study._model.options import comparisons
 
 _MOST_BINS = 5  # of a covariate that varies within a subject
 
@@ -33,8 +33,8 @@ def _compared_levels(
 ) -> list[str]:
     """The levels that an effect names, in its title or its weights. If none, it takes them all."""
     if test["family"] == test["label"]:
-        weighted = [each.rpartition(":") for each in planned[test["label"]]]
-        keys = [key.strip() for key, _, weight in weighted if Fraction(weight.replace("−", "-"))]
+        [contrast] = comparisons({test["label"]: planned[test["label"]]})
+        keys = [key for key, weight in contrast[test["label"]].items() if weight]
         named = {
             part.strip() for key in keys for part in ([key] if key in levels else key.split("/"))
         }
