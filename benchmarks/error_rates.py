@@ -83,6 +83,12 @@ def rate(families: pd.DataFrame) -> tuple[float, float, float]:
     return share, max(0, (centre - half) / (1 + z**2 / n)), (centre + half) / (1 + z**2 / n)
 
 
+def least_p(effects: pd.DataFrame, design: str, seed: int) -> list[dict]:
+    """For each measure of a study, its least corrected p, as `print_by_measure` takes them."""
+    least = effects.groupby("measure")["p_corrected"].min()
+    return [{"design": design, "seed": seed, "measure": m, "p": p} for m, p in least.items()]
+
+
 def print_by_measure(null_study, designs, n_studies: int) -> None:
     """For benchmarks with few designs. `null_study(design, seed)` gives a study's families."""
     for design in designs:

@@ -9,7 +9,7 @@ import warnings
 import numpy as np
 import pandas as pd
 
-from benchmarks.error_rates import print_by_measure
+from benchmarks.error_rates import least_p, print_by_measure
 from finn import FinnWarning, simulate
 from finn.io import Recording
 from finn.study import run_study
@@ -64,8 +64,7 @@ def null_study(design: str, seed: int) -> list[dict]:
             progress=False,
             **cutting,
         )
-    least = result.effects.groupby("measure")["p_corrected"].min()
-    return [{"design": design, "seed": seed, "measure": m, "p": p} for m, p in least.items()]
+    return least_p(result.effects, design, seed)
 
 
 if __name__ == "__main__":

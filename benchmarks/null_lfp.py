@@ -20,7 +20,7 @@ import numpy as np
 import pandas as pd
 from scipy.signal import hilbert
 
-from benchmarks.error_rates import print_by_measure
+from benchmarks.error_rates import least_p, print_by_measure
 from finn import FinnWarning, simulate
 from finn.filters import bandpass
 from finn.io import Recording
@@ -126,8 +126,7 @@ def null_study(design: str, seed: int) -> list[dict]:
             workers=1,
             progress=False,
         )
-    least = result.effects.groupby("measure")["p_corrected"].min()
-    return [{"design": design, "seed": seed, "measure": m, "p": p} for m, p in least.items()]
+    return least_p(result.effects, design, seed)
 
 
 if __name__ == "__main__":

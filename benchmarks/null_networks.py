@@ -10,7 +10,7 @@ import warnings
 import numpy as np
 import pandas as pd
 
-from benchmarks.error_rates import print_by_measure
+from benchmarks.error_rates import least_p, print_by_measure
 from finn import FinnWarning
 from finn.io import Recording
 from finn.study import run_study
@@ -60,10 +60,11 @@ def null_study(design: str, seed: int) -> list[dict]:
         warnings.simplefilter("ignore", FinnWarning)
         quiet = {"bad_channels": "marked", "workers": 1, "progress": False}
         result = run_study(table, correction="max", **DESIGNS[design], **quiet)
-    least = result.effects.groupby("measure")["p_corrected"].min()
+    effects = result.effects
     if "graph" in DESIGNS[design]:
-        least = least[least.index.str.contains(":") & ~least.index.str.endswith("strength")]
-    return [{"design": design, "seed": seed, "measure": m, "p": p} for m, p in least.items()]
+        names = effects["measure"].str
+        effects = effects[names.contains(":") & ~names.endswith("strength")]
+    return least_p(effects, design, seed)
 
 
 if __name__ == "__main__":

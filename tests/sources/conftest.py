@@ -1,4 +1,3 @@
-import mne
 import numpy as np
 import pytest
 
@@ -6,6 +5,7 @@ from benchmarks import source_errors
 from finn import sources
 from finn.sources._anatomy import labelled_cortex
 from finn.sources._template import template_forward
+from tests.helmet import helmet
 
 
 @pytest.fixture(scope="session")
@@ -28,19 +28,7 @@ def small(forward):
 @pytest.fixture(scope="session")
 def meg(forward):
     """An Info and a Forward: 40 magnetometers and 80 gradiometers around a sphere."""
-    rng, centre = np.random.default_rng(0), np.array([0, 0.012, 0.045])
-    outward = rng.standard_normal((40, 3))
-    outward[:, 2] = np.abs(outward[:, 2])
-    info = mne.create_info([f"MEG{k}" for k in range(120)], 100, ["mag", "grad", "grad"] * 40)
-    for k, channel in enumerate(info["chs"]):
-        z = outward[k // 3] / np.linalg.norm(outward[k // 3])
-        x = np.cross(z, (1, 0, 0)) / np.linalg.norm(np.cross(z, (1, 0, 0)))
-        x = np.cross(z, x) if k % 3 == 2 else x
-        channel["loc"] = np.concatenate([centre + 0.115 * z, x, np.cross(z, x), z])
-    info["dev_head_t"] = mne.transforms.Transform("meg", "head")
-    with mne.use_log_level("error"):
-        sphere = mne.make_sphere_model(centre, None)
-        return info, mne.make_forward_solution(info, None, forward["src"].copy(), sphere)
+    return helmet(40, forward["src"].copy())
 
 
 @pytest.fixture(scope="session")

@@ -13,6 +13,7 @@ from finn.sources._anatomy import labelled_cortex
 from finn.sources._template import template_forward
 from finn.study import load_result, run_study
 from finn.study._report import summary
+from tests.helmet import helmet
 
 pytestmark = pytest.mark.slow
 SOURCE, PAIR = "lateraloccipital-rh", ("precentral-lh", "superiorparietal-rh")
@@ -141,21 +142,11 @@ def test_a_muscle_stays_beside_the_parcels(truth):
 
 @pytest.fixture(scope="module")
 def meg_head(tmp_path_factory):
-    rng, centre = np.random.default_rng(0), np.array([0, 0.012, 0.045])
-    outward = rng.standard_normal((30, 3))
-    outward[:, 2] = np.abs(outward[:, 2])
-    info = mne.create_info([f"MEG{k:04}" for k in range(90)], 100, ["mag", "grad", "grad"] * 30)
-    for k, channel in enumerate(info["chs"]):
-        z = outward[k // 3] / np.linalg.norm(outward[k // 3])
-        x = np.cross(z, (1, 0, 0)) / np.linalg.norm(np.cross(z, (1, 0, 0)))
-        x = np.cross(z, x) if k % 3 == 2 else x
-        channel["loc"] = np.concatenate([centre + 0.115 * z, x, np.cross(z, x), z])
-    info["dev_head_t"] = mne.transforms.Transform("meg", "head")
     cap, points = source_errors.cap(19).electrodes, labelled_cortex(2562)[0][::8]
     grid = template_forward(source_errors.other_layers(), cap, points)["src"]
     path = tmp_path_factory.mktemp("head") / "own-fwd.fif"
     with mne.use_log_level("error"):
-        mne.make_forward_solution(info, None, grid, mne.make_sphere_model(centre, None)).save(path)
+        helmet(30, grid)[1].save(path)
     return path
 
 
