@@ -235,14 +235,14 @@ def test_a_users_measure_is_not_mistaken_for_one_of_finns(lab):
 
 
 def test_a_warning_stays_with_the_measure_that_gave_it(lab, monkeypatch):
-    from finn.study._measure import coupling
+    from finn.study._measure import connectivity as measures
 
     def warning(*arguments, **options):
         warn("A doubt about coupling.")
         return original(*arguments, **options)
 
-    original, out = coupling.connectivity, lab.folder / "out"
-    monkeypatch.setattr(coupling, "connectivity", warning)
+    original, out = measures.connectivity, lab.folder / "out"
+    monkeypatch.setattr(measures, "connectivity", warning)
     table, options = lab.study(lambda *_: lab.eeg()), {"band": (8, 13), "out": out, "report": False}
     with collect_warnings():
         assert run_study(table, measure="power,msc", **options).warnings

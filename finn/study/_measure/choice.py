@@ -10,8 +10,8 @@ import numpy as np
 from finn.core import checks
 from finn.core.errors import listing, suggestion
 from finn.core.types import Band
+from finn.study._measure.connectivity import ConnectivityOverTime
 from finn.study._measure.measure import MEASURES, Measure
-from finn.study._measure.over_time import ConnectivityOverTime
 from finn.study._measure.places import check_places
 from finn.study._options import (
     MEASURING,
@@ -51,7 +51,7 @@ def _measures(name: str, value: Any) -> tuple[Any, ...]:
             spellings = {known.replace("_", "-"): known for known in MEASURES}
             if (known := spellings.get(word.replace("_", "-"))) is None:
                 raise ValueError(
-                    f"measure must be one of {listing(MEASURES, 99)}; got {word!r}."
+                    f"measure must be one of {listing(sorted(MEASURES), 99)}; got {word!r}."
                     f"{suggestion(word, MEASURES)}"
                 )
             chosen[known] = known
@@ -111,7 +111,7 @@ _option(
 def chosen_measures(options: Mapping[str, Any]) -> list[Measure]:
     """With their own options, and checked as far as needs no file."""
     if not options["measure"]:
-        raise ValueError(f"Say what to measure (--measure): {listing(MEASURES, 99)}.")
+        raise ValueError(f"Say what to measure (--measure): {listing(sorted(MEASURES), 99)}.")
     measures = [MEASURES[m](options) if isinstance(m, str) else m for m in options["measure"]]
     names = [measure.name for measure in measures]
     if "cross-pac" in names and "pac" not in names:  # it may be one site's own coupling

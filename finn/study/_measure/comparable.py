@@ -78,8 +78,16 @@ def within_cut_epochs(study: Study, measures: Sequence[Measure]) -> Study:
     return study
 
 
-def why_unfit(request: Request, signal: StudySignal) -> str | None:
-    """Why a recording can give no value of a measure."""
+def unfit_files(request: Request, study: Study) -> dict[str, str]:
+    """The files that can give no value of a measure, and why. Refuses if that is all of them."""
+    unfit = {s.file: why for s in study.signals if (why := _why_unfit(request, s))}
+    if len(unfit) == len(study.signals):
+        why = unfit[study.signals[0].file]
+        raise ValueError(f"No file is left for {request.name}: in the first, {why}.")
+    return unfit
+
+
+def _why_unfit(request: Request, signal: StudySignal) -> str | None:
     places, good = request.places, signal.having(Status.USED)
     if places.arrangement == "single":
         return None
@@ -90,7 +98,7 @@ def why_unfit(request: Request, signal: StudySignal) -> str | None:
 
 
 def shared_terms(request: Request, study: Study) -> list[Array]:
-    """For each signal, a mask of the places' terms that it takes."""
+    """For each signal, a mask of the channels or pairs (`Places.terms`) that enter its values."""
     places, design, signals = request.places, study.design_for_channels, study.signals
     (_, first, second), files = places.terms.T, [signal.index for signal in signals]
     own = good = np.array([signal.having(Status.USED) for signal in signals])
@@ -111,7 +119,10 @@ def shared_terms(request: Request, study: Study) -> list[Array]:
 
 
 def _in_its_regions(places: Places, signal: StudySignal) -> Array:
-    """A mask of the terms. One name may be a contact in another region in the next patient."""
+    """A mask of the terms whose channels lie in their place's regions in this recording.
+
+    One name may be a contact in another region in the next patient.
+    """
     if places.space.noun == "population" or not (found := signal.found(OwnRegions)):
         return np.ones(len(places.terms), bool)
     place, (first, second) = places.terms[:, 0], found[0].labels[places.terms[:, 1:].T]
@@ -147,11 +158,13 @@ def place_statuses(request: Request, study: Study, kept: Sequence[Array]) -> tup
     return statuses, restored
 
 
-def columns_for(request: Request, kept: Array, n_channels: int) -> tuple[Any, Array, Array]:
-    """What one recording computes, as `Epochs.pairs` has it; a mask of the channels that that
-    needs; and which of those columns each place is the mean of, as rows of (place, column).
+def columns_for(request: Request, kept: Array, signal: StudySignal) -> tuple[Any, Array, Array]:
+    """The channels or pairs that the measure computes for one recording.
+
+    Returns those columns, as `Epochs.pairs` has them; a mask of the channels that they need; and
+    which of them each place is the mean of, as rows of (place, column).
     """
-    place, first, second = request.places.terms[kept].T
+    (place, first, second), n_channels = request.places.terms[kept].T, len(signal.space)
     needed = np.isin(np.arange(n_channels), [first, second])
     if request.measure.of == "channels":
         return None, needed, np.c_[place, first]
@@ -193,6 +206,7 @@ def equal_counts(
 def settled_previews(
     measure: Measure, previews: Sequence[Array | None], subjects: Array
 ) -> list[Any]:
+    """For each file, what the measure makes of the previews of all its subject's files."""
     by_subject = defaultdict(list)
     for subject, preview in zip(subjects, previews, strict=True):
         if preview is not None:

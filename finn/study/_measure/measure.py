@@ -337,14 +337,15 @@ class Measure:
         """Refuse files that cannot give it, and note what else it reads. For finn's own."""
         return study
 
-    def find(self, study: "Study", setup: Setup) -> list[Any]:
-        """Return the points of each cleaned signal, if it `counts_points`."""
-        raise NotImplementedError
-
     @property
     def has_preview(self) -> bool:
         """Whether it has a `preview` of its own."""
         return type(self).preview is not Measure.preview
+
+    @property
+    def has_signed_links(self) -> bool:
+        """Whether a pair's value changes its sign when one of the two signals does."""
+        return self.of == "pairs" and self.of_parcels is None
 
     @property
     def label(self) -> str:

@@ -84,7 +84,7 @@ _option(
 
 
 def check_places(measures: Sequence[Measure], options: Mapping[str, Any]) -> None:
-    """As far as that needs no file."""
+    """Refuse seeds, pairs and regions that do not suit the measures, before any file is read."""
     seed, pairs = options["seed_channel"], options["pairs"]
     if seed and pairs:
         raise ValueError("--pairs takes the place of --seed-channel; give only one of them.")
@@ -103,8 +103,7 @@ def check_places(measures: Sequence[Measure], options: Mapping[str, Any]) -> Non
                 f"A source's sign is arbitrary and differs between subjects, so on the cortex "
                 f"their {measure.name} would cancel. Use {others}, which do not depend on it."
             )
-        has_signed_links = measure.of_parcels is None and measure.of == "pairs"
-        if has_signed_links and has_means and options["reference"] in ("bipolar", "csd"):
+        if measure.has_signed_links and has_means and options["reference"] in ("bipolar", "csd"):
             raise ValueError(
                 f"Under --reference {options['reference']}, channels on the two sides of a source "
                 f"have opposite signs, so their {measure.name} would cancel in a region's mean. "

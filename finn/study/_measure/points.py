@@ -79,6 +79,10 @@ class PointMeasure(Measure):
             )
         return study
 
+    def find(self, study: Study, setup: Setup) -> list[Any]:
+        """The points of each cleaned signal."""
+        raise NotImplementedError
+
     def count(
         self, signal: StudySignal, setup: Setup, points: Any, spans: Sequence[UsedWindows]
     ) -> Array:
@@ -90,7 +94,6 @@ def count_points(
     signal: StudySignal,
     trials: Trials,
     request: Request,
-    columns: None,
     needed: Array,
     derivations: Sequence[Callable[[Cube], Cube]],
     points: Any,

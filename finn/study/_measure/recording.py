@@ -24,8 +24,6 @@ from finn.study._space import Status
 
 _Masked = tuple[Array, Array]
 """Values as (rows, columns, bands or frequencies, times), and where the measure masked them."""
-_Compute = Callable[[Array, dict[Any, Any]], _Masked]
-"""Given some cut epochs, and what other measures have kept of them."""
 
 
 def preview(signal: StudySignal, trials: Trials, request: Request, needed: Array) -> Collector:
@@ -43,7 +41,10 @@ def preview(signal: StudySignal, trials: Trials, request: Request, needed: Array
 
 
 def _usable_trials(whole: Array) -> Array:
-    """All channels get the same trials. One whose gaps would cost half of them gets no value."""
+    """A mask of the trials in which no channel has a gap, given that for (trials, channels).
+
+    A channel whose gaps would cost half of the trials does not count, and gets no value.
+    """
     if not whole.size:
         return np.zeros(len(whole), bool)
     best_first = np.argsort(-whole.sum(axis=0), kind="stable")
@@ -67,17 +68,117 @@ def measure_recording(
 
     With a `count`, each pooled value rests on that many of the `usable` trials.
     """
-    events = request.row_events(trials)
-    n_columns = len(signal.space if columns is None else columns)
-    shape = (len(events), n_columns, int(request.computed.sum()), len(request.shown))
-    values, has_data = room(shape), np.zeros(shape[:2], bool)
-    masked: Array | None = None
+    found = _Values(signal, trials, request, columns, needed, settled)
+    if not needed.any():
+        while (yield):
+            pass
+    elif request.measure.pools(request.setup):
+        yield from found.of_pooled_epochs(usable, count)
+    elif request.has_too_many and request.measure.is_linear:
+        yield from found.of_mean_waveforms()
+    else:
+        yield from found.of_each_epoch()
+    found.values[~found.has_data] = np.nan
+    cube = derived(found.values, found.has_data, found.masked, found.events, derivations)
+    return cube, np.where(found.is_surplus, Status.SURPLUS, fates(found.is_used, found.is_rejected))
 
-    def compute(cut: Array, shared: dict[Any, Any]) -> _Masked:
+
+class _Values:
+    """One measure's values of one recording, and the three ways in which they are filled in."""
+
+    def __init__(
+        self,
+        signal: StudySignal,
+        trials: Trials,
+        request: Request,
+        columns: Any,
+        needed: Array,
+        settled: Any,
+    ) -> None:
+        self.signal, self.trials, self.request = signal, trials, request
+        self.columns, self.needed, self.settled = columns, needed, settled
+        self.events = request.row_events(trials)
+        n_columns = len(signal.space if columns is None else columns)
+        shape = (len(self.events), n_columns, int(request.computed.sum()), len(request.shown))
+        self.values, self.has_data = room(shape), np.zeros(shape[:2], bool)
+        self.masked: Array | None = None
+        self.is_used, self.is_rejected, self.is_surplus = np.zeros((3, len(trials.onsets)), bool)
+
+    def of_each_epoch(self) -> Collector:
+        """Compute each epoch's values, and keep those or only their mean for each event."""
+        counts = None if self.request.has_row_for_each_epoch else np.zeros(self.values.shape)
+        cut_of = subtracting(self.signal, self.trials, self.request)
+        while block := (yield):
+            cut, whole = cut_of(block)
+            self.is_rejected[block.which] = block.rejected
+            self.is_used[block.which] = self._whole_columns(whole & self.needed).any(axis=1)
+            if not (some := whole.any(axis=1)).any():
+                continue
+            found = self._compute(_some(cut, some), block.shared)
+            rows, whole = block.which.start + np.flatnonzero(some), self._whole_columns(whole[some])
+            if counts is None:
+                self._store(rows, found, whole)
+                continue
+            is_known = np.isfinite(found[0]) & whole[..., None, None]
+            for row, own in enumerate(self.trials.events[rows] == self.events[:, None]):
+                self.values[row] += found[0][own].sum(axis=0, where=is_known[own])
+                counts[row] += is_known[own].sum(axis=0)
+                self.has_data[row] |= whole[own].any(axis=0)
+        if counts is not None:
+            self.values /= np.where(counts > 0, counts, np.nan)
+
+    def of_mean_waveforms(self) -> Collector:
+        """Average each event's epochs first, which a linear measure allows."""
+        found = yield from mean_waveforms(self.signal, self.trials, self.request)
+        means, counts, whole, self.is_rejected = found
+        self.is_used = (whole & self.needed).any(axis=1)
+        has_epochs = counts[self.events, :, 0] > 0
+        self._store(slice(None), self._compute(means[self.events], {}), has_epochs)
+
+    def of_pooled_epochs(self, usable: Array | None, count: int | None) -> Collector:
+        """Compute one value from each event's epochs, or the mean over subsets of `count`."""
+        request, events = self.request, self.trials.events
+        order = np.arange(len(events)) if usable is None else np.flatnonzero(usable)
+        if count is not None:  # subsets are random, since neighbours in time are more alike
+            order = np.random.default_rng(len(order)).permutation(order)
+        order = order[np.argsort(events[order], kind="stable")]
+        kept, whole = yield from self._epochs(order)
+        self.is_used[order] = whole[:, self.needed].any(axis=1)
+        for row, event in enumerate(self.events):
+            first, last = events[order].searchsorted([event, event + 1])
+            size = count or last - first
+            if request.measure.takes_one_subset(request.setup) and size < last - first:
+                self.is_surplus[order[first + size : last]], last = True, first + size
+            if whole[first:last].any() and size <= last - first:
+                starts = np.linspace(first, last - size, math.ceil((last - first) / size)).round()
+                subsets = (induced(request, kept[at : at + size]) for at in starts.astype(int))
+                found = _mean([self._compute(subset, {}) for subset in subsets])
+                complete = (np.all if count else np.any)(whole[first:last], axis=0, keepdims=True)
+                self._store([row], found, self._whole_columns(complete))
+
+    def _epochs(self, order: Array) -> Collector:
+        """Gives the epochs of these trials, and a mask of their channels that have no gap."""
+        signal, trials, margins = self.signal, self.trials, self.request.margins(self.signal.fs)
+        slots = np.full(len(trials.onsets), -1)
+        slots[order] = np.arange(len(order))
+        kept = room((len(order), signal.n_measured, len(trials.extent) + sum(margins)))
+        whole = np.zeros((len(kept), len(signal.space)), bool)
+        while block := (yield):
+            own, cut = slots[block.which], block.cut(*margins, self.request.reject)
+            self.is_rejected[block.which] = block.rejected
+            kept[own[own >= 0]], whole[own[own >= 0]] = (a[own >= 0] for a in cut)
+            release_pages(kept)
+        kept.flags.writeable = False
+        return kept, whole
+
+    def _compute(self, cut: Array, shared: dict[Any, Any]) -> _Masked:
+        """The values of some epochs. `shared` is what other measures have kept of those."""
+        trials, request = self.trials, self.request
+
         def over(starts: tuple[int, ...]) -> _Masked:
-            windows = _windows(signal, trials, request, cut, starts, shared)
-            each = (replace(epochs, pairs=columns, settled=settled) for epochs in windows)
-            return _mean([_computed(request, epochs, n_columns) for epochs in each])
+            windows = _windows(self.signal, trials, request, cut, starts, shared)
+            each = (replace(own, pairs=self.columns, settled=self.settled) for own in windows)
+            return _mean([_computed(request, epochs, self.values.shape[1]) for epochs in each])
 
         found = over(trials.windows)
         if request.times is not None or not trials.baseline_windows:
@@ -85,63 +186,21 @@ def measure_recording(
         quiet = over(trials.baseline_windows)
         return np.concatenate([found[0], quiet[0]], -1), np.concatenate([found[1], quiet[1]], -1)
 
-    def store(rows: Any, found: _Masked, whole: Array) -> None:
-        nonlocal masked
-        has_data[rows] = whole
-        values[rows] = np.where(whole[..., None, None], found[0], np.nan)
+    def _store(self, rows: Any, found: _Masked, whole: Array) -> None:
+        self.has_data[rows] = whole
+        self.values[rows] = np.where(whole[..., None, None], found[0], np.nan)
         if found[1].any():
-            masked = room(shape, bool) if masked is None else masked
-            masked[rows] = found[1] & whole[..., None, None]
-        release_pages(values)
+            self.masked = room(self.values.shape, bool) if self.masked is None else self.masked
+            self.masked[rows] = found[1] & whole[..., None, None]
+        release_pages(self.values)
 
-    is_used, is_rejected, is_surplus = np.zeros((3, len(trials.onsets)), bool)
-    if not needed.any():
-        while (yield):
-            pass
-    elif request.measure.pools(request.setup):
-        usable = ~is_used if usable is None else usable
-        kept, whole, order = yield from _pool(signal, trials, request, usable, count, is_rejected)
-        is_used[order] = whole[:, needed].any(axis=1)
-        for row, event in enumerate(events):
-            first, last = trials.events[order].searchsorted([event, event + 1])
-            size = count or last - first
-            if request.measure.takes_one_subset(request.setup) and size < last - first:
-                is_surplus[order[first + size : last]], last = True, first + size
-            if whole[first:last].any() and size <= last - first:
-                starts = np.linspace(first, last - size, math.ceil((last - first) / size)).round()
-                subsets = (induced(request, kept[at : at + size]) for at in starts.astype(int))
-                found = _mean([compute(subset, {}) for subset in subsets])
-                complete = (np.all if count else np.any)(whole[first:last], axis=0, keepdims=True)
-                store([row], found, _of_columns(complete, columns))
-    elif request.has_too_many and request.measure.is_linear:
-        means, counts, whole, is_rejected = yield from mean_waveforms(signal, trials, request)
-        is_used = (whole & needed).any(axis=1)
-        store(slice(None), compute(means[events], {}), counts[events, :, 0] > 0)
-    else:
-        counts = None if request.has_row_for_each_epoch else np.zeros(shape)
-        cut_of = subtracting(signal, trials, request)
-        while block := (yield):
-            cut, whole = cut_of(block)
-            is_rejected[block.which] = block.rejected
-            is_used[block.which] = _of_columns(whole & needed, columns).any(axis=1)
-            if not (some := whole.any(axis=1)).any():
-                continue
-            found, rows = compute(_some(cut, some), block.shared), np.flatnonzero(some)
-            rows, whole = block.which.start + rows, _of_columns(whole[some], columns)
-            if counts is None:
-                store(rows, found, whole)
-                continue
-            is_known = np.isfinite(found[0]) & whole[..., None, None]
-            for row, own in enumerate(trials.events[rows] == events[:, None]):
-                values[row] += found[0][own].sum(axis=0, where=is_known[own])
-                counts[row] += is_known[own].sum(axis=0)
-                has_data[row] |= whole[own].any(axis=0)
-        if counts is not None:
-            values /= np.where(counts > 0, counts, np.nan)
-
-    values[~has_data] = np.nan
-    of_trials = np.where(is_surplus, Status.SURPLUS, fates(is_used, is_rejected))
-    return derived(values, has_data, masked, events, derivations), of_trials
+    def _whole_columns(self, whole: Array) -> Array:
+        """From a mask of (rows, channels), the (rows, columns) whose channels are all in it."""
+        if self.columns is None:
+            return whole
+        if isinstance(self.columns, np.ndarray):
+            return np.asarray(whole[:, self.columns].all(axis=-1))
+        return np.stack([whole[:, np.concatenate(ends)].all(axis=1) for ends in self.columns], 1)
 
 
 def derived(
@@ -165,36 +224,6 @@ def fates(is_used: Array, is_rejected: Array) -> Array:
     return np.select([is_used, is_rejected], [Status.USED, Status.REJECTED], Status.GAP)
 
 
-def _pool(
-    signal: StudySignal,
-    trials: Trials,
-    request: Request,
-    usable: Array,
-    count: int | None,
-    is_rejected: Array,
-) -> Collector:
-    """Gives the usable epochs, a mask of their rows with no gap, and which trials they are.
-
-    They are ordered by event, and for subsets at random: neighbours in time are more alike.
-    `is_rejected` is filled in on the way.
-    """
-    margins, order = request.margins(signal.fs), np.flatnonzero(usable)
-    if count is not None:
-        order = np.random.default_rng(len(order)).permutation(order)
-    order = order[np.argsort(trials.events[order], kind="stable")]
-    slots = np.full(len(usable), -1)
-    slots[order] = np.arange(len(order))
-    kept = room((len(order), signal.n_measured, len(trials.extent) + sum(margins)))
-    whole = np.zeros((len(kept), len(signal.space)), bool)
-    while block := (yield):
-        own, cut = slots[block.which], block.cut(*margins, request.reject)
-        is_rejected[block.which] = block.rejected
-        kept[own[own >= 0]], whole[own[own >= 0]] = (a[own >= 0] for a in cut)
-        release_pages(kept)
-    kept.flags.writeable = False
-    return kept, whole, order
-
-
 def _windows(
     signal: StudySignal,
     trials: Trials,
@@ -203,7 +232,7 @@ def _windows(
     starts: tuple[int, ...],
     shared: dict[Any, Any],
 ) -> Iterator[Epochs]:
-    """A measure that follows time gets each epoch whole, with its baseline."""
+    """The `Epochs` of each window. A measure that follows time gets one, with the baseline."""
     (before, margin), space = request.margins(signal.fs), signal.space
     whole = range(trials.extent.start - (before - margin), trials.extent.stop)
     spans = [range(start, start + trials.length) for start in starts]
@@ -226,6 +255,7 @@ def _windows(
 
 
 def _computed(request: Request, epochs: Epochs, n_columns: int) -> _Masked:
+    """Call the measure, and check the shape of what it gives."""
     measure = request.measure
     shape = (
         1 if measure.pools(request.setup) else len(epochs.data),
@@ -246,17 +276,8 @@ def _computed(request: Request, epochs: Epochs, n_columns: int) -> _Masked:
     return values.reshape(shape), np.ma.getmaskarray(found).reshape(shape)
 
 
-def _of_columns(whole: Array, columns: Any) -> Array:
-    """Given a mask of (rows, channels), one of the (rows, columns) whose channels are all in it."""
-    if columns is None:
-        return whole
-    if isinstance(columns, np.ndarray):
-        return np.asarray(whole[:, columns].all(axis=-1))
-    return np.stack([whole[:, np.concatenate(ends)].all(axis=1) for ends in columns], axis=1)
-
-
 def _mean(parts: list[_Masked]) -> _Masked:
-    """What is masked in all of the parts stays so."""
+    """The mean over windows or subsets. It is masked where all of them are."""
     if len(parts) == 1:
         return parts[0]
     values, masks = zip(*parts, strict=True)

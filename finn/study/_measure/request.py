@@ -1,9 +1,8 @@
 """What is asked of each measure: its places, its bands or frequencies, and its times."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
@@ -20,7 +19,7 @@ from finn.study._measure.bands import (
 )
 from finn.study._measure.measure import Epochs, Measure, NamedBand, Setup
 from finn.study._measure.places import places_of, why_untested
-from finn.study._measure.windows import in_windows
+from finn.study._measure.times import times_of
 from finn.study._one_subject import has_one_subject
 from finn.study._signal import StudySignal, Trials
 from finn.study._space import VOLTAGE_UNIT, Places
@@ -90,7 +89,7 @@ class Request:
 
     @property
     def needs_true_unit(self) -> bool:
-        """A change in dB does not depend on it, but a threshold that files share does."""
+        """Whether a file's wrong unit would change the values. A change in dB is safe from it."""
         unit = self.measure.unit
         is_level = unit.startswith("dB") and self.quiet is None
         return VOLTAGE_UNIT in unit or is_level or self.measure.has_preview or bool(self.reject)
@@ -173,7 +172,7 @@ def request_for(measure: Measure, study: Study, *, rehearses: bool = False) -> R
         measure,
         setup,
         np.array([not why for _, _, why in rows]),
-        *_times(measure, setup, study.options),
+        *times_of(measure, setup, study.options),
         study.options["reject"],
         study.options["subtract_evoked"],
         [band.label if band else None for band, _, _ in rows],
@@ -188,7 +187,10 @@ def request_for(measure: Measure, study: Study, *, rehearses: bool = False) -> R
 
 
 def _has_too_many(request: Request, study: Study) -> bool:
-    """A trial's column, the removal of outliers and the test of one subject all need each epoch."""
+    """Whether the time courses are too many to keep, and nothing needs each epoch's own.
+
+    A trial's column, the removal of outliers and the test of one subject all do.
+    """
     if request.times is None or request.windows is not None or not request.has_row_for_each_epoch:
         return False
     used = formula_columns(study.options["formula"] or "value ~ 1")
@@ -199,39 +201,8 @@ def _has_too_many(request: Request, study: Study) -> bool:
     return n_values > MOST_BY_EPOCH and not has_one_subject(study.design.cases)
 
 
-def _times(
-    measure: Measure, setup: Setup, options: Mapping[str, Any]
-) -> tuple[Array | None, Array, Array | None, float, Array | None]:
-    """The fields `times`, `shown`, `quiet`, `early` and `windows` of a Request."""
-    step, baseline = measure.time_step(setup), options["baseline"]
-    if step is None:
-        shown = np.array([True, False] if baseline else [True])
-        return None, shown, ~shown[None] if baseline else None, 0, None
-
-    def steps(start: float, stop: float) -> Array:
-        first, last = (math.ceil(edge / step - 1e-6) for edge in (start, stop))
-        if first == last:
-            raise ValueError(
-                f"{measure.name} has a value every {step:g} s, and none from {start:g} to "
-                f"{stop:g} s. Make that longer."
-            )
-        return np.arange(first, last)
-
-    epoch = steps(*options["epoch"] or (0, options["segment"]))
-    windows = in_windows(options, epoch * step, step) if options["time_window"] else None
-    if windows is not None:  # no other time is computed
-        epoch, windows = epoch[windows.any(axis=0)], windows[:, windows.any(axis=0)]
-    if not baseline:
-        return (epoch * step).round(9), np.ones(len(epoch), bool), None, 0, windows
-    asked, own = steps(*baseline), measure.baseline_times(setup, baseline) / step
-    lasts = np.minimum(asked[-1], np.floor(own[:, 1:] + 1e-6))
-    firsts = np.minimum(np.ceil(own[:, :1] - 1e-6), lasts)
-    every = np.union1d(epoch, np.arange(firsts.min(), lasts.max() + 1))
-    quiet, early = (every >= firsts) & (every <= lasts), (asked[0] - firsts.min()) * step
-    return (every * step).round(9), np.isin(every, epoch), quiet, float(early), windows
-
-
 def _rehearse(request: Request, fs: float) -> None:
+    """Compute the measure on a little noise, so that it refuses before any work."""
     measure, setup, times = request.measure, request.setup, request.times
     margin = request.margins(fs)[1]
     first, last = (

@@ -1,11 +1,13 @@
-"""Named windows of time, whose means take the place of a measure's time axis."""
+"""The times of a measure: those of the epoch, of the baseline, and of each named window."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from finn.core.types import Array
+from finn.study._measure.measure import Measure, Setup
 from finn.study._options import MEASURING, REPEATED, interval, option, text
 
 _EXAMPLE = "NAME=START,STOP"
@@ -47,7 +49,39 @@ option(
 )
 
 
-def in_windows(options: Mapping[str, Any], times: Array, step: float) -> Array:
+def times_of(
+    measure: Measure, setup: Setup, options: Mapping[str, Any]
+) -> tuple[Array | None, Array, Array | None, float, Array | None]:
+    """When a measure is computed, as the fields `times` to `windows` of a `Request`."""
+    step, baseline = measure.time_step(setup), options["baseline"]
+    if step is None:
+        shown = np.array([True, False] if baseline else [True])
+        return None, shown, ~shown[None] if baseline else None, 0, None
+
+    def steps(start: float, stop: float) -> Array:
+        first, last = (math.ceil(edge / step - 1e-6) for edge in (start, stop))
+        if first == last:
+            raise ValueError(
+                f"{measure.name} has a value every {step:g} s, and none from {start:g} to "
+                f"{stop:g} s. Make that longer."
+            )
+        return np.arange(first, last)
+
+    epoch = steps(*options["epoch"] or (0, options["segment"]))
+    windows = _in_windows(options, epoch * step, step) if options["time_window"] else None
+    if windows is not None:  # no other time is computed
+        epoch, windows = epoch[windows.any(axis=0)], windows[:, windows.any(axis=0)]
+    if not baseline:
+        return (epoch * step).round(9), np.ones(len(epoch), bool), None, 0, windows
+    asked, own = steps(*baseline), measure.baseline_times(setup, baseline) / step
+    lasts = np.minimum(asked[-1], np.floor(own[:, 1:] + 1e-6))
+    firsts = np.minimum(np.ceil(own[:, :1] - 1e-6), lasts)
+    every = np.union1d(epoch, np.arange(firsts.min(), lasts.max() + 1))
+    quiet, early = (every >= firsts) & (every <= lasts), (asked[0] - firsts.min()) * step
+    return (every * step).round(9), np.isin(every, epoch), quiet, float(early), windows
+
+
+def _in_windows(options: Mapping[str, Any], times: Array, step: float) -> Array:
     """A mask of (windows, times), for the times of an epoch. Both ends of a window count."""
     first, last = options["epoch"] or (0, options["segment"])
     masks = []
