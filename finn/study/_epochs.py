@@ -5,7 +5,6 @@ can ask what differs between the events.
 """
 
 import math
-from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -15,11 +14,11 @@ import numpy as np
 
 from finn.core import checks
 from finn.core.errors import listing, warn
-from finn.core.text import spelling_key
 from finn.core.types import Array
 from finn.study._inputs import Study
 from finn.study._inputs.cut import original_onsets
-from finn.study._inputs.trials import chosen_trials, trial_predictors, with_predictors
+from finn.study._inputs.events import Chosen, chosen_events, labels_present
+from finn.study._inputs.trials import by_their_columns
 from finn.study._options import (
     EVENTS,
     NUMBER,
@@ -31,12 +30,9 @@ from finn.study._options import (
     words,
 )
 from finn.study._signal import StudySignal, Trials
-from finn.study._words import counted
 
 # A span of this many seconds, which holds this many events, was meant in milliseconds.
 _LONG_SPAN, _MANY_EVENTS = 100, 10
-_Chosen = tuple[Array, Array, Array, Array]
-"""A file's onsets and durations in seconds, the index of each one's event, and its row."""
 
 _option = partial(option, EVENTS)
 _option(
@@ -97,8 +93,8 @@ def find_epochs(study: Study, length: Callable[[float], int]) -> Study:
 
     options, signals = study.options, study.signals
     if options["epoch"] and not options["event"]:
-        raise ValueError(f"--epoch needs --event NAME=LABEL. {_labels_present(signals)}")
-    chosen = _chosen_events(options, signals) if options["event"] else []
+        raise ValueError(f"--epoch needs --event NAME=LABEL. {labels_present(signals)}")
+    chosen = chosen_events(options, signals) if options["event"] else []
     for flag in ("epoch", "baseline"):
         _check_span(flag, options[flag], signals, [own[0] for own in chosen])
 
@@ -135,11 +131,11 @@ def find_epochs(study: Study, length: Callable[[float], int]) -> Study:
             raise ValueError(_why_none(options, name, durations))
     _warn_of_shared_time(options, signals, all_trials)
     study = replace(study, trials=all_trials, epochs=table, trial_columns=table[[]])
-    return _by_their_columns(study, pd.concat(columns, ignore_index=True)) if chosen else study
+    return by_their_columns(study, pd.concat(columns, ignore_index=True)) if chosen else study
 
 
-def _their_events(signal: StudySignal, chosen: _Chosen, samples: Array, events: Array) -> Any:
-    """The row of the file's events for each trial, or for each segment that in which it begins."""
+def _their_events(signal: StudySignal, chosen: Chosen, samples: Array, events: Array) -> Any:
+    """For each trial, its row of the file's events. A segment gets that in which it begins."""
     onsets, _, indices, rows = chosen
     found = np.zeros(len(samples), int)
     for event in np.unique(events):
@@ -148,62 +144,6 @@ def _their_events(signal: StudySignal, chosen: _Chosen, samples: Array, events: 
         latest = starts.searchsorted(samples[events == event], "right") - 1
         found[events == event] = rows[own][firsts[latest]]
     return signal.header.events.iloc[found]
-
-
-def _by_their_columns(study: Study, columns: Any) -> Study:
-    """Keep the trials that --where takes and the formula can use, and give it their columns."""
-    import pandas as pd
-
-    design, table, noun = study.design, study.epochs, study.epoch_noun
-    kept, orders = chosen_trials(study.table.of_trials, study.signals, columns)
-    predictors = trial_predictors(design, study.signals, columns)
-    if not (study.table.of_trials or predictors):
-        return replace(study, trial_columns=columns)
-    remarks = []
-    if rules := [k if k in v else f"{k}={','.join(v)}" for k, v in study.table.of_trials.items()]:
-        remarks.append(
-            f"Of {len(kept):,} {noun}s, the {kept.sum():,} with {' and '.join(rules)} were taken."
-        )
-    for name, column in predictors.items():
-        if (
-            is_empty := kept & (column.isna() | column.isin([np.inf, -np.inf, ""])).to_numpy()
-        ).any():
-            remarks.append(
-                f"For lack of {name}, {counted(is_empty.sum(), noun)} had to be left out."
-            )
-            kept &= ~is_empty
-    if not kept.any():
-        raise ValueError(f"No {noun} is left. {' '.join(remarks)}")
-
-    files, fits = table["case"].to_numpy() // design.n_events, table["fits"].to_numpy()
-    table, columns = (each[kept].reset_index(drop=True) for each in (table, columns))
-    if predictors:
-        given = pd.DataFrame(predictors)[kept].reset_index(drop=True)
-        design, given, table["case"] = with_predictors(
-            design, given, orders, table["case"].to_numpy()
-        )
-        columns = columns.assign(**given)
-    events = table["case"].to_numpy() % design.n_events
-    trials = [
-        replace(
-            own,
-            onsets=own.onsets[kept[fits & (files == index)]],
-            events=events[(fits & (files == index))[kept]],
-            n_events=design.n_events,
-        )
-        for index, own in enumerate(study.trials)
-    ]
-    remarks += [
-        f"The trials' {n} was centred within each subject." for n in design.trial_covariates
-    ]
-    return replace(
-        study,
-        design=design,
-        trials=trials,
-        epochs=table,
-        trial_columns=columns,
-        remarks=(*study.remarks, *remarks),
-    )
 
 
 def without_empty_files(study: Study) -> Study:
@@ -278,32 +218,6 @@ def _within_periods(
     return samples, events
 
 
-def _chosen_events(options: Mapping[str, Any], signals: Sequence[StudySignal]) -> list[_Chosen]:
-    wanted = options["event"]
-    names, tables = list(wanted), [signal.header.events for signal in signals]
-    spellings = [_spellings(table) for table in tables]
-    indices = [np.full(len(table), -1) for table in tables]
-    for index, label in ((i, label) for i, own in enumerate(wanted.values()) for label in own):
-        matches = _matches(label, spellings)
-        if matches is None:
-            raise ValueError(f"No file has the event {label!r}. {_labels_present(signals)}")
-        for own, match in zip(indices, matches, strict=True):
-            if (clash := own[match & (own >= 0) & (own != index)]).size:
-                both = f"{names[clash[0]]} and {names[index]}"
-                raise ValueError(f"The events {label!r} are in both {both}.")
-            own[match] = index
-    for index, name in enumerate(names):
-        if lacking := [s.file for s, own in zip(signals, indices, strict=True) if index not in own]:
-            warn(f"There is no event of {name!r} in {listing(lacking)}.")
-    chosen = []
-    for table, own in zip(tables, indices, strict=True):
-        onsets, durations = (table[name].to_numpy()[own >= 0] for name in ("onset", "duration"))
-        if options["epoch"] and "clipped" in table:  # it began before the recording did
-            onsets = onsets - table["clipped"].fillna(0).to_numpy()[own >= 0]
-        chosen.append((onsets, durations, own[own >= 0], np.flatnonzero(own >= 0)))
-    return chosen
-
-
 def _why_none(options: Mapping[str, Any], name: str, durations: Array) -> str:
     if options["epoch"]:
         flags = "--epoch, or move --baseline nearer" if options["baseline"] else "--epoch"
@@ -319,7 +233,7 @@ def _why_none(options: Mapping[str, Any], name: str, durations: Array) -> str:
 def _warn_of_shared_time(
     options: Mapping[str, Any], signals: Sequence[StudySignal], trials: Sequence[Trials]
 ) -> None:
-    """Epochs of a fast task overlap anyway, so only those around one moment count."""
+    """Warn of data that serves two conditions. Epochs count only if their events coincide."""
     files, names, known = [], set(), list(options["event"] or ())
     for signal, own in zip(signals, trials, strict=True):
         is_near = np.diff(own.onsets) < (1 if options["epoch"] else own.length)
@@ -350,7 +264,7 @@ def _tiles(span: tuple[float, float] | None, fs: float, length: int) -> tuple[in
 
 
 def _joined(starts: Array, stops: Array) -> list[list[int]]:
-    """Periods that touch are one, as the 30 s pages of one sleep stage are."""
+    """The periods with those that touch joined, such as the 30 s pages of one sleep stage."""
     periods: list[list[int]] = []
     for start, stop in sorted(zip(starts.tolist(), stops.tolist(), strict=True)):
         if periods and start <= periods[-1][1] + 1:
@@ -358,52 +272,3 @@ def _joined(starts: Array, stops: Array) -> list[list[int]]:
         else:
             periods.append([start, stop])
     return periods
-
-
-def _spellings(events: Any) -> list[Array]:
-    """The ways in which a user may name each event, the strictest first."""
-    labels = events["label"].tolist()
-    codes = events["value"].tolist() if "value" in events else labels
-    spellings = (
-        [label.strip() for label in labels],
-        [spelling_key(label) for label in labels],
-        # As in "Stimulus/S  1".
-        [spelling_key(label.rpartition("/")[2]) * (label != "n/a") for label in labels],
-        [spelling_key(str(code)).removesuffix(".0") for code in codes],
-    )
-    return [np.array(each, dtype=object) for each in spellings]
-
-
-def _matches(label: str, spellings: Sequence[list[Array]]) -> list[Array] | None:
-    """A mask of each file's events, by the strictest spelling that finds any in that file.
-
-    Formats and people spell one event differently. But a label that some file has beside a
-    stricter match is another event, also in the files that lack the stricter one.
-    """
-    wanted, masks, others = [label, *[spelling_key(label)] * 3], [], set()
-    for own in spellings:
-        found = np.array([each == text for each, text in zip(own, wanted, strict=True)], bool)
-        masks.append(found[found.any(axis=1).argmax()])
-        others |= set(own[0][found.any(axis=0)]) - set(own[0][masks[-1]])
-    masks = [m & ~np.isin(own[0], list(others)) for m, own in zip(masks, spellings, strict=True)]
-    return masks if any(mask.any() for mask in masks) else None
-
-
-def _labels_present(signals: Sequence[StudySignal]) -> str:
-    """The labels with their counts, and what the events' other columns hold."""
-    counts: dict[str, Counter[str]] = {}
-    for events in (signal.header.events for signal in signals):
-        for column in events.columns.difference(
-            ["onset", "duration", "sample", "channel", "epoch"]
-        ):
-            counts.setdefault(column, Counter()).update(events[column].dropna().astype(str))
-    if not (labels := counts.pop("label")):
-        return "The files have no events at all."
-    listed = listing((f"{label!r} ({count})" for label, count in labels.most_common()), 40)
-    others = "; ".join(
-        f"{column} holds {listing((repr(value) for value, _ in own.most_common()), 6)}"
-        for column, own in counts.items()
-        if own
-    )
-    advice = f" With --event-column, the labels can come from another column: {others}."
-    return f"The labels present are {listed}.{advice * bool(others)}"

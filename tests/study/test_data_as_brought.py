@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
+from finn import FinnWarning
 from finn.io import Recording
 from finn.spectral import Morlet, cone_of_influence
 from finn.study import load_result, run_study
@@ -337,3 +338,18 @@ def test_epochs_whose_filter_goes_with_the_group_are_refused():
     with pytest.raises(ValueError, match=r"different low-passes.*give --lowpass 15"):
         run_study(groups, **options)
     run_study(groups, lowpass=15, **options)
+
+
+def test_the_filters_are_named_rightly_after_a_file_was_left_out():
+    given = some_epochs(7)
+    given[0] = given[0].apply_function(lambda samples: 0 * samples)
+    given[-1].filter(None, 15, method="iir", verbose="error")
+    with pytest.warns(FinnWarning) as said:
+        run_study(table_of(given), measure="erp", epoch=(0, 0.2))
+    assert any("; 15 Hz in recording-7." in str(each.message) for each in said)
+
+
+def test_a_copy_is_refused_among_patients_who_share_no_contact(patients):
+    patients.with_name("3_1.dat").write_bytes(patients.with_name("3_0.dat").read_bytes())
+    with pytest.raises(ValueError, match=r"3_0\.dat and 3_1\.dat hold the same samples"):
+        run_study(patients, measure="power", band=(15, 25), region_column="site")

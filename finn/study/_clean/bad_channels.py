@@ -68,7 +68,7 @@ _option(
 
 
 def present_channels(signal: StudySignal) -> Stream:
-    """Only those that the file has, which are the rows of its `BadChannels`."""
+    """The samples of the channels that the file has, which are the rows of its `BadChannels`."""
     present, stream = signal.rows >= 0, signal.open()
     if present.all():
         return stream
@@ -85,7 +85,7 @@ def _check_bands(study: Study) -> Study:
 
 
 def _search(study: Study) -> Study:
-    """It judges the samples as recorded, since filters hide clipping.
+    """Find the bad channels, in the samples as recorded, since filters hide clipping.
 
     The bands are the same for all files, so that no rate or filter decides what is bad.
     """
@@ -140,7 +140,7 @@ def _survey(signal: StudySignal, **criteria: Any) -> BadChannels:
 
 
 def _marked_or_flat(signal: StudySignal) -> BadChannels:
-    """A flat channel can give no value, and may be the reference."""
+    """The bad channels without a search. A flat one can give no value, and may be the reference."""
     present, stream = signal.rows >= 0, present_channels(signal)
     length, count = min(len(signal.live), fewest_held(signal.fs)), len(stream)
     starts = np.linspace(signal.live.start, signal.live.stop - length, _PIECES_SEEN_FLAT)
@@ -163,7 +163,10 @@ def _marked_or_flat(signal: StudySignal) -> BadChannels:
 
 
 def _sparing_the_seed(found: BadChannels, name: str) -> BadChannels:
-    """Of a bridge, keep the seed. The search is cached for any seed, so it cannot choose."""
+    """If the seed is bridged with another channel, make that one the bad one.
+
+    The search cannot choose so, since it is cached for any seed.
+    """
     keys = [electrode_key(each) for each in found.names]
     if (key := electrode_key(name)) not in keys:
         return found
@@ -287,7 +290,10 @@ def _describe_removal(study: Study) -> str:
 
 
 def _restore_bad_channels(study: Study) -> Study:
-    """The Laplacian depends on which channels are real, so there all that is compared is alike."""
+    """Put the mean of its neighbours in the place of each bad scalp channel.
+
+    The Laplacian depends on which channels are real, so for that all compared files lose the same.
+    """
     if study.is_on_cortex:  # a beamformer leaves them out
         return study
     space, signals = study.recorded, []

@@ -79,7 +79,7 @@ def _check(study: Study) -> Study:
 
 
 def _head_files(study: Study, signal: StudySignal) -> tuple[Path, ...]:
-    """Those of all of its subject's rows in the table."""
+    """The head files in all of the table's rows for this recording's subject."""
     subjects = study.table.rows["subject"].cat.codes.to_numpy()
     rows = np.flatnonzero(subjects == subjects[signal.index])
     files = (study.table.companions[row].get("head_file") for row in rows)
@@ -142,7 +142,7 @@ def _picked(stamps: tuple[tuple[Path, int], ...], names: Sequence[str]) -> Head:
 
 @lru_cache(maxsize=1)
 def _own_head(stamps: tuple[tuple[Path, int], ...]) -> Head:
-    """A head moves a little between MEG recordings, and their one filter takes the mean."""
+    """The mean of a subject's forward models, as a head moves between MEG recordings."""
     heads = []
     for file, _ in stamps:
         try:

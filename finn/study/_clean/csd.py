@@ -27,7 +27,7 @@ _Shank = tuple[Array, float, Array]
 
 
 def _shanks(study: Study) -> list[list[_Shank]]:
-    """For each signal."""
+    """The shanks of each signal's probe."""
     if not (depths := channel_column(study.signals, "depth")):
         raise ValueError(
             "--reference csd needs each contact's depth in µm, in the column 'depth' of a table of "
@@ -69,7 +69,7 @@ def _of_one(signal: StudySignal, cells: Array, shanks: Array) -> Iterator[_Shank
 
 
 def csd_space(study: Study) -> Space:
-    """A channel that is a contact in any file has the new unit."""
+    """The study's channels, with the new unit for each that is a contact in any file."""
     space = study.recorded
     contacts = np.concatenate([contacts for own in _shanks(study) for contacts, _, _ in own])
     is_contact = np.isin(np.arange(len(space)), contacts)

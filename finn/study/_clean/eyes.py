@@ -9,8 +9,9 @@ import numpy as np
 from finn.artifacts import EyeComponents, fit_eye_artifacts
 from finn.core.errors import warn
 from finn.core.types import Array
-from finn.study._clean.step import STRICT, Step
-from finn.study._clean.transients import Transients, changed_cells
+from finn.study._clean.bias import STRICT, changed_cells
+from finn.study._clean.step import Step
+from finn.study._clean.transients import Transients
 from finn.study._inputs import Study
 from finn.study._options import AUTO, CLEANING, SWITCH, one_of, option, switch
 from finn.study._signal import Stream, StudySignal, Unusable
@@ -113,7 +114,10 @@ def _only(model: EyeComponents | str, origins: Sequence[str]) -> EyeComponents |
 
 
 def _remove_others(study: Study, fitted: list[EyeComponents | str]) -> Study:
-    """Each file loses the components of all of its subject's files, and so as much of the brain."""
+    """Remove heart and muscle components.
+
+    Each file loses those of all of its subject's files, so that all lose as much of the brain.
+    """
     subjects, signals = study.design.subjects([signal.index for signal in study.signals]), []
     for signal, own, subject in zip(study.signals, fitted, subjects, strict=True):
         if isinstance(own, str):
@@ -240,7 +244,7 @@ def _span(counts: Array) -> str:
 
 
 def _find_what_is_left(study: Study) -> Study:
-    """What ICA left, or could not work on, must not pass for an effect."""
+    """Leave untested the cells that blinks still change, where ICA failed or could not run."""
     if study.options["eyes"] == "keep":
         return study
     space, cause = study.space, "blinks that differ between what is compared, and were not removed"

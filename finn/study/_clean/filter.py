@@ -1,4 +1,4 @@
-"""The high-pass, the low-pass and the notches, as one pass over each block."""
+"""Choosing the high-pass, the low-pass and the notches, alike for all files."""
 
 import functools
 from collections.abc import Iterator, Sequence
@@ -8,26 +8,25 @@ from typing import Any
 import numpy as np
 
 from finn.core import checks
-from finn.core.arrays import finite_mean, true_runs
+from finn.core.arrays import finite_mean
 from finn.core.errors import warn
-from finn.core.types import Array, Band
-from finn.filters import apply_fir, design_fir, design_notch
+from finn.core.types import Band
 from finn.study._clean.alpha import band_shift
+from finn.study._clean.bias import LENIENT, differs
+from finn.study._clean.fir import ATTENUATION, filter_taps, filtered
 from finn.study._clean.reference import require_alike
 from finn.study._clean.rejection import judged_rows
 from finn.study._clean.spectra import MAINS_LINES, SAME_EDGE, RecordedSpectra
-from finn.study._clean.step import LENIENT, Step, differs
+from finn.study._clean.step import Step
 from finn.study._inputs import Study
 from finn.study._options import AUTO, CLEANING, NUMBER, REPEATED, option, positive_or_off
-from finn.study._signal import Stream, Unusable
+from finn.study._signal import Unusable
 
-_ATTENUATION = 60
 _HALF_A_NOTCH = _NOTCH_EDGE = 0.5  # Hz
 # Hum is there if it stands out by the first, and matters if that differs by the second.
 _CLEAR_LINE, _LEAST_HUM_CHANGE = 3.0, 0.5  # dB
 _HUM_REACH = 2.0  # Hz; a line this near a band leaks into it
 _HUM_IN_A_RANGE = 0.2  # of the limit of --reject
-_HUM_FIT_SECONDS = 0.5
 
 
 @dataclass(frozen=True)
@@ -78,7 +77,7 @@ def default_highpass(usual: float | None, ranges: Sequence[Band]) -> float | Non
     return usual if usual is None or usual <= lowest else lowest / 2 or None
 
 
-def _edges(study: Study) -> tuple[float | None, float | None, tuple[float, ...], float]:
+def filter_edges(study: Study) -> tuple[float | None, float | None, tuple[float, ...], float]:
     """The high-pass, the low-pass, the mains and their drift, as far as they are settled."""
     high, low, mains, drift = (
         None if study.options[name] == AUTO else study.options[name]
@@ -88,7 +87,7 @@ def _edges(study: Study) -> tuple[float | None, float | None, tuple[float, ...],
 
 
 def _check(study: Study) -> Study:
-    (highpass, lowpass, mains, _), slowest = _edges(study), study.slowest
+    (highpass, lowpass, mains, _), slowest = filter_edges(study), study.slowest
     for name, edge in [
         ("highpass", highpass),
         ("lowpass", lowpass),
@@ -101,13 +100,13 @@ def _check(study: Study) -> Study:
             f"The low-pass at {lowpass:g} Hz must lie above the high-pass at {highpass:g} Hz."
         )
     for fs in {signal.fs for signal in study.signals}:
-        _taps(fs, *_edges(study))
+        filter_taps(fs, *filter_edges(study))
     stops = list(_stop_bands(study))
     return study.with_signals(signal.noting(*stops) for signal in study.signals)
 
 
 def _stop_bands(study: Study) -> Iterator[Unusable]:
-    highpass, lowpass, all_mains, drift = _edges(study)
+    highpass, lowpass, all_mains, drift = filter_edges(study)
     if highpass:
         yield Unusable(0, highpass, f"--highpass {highpass:g}", in_file=False)
     if lowpass:
@@ -170,22 +169,22 @@ def _hum_in_the_range(study: Study, top: float) -> set[float]:
 def _filter_alike(study: Study) -> Study:
     if (0, np.inf) in study.ranges:
         study = _as_narrow_as_any_file(study)
-    signals = []
+    signals, edges = [], filter_edges(study)
     for signal in study.signals:
-        taps, spread = _taps(signal.fs, *_edges(study))
-        mains = _edges(study)[2]
-        lines = sorted(
-            {k * each for each in mains for k in range(1, 21) if k * each < signal.fs / 2}
-        )
-        filtered = signal.then(_filter, taps=taps, spread=spread, lines=lines)
-        signals.append(signal if len(taps) == 1 else filtered)
+        taps, spread = filter_taps(signal.fs, *edges)
+        lines = sorted({k * m for m in edges[2] for k in range(1, 21) if k * m < signal.fs / 2})
+        own = signal.then(filtered, taps=taps, spread=spread, lines=lines)
+        signals.append(signal if len(taps) == 1 else own)
     return study.with_signals(signals)
 
 
 def _as_narrow_as_any_file(study: Study) -> Study:
-    """A waveform holds all frequencies, so files that were filtered differently would differ."""
+    """Filter all files as narrowly as any of them was.
+
+    A waveform holds all frequencies, so files that were filtered differently would differ.
+    """
     stops = [[each for each in s.found(Unusable) if each.in_file] for s in study.signals]
-    highpass, lowpass, _, _ = _edges(study)
+    highpass, lowpass, _, _ = filter_edges(study)
     lows = [max([highpass or 0, *(s.high for s in own if s.low == 0)]) for own in stops]
     top = lowpass or 0.45 * study.slowest.fs
     highs = [min([top, *(s.low for s in own if s.high == np.inf)]) for own in stops]
@@ -206,7 +205,7 @@ def _as_narrow_as_any_file(study: Study) -> Study:
 
 def gap_spread(study: Study) -> float:
     """The seconds by which the filters widen each gap to both sides."""
-    return _taps(study.slowest.fs, *_edges(study))[1] / study.slowest.fs
+    return filter_taps(study.slowest.fs, *filter_edges(study))[1] / study.slowest.fs
 
 
 def _has_hum(study: Study) -> bool:
@@ -218,7 +217,7 @@ def _has_hum(study: Study) -> bool:
 
 
 def _describe(study: Study) -> str:
-    highpass, lowpass, mains, drift = _edges(study)
+    highpass, lowpass, mains, drift = filter_edges(study)
     edges = [("high", highpass), ("low", lowpass)]
     done = [f"{name}-pass filtered at {at:g} Hz (pass-band edge)" for name, at in edges if at]
     if mains:
@@ -235,76 +234,8 @@ def _describe(study: Study) -> str:
         return f"Signals were not filtered{' any further' * had_some}.{why}"
     return (
         f"Signals were {' and '.join(done)}, with zero-phase Kaiser-window FIR filters "
-        f"({_ATTENUATION} dB).{why}"
+        f"({ATTENUATION} dB).{why}"
     )
-
-
-@functools.lru_cache(maxsize=16)
-def _taps(
-    fs: float, highpass: float | None, lowpass: float | None, mains: tuple[float, ...], drift: float
-) -> tuple[Array, int]:
-    """All filters in one, and by how many samples a gap spreads to each side.
-
-    It does not spread through the high-pass. That subtracts a slow wave, which is still slow when
-    the gap is bridged by anything continuous. But near a gap, a notch would leave hum in.
-    """
-    taps = design_fir(fs, None, lowpass, attenuation=_ATTENUATION) if lowpass else np.ones(1)
-    for each in mains:
-        taps = _in_series(taps, design_notch(fs, each, drift=drift, attenuation=_ATTENUATION))
-    spread = len(taps) // 2
-    if highpass:
-        taps = _in_series(taps, design_fir(fs, highpass, None, attenuation=_ATTENUATION))
-    return taps, spread
-
-
-def _in_series(first: Array, second: Array) -> Array:
-    if len(first) == 1:
-        return second
-    length = len(first) + len(second) - 1
-    both = np.fft.irfft(np.fft.rfft(first, length) * np.fft.rfft(second, length), length)
-    return (both + both[::-1]) / 2
-
-
-def _filter(
-    before: Stream, start: int, stop: int, taps: Array, spread: int, lines: list[float]
-) -> Array:
-    reach = len(taps) // 2
-    block = before.around(start - reach, stop + reach)
-    gaps = _bridge_gaps(block)
-    if lines:
-        _continue_hum(block, before.live.start - (start - reach), lines, before.fs, spread)
-        _continue_hum(block[:, ::-1], stop + reach - before.live.stop, lines, before.fs, spread)
-    filtered = apply_fir(
-        block, taps, axis=1, start=reach, stop=reach + stop - start, progress=False
-    )
-    for row, first, last in gaps:
-        filtered[row, max(0, first - spread - reach) : max(0, last + spread - reach)] = np.nan
-    return filtered
-
-
-def _continue_hum(block: Array, n_mirrored: int, lines: list[float], fs: float, most: int) -> None:
-    """Turn the hum in a block's mirrored start round, or its jump in phase would pass the notch."""
-    if n_mirrored <= 0:
-        return
-    real = block[:, n_mirrored : n_mirrored + round(_HUM_FIT_SECONDS * fs)]
-    phases = 2 * np.pi / fs * np.outer(np.arange(max(real.shape[1], most + 1)), lines)
-    fitted, times = phases[: real.shape[1]], np.linspace(-1, 1, real.shape[1])
-    basis = np.column_stack([np.sin(fitted), np.cos(fitted), np.vander(times, 3)])
-    odd = np.linalg.lstsq(basis, real.T)[0][: len(lines)]
-    count = min(n_mirrored, most)
-    block[:, n_mirrored - count : n_mirrored] -= 2 * (np.sin(phases[count:0:-1]) @ odd).T
-
-
-def _bridge_gaps(block: Array) -> list[tuple[int, int, int]]:
-    """Fill each gap from the samples at its ends, and return them as (row, start, stop)."""
-    gaps, length = [], block.shape[1]
-    for row in np.flatnonzero(~np.isfinite(block).all(axis=1)).tolist():
-        samples = block[row]
-        for first, last in true_runs(~np.isfinite(samples)).tolist():
-            ends = [samples[place] for place in (first - 1, last) if 0 <= place < length] or [0]
-            samples[first:last] = np.linspace(ends[0], ends[-1], last - first)
-            gaps.append((row, first, last))
-    return gaps
 
 
 HUM = Step(order=65, apply=_choose_notch)

@@ -99,5 +99,5 @@ def _describe(study: Study) -> str:
     return "What the files mark as bad was ignored." if study.options["ignore_marks"] else ""
 
 
-INPUTS = Step(order=0, apply=lambda study: study, describe=_describe_inputs)
+INPUTS = Step(order=0, describe=_describe_inputs)
 MARKS = Step(order=10, apply=_honour_marks, describe=_describe)

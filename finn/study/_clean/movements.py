@@ -7,9 +7,10 @@ import numpy as np
 from finn.artifacts import find_bad_stretches
 from finn.core.errors import warn
 from finn.core.types import Array
+from finn.study._clean.bias import LENIENT, STEP_SECONDS, changed_cells
 from finn.study._clean.marks import stretch_counts, with_gaps
-from finn.study._clean.step import LENIENT, Step
-from finn.study._clean.transients import MOVEMENT_RATIOS, STEP_SECONDS, Transients, changed_cells
+from finn.study._clean.step import Step
+from finn.study._clean.transients import MOVEMENT_RATIOS, Transients
 from finn.study._inputs import Study
 from finn.study._options import AUTO, CLEANING, option, switch
 from finn.study._signal import StudySignal
@@ -45,7 +46,7 @@ def _remove_gross_ones(study: Study) -> Study:
 
 
 def _in_steps(movements: Array) -> dict[str, Array]:
-    """The times that they cover, and the size that makes each last for one step."""
+    """Movements as `changed_cells` takes them: one artifact for each step that they cover."""
     times = [np.arange(at + STEP_SECONDS / 2, at + s, STEP_SECONDS) for _, at, s in movements]
     distinct = np.unique(np.concatenate([np.empty(0), *times]).round(6))
     return {"times": distinct, "sizes": np.full(len(distinct), STEP_SECONDS**0.5)}
@@ -64,7 +65,7 @@ def _describe_gross_ones(study: Study) -> str:
 
 
 def _remove_on_request(study: Study) -> Study:
-    """After the eyes, so that a blink that ICA takes out costs no epoch."""
+    """``--bad-stretches``. It follows ICA, so that a blink that ICA takes out costs no epoch."""
     if study.options["bad_stretches"] is not True:
         return study
     return study.with_signals(

@@ -7,7 +7,8 @@ import numpy as np
 from finn.core.errors import listing, warn
 from finn.core.types import Array
 from finn.electrodes.names import find_channel
-from finn.study._clean.filter import _edges, _filter, _taps
+from finn.study._clean.filter import filter_edges
+from finn.study._clean.fir import filter_taps, filtered
 from finn.study._clean.step import Step
 from finn.study._inputs import Study
 from finn.study._options import CLEANING, REPEATED, comma_lists, option
@@ -34,7 +35,7 @@ def _muscles(study: Study) -> list[int]:
 
 
 def _as_muscles(study: Study) -> Study:
-    """Whatever the files call them, so that they stay out of all that is done to the EEG."""
+    """Give the channels of --rectify the kind EMG, which keeps them out of the EEG's cleaning."""
     if not (rows := _muscles(study)):
         return study
     if (rate := study.options["resample"]) and rate < _FULL_RATE:
@@ -54,9 +55,9 @@ def _apply(study: Study) -> Study:
     """Hum goes first, since rectifying would spread it over all frequencies."""
     if not (rows := _muscles(study)):
         return study
-    signals, (_, _, mains, drift) = [], _edges(study)
+    signals, (_, _, mains, drift) = [], filter_edges(study)
     for signal in study.signals:
-        taps, spread = _taps(signal.fs, _HIGHPASS, None, mains, drift)
+        taps, spread = filter_taps(signal.fs, _HIGHPASS, None, mains, drift)
         signals.append(signal.then(_rectify, rows=rows, taps=taps, spread=spread))
     return study.with_signals(signals)
 
@@ -67,14 +68,14 @@ def _rectify(
     shape = (len(rows), before.shape[1])
     muscles = Stream(lambda a, b: before.read(a, b)[rows], shape, before.fs, before.live)
     block = before.read(start, stop)
-    block[rows] = np.abs(_filter(muscles, start, stop, taps, spread, []))
+    block[rows] = np.abs(filtered(muscles, start, stop, taps, spread, []))
     return block
 
 
 def _describe(study: Study) -> str:
     if not (rows := _muscles(study)):
         return ""
-    notched = ", cleared of mains hum" * bool(_edges(study)[2])
+    notched = ", cleared of mains hum" * bool(filter_edges(study)[2])
     return (
         f"The EMG ({listing(study.recorded.names_of(np.array(rows)), 99)}) was high-pass filtered "
         f"at {_HIGHPASS:g} Hz{notched} and full-wave rectified, before the filters that follow."

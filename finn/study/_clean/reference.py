@@ -104,16 +104,15 @@ def _check(study: Study) -> Study:
 
 
 def require_alike(study: Study, stated: Sequence[str | None], what: str, advice: str) -> None:
-    """Refuse files that differ in this, unless each subject is only compared with itself."""
+    """Refuse files that differ in what is `stated`, unless only their subjects differ in it."""
     files: dict[str, list[StudySignal]] = {}
+    spellings: dict[str, str] = {}
     for signal, own in zip(study.signals, stated, strict=True):
         if own is not None:
-            files.setdefault(own.casefold(), []).append(signal)
+            files.setdefault(spellings.setdefault(own.casefold(), own), []).append(signal)
     if len(files) < 2:
         return
-    each = "; ".join(
-        f"{stated[own[0].index]} in {listing((s.file for s in own), 3)}" for own in files.values()
-    )
+    each = "; ".join(f"{k} in {listing((s.file for s in own), 3)}" for k, own in files.items())
     subjects = [set(study.design.subjects([s.index for s in own])) for own in files.values()]
     if study.design.between or sum(map(len, subjects)) > len(set.union(*subjects)):
         raise ValueError(
@@ -146,12 +145,12 @@ def _electrodes(space: Space) -> list[Array]:
 
 
 def _with_its_reference(signal: StudySignal, members: Array) -> StudySignal:
-    """Against any other reference, the recording's own has a signal again."""
+    """Mark the recording's flat reference as good: against another, it has a signal again."""
     return signal.marking(members[signal.having(Status.REFERENCE)[members]], Status.USED)
 
 
 def _averaged(study: Study) -> list[StudySignal]:
-    """An average over other channels is another reference, so compared files get the same."""
+    """The average reference, over the same channels in all files that are compared."""
     signals, space, design = list(study.signals), study.recorded, study.design_for_channels
     good = np.array([s.having(Status.USED, Status.REFERENCE) for s in signals]) & study.usable(
         space
@@ -201,7 +200,7 @@ def _subtract(before: Stream, start: int, stop: int, members: Array, to: Array) 
 
 
 def _with_laplacian(signal: StudySignal, space: Space) -> StudySignal:
-    """Every file gets the same electrodes, since the result depends on which there are."""
+    """The Laplacian of the electrodes that all files have, as it depends on which there are."""
     is_taken = space.scalp & space.in_all_files
     scalp, others = np.flatnonzero(is_taken), (space.kinds == "eeg") & ~is_taken
     signal = _with_its_reference(replace(signal, space=space), scalp).marking(others, Status.ABSENT)

@@ -80,7 +80,10 @@ def _at_rate(signal: StudySignal, rate: float) -> StudySignal:
 
 
 def _make_room(study: Study) -> Study:
-    """Without a folder, as on a small disk or another machine, each read downsamples anew."""
+    """Make the folders that keep the new samples.
+
+    Without one, as on a small disk or another machine, each read downsamples anew.
+    """
     needed = 0
     for signal in study.signals:
         for how in signal.found(Resampled):
@@ -92,7 +95,7 @@ def _make_room(study: Study) -> Study:
 
 
 def _read(before: Stream, start: int, stop: int, how: Resampled) -> Array:
-    """From chunks on a fixed grid, so that no sample depends on what was read with it."""
+    """The new samples, from chunks on a fixed grid, so that none depends on how it is read."""
     reach = max(_FILTER_REACH, 2 * SHORTEST_DROPOUT * before.fs)
     margin = math.ceil(reach / how.new) * how.new
     length = max(4 * margin, 2 * BLOCK_VALUES // len(before) // how.old * how.new)
@@ -112,7 +115,7 @@ def _read(before: Stream, start: int, stop: int, how: Resampled) -> Array:
 
 
 def _downsampled(before: Stream, start: int, stop: int, how: Resampled) -> Array:
-    """Held values stay held, since later steps tell flat channels and dropouts by them."""
+    """One chunk. Constant stretches stay constant, as later steps tell dropouts by that."""
     recorded = Stream(before.read, (len(before), how.live.stop), how.fs, how.live)
     block = recorded.around(start // how.new * how.old, stop // how.new * how.old)
     nearest, fewest = np.arange(stop - start) * how.old // how.new, fewest_held(how.fs)

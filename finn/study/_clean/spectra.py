@@ -139,7 +139,7 @@ def _look_at_spectra(study: Study) -> Study:
 
 
 def _unstated_filters(signal: StudySignal, stop_bands: Array) -> Iterator[Unusable]:
-    """A header knows an edge better than a spectrum does, if it is the same edge."""
+    """The filters that the spectrum shows, unless the header gives about the same edge."""
     header, shown = signal.header, "that the spectrum shows"
     own = (stop.low for stop in signal.found(Unusable) if stop.cause.startswith("the low-pass"))
     top = min(own, default=np.inf)  # the header's, or that of the resampling
@@ -153,7 +153,7 @@ def _unstated_filters(signal: StudySignal, stop_bands: Array) -> Iterator[Unusab
 
 
 def _compare_levels(study: Study, spectra: list[RecordedSpectra]) -> None:
-    """A file in another unit passes every check of its own."""
+    """Refuse a file whose amplitudes are so far from the others' that its unit must differ."""
     odd: dict[str, float] = {}
     for kind in {study.recorded.main_kind, *set(study.recorded.kinds) & {"eeg", "mag", "grad"}}:
         levels = np.array([each.levels[kind] for each in spectra])
@@ -173,7 +173,7 @@ def _compare_levels(study: Study, spectra: list[RecordedSpectra]) -> None:
 
 
 def _refuse_impossible_units(study: Study) -> None:
-    """A unit that the user has stated is taken as it is."""
+    """Refuse amplitudes that no recording has, unless the user stated the unit."""
     kinds = set(study.recorded.kinds[study.recorded.studied])
     wrong = {
         signal.file: size

@@ -77,14 +77,14 @@ def match_channels(
 
 
 def _unit(header: Recording, row: int, kind: str) -> str:
-    """A spare input holds volts too, unless its file says otherwise."""
+    """A channel's unit. A spare input holds volts too, unless its file says otherwise."""
     if (own := header.units.get(header.names[row])) is not None and own != "V":
         return own or NO_UNIT
     return usual_unit(kind)[0] if kind in ("mag", "grad") else VOLTAGE_UNIT
 
 
 def _agreed_kinds(names: list[str], rows: Array, own_kinds: Sequence[Sequence[str]]) -> Array:
-    """What most files say, so that the order of the table does not decide."""
+    """Each channel's kind as most files give it, so that the table's order does not decide."""
     votes = [
         Counter(kinds[row] for kinds, row in zip(own_kinds, column, strict=True) if row >= 0)
         for column in rows.T
@@ -117,7 +117,7 @@ def _signal_rows(file: str, header: Recording, kinds: Sequence[str]) -> dict[str
 
 
 def _dropped(drop: Sequence[str], names: list[str], headers: Sequence[Recording]) -> list[int]:
-    """Naming a trigger channel is no mistake, though the study never takes those."""
+    """The indices of the channels of --drop. It may name triggers, which are never taken."""
     known = set(channel_keys(names))
     triggers = {key for header in headers for key in channel_keys(header.names)} - known
     signals = (name for name in drop if channel_keys([name])[0] not in triggers)

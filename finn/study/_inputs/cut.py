@@ -59,7 +59,7 @@ def check_one_kind(files: Sequence[str], cuts: Sequence[Cut | None]) -> None:
 def chosen_for_cut_files(
     signals: Sequence[StudySignal], options: Mapping[str, Any], has_conditions: bool
 ) -> dict[str, Any]:
-    """No cleaning but what was asked for, and the files' own epoch and events unless named."""
+    """The defaults for such files: no cleaning, and their own span of time and events."""
     for name in (n for n in ("resample", "segment") if options[n] != OPTIONS[n].default):
         instead = "--lowpass also thins out an erp" if name == "resample" else "Use --epoch"
         raise ValueError(

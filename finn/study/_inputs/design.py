@@ -44,7 +44,7 @@ class StudyDesign:
     """The numeric predictors that each trial has, and `cases` therefore lacks."""
 
     def rows(self, files: Any, events: Any) -> Any:
-        """Those of `cases`, given indices."""
+        """The rows of `cases`, given the indices of files and events."""
         return self.cases.iloc[np.asarray(files) * self.n_events + events].reset_index(drop=True)
 
     def subjects(self, files: Sequence[int]) -> Array:
@@ -97,7 +97,7 @@ class StudyDesign:
         return f"{fixed} + (1 + {slopes} | subject)", None
 
     def warn_of_dependence(self, rows: Any, formula: str) -> None:
-        """For a test that trusts the formula."""
+        """Warn if the formula lacks a slope that a test which trusts it would need."""
         columns = formula_columns(formula)
         within = [name for name in columns.fixed if name in rows and _varies_within(rows, name)]
         per_file = rows.groupby("file", observed=True)
@@ -119,7 +119,7 @@ class StudyDesign:
 def study_design(
     table: StudyTable, options: Mapping[str, Any], responses: Sequence[str]
 ) -> StudyDesign:
-    """`responses` are the names that a formula may use in place of "value"."""
+    """Settle the predictors. A formula may use one of `responses` in place of "value"."""
     events, formula = list(options["event"] or ()), options["formula"]
     cases = _with_events(table.rows, events)
     named = list(options["factors"] or ())
@@ -165,7 +165,7 @@ def check_design(design: StudyDesign, condition: str | None, n_epochs: Array) ->
 
 
 def _with_events(rows: Any, names: list[str]) -> Any:
-    """Events are the condition, or beside a table's conditions a second factor."""
+    """A row for each file and event. Events are the condition, unless the table has its own."""
     import pandas as pd
 
     if not names:
@@ -293,5 +293,5 @@ def _varies_within(rows: Any, name: str) -> bool:
 
 
 def _most_rows(rows: Any, factors: list[str]) -> int:
-    """Of one subject, at one level of each factor."""
+    """The most rows that one subject has at one level of each factor."""
     return int(rows.groupby(["subject", *factors], observed=True).size().max())

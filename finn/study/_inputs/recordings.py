@@ -29,7 +29,7 @@ from finn.study._workers import SMALL_STUDY, warn_about_files
 
 _EVERY_FILE = ""
 # Two files are one recording if they differ by less than this share of each channel's swing.
-_SAME_WITHIN, _SAMPLES_COMPARED_FIRST = 0.01, 64
+_SAME_WITHIN, _COMPARED_FIRST = 0.01, 64
 _HALF_A_STATED_NOTCH = 1.0  # Hz; files give a notch's frequency, but not its width
 
 
@@ -93,43 +93,29 @@ def open_recordings(
     if unknown := [file for file in units if file not in (*files, _EVERY_FILE)]:
         hint = suggestion(unknown[0], files) or f" The files are {listing(files)}."
         raise ValueError(f"--unit names {unknown[0]!r}, which is not in the study.{hint}")
-    of_events: dict[str, Any] = {"triggers": False}
-    if options["event"] or options["epoch"]:
-        of_events = {"triggers": True} | {n: options[n] for n in ("event_column", "trigger_mask")}
-
     headers, fields, beginnings, warnings, room = [], [], [], {}, SMALL_STUDY
-    for file, path, companions in zip(files, table.paths, table.companions, strict=True):
-        reading = {"unit": units.get(file, units.get(_EVERY_FILE)), "fs": options["fs"]}
-        reading |= {n: companions[n] for n in ("events_file", "channels_file") if n in companions}
-        own = of_events
-        if "events_file" in companions:
-            reading["event_column"], own = options["event_column"], {"triggers": False}
+    for file, source, companions in zip(files, table.paths, table.companions, strict=True):
         with collect_warnings() as warnings[file]:
-            if isinstance(path, Path):
-                whole = read_recording(path, lazy=True, epochs=True, **reading, **own)
-            else:
-                whole = _as_recording(path, file, reading, options, own["triggers"])
+            whole, reading = _opened(source, file, companions, options)
         if len(whole.data.shape) == 3 or whole.epoch_start is not None:
             header, cut = laid_out(whole)
             live = range(header.data.shape[1])
-            beginnings.append(
-                cut.read(whole.data, slice(None), 0, cut.stride)[:, :_SAMPLES_COMPARED_FIRST]
-            )
+            beginning = cut.read(whole.data, slice(None), 0, cut.stride)[:, :_COMPARED_FIRST]
         else:
             header, cut = replace(whole, data=np.broadcast_to(0.0, whole.data.shape)), None
             live = _live_samples(whole)
-            beginnings.append(whole.data[:, live.start : live.start + _SAMPLES_COMPARED_FIRST])
-        headers.append(header)
+            beginning = whole.data[:, live.start : live.start + _COMPARED_FIRST]
         # Some formats are decoded whole, so only a small study keeps its files open.
         room -= math.prod(whole.data.shape)
         samples = whole.data if room > 0 or is_plain(whole.data) else None
-        fields.append(
-            {"reading": reading, "live": live, "samples": samples, "file": file, "cut": cut}
-        )
-        if isinstance(path, Path):
-            fields[-1] |= {"path": path.absolute(), "stamp": _stamp(header)}
+        own = {"reading": reading, "live": live, "samples": samples, "file": file, "cut": cut}
+        if isinstance(source, Path):
+            own |= {"path": source.absolute(), "stamp": _stamp(header)}
         else:
-            fields[-1] |= {"path": Path(file), "stamp": _digest(whole.data), "held": whole.data}
+            own |= {"path": Path(file), "stamp": _digest(whole.data), "held": whole.data}
+        headers.append(header)
+        fields.append(own)
+        beginnings.append(beginning)
     check_one_kind(files, [own["cut"] for own in fields])
     montage = None if options["montage"] is None else read_montage(options["montage"])
     space, all_rows = match_channels(
@@ -148,25 +134,34 @@ def open_recordings(
         )
         for index, (header, rows) in enumerate(zip(headers, all_rows, strict=True))
     ]
-    shared = all_rows[:, space.in_all_files]
-    _refuse_copies(signals, [own[rows] for own, rows in zip(beginnings, shared, strict=True)])
+    _refuse_copies(signals, beginnings)
     warn_about_files(warnings)
     return space, signals
 
 
-def _as_recording(
-    given: Any, file: str, reading: Mapping[str, Any], options: Mapping[str, Any], triggers: bool
-) -> Recording:
-    """A Recording or an MNE object of the table. What concerns reading files cannot apply to it."""
-    asked = {**reading, **{n: options[n] for n in ("event_column", "trigger_mask", "review")}}
+def _opened(
+    source: Any, file: str, companions: Mapping[str, Path], options: Mapping[str, Any]
+) -> tuple[Recording, dict[str, Any]]:
+    """The lazy recording of a file or an object, and the arguments that would read it again."""
+    units = options["unit"] or {}
+    reading = {"unit": units.get(file, units.get(_EVERY_FILE)), "fs": options["fs"]}
+    reading |= {n: companions[n] for n in ("events_file", "channels_file") if n in companions}
+    of_events = {name: options[name] for name in ("event_column", "trigger_mask")}
+    triggers = bool(options["event"] or options["epoch"])
+    if "events_file" in companions:
+        reading["event_column"], triggers = options["event_column"], False
+    if isinstance(source, Path):
+        how = reading | (of_events if triggers else {})
+        return read_recording(source, lazy=True, epochs=True, triggers=triggers, **how), reading
+    asked = {**reading, **of_events, "review": options["review"]}
     if unfit := [name for name, value in asked.items() if value and name != "fs"]:
         raise ValueError(
             f"{listing(unfit)} can be used only with files, but {file} is an object. Change the "
             "object itself, or write it to a file."
         )
-    if isinstance(given, Recording):
-        return given
-    return Recording.from_mne(given, lazy=True, triggers=triggers)
+    if isinstance(source, Recording):
+        return source, reading
+    return Recording.from_mne(source, lazy=True, triggers=triggers), reading
 
 
 def _digest(data: Any) -> str:
@@ -178,7 +173,7 @@ def _digest(data: Any) -> str:
 
 
 def _live_samples(recording: Recording) -> range:
-    """Those between the padding. A trigger line may go on where the signals have ended."""
+    """The samples between the padding. A trigger line may go on where the signals have ended."""
     data, shape = recording.data, recording.data.shape
     live = range(shape[-1])
     rows = np.array(channel_kinds(recording.names, recording.types)) != "stim"
@@ -194,7 +189,7 @@ def _live_samples(recording: Recording) -> range:
 
 
 def _stamp(header: Recording) -> tuple[Any, ...]:
-    """A copy can keep a file's time of modification, but not that of its change of status."""
+    """What changes with a recording's files. A copy can keep their mtime, but not their ctime."""
     stats = [(str(file.absolute()), file.stat()) for file in header.files if file.is_file()]
     return tuple((name, each.st_size, each.st_mtime_ns, each.st_ctime_ns) for name, each in stats)
 
@@ -210,12 +205,22 @@ def _stated_filters(header: Recording) -> Iterator[Unusable]:
 
 
 def _refuse_copies(signals: Sequence[StudySignal], beginnings: Sequence[Array]) -> None:
-    """A copy would count as more evidence. Sorted by their first samples, copies lie together."""
-    order = np.argsort([np.nansum(np.abs(np.diff(own))) for own in beginnings], kind="stable")
+    """Refuse two files with the same samples, which would count as more evidence.
+
+    Sorted by their first samples, copies lie together. Those are of the channels that all files
+    have or, where patients share none, of each file's own.
+    """
+    in_all = signals[0].space.in_all_files
+    compared = [in_all if in_all.any() else signal.rows >= 0 for signal in signals]
+    firsts = [own[s.rows[mask]] for s, own, mask in zip(signals, beginnings, compared, strict=True)]
+    order = np.argsort([np.nansum(np.abs(np.diff(own))) for own in firsts], kind="stable")
     for place, first in enumerate(order):
         for second in order[place + 1 : place + 4]:
-            one, other = signals[min(first, second)], signals[max(first, second)]
-            if _are_alike(beginnings[first], beginnings[second]) and _is_copy(one, other):
+            pair = sorted([first, second])
+            one, other = (signals[each] for each in pair)
+            if _are_alike(firsts[first], firsts[second]) and _is_copy(
+                one, other, *(compared[each] for each in pair)
+            ):
                 raise ValueError(
                     f"{one.file} and {other.file} hold the same samples, which would count twice. "
                     "Take one of them out of the study."
@@ -223,7 +228,7 @@ def _refuse_copies(signals: Sequence[StudySignal], beginnings: Sequence[Array]) 
 
 
 def _are_alike(first: Array, second: Array) -> bool:
-    """Allowing for the rounding of another format. Flat signals are alike by accident."""
+    """Whether they differ by no more than another format's rounding, and are not just flat."""
     if first.shape != second.shape or not first.size:
         return False
     first, second = np.nan_to_num(first), np.nan_to_num(second)
@@ -231,10 +236,11 @@ def _are_alike(first: Array, second: Array) -> bool:
     return bool(swing.any() and (np.abs(first - second) <= _SAME_WITHIN * swing).all())
 
 
-def _is_copy(one: StudySignal, other: StudySignal) -> bool:
-    shared, length = one.space.in_all_files, min(len(one.live), len(other.live))
-    streams = [signal.open() for signal in (one, other)]
-    return all(
-        _are_alike(*(s.read(s.live[0] + at.start, s.live[0] + at.stop)[shared] for s in streams))
-        for at in spans(length, BLOCK_VALUES // len(shared))
-    )
+def _is_copy(one: StudySignal, other: StudySignal, *channels: Array) -> bool:
+    """Whether the two are alike throughout, given a mask of the channels of each."""
+    streams = one.open(), other.open()
+    for at in spans(min(len(one.live), len(other.live)), BLOCK_VALUES // len(one.space)):
+        blocks = (each.read(each.live[0] + at.start, each.live[0] + at.stop) for each in streams)
+        if not _are_alike(*(own[mask] for own, mask in zip(blocks, channels, strict=True))):
+            return False
+    return True

@@ -56,7 +56,11 @@ def partner_pairs(signals: Sequence[StudySignal]) -> list[list[tuple[int, int]]]
 
 
 def with_own_regions(study: Study, ends: Array) -> Study:
-    """`ends` has two recorded channels for each of the study's, which lies where both do."""
+    """Give each signal its regions from --region-column.
+
+    `ends` has the two recorded channels behind each of the study's, as for a bipolar pair. That
+    lies in a region only if both do.
+    """
     if (column := study.options["region_column"]) is None:
         return study
     if study.asked["region"]:

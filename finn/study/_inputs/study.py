@@ -13,7 +13,8 @@ from finn.core.types import Array
 from finn.study._inputs.cut import chosen_for_cut_files
 from finn.study._inputs.design import StudyDesign, study_design
 from finn.study._inputs.recordings import open_recordings
-from finn.study._inputs.table import StudyTable, column_of, find_column, load_table
+from finn.study._inputs.table import StudyTable, load_table
+from finn.study._inputs.where import column_of, find_column
 from finn.study._signal import StudySignal, Trials
 from finn.study._space import Space
 from finn.study._workers import Workers, one_by_one
@@ -82,7 +83,7 @@ class Study:
 
     @property
     def design_for_channels(self) -> StudyDesign:
-        """Subjects with their own contacts share no channels, whichever groups they are in."""
+        """The design that says which files must share channels. With own contacts, no groups do."""
         return replace(self.design, between=()) if self.options["region_column"] else self.design
 
     def usable(self, space: Space) -> Array:
@@ -93,7 +94,7 @@ class Study:
         return replace(self, options={**self.options, **options})
 
     def with_signals(self, signals: Iterable[StudySignal]) -> Self:
-        """Those that have been left out go no further, and a warning names them."""
+        """With these signals. Those that have been left out go no further, and get a warning."""
         signals = list(signals)
         lost = [signal for signal in signals if signal.left_out]
         if len(lost) == len(signals):

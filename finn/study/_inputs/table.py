@@ -1,23 +1,19 @@
 """Which recordings a study takes, and their factors: from a table, or from a BIDS folder."""
 
-import operator
 import os
 import re
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path, PureWindowsPath
 from typing import Any
 
-import numpy as np
-
-from finn.core.errors import MissingFileError, listing, suggestion
+from finn.core.errors import MissingFileError, listing
 from finn.core.files import as_path, existing_file, in_any_case
-from finn.core.tables.numbers import is_number, number
 from finn.core.text import near_twins, spelling_key
-from finn.core.types import Array
 from finn.io import Recording, read_bids, read_table
-from finn.study._options import RECORDINGS, REPEATED, named_lists, option, text
+from finn.study._inputs.where import LEADING_ZEROS, cell_texts, column_of, find_column, matching
+from finn.study._options import RECORDINGS, option, text
 
 REQUIRED = ("file", "subject")
 _TEXT = (*REQUIRED, "condition")
@@ -26,25 +22,7 @@ RESERVED = ("segment", "channel", "value", "excluded", "measured")
 _MOST_RECORDINGS = 100_000
 _BIDS_CONDITIONS = ("task", "session")
 _NUMBER = re.compile(r"((?:^-)?\d+(?:\.\d+)?)")
-_LEADING_ZEROS = re.compile(r"(?<![\d.])0+(?=\d)")
 _COMPANIONS = ("events_file", "channels_file", "spikes_file", "head_file")
-_COMPARISONS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
-_COMPARISON = re.compile(r"([^=<>]+?)\s*([<>]=?)\s*(.*)")
-_TRUTHS = {"1": "true", "0": "false"}
-
-
-def _rules(name: str, value: Any) -> dict[str, tuple[str, ...]]:
-    """By column, the values to take. A comparison is its own key, as in {"rt<1": ("rt<1",)}."""
-    check, rules = named_lists("COLUMN=VALUE[,VALUE] or COLUMN<NUMBER"), {}
-    if not isinstance(value, Mapping):
-        entries = [value] if isinstance(value, str) or not np.iterable(value) else list(value)
-        rules = {e: (e,) for e in entries if isinstance(e, str) and _COMPARISON.fullmatch(e)}
-        value = [entry for entry in entries if not (isinstance(entry, str) and entry in rules)]
-    rules = check(name, value) | rules
-    for found in filter(None, map(_COMPARISON.fullmatch, rules)):
-        if not is_number(found[3]):
-            raise ValueError(f"{name} compares with one number, as in rt<1.2; got {found[0]!r}.")
-    return rules
 
 
 option(
@@ -55,16 +33,6 @@ option(
     "the column or BIDS entity that is the condition (default: the column condition; in a BIDS "
     "folder the task, or else the session)",
     metavar="COLUMN",
-)
-option(
-    RECORDINGS,
-    "where",
-    None,
-    _rules,
-    "take only these recordings or trials; the order sets the levels, the first being the "
-    "baseline; also compares, as in 'rt<1.2'; may be repeated",
-    metavar="COLUMN=VALUE[,VALUE]",
-    **REPEATED,
 )
 
 
@@ -110,23 +78,10 @@ def load_table(
     else:
         file, folder = existing_file("table", origin), origin.parent
         rows = read_table(file, required=REQUIRED, max_rows=_MOST_RECORDINGS, warn_of_slips=False)
-    if len(rows) > _MOST_RECORDINGS:
-        raise ValueError(
-            f"A study takes at most {_MOST_RECORDINGS:,} recordings, got {len(rows):,}."
-        )
-    predictors = re.findall(r"[\w.]+", str(formula or "").partition("~")[2])
-    rows = _respelled(
-        rows, [*_TEXT, *_COMPANIONS, *(name for name in predictors if name not in RESERVED)]
-    )
-    if missing := [name for name in REQUIRED if name not in rows.columns]:
-        raise ValueError(f"The table lacks the column {listing(map(repr, missing))}.")
-    if rows.empty:
-        raise ValueError("The table has a header, but lists no files.")
+    rows = _checked_columns(rows, formula)
     names = [_name(cell, row) for row, cell in enumerate(rows["file"])]
     objects = {n: cell for n, cell in zip(names, rows["file"], strict=True) if _is_object(cell)}
     rows = rows.assign(file=names)
-    if taken := [name for name in RESERVED if name in rows.columns]:
-        raise ValueError(f"Rename the table's column {taken[0]!r}: the results use that name.")
 
     orders, of_trials = dict[str, list[str]](), {}
     for rule, values in where.items():
@@ -138,7 +93,7 @@ def load_table(
         mask, order = matching(rows[column], rule, values, "recording")
         rows = rows[mask].reset_index(drop=True)
         orders |= {column: order} if order else {}
-    listed = {name: _texts(rows.pop(name)) for name in _COMPANIONS if name in rows}
+    listed = {name: cell_texts(rows.pop(name)) for name in _COMPANIONS if name in rows}
     companions = [
         {name: _path(cell, folder).absolute() for name, own in listed.items() if (cell := own[row])}
         for row in range(len(rows))
@@ -168,6 +123,22 @@ def load_table(
     return StudyTable(rows, paths, companions, origin, condition, orders, of_trials)
 
 
+def _checked_columns(rows: Any, formula: str | None) -> Any:
+    if len(rows) > _MOST_RECORDINGS:
+        raise ValueError(
+            f"A study takes at most {_MOST_RECORDINGS:,} recordings, got {len(rows):,}."
+        )
+    predictors = re.findall(r"[\w.]+", str(formula or "").partition("~")[2])
+    rows = _respelled(rows, [*_TEXT, *_COMPANIONS, *(n for n in predictors if n not in RESERVED)])
+    if missing := [name for name in REQUIRED if name not in rows.columns]:
+        raise ValueError(f"The table lacks the column {listing(map(repr, missing))}.")
+    if rows.empty:
+        raise ValueError("The table has a header, but lists no files.")
+    if taken := [name for name in RESERVED if name in rows.columns]:
+        raise ValueError(f"Rename the table's column {taken[0]!r}: the results use that name.")
+    return rows
+
+
 def _is_object(cell: Any) -> bool:
     return isinstance(cell, Recording) or any(
         kind.__name__ in ("BaseRaw", "BaseEpochs", "Evoked") for kind in type(cell).__mro__
@@ -189,7 +160,7 @@ def _name(cell: Any, row: int) -> Any:
 
 
 def refuse_near_twins(column: str, levels: list[str]) -> None:
-    """ "Open" beside "open" is a slip, and would be modelled as another level."""
+    """Refuse levels such as "Open" beside "open", a slip that would be modelled as two."""
     if twins := near_twins(levels):
         raise ValueError(
             f"The column {column!r} has both {twins[0]!r} and {twins[1]!r}, which differ only in "
@@ -216,61 +187,10 @@ def _check_one_datatype(rows: Any) -> None:
         )
 
 
-def find_column(rows: Any, name: str, flag: str) -> str:
-    name = {"sub": "subject", "ses": "session", "acq": "acquisition"}.get(name, name)
-    for spelling in (str, spelling_key):
-        if found := [column for column in rows.columns if spelling(column) == spelling(name)]:
-            return str(found[0])
-    hint = suggestion(name, rows.columns) or f" The columns are {listing(rows.columns, 20)}."
-    raise ValueError(f"{flag} names the column {name!r}, which the study does not have.{hint}")
-
-
-def column_of(rule: str) -> str:
-    """The column that a key of --where is about."""
-    return found[1].strip() if (found := _COMPARISON.fullmatch(rule)) else rule
-
-
-def matching(given: Any, rule: str, values: Sequence[str], noun: str) -> tuple[Array, list[str]]:
-    """A mask of the cells that a rule of --where takes, and its values as they spell them."""
-    cells, column = _texts(given), str(given.name)
-    if compared := _COMPARISON.fullmatch(rule):
-        if words := [cell for cell in cells if cell and not is_number(cell)]:
-            raise ValueError(f"--where {rule} needs numbers, but {column} holds {words[0]!r}.")
-        numbers = np.array([number(cell or "") for cell in cells])
-        if not (mask := _COMPARISONS[compared[2]](numbers, number(compared[3]))).any():
-            known = np.sort(numbers[np.isfinite(numbers)])
-            span = f"runs from {known[0]:g} to {known[-1]:g}" if len(known) else "is empty"
-            raise ValueError(f"No {noun} has {rule}: {column} {span}.")
-        return mask, []
-    present = [cell for cell in dict.fromkeys(cells) if cell is not None]
-    chosen = []
-    for value in values:
-        bare = re.sub(f"^{re.escape(column[:3])}-", "", value)  # sub-01 is subject 01
-        found = [cell for cell in present if cell in (value, bare)]
-        found = found or [cell for cell in present if _loosely(cell) == _loosely(bare)]
-        found = found or [cell for cell in present if cell.lower() == _TRUTHS.get(value)]
-        if not found:
-            raise ValueError(
-                f"No {noun} has {column}={value}. The values of {column} are "
-                f"{listing(present, 20)}."
-            )
-        chosen += found
-    return np.array([cell in chosen for cell in cells], bool), chosen
-
-
-def _texts(column: Any) -> list[str | None]:
-    import pandas as pd
-
-    def spelled(cell: Any) -> str:
-        return str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell)
-
-    return [None if pd.isna(cell) else spelled(cell).strip() or None for cell in column]
-
-
 def as_factor(rows: Any, name: str, order: list[str] | None, *, is_sorted: bool) -> Any:
     import pandas as pd
 
-    texts = _texts(rows[name])
+    texts = cell_texts(rows[name])
     if name in _TEXT and None in texts:
         row = texts.index(None)
         cells = listing(rows.loc[row, [each for each in _TEXT if each in rows]].dropna())
@@ -286,20 +206,16 @@ def as_factor(rows: Any, name: str, order: list[str] | None, *, is_sorted: bool)
 
 
 def _natural(level: str) -> list[Any]:
-    """So that 5 comes before 10."""
+    """A key for sorting, by which 5 comes before 10."""
     parts = _NUMBER.split(level)
     return [float(part) if place % 2 else part for place, part in enumerate(parts)]
-
-
-def _loosely(word: str) -> str:
-    return _LEADING_ZEROS.sub("", spelling_key(word))
 
 
 def _check_subjects(rows: Any) -> None:
     spellings = defaultdict(list)
     for subject in rows["subject"].cat.categories:
         bare = re.sub(r"^sub[-_]|\.0$", "", subject.casefold())
-        spellings[_LEADING_ZEROS.sub("", bare)].append(subject)
+        spellings[LEADING_ZEROS.sub("", bare)].append(subject)
     for first, second, *_ in (twins for twins in spellings.values() if len(twins) > 1):
         entries = [1 + int((rows["subject"] == each).argmax()) for each in (first, second)]
         raise ValueError(
@@ -339,7 +255,7 @@ def _paths(files: list[str], folder: Path) -> list[Path]:
 
 
 def _path(file: str, folder: Path) -> Path:
-    """The table may come from Windows, where neither case nor the kind of slash matters."""
+    """Find a file. The table may come from Windows, which minds neither case nor slashes."""
     relative = os.path.expanduser(file.replace("\\", "/"))  # noqa: PTH111 (Path's may raise)
     found = in_any_case(folder, relative)
     if found is None and PureWindowsPath(file).drive and not Path(file).drive:

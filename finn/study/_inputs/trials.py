@@ -12,8 +12,11 @@ from finn.core.text import spelling_key
 from finn.core.types import Array
 from finn.statistics import formula_columns
 from finn.study._inputs.design import StudyDesign, check_levels
-from finn.study._inputs.table import as_factor, column_of, matching
+from finn.study._inputs.study import Study
+from finn.study._inputs.table import as_factor
+from finn.study._inputs.where import column_of, matching
 from finn.study._signal import StudySignal
+from finn.study._words import counted
 
 _MOST_LEVELS = 20
 NOT_OF_THE_TRIAL = (
@@ -28,7 +31,63 @@ NOT_OF_THE_TRIAL = (
 )
 
 
-def trial_column(name: str, signals: Sequence[StudySignal], columns: Any, user: str) -> Any:
+def by_their_columns(study: Study, columns: Any) -> Study:
+    """Keep the trials that --where takes and the formula can use, and give it their columns."""
+    import pandas as pd
+
+    design, table, noun = study.design, study.epochs, study.epoch_noun
+    kept, orders = _chosen_trials(study.table.of_trials, study.signals, columns)
+    predictors = _trial_predictors(design, study.signals, columns)
+    if not (study.table.of_trials or predictors):
+        return replace(study, trial_columns=columns)
+    remarks = []
+    if rules := [k if k in v else f"{k}={','.join(v)}" for k, v in study.table.of_trials.items()]:
+        remarks.append(
+            f"Of {len(kept):,} {noun}s, the {kept.sum():,} with {' and '.join(rules)} were taken."
+        )
+    for name, column in predictors.items():
+        if (
+            is_empty := kept & (column.isna() | column.isin([np.inf, -np.inf, ""])).to_numpy()
+        ).any():
+            remarks.append(
+                f"For lack of {name}, {counted(is_empty.sum(), noun)} had to be left out."
+            )
+            kept &= ~is_empty
+    if not kept.any():
+        raise ValueError(f"No {noun} is left. {' '.join(remarks)}")
+
+    files, fits = table["case"].to_numpy() // design.n_events, table["fits"].to_numpy()
+    table, columns = (each[kept].reset_index(drop=True) for each in (table, columns))
+    if predictors:
+        given = pd.DataFrame(predictors)[kept].reset_index(drop=True)
+        design, given, table["case"] = _with_predictors(
+            design, given, orders, table["case"].to_numpy()
+        )
+        columns = columns.assign(**given)
+    events = table["case"].to_numpy() % design.n_events
+    trials = [
+        replace(
+            own,
+            onsets=own.onsets[kept[fits & (files == index)]],
+            events=events[(fits & (files == index))[kept]],
+            n_events=design.n_events,
+        )
+        for index, own in enumerate(study.trials)
+    ]
+    remarks += [
+        f"The trials' {n} was centred within each subject." for n in design.trial_covariates
+    ]
+    return replace(
+        study,
+        design=design,
+        trials=trials,
+        epochs=table,
+        trial_columns=columns,
+        remarks=(*study.remarks, *remarks),
+    )
+
+
+def _trial_column(name: str, signals: Sequence[StudySignal], columns: Any, user: str) -> Any:
     """The column of all trials that has this name in any spelling. Every file must have it."""
     key = spelling_key(name)
     lacking = [s.file for s in signals if key not in map(spelling_key, s.header.events.columns)]
@@ -48,19 +107,19 @@ def trial_column(name: str, signals: Sequence[StudySignal], columns: Any, user: 
     return columns[spellings].bfill(axis=1).iloc[:, 0].infer_objects().rename(name)
 
 
-def chosen_trials(
+def _chosen_trials(
     where: Mapping[str, Sequence[str]], signals: Sequence[StudySignal], columns: Any
 ) -> tuple[Array, dict[str, list[str]]]:
     """A mask of those that --where takes, and the levels that it lists for each column."""
     is_chosen, orders = np.ones(len(columns), bool), {}
     for rule, values in where.items():
-        column = trial_column(column_of(rule), signals, columns, "--where")
+        column = _trial_column(column_of(rule), signals, columns, "--where")
         mask, orders[spelling_key(column.name)] = matching(column, rule, values, "trial")
         is_chosen &= mask
     return is_chosen, orders
 
 
-def trial_predictors(
+def _trial_predictors(
     design: StudyDesign, signals: Sequence[StudySignal], columns: Any
 ) -> dict[str, Any]:
     """The columns that the formula uses and the table lacks."""
@@ -69,13 +128,13 @@ def trial_predictors(
     used = formula_columns(design.formula)
     names = dict.fromkeys([*used.fixed, *used.slopes, *used.groups])
     return {
-        name: trial_column(name, signals, columns, "The formula")
+        name: _trial_column(name, signals, columns, "The formula")
         for name in names
         if name not in design.cases and name != "segment"
     }
 
 
-def with_predictors(
+def _with_predictors(
     design: StudyDesign, predictors: Any, orders: Mapping[str, list[str]], cases: Array
 ) -> tuple[StudyDesign, Any, Array]:
     """The design, the predictors with their types, and each trial's new row of its `cases`.
