@@ -205,3 +205,15 @@ def test_too_many_time_courses_are_averaged_in_each_file_and_give_the_same_effec
     for column in ("estimate", "p"):
         np.testing.assert_allclose(averaged.effects[column], by_epoch.effects[column], 1e-6)
     assert ["were averaged" in each.methods for each in (by_epoch, averaged)] == [False, True]
+
+
+def test_a_measure_between_regions_takes_one_of_them_as_its_seed(lab):
+    table = lab.study(lambda *_: lab.eeg(), 3)
+    regions = {"left": ["F3", "C3"], "right": ["F4", "C4"], "back": ["P3", "P4"]}
+    options = {"measure": "mim", "bands": "beta", "region": regions}
+    seeded = run_study(table, **options, seed_channel="left").effects.dropna(subset="p")
+    paired = run_study(table, **options, pairs="left:right,left:back").effects
+    assert seeded["channel"].tolist() == ["right", "back"]
+    np.testing.assert_allclose(seeded["estimate"], paired["estimate"])
+    with pytest.raises(ValueError, match="left:left is one region with itself"):
+        run_study(table, **options, pairs="left:left")

@@ -55,6 +55,33 @@ def test_blinks_that_are_commoner_in_one_condition_are_removed(lab):
     assert re.search(r"extended infomax, 1\d components", result.methods)
 
 
+@pytest.mark.parametrize(
+    ("n_with_eog", "words"), [(5, "the EOG and the frontal"), (3, "the EOG, where there was one,")]
+)
+def test_blinks_are_removed_with_the_help_of_an_eog(lab, n_with_eog, words):
+    def make(subject, is_task):
+        blinks = lab.blinks(np.arange(1, 38, 2.5 if is_task else 9))
+        data, count = lab.eeg(16) + blinks[[*range(15), 0]], 15 + (subject < n_with_eog)
+        return data[:count], {"names": [*lab.cap, "VEOG"][:count]}
+
+    with collect_warnings():  # of the files that lack the EOG
+        result = run_study(lab.study(make, 5), **DELTA)
+    assert by_channel(result, "estimate")[["Fp1", "Fp2"]].abs().max() < 1
+    assert words in result.methods
+
+
+def test_a_long_dropout_is_not_taken_for_another_unit(lab):
+    def make(subject, level):
+        data = lab.eeg(seconds=80)
+        data[:, 12 * lab.fs : 78 * lab.fs] *= (subject, level) != (0, 0)
+        return data
+
+    with collect_warnings() as said:
+        result = run_study(lab.study(make, 4), **ALPHA)
+    assert not any("amplitudes" in message for message in said)
+    assert result.epochs["used"].tolist() == [1] + [8] * 7
+
+
 def test_blinks_that_change_nothing_stay_and_cost_no_true_effect(lab):
     def make(subject, is_task):
         data = lab.eeg(15) + lab.blinks(np.arange(1, 38, 3) + lab.rng.uniform(0, 1, 13))

@@ -185,13 +185,13 @@ def _describe(study: Study) -> str:
     sizes, counts = np.array([(len(own[0].scores), len(own[-1].removed)) for own in found]).T
     if not counts.any():
         return "Independent component analysis found no eye component, so none was removed."
-    n_with_eog = sum(((s.space.kinds == "eog") & s.having(Status.USED)).any() for s in signals)
+    has_eog = [((s.space.kinds == "eog") & s.having(Status.USED)).any() for s in signals]
     eyes = "the frontal channels"
-    if n_with_eog:
-        eyes = f"the EOG{', where there was one,' * (n_with_eog < len(signals))} and {eyes}"
+    if any(has_eog):
+        eyes = f"the EOG{'' if all(has_eog) else ', where there was one,'} and {eyes}"
     rule = f"that correlated with {eyes}"
-    if study.options["iclabel"] and n_with_eog < len(signals):
-        rule = _BY_ICLABEL.format("eyes") + ", or with an EOG, that followed it," * bool(n_with_eog)
+    if study.options["iclabel"] and not all(has_eog):
+        rule = _BY_ICLABEL.format("eyes") + ", or with an EOG, that followed it," * any(has_eog)
     sentences = [
         "Eye artifacts were removed by independent component analysis (extended infomax, "
         f"{_span(sizes)} components) of a sample of each recording, high-passed at 1 Hz and "

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from finn.core.arrays import finite_mean, true_runs
+from finn.core.dropouts import dropouts, fewest_held
 from finn.core.errors import collect_warnings, listing, warn
 from finn.core.stop_bands import in_stop_band
 from finn.core.types import Array
@@ -91,6 +92,8 @@ def _survey(signal: StudySignal, trials: Trials) -> RecordedSpectra:
     for event in np.unique(trials.events):
         starts = piece_starts(trials, event, length, _PIECES_OF_AN_EVENT)
         pieces = np.array([piece - piece[:, :1] for piece in stream.pieces(starts, length)], "f4")
+        # A dropout would pass for a smaller unit, and its steps for a missing filter.
+        pieces[dropouts(pieces, fewest_held(fs))] = np.nan
         each = periodograms(pieces * space.scale[:, None].astype("f4"), fs)[1]
         totals = np.nan_to_num(each.sum(axis=-1), nan=np.inf)
         each[totals > _LOUD_PIECE * np.median(totals, axis=0)] = np.nan

@@ -146,8 +146,10 @@ def places_of(measure: Measure, study: Study) -> Places:
         raise ValueError(f"{measure.name} needs two channels that are in all files, got one.")
     if seed := options["seed_channel"]:
         seed, own = _seed_channels(seed, nodes, members, study)
-        terms = _numbered([_between(own, each) for each in members])
-        places = Places(nodes, "seed", terms, everyone, None, seed, measure.symmetry)
+        joined = [_between(own, each) for each in members]
+        if measure.of == "regions" and seed in nodes.names:  # a set has no value with itself
+            joined[nodes.names.index(seed)] = np.empty((0, 2), int)
+        places = Places(nodes, "seed", _numbered(joined), everyone, None, seed, measure.symmetry)
     elif options["pairs"] or measure.of == "regions":
         first, second = _node_pairs(options["pairs"], nodes, members, measure).T
         terms = np.c_[np.arange(len(first)), first, second]
@@ -245,8 +247,8 @@ def _node_pairs(pairs: Any, nodes: Space, members: Sequence[Array], measure: Mea
     found: dict[Any, tuple[int, int]] = {}
     for names in pairs:
         first, second = (find_channel(name, nodes.names, role) for name in names)
-        if first == second and len(members[first]) == 1:
-            raise ValueError(f"The pair {':'.join(names)} is one channel with itself.")
+        if first == second and (len(members[first]) == 1 or measure.of == "regions"):
+            raise ValueError(f"The pair {':'.join(names)} is one {nodes.noun} with itself.")
         found.setdefault(
             (first, second) if is_directed else frozenset((first, second)), (first, second)
         )
