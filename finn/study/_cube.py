@@ -1,5 +1,6 @@
 """The values of one measure, with their axes and units."""
 
+import itertools
 import math
 import shutil
 import tempfile
@@ -68,6 +69,19 @@ class Cube:
             "time_window": np.array(self.windows, dtype=object).reshape(-1),
             "unit": self.units.astype(object)[:, None, None],
         }
+
+    @property
+    def band_starts(self) -> list[int]:
+        """The indices along the third axis at which another band begins."""
+        return [row for row, (a, b) in enumerate(itertools.pairwise(self.bands), 1) if a != b]
+
+    def place_name(self, place: int) -> str:
+        """As in "C3", "C3–C4" or, where the order of a pair matters, "C3→C4"."""
+        places, names = self.places, self.places.space.names
+        if places.partner is None:
+            return names[places.node[place]]
+        mark = "–" if places.symmetry == "symmetric" else "→"
+        return f"{names[places.node[place]]}{mark}{names[places.partner[place]]}"
 
     def pieces(self, *others: Array) -> Iterator[slice]:
         """Runs of rows that are small enough to hold. Each one's memory is freed after its turn."""

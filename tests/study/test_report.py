@@ -17,7 +17,6 @@ from finn.core.errors import collect_warnings
 from finn.study import load_result, run_study
 from finn.study._report import page, summary, wording, write_report
 from finn.study._report.caveats import _losses_without_each, caveats
-from finn.study._report.figures import MeasureFigures
 from finn.study._report.outcome import Outcome
 from finn.study._report.recordings import recording_rows
 from finn.study._result.means import Points
@@ -46,7 +45,7 @@ def doubts_in(text):
 
 def caveats_of(outcome):
     """Each one's text, and whether it is a doubt."""
-    return dict(caveats(MeasureFigures(outcome, outcome.measures[0])))
+    return dict(caveats(outcome, outcome.measures[0]))
 
 
 def found(said, words):
@@ -246,7 +245,7 @@ def test_a_change_in_mean_strength_is_a_doubt_about_a_graph_measure(plain_study,
     effects.loc[effects["measure"] == "wpli:mean-strength", "p"] = p_of_strength
     outcome = Outcome(replace(result, effects=effects))
     [own] = [each for each in outcome.measures if each.name == "wpli:clustering"]
-    said = dict(caveats(MeasureFigures(outcome, own)))
+    said = dict(caveats(outcome, own))
     assert found(said, "Mean strength differs too") == [True] * (p_of_strength < 0.05)
 
 
@@ -256,6 +255,14 @@ def test_clusters_are_reported_as_clusters(plain_study):
     assert wording.finding(fit, fit.effects[0]).startswith("1 significant cluster among")
     [words] = wording.details(fit, fit.effects[0], 3)
     assert re.fullmatch(r"\d channels? \(Pz.*\), 20 to 3[56].* Hz: mean \+5.* dB, p = 0.031", words)
+
+
+def test_the_least_of_several_tiny_p_values_is_the_most_significant(plain):
+    effects = plain[0].effects.assign(p=1e-20, p_corrected=1e-19)
+    effects.loc[effects["channel"] == "C4", "p"] = 1e-30
+    assert re.search(
+        r"most significant channel, .* at C4,", summary(replace(plain[0], effects=effects))
+    )
 
 
 def test_equal_runs_write_equal_bytes(plain, tmp_path):

@@ -11,9 +11,9 @@ from finn.core.types import Array, Band
 from finn.electrodes.kinds import POTENTIALS
 from finn.study._model import ALPHA
 from finn.study._report import wording
-from finn.study._report.figures import MeasureFigures
-from finn.study._report.outcome import Effect, MeasureOutcome, Outcome
+from finn.study._report.outcome import Outcome
 from finn.study._result import differing_levels
+from finn.study._result.effects import Cell, Effect, MeasureOutcome
 from finn.study._result.means import Points
 from finn.study._words import counted, number
 
@@ -45,19 +45,18 @@ class Caveat(NamedTuple):
     """Whether this run's data shows it, beside an effect. It then goes first in the report."""
 
 
-def caveats(figures: MeasureFigures) -> list[Caveat]:
-    outcome, measure = figures.outcome, figures.measure
-    found = [*_carried(figures), *_before_the_event(measure), *_in_the_baseline(figures)]
-    found += _on_the_floor(figures)
+def caveats(outcome: Outcome, measure: MeasureOutcome) -> list[Caveat]:
+    found = [*_carried(measure), *_before_the_event(measure), *_in_the_baseline(measure)]
+    found += _on_the_floor(measure)
     found += [Caveat(measure.caveat)] if measure.caveat else []
     found += _on_the_cortex(outcome)
     for name in measure.confounds:
         found += _CHECKS[name](outcome, measure) if name in _CHECKS else ()
-    if outcome.settings.get("subtract_evoked"):
+    if outcome.settings["subtract_evoked"]:
         found.append(
             Caveat("The part of an evoked response that varies between epochs was not subtracted.")
         )
-    rectified = outcome.settings.get("rectify")
+    rectified = outcome.settings["rectify"]
     if rectified and (outcome.space.kinds[measure.cube.places.terms[:, 1:]] == "emg").any():
         found.append(
             Caveat(
@@ -97,45 +96,40 @@ def _before_the_event(measure: MeasureOutcome) -> Iterator[Caveat]:
             )
 
 
-def _on_the_floor(figures: MeasureFigures) -> Iterator[Caveat]:
-    for effect in figures.measure.effects:
+def _on_the_floor(measure: MeasureOutcome) -> Iterator[Caveat]:
+    for effect in measure.effects:
         if (floor := effect.smallest_p) and (effect.p_corrected[effect.hits] < 1.001 * floor).any():
-            is_exhausted = (effect.n_permutations or 0) < figures.outcome.settings["n_permutations"]
-            remedy = f"more {figures.measure.unit_noun}s" if is_exhausted else "more --permutations"
+            is_exhausted = (effect.n_permutations or 0) < measure.settings["n_permutations"]
+            remedy = f"more {measure.unit_noun}s" if is_exhausted else "more --permutations"
             yield Caveat(
-                f"For {_named(figures.measure, effect)}, p = {floor:.2g} is the least that its "
+                f"For {_named(measure, effect)}, p = {floor:.2g} is the least that its "
                 f"{effect.n_permutations:,} permutations can give. It does not tell how strong the "
                 f"evidence is, and only {remedy} could give a smaller one.",
                 is_doubt=True,
             )
 
 
-def _findings(figures: MeasureFigures) -> Iterator[tuple[Effect, tuple[int, ...], Points, Array]]:
+def _findings(measure: MeasureOutcome) -> Iterator[tuple[Effect, Cell, Points, Array]]:
     """Each significant effect, its strongest cell, and the means that the page draws there."""
-    for effect, peak in zip(figures.measure.effects, figures.peaks, strict=True):
+    for effect, peak in zip(measure.effects, measure.peaks, strict=True):
         if peak is not None and effect.hits[peak]:
-            points = figures.by_effect[effect.label][0]
-            yield (
-                effect,
-                peak,
-                points,
-                points.means(figures.peak_means[peak[0]][:, peak[1], peak[2]]),
-            )
+            points = measure.compared(effect, by_covariate=True)
+            place, row, time = peak
+            yield effect, peak, points, points.means(measure.peak_means[place][:, row, time])
 
 
-def _in_the_baseline(figures: MeasureFigures) -> Iterator[Caveat]:
+def _in_the_baseline(measure: MeasureOutcome) -> Iterator[Caveat]:
     """What a finding compares may differ in what was subtracted, which no value shows any more."""
     from scipy.special import stdtrit
 
-    measure = figures.measure
     if measure.baseline is None:
         return
     groups, subtracted = measure.baseline
-    for effect, peak, points, means in _findings(figures):
+    for effect, peak, points, means in _findings(measure):
         if len(points.levels) == 1 and not points.covariate:
             continue
         before = points.means(
-            figures.points.means(np.asarray(subtracted[:, peak[0], peak[1]])[groups])
+            measure.points.means(np.asarray(subtracted[:, peak[0], peak[1]])[groups])
         )
         before[np.isnan(means)] = np.nan
         sizes = _sizes_without_each(points, means)[0]
@@ -161,16 +155,15 @@ def _in_the_baseline(figures: MeasureFigures) -> Iterator[Caveat]:
         )
 
 
-def _carried(figures: MeasureFigures) -> Iterator[Caveat]:
-    measure = figures.measure
-    for effect, peak, points, means in _findings(figures):
-        if effect.is_contrast and len(points.levels) > 2:
+def _carried(measure: MeasureOutcome) -> Iterator[Caveat]:
+    for effect, peak, points, means in _findings(measure):
+        if effect.family is not None and len(points.levels) > 2:
             continue  # its weights are not known here
         losses = _losses_without_each(points, means)
         n_subjects = len(np.unique(points.subject[np.isfinite(means)]))
         if losses.max() > max(_CARRIED, _EVEN_SHARES / n_subjects):
             yield Caveat(
-                f"One {figures.measure.unit_noun} carries {_named(measure, effect)}: without "
+                f"One {measure.unit_noun} carries {_named(measure, effect)}: without "
                 f"{points.subjects[losses.argmax()]}, it is {min(1, losses.max()):.0%} smaller in "
                 f"the means at {wording.cell_name(measure.cube, peak)}.",
                 is_doubt=True,

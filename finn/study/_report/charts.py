@@ -92,6 +92,11 @@ class Chart:
         loops = (np.r_[self.at(x[r], lower[r]), self.at(x[r], upper[r])[::-1]] for r in runs)
         self.shapes.append(("path", {"d": path(*loops), "fill": fill, "opacity": 0.2}))
 
+    def shade(self, start: float, stop: float) -> None:
+        """Grey a stretch of the x axis, over the whole height."""
+        lower, upper = np.c_[self.y, self.y]
+        self.band(np.clip([start, stop], *self.x), lower, upper, "#aab2bd")
+
     def dot(self, x: float, y: float, fill: str) -> None:
         [[across, down]] = self.at(x, y).round(1)
         style = {"r": 4, "fill": fill, "stroke": COLOURS[0]}

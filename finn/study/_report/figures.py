@@ -1,6 +1,5 @@
 """The figures that need no script: each effect where it is strongest, and the mean spectra."""
 
-import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,7 +14,8 @@ from finn.study._model import ALPHA
 from finn.study._report import wording
 from finn.study._report.charts import COLOURS, Chart, ColourBar, colour, extent, shortened
 from finn.study._report.layout import MapLayout, cortex, layout_of, path
-from finn.study._report.outcome import Effect, MeasureOutcome, Outcome
+from finn.study._report.outcome import Outcome
+from finn.study._result.effects import Cell, Effect, MeasureOutcome
 from finn.study._result.means import Points
 from finn.study._space import in_unit
 from finn.study._words import capitalised, counted
@@ -75,47 +75,23 @@ class MeasureFigures:
         layout = cortex(space)
         return (shares, layout) if layout else None
 
-    @cached_property
-    def _points(self) -> tuple[Points, dict[str, tuple[Points, Points]]]:
-        return Points.of_effects(
-            self.measure.cube.rows, self.measure.fit.tests, self.outcome.settings
-        )
-
-    @property
-    def points(self) -> Points:
-        """The finest that any effect needs."""
-        return self._points[0]
-
-    @property
-    def by_effect(self) -> dict[str, tuple[Points, Points]]:
-        """By label, the groups of the `points` that it compares, with and without covariates."""
-        return self._points[1]
-
-    @cached_property
-    def peaks(self) -> list[tuple[int, ...] | None]:
-        """Each effect's strongest cell."""
-        return [next(iter(wording.strongest(each, 1)), None) for each in self.measure.effects]
-
-    @cached_property
-    def peak_means(self) -> dict[int, Array]:
-        """The `points` as (points, bands or frequencies, times), at the places of the `peaks`."""
-        places = sorted({peak[0] for peak in self.peaks if peak})
-        means = self.points.means(self.measure.cube.values, places)
-        return dict(zip(places, means.swapaxes(0, 1), strict=True))
-
     def scale(self, effect: Effect, places: Array) -> ColourBar:
-        """Of the places in a mask. Effects in the same unit share their limit."""
+        """An effect's colour bar at the places in a mask. Effects in one unit share their limit."""
         if effect.is_omnibus:
-            top = max(np.nan_to_num(_shown(effect)[places]).max(), -np.log10(ALPHA))
-            return ColourBar("−log₁₀ p, before correction", float(f"{top:.3g}"), is_signed=False)
-        alike = [each.estimate[places] for each in self.measure.effects if each.per == effect.per]
-        top = np.fmax.reduce(np.abs(alike), axis=None, initial=0) or 1
-        per = "".join(f" per unit of {name}" for name in effect.per)
-        return ColourBar(f"Effect on {self.measure.label(places)}{per}", float(f"{top:.3g}"))
+            top = max(np.nan_to_num(effect.shown[places]).max(), -np.log10(ALPHA))
+        else:
+            alike = [e.estimate[places] for e in self.measure.effects if e.per == effect.per]
+            top = np.fmax.reduce(np.abs(alike), axis=None, initial=0) or 1
+        label = self.measure.effect_label(effect, places)
+        return ColourBar(label, float(f"{top:.3g}"), is_signed=not effect.is_omnibus)
 
     def of(self, index: int, most_maps: int) -> Iterator[Figure]:
         """The figures of one effect. The first shows its strongest cell."""
-        effect, peak, cube = self.measure.effects[index], self.peaks[index], self.measure.cube
+        effect, peak, cube = (
+            self.measure.effects[index],
+            self.measure.peaks[index],
+            self.measure.cube,
+        )
         if peak is None:
             return
         moments: list[Any] = [peak[1:]]
@@ -124,7 +100,7 @@ class MeasureFigures:
         elif cube.freqs is not None or cube.times is not None:
             yield self._curves(effect, peak)
         else:
-            rank = np.nan_to_num(effect.rank - effect.hits, nan=2).min(axis=0)
+            rank = np.nan_to_num(effect.rank, nan=3).min(axis=0)
             best = np.argsort(rank, axis=None, kind="stable")[:most_maps]
             moments = [divmod(each, rank.shape[1]) for each in best.tolist()]
         for row, time in moments:
@@ -133,7 +109,7 @@ class MeasureFigures:
                 drawn.insert(int(self.mapped[peak[0]]), self._intervals(effect, row, time))
             yield from drawn
         if self.leakage and cube.places.partner is None and self.mapped[peak[0]]:
-            yield _leaks(*self.leakage, wording.place_name(cube, peak[0]))
+            yield _leaks(*self.leakage, cube.place_name(peak[0]))
 
     def blank_maps(self, name: str) -> dict[str, Map]:
         """For the script to paint: this measure's under that name, and the one of leakage."""
@@ -148,14 +124,14 @@ class MeasureFigures:
         when = wording.moment(cube, row, time) or cube.bands[row] or ""
         title = self._title(effect, when, f"seed {places.seed}" * bool(places.seed))
         blank = Map.blank(layout)._replace(title=title, scale=self.scale(effect, self.mapped))
-        paint = self._tiles if places.partner is None else self._network
-        return paint(
-            blank, *(own[:, row, time] for own in (_shown(effect), effect.rank, effect.hits))
-        )
+        if places.partner is None:
+            return self._tiles(blank, effect.shown[:, row, time], effect.hits[:, row, time])
+        at_moment = (own[:, row, time] for own in (effect.shown, effect.rank, effect.hits))
+        return self._network(blank, *at_moment)
 
-    def _tiles(self, blank: Map, values: Array, _: Array, hits: Array) -> Figure:
+    def _tiles(self, blank: Map, values: Array, hits: Array) -> Figure:
         places, layout = self.measure.cube.places, blank.layout
-        caption = f"Dots are {wording.passing(self.measure)}. Grey was not tested."
+        caption = f"Dots are {self.measure.passing}. Grey was not tested."
         if not self.mapped.all():
             names = listing(places.channel_labels[~self.mapped], 20)
             caption += f" Modelled but not mapped, as they have no position: {names}."
@@ -164,11 +140,7 @@ class MeasureFigures:
         return Figure("map", caption, blank._replace(shades=shades, marks=marks))
 
     def _network(self, blank: Map, values: Array, rank: Array, hits: Array) -> Figure:
-        places, layout, passing = (
-            self.measure.cube.places,
-            blank.layout,
-            wording.passing(self.measure),
-        )
+        places, layout, passing = self.measure.cube.places, blank.layout, self.measure.passing
         ends = np.c_[places.node, places.partner]
         pool = np.flatnonzero(hits if hits.any() else np.isfinite(rank))
         drawn = pool[np.argsort(rank[pool], kind="stable")][: MOST_EDGES if hits.any() else 10]
@@ -195,19 +167,19 @@ class MeasureFigures:
         return Figure("network", caption, blank._replace(marks=marks, edges=edges, named=named))
 
     def _intervals(self, effect: Effect, row: int, time: int) -> Figure:
-        cube, p = self.measure.cube, (effect.rank - effect.hits)[:, row, time]
+        cube, p = self.measure.cube, effect.rank[:, row, time]
         others = np.flatnonzero(~self.mapped & np.isfinite(p))
         places = np.sort(others[np.argsort(p[others], kind="stable")[:_MOST_LISTED]])
         values, lower, upper, hits = (
             each[places, row, time]
-            for each in (_shown(effect), effect.lower, effect.upper, effect.hits)
+            for each in (effect.shown, effect.lower, effect.upper, effect.hits)
         )
         names: dict[float, str] = {
-            -line: shortened(wording.place_name(cube, at), 24) for line, at in enumerate(places)
+            -line: shortened(cube.place_name(at), 24) for line, at in enumerate(places)
         }
         chart = Chart(
             self._title(effect, wording.moment(cube, row, time)),
-            (self.scale(effect, np.isin(range(len(p)), places)).label, ""),
+            (self.measure.effect_label(effect, places), ""),
             extent([0, values, lower, upper]),
             (0.4 - len(places), 0.6),
             left=20 + 6.5 * max(map(len, names.values())),
@@ -218,13 +190,13 @@ class MeasureFigures:
         for line, y in enumerate(names):
             chart.line([lower[line], upper[line]], y, COLOURS[0])
             chart.dot(values[line], y, COLOURS[0] if hits[line] else "white")
-        caption = f"Filled dots are {wording.passing(self.measure)}."
+        caption = f"Filled dots are {self.measure.passing}."
         caption += " Lines are 95% intervals." * (not effect.is_omnibus)
         if len(others) > len(places):
             caption += f" These are the {len(places)} strongest of {len(others)}."
         return Figure("intervals", caption, chart)
 
-    def _curves(self, effect: Effect, peak: tuple[int, ...]) -> Figure:
+    def _curves(self, effect: Effect, peak: Cell) -> Figure:
         cube, (place, row, time) = self.measure.cube, peak
         at: Any
         if cube.times is not None:
@@ -233,14 +205,13 @@ class MeasureFigures:
         else:
             x, label, at = np.asarray(cube.freqs), "Frequency (Hz)", np.s_[:, time]
             where = cube.windows[time] if cube.windows else ""
-        conditions = self.by_effect[effect.label][1]
-        means = conditions.means(self.peak_means[place][:, *at])
-        breaks = [] if cube.times is not None else _band_starts(cube.bands)
+        curves = self.measure.level_curves(effect, self.measure.peak_means[place][:, *at])
+        breaks = [] if cube.times is not None else cube.band_starts
         chart = _mean_curves(
-            self._title(effect, wording.place_name(cube, place), where),
+            self._title(effect, cube.place_name(place), where),
             (label, capitalised(self.measure.label([place]))),
             np.insert(x, breaks, np.nan),
-            conditions.by_level(np.insert(means, breaks, np.nan, axis=1)),
+            {name: np.insert(own, breaks, np.nan, axis=1) for name, own in curves.items()},
         )
         half, level = np.ptp(x) / max(1, len(x) - 1) / 2, np.interp(0.015, [0, 1], chart.y)
         hits = np.insert(effect.hits[place][at], breaks, False)
@@ -249,7 +220,7 @@ class MeasureFigures:
         bars = np.c_[x[starts] - half, x[stops - 1] + half, np.nan * starts]
         chart.line(bars.clip(*chart.x), level, "#c98a00", 5)
         caption = f"Means over {self.measure.unit_noun}s with 95% intervals, where the evidence is "
-        caption += f"strongest. The bar marks what is {wording.passing(self.measure)}."
+        caption += f"strongest. The bar marks what is {self.measure.passing}."
         return Figure("means", caption, chart)
 
     def _image(self, effect: Effect, place: int) -> Figure:
@@ -260,22 +231,20 @@ class MeasureFigures:
         ticks = np.linspace(0, len(freqs) - 1, 6).round().astype(int).tolist()
         scale = self.scale(effect, cube.units == cube.units[place])
         chart = Chart(
-            self._title(effect, wording.place_name(cube, place)),
+            self._title(effect, cube.place_name(place)),
             ("Time (s)", "Frequency (Hz)"),
             (x[0], x[-1]),
             (y[0], y[-1]),
             y_names={tick: f"{freqs[tick]:.3g}" for tick in ticks},
             scale=scale,
         )
-        chart.image(scale.shades(_shown(effect)[place]))
-        for start in _band_starts(cube.bands):
+        chart.image(scale.shades(effect.shown[place]))
+        for start in cube.band_starts:
             chart.line(chart.x, y[start], "white", 3)
         borders = cell_borders(effect.hits[place], x, y)
         chart.line(borders[:, 0], borders[:, 1], "black", 1.2)
-        passing = wording.passing(self.measure)
-        return Figure(
-            "image", f"Where the evidence is strongest. Outlined is what is {passing}.", chart
-        )
+        caption = f"Where the evidence is strongest. Outlined is what is {self.measure.passing}."
+        return Figure("image", caption, chart)
 
 
 def _leaks(matrix: Array, layout: MapLayout, parcel: str) -> Figure:
@@ -287,15 +256,6 @@ def _leaks(matrix: Array, layout: MapLayout, parcel: str) -> Figure:
     return Figure("leakage", f"Its power arises most in {sources}.", drawing)
 
 
-def _shown(effect: Effect) -> Array:
-    """An omnibus test has no estimate, so its evidence is drawn."""
-    return -np.log10(np.maximum(effect.p, 1e-300)) if effect.is_omnibus else effect.estimate
-
-
-def _band_starts(bands: list[str | None]) -> list[int]:
-    return [row for row, (a, b) in enumerate(itertools.pairwise(bands), 1) if a != b]
-
-
 def _edge(start: Array, stop: Array, *, has_arrow: bool) -> str:
     if not has_arrow:
         return path(np.array([start, stop]))
@@ -305,13 +265,13 @@ def _edge(start: Array, stop: Array, *, has_arrow: bool) -> str:
     return path(np.array([start + 2 * across, tip, tip - 11 * along + 5 * across]))
 
 
-def _mean_curves(title: str, labels: tuple[str, str], x: Array, levels: dict[str, Array]) -> Chart:
-    curves = [mean_with_interval(means) for means in levels.values()]
-    chart = Chart(title, labels, extent([x], 0), extent(curves))
-    chart.legend = [shortened(name, 28) for name in levels] if len(levels) > 1 else []
+def _mean_curves(title: str, labels: tuple[str, str], x: Array, curves: dict[str, Array]) -> Chart:
+    """A chart of named curves, each as its (means, lower ends, upper ends)."""
+    chart = Chart(title, labels, extent([x], 0), extent(curves.values()))
+    chart.legend = [shortened(name, 28) for name in curves] if len(curves) > 1 else []
     if chart.y[0] < 0 < chart.y[1]:
         chart.line(chart.x, 0, "#8a929c", 0.6)
-    for index, (mean, lower, upper) in enumerate(curves):
+    for index, (mean, lower, upper) in enumerate(curves.values()):
         chart.band(x, lower, upper, colour(index))
         chart.line(x, mean, colour(index))
     return chart
@@ -322,15 +282,15 @@ def mean_spectra(outcome: Outcome) -> Figure:
     shown = outcome.freqs <= max([48, *(1.3 * band.high for band in bands)])
     factors, space = [n for n in outcome.design.factors if n in outcome.cases], outcome.space
     points = Points.of(outcome.cases, factors)
+    levels = points.by_level(points.means(outcome.mean_spectra[:, shown]))
     chart = _mean_curves(
         "Mean spectra",
         ("Frequency (Hz)", in_unit("Power density (dB re 1 µV²/Hz)", space.units[space.main][0])),
         outcome.freqs[shown],
-        points.by_level(points.means(outcome.mean_spectra[:, shown])),
+        {name: mean_with_interval(own) for name, own in levels.items()},
     )
     for band in bands:
-        lower, upper = np.c_[chart.y, chart.y]
-        chart.band(np.clip([band.low, band.high], *chart.x), lower, upper, "#aab2bd")
+        chart.shade(band.low, band.high)
     caption = "After cleaning, from a sample of each recording: the mean over channels and "
     caption += "subjects, with its 95% interval." if len(points.subjects) > 1 else "files."
     if bands:

@@ -9,7 +9,8 @@ from finn.core.errors import listing
 from finn.study._model import ALPHA, CORRECTIONS, PERMUTATION_TESTS
 from finn.study._one_subject import doubt_about, units_in_words
 from finn.study._report import wording
-from finn.study._report.outcome import Effect, MeasureOutcome, Outcome
+from finn.study._report.outcome import Outcome
+from finn.study._result.effects import Effect, MeasureOutcome
 from finn.study._words import counted
 
 _REARRANGED = {
@@ -27,7 +28,7 @@ def modelling(outcome: Outcome) -> Iterator[str]:
     for part in (_model, _sizes, _correction):
         yield from part(outcome)
     yield wording.measures_tried(outcome)
-    if varied := outcome.settings.get("vary"):
+    if varied := outcome.settings["vary"]:
         each = listing((f"{flag} ({values.rstrip(';')})" for flag, values in varied.items()), 99)
         yield f"The analysis was repeated for every combination of {each} (Steegen et al. 2016)."
 
@@ -59,7 +60,7 @@ def _model(outcome: Outcome) -> Iterator[str]:
         yield "Effects were tested with Satterthwaite's degrees of freedom."
     if "condition" in design.factors:
         yield f"Conditions were compared with “{settings['baseline']}”."
-    for name, weights in (settings.get("contrast") or {}).items():
+    for name, weights in (settings["contrast"] or {}).items():
         if weights != [name]:
             each = listing(("{2} for {0}".format(*own.rpartition(":")) for own in weights), 99)
             yield f"The contrast “{name}” had the weights {each}."
@@ -77,7 +78,7 @@ def _sizes(outcome: Outcome) -> Iterator[str]:
         )
     if "g" in kinds:
         yield f"Between {noun}s, Hedges' g was based on the pooled standard deviation{apart}."
-    if margin := outcome.settings.get("equivalence"):
+    if margin := outcome.settings["equivalence"]:
         yield f"Equivalence within ±{margin:g} was tested by two one-sided tests (Lakens 2017)."
         if any(effect.per for effect in effects):
             yield "For a slope, that margin applied to the change over the covariate's whole range."
@@ -93,7 +94,7 @@ def _sizes(outcome: Outcome) -> Iterator[str]:
 def _correction(outcome: Outcome) -> Iterator[str]:
     settings, measures, noun = outcome.settings, outcome.measures, outcome.unit_noun
     effects = [effect for measure in measures for effect in measure.effects]
-    is_one_family = settings.get("family") == "all"
+    is_one_family = settings["family"] == "all"
 
     def of(measure: MeasureOutcome) -> str:
         return f" for {measure.title}" * (len(measures) > 1)

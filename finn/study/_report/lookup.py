@@ -12,7 +12,7 @@ from finn.study._model import ALPHA, NUMBERS
 from finn.study._report import wording
 from finn.study._report.charts import COLOURS, SHADES
 from finn.study._report.figures import MOST_EDGES, NAME_SIZE, MeasureFigures
-from finn.study._report.outcome import Effect, MeasureOutcome
+from finn.study._result.effects import Effect, MeasureOutcome
 from finn.study._result.means import Points
 from finn.study._words import capitalised, counted
 
@@ -20,20 +20,21 @@ from finn.study._words import capitalised, counted
 _MOST_TESTS, _MOST_MEANS = 500_000, 5_000_000
 _FEWEST_STEPS = 24  # along an axis that is thinned out
 _FINE_MEANS = 500_000
-_NUMBERS = (*(name for name in NUMBERS if name != "se"), "p_equivalent", "reliability")
+_NUMBERS = (*(name for name in NUMBERS if name != "se"), "p_equivalent")
 _COUNTS = ("n_subjects", "n")
 
 
-def lookup_data(measures: list[MeasureFigures]) -> dict[str, Any]:
+def lookup_data(drawers: list[MeasureFigures]) -> dict[str, Any]:
     from scipy.special import stdtrit
 
-    cells = np.array([each.measure.effects[0].p.size for each in measures])
-    tests = _shares(cells * [len(each.measure.effects) for each in measures], _MOST_TESTS)
+    measures = [each.measure for each in drawers]
+    cells = np.array([each.effects[0].p.size for each in measures])
+    tests = _shares(cells * [len(each.effects) for each in measures], _MOST_TESTS)
     means = _shares(cells * [len(each.points.rows) for each in measures], _MOST_MEANS)
     most_subjects = max(len(each.points.subjects) for each in measures)
-    leakage = next((each.leakage for each in measures if each.leakage), None)
+    leakage = next((each.leakage for each in drawers if each.leakage), None)
     return {
-        "measures": [_measure(*each) for each in zip(measures, tests, means, strict=True)],
+        "measures": [_measure(*each) for each in zip(drawers, tests, means, strict=True)],
         "quantiles": stdtrit(np.arange(most_subjects + 1).clip(1), 0.975).round(4).tolist(),
         "leakage": leakage and {"names": leakage[1].names, "shares": _coded(100 * leakage[0])},
         "colours": COLOURS,
@@ -51,19 +52,18 @@ def _shares(needs: Array, room: int) -> list[int]:
     return shares
 
 
-def _thinned(figures: MeasureFigures, most_tests: int, most_means: int) -> list[Array]:
+def _thinned(measure: MeasureOutcome, most_tests: int, most_means: int) -> list[Array]:
     """The places with means, and the places, rows and times with tests. The peaks stay."""
-    measure, cube = figures.measure, figures.measure.cube
-    shape = cube.values.shape[1:]
-    room = [most_means // len(figures.points.rows), most_tests // len(measure.effects)]
+    cube, shape = measure.cube, measure.cube.values.shape[1:]
+    room = [most_means // len(measure.points.rows), most_tests // len(measure.effects)]
     kept = [np.arange(size) for size in shape]
     for axis, labels in ((2, cube.times), (1, cube.freqs)):
         if labels is not None:
             excess = math.ceil(math.prod(map(len, kept)) / max(1, min(room)))
             step = max(1, min(excess, shape[axis] // _FEWEST_STEPS))
-            peaks = [peak[axis] for peak in figures.peaks if peak]
+            peaks = [peak[axis] for peak in measure.peaks if peak]
             kept[axis] = np.union1d(kept[axis][::step], peaks).astype(int)
-    ranks = [np.fmin.reduce(each.rank - each.hits, axis=(1, 2)) for each in measure.effects]
+    ranks = [np.fmin.reduce(each.rank, axis=(1, 2)) for each in measure.effects]
     # Each effect's strongest places come before any effect's next strongest.
     order = np.argsort(np.argsort(np.argsort(ranks)).min(axis=0), kind="stable")
     size = len(kept[1]) * len(kept[2])
@@ -72,8 +72,8 @@ def _thinned(figures: MeasureFigures, most_tests: int, most_means: int) -> list[
     return [*(np.sort(order[:count]) for count in n_places), *kept[1:]]
 
 
-def _thinning_note(figures: MeasureFigures, kept: list[Array]) -> str:
-    cube = figures.measure.cube
+def _thinning_note(measure: MeasureOutcome, kept: list[Array]) -> str:
+    cube = measure.cube
     (detailed, places, rows, times), shape = map(len, kept), cube.values.shape[1:]
     nouns = (f"strongest {cube.places.noun}", "frequency", "time")
     parts = [
@@ -82,7 +82,7 @@ def _thinning_note(figures: MeasureFigures, kept: list[Array]) -> str:
         if count < size
     ]
     if detailed < places:
-        parts.append(f"the {figures.measure.unit_noun}s' values at {counted(detailed, nouns[0])}")
+        parts.append(f"the {measure.unit_noun}s' values at {counted(detailed, nouns[0])}")
     return bool(parts) * (
         f"To stay small, this page holds only {'; '.join(parts)}. effects.csv has every cell, and "
         "StudyResult.plot draws any."
@@ -91,13 +91,13 @@ def _thinning_note(figures: MeasureFigures, kept: list[Array]) -> str:
 
 def _measure(figures: MeasureFigures, most_tests: int, most_means: int) -> dict[str, Any]:
     measure, cube, space = figures.measure, figures.measure.cube, figures.measure.cube.places.space
-    detailed, places, rows, times = kept = _thinned(figures, most_tests, most_means)
+    detailed, places, rows, times = kept = _thinned(measure, most_tests, most_means)
     partner, held = cube.places.partner, np.searchsorted(places, detailed)
-    sums, counts = figures.points.totals(cube.values, detailed, rows, times)
+    sums, counts = measure.points.totals(cube.values, detailed, rows, times)
     effects = []
     for index, effect in enumerate(measure.effects):
         effects.append(_effect(figures, index, kept[1:]))
-        if not (is_compared := figures.by_effect[effect.label][0].members >= 0).all():
+        if not (is_compared := measure.compared(effect, by_covariate=True).members >= 0).all():
             compared = np.full(tuple(map(len, kept[1:])), -1)
             compared[held] = counts[is_compared].sum(axis=0)
             effects[-1]["numbers"]["n_compared"] = _coded(compared)
@@ -106,9 +106,9 @@ def _measure(figures: MeasureFigures, most_tests: int, most_means: int) -> dict[
         "title": wording.title(measure),
         "labels": {u: capitalised(measure.label(cube.units == u)) for u in sorted(set(cube.units))},
         "noun": space.noun,
-        "unitNoun": figures.measure.unit_noun,
-        "passing": wording.passing(measure),
-        "isClustered": wording.is_clustered(measure),
+        "unitNoun": measure.unit_noun,
+        "passing": measure.passing,
+        "isClustered": measure.is_clustered,
         "symmetry": cube.places.symmetry,
         "seed": cube.places.seed,
         "names": list(space.names),
@@ -116,21 +116,21 @@ def _measure(figures: MeasureFigures, most_tests: int, most_means: int) -> dict[
         "partner": None if partner is None else partner[places].tolist(),
         "units": cube.units[places].tolist(),
         "mapped": figures.mapped[places].tolist(),
-        "restored": _coded(measure.tallies[2][1, places]),
+        "restored": _coded(measure.tallies.restored_rows[places]),
         "bands": [cube.bands[row] for row in rows],
         "freqs": None if cube.freqs is None else cube.freqs[rows].round(6).tolist(),
         "times": None if cube.times is None else cube.times[times].round(6).tolist(),
         "windows": cube.windows,
-        "thinned": _thinning_note(figures, kept),
+        "thinned": _thinning_note(measure, kept),
         "hasLeakage": bool(figures.leakage),
-        "subjects": list(map(figures.outcome.without_folders, figures.points.subjects)),
+        "subjects": list(map(figures.outcome.without_folders, measure.points.subjects)),
         "detailed": held.tolist(),
         "means": _means(sums / np.where(counts > 0, counts, np.nan)),
         "effects": effects,
     }
 
 
-def _points(figures: MeasureFigures, points: Points) -> dict[str, Any]:
+def _points(measure: MeasureOutcome, points: Points) -> dict[str, Any]:
     name = points.covariate
     return {
         "members": points.members.tolist(),
@@ -140,7 +140,7 @@ def _points(figures: MeasureFigures, points: Points) -> dict[str, Any]:
         "covariate": name,
         "x": name and points.x.tolist(),
         "deviations": name and points.deviations.tolist(),
-        "dots": name and figures.points.dots_in_words(name, figures.measure.unit_noun),
+        "dots": name and measure.points.dots_in_words(name, measure.unit_noun),
     }
 
 
@@ -162,20 +162,23 @@ def verdicts(measure: MeasureOutcome, effect: Effect, cells: Any) -> tuple[Array
     codes = np.where(hits, 0, np.where(p < ALPHA, 1, 2))
     which, reasons = pd.factorize(effect.reason[cells][np.isnan(p)], use_na_sentinel=False)
     codes[np.isnan(p)] = 3 + which
-    words = [wording.passing(measure), "significant before correction only", "not significant"]
+    words = [measure.passing, "significant before correction only", "not significant"]
     return codes, words + [f"untested. {reason}" for reason in reasons]
 
 
 def shown_p(measure: MeasureOutcome, effect: Effect) -> Array:
     """The corrected p, which a cell outside any cluster lacks."""
     is_outside = effect.p_corrected == 1 if effect.clusters is None else effect.clusters == 0
-    return np.where(is_outside & wording.is_clustered(measure), np.nan, effect.p_corrected)
+    return np.where(is_outside & measure.is_clustered, np.nan, effect.p_corrected)
 
 
 def _effect(figures: MeasureFigures, index: int, kept: list[Array]) -> dict[str, Any]:
-    measure, effect, peak = figures.measure, figures.measure.effects[index], figures.peaks[index]
+    measure = figures.measure
+    effect, peak = measure.effects[index], measure.peaks[index]
     cells, units = np.ix_(*kept), measure.cube.units
     numbers = {name: getattr(effect, name) for name in (*_NUMBERS, *_COUNTS)}
+    if effect.label in measure.reliability:
+        numbers["reliability"] = measure.reliability[effect.label]
     if effect.clusters is not None:
         numbers["cluster"] = np.where(effect.clusters > 0, effect.clusters, -1)
     numbers["p_corrected"] = shown_p(measure, effect)
@@ -187,17 +190,19 @@ def _effect(figures: MeasureFigures, index: int, kept: list[Array]) -> dict[str,
     return {
         "label": effect.label,
         "title": effect.title + " (contrast)" * (effect.family == effect.label),
-        "points": [_points(figures, each) for each in figures.by_effect[effect.label]],
+        "points": [
+            _points(measure, measure.compared(effect, by_covariate=b)) for b in (True, False)
+        ],
         "finding": wording.finding(measure, effect),
         "dKind": effect.d_kind,
         "isOmnibus": effect.is_omnibus,
-        "isBySize": effect.is_on_cortex and not effect.is_omnibus,
+        "isBySize": effect.is_ranked_by_size,
         "peak": at,
         "scales": {unit: vars(figures.scale(effect, units == unit)) for unit in sorted(set(units))},
         "mapScale": figures.layout and vars(figures.scale(effect, figures.mapped)),
         "verdict": _packed(codes, np.uint16) | {"levels": words},
         "numbers": {
-            name: _coded(own[cells].astype(float if name in _NUMBERS else int))
+            name: _coded(own[cells].astype(int if name in (*_COUNTS, "cluster") else float))
             for name, own in numbers.items()
             if np.isfinite(own).any()
         },

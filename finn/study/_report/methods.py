@@ -1,16 +1,16 @@
 """The methods paragraph. Each sentence comes from the result, and so from what was done."""
 
+import math
 import re
 from collections import Counter
 from collections.abc import Iterator
 
-import numpy as np
-
 from finn.core.errors import listing
 from finn.study._report import wording
 from finn.study._report.inference import modelling
-from finn.study._report.outcome import MeasureOutcome, Outcome
+from finn.study._report.outcome import Outcome
 from finn.study._result import StudyResult
+from finn.study._result.effects import MeasureOutcome
 from finn.study._space import Status
 from finn.study._words import counted, number
 
@@ -76,7 +76,7 @@ def _cutting(outcome: Outcome) -> str:
     sentence = (
         f"Epochs were cut from {number(start, 'g')} to {number(stop, 'g')} s around {around}."
     )
-    if settings.get("subtract_evoked"):
+    if settings["subtract_evoked"]:
         sentence += (
             " The mean waveform of the n epochs of each recording and condition, or of each subset "
             "of them, was subtracted from each, and the rest was scaled by √(n/(n − 1))."
@@ -93,7 +93,7 @@ def _cutting(outcome: Outcome) -> str:
 def _counts(outcome: Outcome, measure: MeasureOutcome) -> Iterator[str]:
     """What became of its epochs and values."""
     table, noun = wording.epoch_counts(outcome, measure), outcome.epoch_noun
-    totals, (counts, _, _, n_gaps) = table.sum(), measure.tallies
+    totals, tallies = table.sum(), measure.tallies
     mark = "; " if len(outcome.design.factors) > 1 else ", "
     levels = mark.join(f"{count:,} in {level}" for level, count in table["used"].items())
     lost = wording.fates_in_words(totals * (totals.index != "used"), always=())
@@ -101,15 +101,14 @@ def _counts(outcome: Outcome, measure: MeasureOutcome) -> Iterator[str]:
         f"For {measure.title}, {counted(totals['used'], noun)}{f' ({levels})' * (len(table) > 1)} "
         f"from {wording.whose(measure.epochs)} were used{f', with a further {lost}' * bool(lost)}."
     )
-    if n_gaps:
-        n_lost = n_gaps * int(np.prod(measure.cube.values.shape[2:]))
+    if n_lost := tallies.n_gaps * math.prod(measure.cube.values.shape[2:]):
         yield (
             f"In those, gaps in single channels cost {counted(n_lost, 'value')} of {measure.title}."
         )
     fates = {
-        "came from restored channels and were modelled": measure.modelled_restored.sum(),
-        "were left out for being restored": counts[Status.RESTORED],
-        "were left out as outliers": counts[Status.OUTLIER],
+        "came from restored channels and were modelled": tallies.restored.sum(),
+        "were left out for being restored": tallies.by_status[Status.RESTORED],
+        "were left out as outliers": tallies.by_status[Status.OUTLIER],
     }
     if told := "; ".join(f"{count:,} {fate}" for fate, count in fates.items() if count):
         yield f"Of the values of {measure.title}, {told}."

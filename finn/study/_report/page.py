@@ -17,11 +17,12 @@ from finn.study._report.caveats import caveats
 from finn.study._report.charts import SHADES, colour, shortened
 from finn.study._report.figures import Figure, MeasureFigures, mean_spectra
 from finn.study._report.lookup import lookup_data, shown_p, verdicts
-from finn.study._report.outcome import Effect, MeasureOutcome, Outcome
+from finn.study._report.outcome import Outcome
 from finn.study._report.recordings import RecordingRow, recording_rows
 from finn.study._report.references import cited_in
 from finn.study._report.variants import variant_table, variants_in_words
 from finn.study._result import StudyResult
+from finn.study._result.effects import Cell, Effect, MeasureOutcome
 from finn.study._settings import command_line
 from finn.study._words import capitalised, number
 
@@ -92,14 +93,14 @@ def write_report(folder: Path, result: StudyResult) -> None:
     drawers = [MeasureFigures(outcome, measure) for measure in outcome.measures]
     figures = _draw_effects(drawers, gallery)
     _write_picture(folder / PICTURE, figures, gallery.shapes)
-    measures = [_measure(each) for each in drawers]
+    measures = [_measure(outcome, each) for each in outcome.measures]
     spectra, recordings = gallery.add("", mean_spectra(outcome)), recording_rows(outcome)
     shapes = environment.get_template("recording.svg").module
     for row in recordings:
         gallery.write(f"quality {Path(row.file).name}", shapes.file(row))
     doubts = [each.text for measure in measures for each in measure["caveats"] if each.is_doubt]
     doubts = list(map(outcome.without_folders, [*doubts, *result.warnings]))
-    first = next(iter(figures), (0, 0))
+    first, variants = next(iter(figures), (0, 0)), variant_table(outcome)
     has_surplus = any((each.epochs["reason"] == "surplus").any() for each in outcome.measures)
     page = environment.get_template("page.html").render(
         title=listing([measure["name"] for measure in measures], 3)
@@ -109,10 +110,10 @@ def write_report(folder: Path, result: StudyResult) -> None:
         correction=re.sub(r" \(.*\)", "", CORRECTIONS[result.settings["correction"]]),
         tried=wording.measures_tried(outcome),
         advice=wording.advice(outcome),
-        variants=variants_in_words(outcome),
-        variant_rows=[] if (table := variant_table(outcome)) is None else list(table.itertuples()),
+        variants=variants_in_words(outcome, variants),
+        variant_rows=[] if variants is None else list(variants.itertuples()),
         without_folders=outcome.without_folders,
-        is_one_family=result.settings.get("family") == "all",
+        is_one_family=result.settings["family"] == "all",
         measures=measures,
         figures=figures,
         first=first,
@@ -153,7 +154,7 @@ def _draw_effects(
         (m, e): not effect.hits.any()
         for m, each in enumerate(drawers)
         for e, effect in enumerate(each.measure.effects)
-        if each.peaks[e]
+        if each.measure.peaks[e]
     }
     drawn, figures = sorted(tested, key=tested.__getitem__)[:_MOST_EFFECTS_DRAWN], {}
     for m, e in drawn:
@@ -196,9 +197,8 @@ def _losses(outcome: Outcome) -> dict[str, Any]:
     return {capitalised(listing(titles, 99)): rows for titles, rows in tables.values()}
 
 
-def _measure(figures: MeasureFigures) -> dict[str, Any]:
-    outcome, measure, cube = figures.outcome, figures.measure, figures.measure.cube
-    restored = np.flatnonzero(measure.modelled_restored).tolist()
+def _measure(outcome: Outcome, measure: MeasureOutcome) -> dict[str, Any]:
+    cube, restored = measure.cube, np.flatnonzero(measure.tallies.restored).tolist()
     return {
         "title": wording.title(measure),
         "name": capitalised(measure.title),
@@ -207,11 +207,11 @@ def _measure(figures: MeasureFigures) -> dict[str, Any]:
         "noun": wording.cell_noun(cube),
         "unit_noun": measure.unit_noun,
         "effects": [_effect(outcome, measure, effect) for effect in measure.effects],
-        "caveats": caveats(figures),
-        "reliability": wording.reliability(outcome, measure),
+        "caveats": caveats(outcome, measure),
+        "reliability": wording.reliability(measure),
         "counts": wording.value_counts(measure),
-        "restored": listing((wording.place_name(cube, place) for place in restored), 40),
-        "is_clustered": wording.is_clustered(measure),
+        "restored": listing((cube.place_name(place) for place in restored), 40),
+        "is_clustered": measure.is_clustered,
         "formula": measure.fit.formula,
         "why_simpler": measure.fit.why_simpler,
         "notes": [
@@ -238,14 +238,14 @@ def _effect(outcome: Outcome, measure: MeasureOutcome, effect: Effect) -> dict[s
             wording.for_a_paper(measure, effect),
             *wording.assurances(outcome, measure, effect),
         ],
-        "rows": [_row(measure, effect, cell) for cell in wording.strongest(effect, _MOST_ROWS)],
+        "rows": [_row(measure, effect, cell) for cell in effect.strongest(_MOST_ROWS)],
         "untested": wording.untested_cells(measure.cube, effect, 5),
         "is_omnibus": effect.is_omnibus,
         "per": effect.per,
     }
 
 
-def _row(measure: MeasureOutcome, effect: Effect, cell: tuple[int, ...]) -> dict[str, Any]:
+def _row(measure: MeasureOutcome, effect: Effect, cell: Cell) -> dict[str, Any]:
     names = ("estimate", "lower", "upper", "df", "p")
     [verdict], words = verdicts(measure, effect, tuple([each] for each in cell))
     return {name: float(getattr(effect, name)[cell]) for name in names} | {

@@ -16,7 +16,6 @@ from finn.study._report import wording
 from finn.study._report.charts import colour
 from finn.study._report.layout import path
 from finn.study._report.outcome import Outcome
-from finn.study._result.epoch_table import factor_columns
 from finn.study._words import number
 
 # In the pixels of recording.svg.
@@ -105,13 +104,9 @@ def recording_rows(outcome: Outcome) -> list[RecordingRow]:
 
 
 def _fates(outcome: Outcome) -> dict[str, list[tuple[str, str]]]:
-    import pandas as pd
-
+    """For each file, what became of its epochs at each level, by measure if those differ."""
     epochs: Any = outcome.result.epoch_table
-    factors = outcome.design.factors or ["condition"] * ("condition" in epochs)
-    levels = wording.level_names(
-        pd.DataFrame(factor_columns(epochs, factors), epochs.index), factors
-    )
+    levels = wording.epoch_levels(outcome, epochs)
     counts = epochs.groupby(["file", levels, "measure", "reason"], observed=True).size()
     titles = {measure.name: measure.title for measure in outcome.measures}
     parts: dict[tuple[str, str], dict[str, list[str]]] = {}
@@ -190,7 +185,7 @@ def _timeline(recording: dict[str, Any], used: Any, extent: tuple[float, float])
         return "".join(f"M{start} 0H{stop}" for start, stop in borders)
 
     onsets = used["onset"].to_numpy()
-    if cut := recording.get("cut"):  # a file of epochs is drawn with them end to end
+    if cut := recording["cut"]:  # a file of epochs is drawn with them end to end
         onsets = used["epoch"].to_numpy() * cut[0] - cut[1]
     spans = onsets[:, None] + extent
     events = used["event"].cat.codes.to_numpy() if "event" in used else np.zeros(len(used), int)

@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 
 from finn.study._model import ALPHA
-from finn.study._report.outcome import Effect, MeasureOutcome, Outcome
-from finn.study._report.wording import cell_name, strongest
+from finn.study._report.outcome import Outcome
+from finn.study._report.wording import cell_name
+from finn.study._result.effects import Cell, Effect, MeasureOutcome
 from finn.study._words import counted, number
 
 _MAIN_FINDINGS = 3
@@ -38,18 +39,18 @@ def variant_table(outcome: Outcome) -> Any:
     return pd.DataFrame(rows, columns=[*columns, "was_significant", "holds"])
 
 
-def _main_cells(outcome: Outcome, measure: MeasureOutcome, effect: Effect) -> list[tuple[int, ...]]:
+def _main_cells(outcome: Outcome, measure: MeasureOutcome, effect: Effect) -> list[Cell]:
     """The strongest few that are significant, or else the strongest; and each difference's."""
     is_named = np.isin(
         measure.cube.places.channel_labels, [*(outcome.settings["difference"] or ())]
     )
-    cells = strongest(effect, _MAIN_FINDINGS, among=effect.hits) or strongest(effect, 1)
-    named = strongest(effect, _MAIN_FINDINGS, among=is_named[:, None, None])
+    cells = effect.strongest(_MAIN_FINDINGS, among=effect.hits) or effect.strongest(1)
+    named = effect.strongest(_MAIN_FINDINGS, among=is_named[:, None, None])
     return list(dict.fromkeys([*cells, *named]))
 
 
 def _same_cell(
-    rows: Any, outcome: Outcome, measure: MeasureOutcome, effect: Effect, cell: tuple[int, ...]
+    rows: Any, outcome: Outcome, measure: MeasureOutcome, effect: Effect, cell: Cell
 ) -> dict[str, Any]:
     """Its numbers among a variant's rows, and the `reason` if it has none."""
     reason = rows["reason"].iloc[0] if rows["effect"].isna().all() else "It has no such cell."
@@ -71,9 +72,9 @@ def _same_cell(
     return {name: row[name] for name in _OF_A_VARIANT} | {"reason": reason}
 
 
-def variants_in_words(outcome: Outcome) -> list[str]:
-    """Which main findings do not hold up, and which variants could not run."""
-    if (table := variant_table(outcome)) is None:
+def variants_in_words(outcome: Outcome, table: Any) -> list[str]:
+    """Lines on which findings of the `variant_table` hold up, and which variants could not run."""
+    if table is None:
         return []
     every: Any = outcome.result.variants
     failed = set(every["reason"][every["effect"].isna()])

@@ -12,8 +12,10 @@ from finn.core.types import Array
 from finn.statistics import detectable_effect
 from finn.study._cube import Cube
 from finn.study._measure.comparable import FEWEST_TRIALS
+from finn.study._measure.measure import band_words
 from finn.study._model import ALPHA
-from finn.study._report.outcome import Effect, MeasureOutcome, Outcome
+from finn.study._report.outcome import Outcome
+from finn.study._result.effects import Cell, Effect, MeasureOutcome
 from finn.study._result.epoch_table import BEYOND_ENDS, FILE_LEFT_OUT, GAP, factor_columns
 from finn.study._space import Status
 from finn.study._words import capitalised, counted, number
@@ -44,9 +46,9 @@ EPOCH_FATES = {
 
 def title(measure: MeasureOutcome) -> str:
     """As in "Power at 8–13 Hz"."""
-    bands = f" at {measure.band_words}" if measure.bands else ""
+    bands = f" at {band_words(measure.bands)}" if measure.bands else ""
     seed = f", seed {seed}" if (seed := measure.cube.places.seed) else ""
-    span = " to ".join(number(edge, "g") for edge in measure.baseline_window or ())
+    span = " to ".join(number(edge, "g") for edge in measure.settings["baseline_window"] or ())
     change = f", as change from the baseline ({span} s)" * bool(span)
     return f"{capitalised(measure.title)}{bands}{seed}{change}"
 
@@ -72,15 +74,6 @@ def family(measure: MeasureOutcome) -> str:
     return f"{words} ({' × '.join(axes)})" if axes else words
 
 
-def place_name(cube: Cube, place: int) -> str:
-    places = cube.places
-    name = places.space.names[places.node[place]]
-    if places.partner is None:
-        return name
-    mark = "–" if places.symmetry == "symmetric" else "→"
-    return f"{name}{mark}{places.space.names[places.partner[place]]}"
-
-
 def moment(cube: Cube, row: int, time: int) -> str:
     """What tells a place's cells apart, as in "10.4 Hz, 0.55 s" or "alpha"."""
     parts = []
@@ -95,32 +88,9 @@ def moment(cube: Cube, row: int, time: int) -> str:
     return ", ".join(parts)
 
 
-def cell_name(cube: Cube, cell: tuple[int, ...]) -> str:
+def cell_name(cube: Cube, cell: Cell) -> str:
     """As in "C3, 10.4 Hz, 0.55 s"."""
-    return ", ".join(filter(None, [place_name(cube, cell[0]), moment(cube, *cell[1:])]))
-
-
-def strongest(effect: Effect, most: int, *, among: Array | None = None) -> list[tuple[int, ...]]:
-    """Tested cells, the significant ones first; at most one at each place and band."""
-    rank = effect.rank - effect.hits
-    rank = np.where(np.isnan(rank) | (False if among is None else ~among), np.inf, rank)
-    flat = (
-        rank.reshape(-1, 1) if rank.shape[1] * rank.shape[2] <= 8 else rank.reshape(len(rank), -1)
-    )
-    best = np.arange(len(flat)) * flat.shape[1] + flat.argmin(axis=1)
-    order = best[np.argsort(rank.flat[best], kind="stable")][:most]
-    cells = np.unravel_index(order[np.isfinite(rank.flat[order])], rank.shape)
-    return list(zip(*(axis.tolist() for axis in cells), strict=True))
-
-
-def is_clustered(measure: MeasureOutcome) -> bool:
-    """Its omnibus tests then are too, though their clusters have no labels."""
-    return any(effect.clusters is not None for effect in measure.effects)
-
-
-def passing(measure: MeasureOutcome) -> str:
-    """What can be said of a cell that passes the correction."""
-    return "in a significant cluster" if is_clustered(measure) else "significant after correction"
+    return ", ".join(filter(None, [cube.place_name(cell[0]), moment(cube, *cell[1:])]))
 
 
 def finding(measure: MeasureOutcome, effect: Effect) -> str:
@@ -137,7 +107,7 @@ def finding(measure: MeasureOutcome, effect: Effect) -> str:
     if n_tested == 1 and not untested:
         return "significant" if effect.hits.any() else "not significant"
     if effect.clusters is None:
-        return f"{int(effect.hits.sum()):,} of {tested} {passing(measure)}{untested}"
+        return f"{int(effect.hits.sum()):,} of {tested} {measure.passing}{untested}"
     count = len(np.unique(effect.clusters[effect.hits]))
     found = counted(count, "significant cluster") if count else "no significant cluster"
     return f"{found} among {tested}{untested}"
@@ -152,7 +122,7 @@ def untested_cells(cube: Cube, effect: Effect, most: int) -> list[tuple[int, str
     found = []
     for index in np.argsort(-counts, kind="stable")[:most]:
         places = np.unique(cells[0][which == index])
-        names = listing((place_name(cube, place) for place in places), 4)
+        names = listing((cube.place_name(place) for place in places), 4)
         where = f" ({names})" * (len(places) < len(cube.places))
         found.append((int(counts[index]), where, str(reasons[index])))
     return found
@@ -161,7 +131,7 @@ def untested_cells(cube: Cube, effect: Effect, most: int) -> list[tuple[int, str
 def details(measure: MeasureOutcome, effect: Effect, most: int) -> list[str]:
     """The strongest clusters or significant cells in words, and whether there are more."""
     if effect.clusters is None:
-        cells = strongest(effect, most + 1, among=effect.hits)
+        cells = effect.strongest(most + 1, among=effect.hits)
         found = [_cell_words(measure.cube, effect, cell) for cell in cells]
     else:
         labels = np.unique(effect.clusters[effect.hits])[: most + 1]
@@ -175,15 +145,15 @@ def _amount(estimate: float, unit: str, effect: Effect) -> str:
     return " ".join(filter(None, [number(estimate), re.sub("^1/", "per ", unit), *per]))
 
 
-def _cell_words(cube: Cube, effect: Effect, cell: tuple[int, ...]) -> str:
+def _cell_words(cube: Cube, effect: Effect, cell: Cell) -> str:
     """As in "−5.71 dB at C3 (20.8 Hz, 1.2 s)"."""
-    name, when = place_name(cube, cell[0]), moment(cube, *cell[1:])
+    name, when = cube.place_name(cell[0]), moment(cube, *cell[1:])
     at = "over" if name in ("all", "all units") else "at"
     amount = f"{_amount(effect.estimate[cell], cube.units[cell[0]], effect)} {at} "
     return amount * (not effect.is_omnibus) + name + f" ({when})" * bool(when)
 
 
-def statistics(cube: Cube, effect: Effect, cell: tuple[int, ...]) -> str:
+def statistics(cube: Cube, effect: Effect, cell: Cell) -> str:
     """One cell for a paper: the estimate with its unit and interval, t(df), p and d."""
     p = f"p = {effect.p[cell]:.2g}"
     # A cluster's p says nothing of one cell.
@@ -205,11 +175,11 @@ def statistics(cube: Cube, effect: Effect, cell: tuple[int, ...]) -> str:
 
 def for_a_paper(measure: MeasureOutcome, effect: Effect) -> str:
     """A sentence on the strongest cell, or nothing if none was tested."""
-    best = "strongest" if effect.is_on_cortex else "most significant"
+    best = "strongest" if effect.is_ranked_by_size else "most significant"
     which = f"At the {best} {cell_noun(measure.cube)}, " * (int(effect.is_tested.sum()) > 1)
     return "".join(
         capitalised(f"{which}the effect was ") + f"{statistics(measure.cube, effect, cell)}."
-        for cell in strongest(effect, 1) * (not effect.is_omnibus)
+        for cell in effect.strongest(1) * (not effect.is_omnibus)
     )
 
 
@@ -222,12 +192,12 @@ def assurances(outcome: Outcome, measure: MeasureOutcome, effect: Effect) -> lis
     unit, noun, sentences = cube.units[cell[0]], cell_noun(cube), []
     for first in (each for each in measure.effects if each.label == effect.repeats):
         how = "corrected by itself"
-        if outcome.settings.get("family") == "all":
+        if outcome.settings["family"] == "all":
             how = "counted once in the correction"
         elif (count := outcome.n_maps(measure, effect)) > 1:
             how = f"here corrected as one of {count} comparisons"
         sentences.append(f"This is the same test as “{first.title}”, {how}.")
-    if margin := outcome.settings.get("equivalence"):
+    if margin := outcome.settings["equivalence"]:
         what = f"change over the whole range of {listing(effect.per)}" if effect.per else "effect"
         sentences.append(
             f"The {what} lies within ±{f'{number(margin)[1:]} {unit}'.strip()} in "
@@ -247,14 +217,14 @@ def assurances(outcome: Outcome, measure: MeasureOutcome, effect: Effect) -> lis
     return [*sentences, f"{sentence}."]
 
 
-def reliability(outcome: Outcome, measure: MeasureOutcome) -> str:
-    """Of its values and of its effects within subjects, or nothing."""
-    named = {"the values": measure.reliability}
-    named |= {f"“{effect.title}”": effect.reliability for effect in measure.effects}
+def reliability(measure: MeasureOutcome) -> str:
+    """A sentence on the reliability of its values and of its effects within subjects, if known."""
+    names = {"value": "the values"} | {each.label: f"“{each.title}”" for each in measure.effects}
+    medians = {of: np.nanmedian(own) for of, own in measure.reliability.items()}
     told = [
-        f"{f'{median:.2f}' if (median := np.nanmedian(own)) > 0 else 'none'} for {name}"
-        for name, own in named.items()
-        if np.isfinite(own).any()
+        f"{f'{medians[of]:.2f}' if medians[of] > 0 else 'none'} for {name}"
+        for of, name in names.items()
+        if of in medians
     ]
     return (
         f"Reliability of differences between subjects (median split-half): {listing(told)}."
@@ -279,7 +249,7 @@ def _cluster_words(cube: Cube, effect: Effect, inside: Array) -> str:
     places, rows, times = (np.unique(axis) for axis in np.nonzero(inside))
     best = np.where(inside, effect.rank, np.inf).min(axis=(1, 2))
     leading = places[np.argsort(best[places], kind="stable")]
-    names = listing([place_name(cube, place) for place in leading], 6)
+    names = listing([cube.place_name(place) for place in leading], 6)
     parts = [f"{counted(len(places), cube.places.noun)} ({names})"]
     if cube.freqs is not None:
         parts.append(f"{_span(cube.freqs[rows])} Hz")
@@ -303,29 +273,28 @@ def _span(axis: Array) -> str:
 
 def value_counts(measure: MeasureOutcome) -> list[tuple[int, float, str]]:
     """(count, share, fate) for each thing that happened to the values."""
-    counts, n_masked, _, _ = measure.tallies
+    tallies, counts = measure.tallies, measure.tallies.by_status
     masking = f"masked by the rule of {measure.title}"
     fates = FATES | {Status.MASKED: masking}
     found = [(counts[s], fate) for s, fate in fates.items() if counts[s] or s is Status.USED]
-    flagged = [(measure.modelled_restored.sum(), "from restored channels"), (n_masked, masking)]
+    flagged = [(tallies.restored.sum(), "from restored channels"), (tallies.n_masked, masking)]
     found[1:1] = [(count, f"among those, {fate}") for count, fate in flagged if count]
     total = counts[: Status.ALONE].sum() or 1
     return [(int(count), count / total, fate) for count, fate in found]
 
 
-def level_names(rows: Any, factors: Sequence[str]) -> Any:
-    """A Categorical of each row's levels, such as "rest, patient", in the factors' order."""
+def epoch_levels(outcome: Outcome, epochs: Any) -> Any:
+    """A Categorical of the levels of some rows of the epoch table, such as "rest, patient"."""
     import pandas as pd
 
-    codes, names = np.zeros(len(rows), int), [""]
-    for factor in factors:
-        levels = rows[factor].cat
+    factors = outcome.design.factors or ["condition"] * ("condition" in epochs)
+    codes, names = np.zeros(len(epochs), int), [""]
+    for column in factor_columns(epochs, factors).values():
+        levels = column.cat
         codes = codes * len(levels.categories) + levels.codes.to_numpy()
         names = [f"{name}, {level}" for name in names for level in levels.categories]
-    return pd.Categorical(
-        np.array([name[2:] or "all" for name in names])[codes],
-        list(dict.fromkeys(name[2:] or "all" for name in names)),
-    )
+    names = [name[2:] or "all" for name in names]
+    return pd.Categorical(np.array(names)[codes], list(dict.fromkeys(names)))
 
 
 def epoch_counts(outcome: Outcome, measure: MeasureOutcome) -> Any:
@@ -333,13 +302,11 @@ def epoch_counts(outcome: Outcome, measure: MeasureOutcome) -> Any:
     import pandas as pd
 
     epochs = measure.epochs
-    factors = outcome.design.factors or ["condition"] * ("condition" in epochs)
-    levels = level_names(pd.DataFrame(factor_columns(epochs, factors), epochs.index), factors)
     fates = {name: epochs["reason"] == name for name in EPOCH_FATES.keys() - {"used", "other"}}
     table = pd.DataFrame({"used": epochs["used"], **fates})
     return (
         table.assign(other=~table.any(axis=1))[list(EPOCH_FATES)]
-        .groupby(levels, observed=True)
+        .groupby(epoch_levels(outcome, epochs), observed=True)
         .sum()
     )
 
@@ -391,6 +358,6 @@ def second_factor_note(outcome: Outcome) -> str:
 def measures_tried(outcome: Outcome) -> str:
     if (count := len(outcome.measures)) == 1:
         return "One measure was tried."
-    if outcome.settings.get("family") == "all":
+    if outcome.settings["family"] == "all":
         return f"{count} measures were tried, and the correction covers them all."
     return f"{count} measures were tried, and the correction does not cover the choice among them."
