@@ -28,7 +28,7 @@ class Cube:
 
     A row is one epoch, or those of one file and event together. A cell is a place at one band or
     frequency and one time. A worker's Cube of one recording has only the first four fields,
-    and the `baseline`.
+    the `baseline` and the `course`.
     """
 
     values: Array
@@ -57,6 +57,12 @@ class Cube:
     """For each row of the epoch table, its `Status` if its data went into no row."""
     baseline: Array | None = None
     """What was subtracted from the values, with a last axis of length 1."""
+    course: Array | None = None
+    """The time course behind the time windows, as a mean over the epochs of each file and event.
+
+    Its first axis has the design's cases, or in a worker the events that occur. Its places
+    include the differences from the start.
+    """
 
     def labels(self) -> dict[str, Array]:
         """What names each cell, as arrays that broadcast to the cells."""

@@ -1,6 +1,7 @@
 """The fifth stage: functions from a Cube to a Cube."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -59,14 +60,23 @@ option(
 )
 
 
-def for_one_recording(request: Request, terms: Array) -> list[Callable[[Cube], Cube]]:
-    """What a worker does to a recording's Cube, so that only the places' values travel back."""
-    derivations = [partial(average_places, terms=terms, n_places=len(request.places))]
-    if request.windows is not None:
-        derivations.insert(0, partial(average_windows, windows=request.windows))
+def for_one_recording(
+    request: Request, terms: Array, differences: Mapping[str, str]
+) -> list[Callable[[Cube], Cube]]:
+    """The steps that a worker applies to a recording's Cube, so that little travels back."""
+    steps: list[Callable[[Cube], Cube]] = []
+    to_places = partial(average_places, terms=terms, n_places=len(request.places))
     if request.quiet is not None:
-        derivations.insert(0, partial(subtract_baseline, shown=request.shown, quiet=request.quiet))
-    return list(derivations)
+        steps.append(partial(subtract_baseline, shown=request.shown, quiet=request.quiet))
+    if request.windows is not None:
+        if request.measure.of == "channels":  # pairs are computed only within the windows
+            space, nodes = request.places.space, request.places.node
+            ends = _ends(_with_both_ends(differences, request.places), space, nodes)
+            steps.append(
+                partial(with_course, to_places=to_places, ends=ends, bands=request.computed)
+            )
+        steps.append(partial(average_windows, windows=request.windows))
+    return [*steps, to_places]
 
 
 def subtract_baseline(cube: Cube, shown: Array, quiet: Array) -> Cube:
@@ -79,6 +89,23 @@ def subtract_baseline(cube: Cube, shown: Array, quiet: Array) -> Cube:
         values[rows] = own[..., shown] - baseline[rows]
     masked = None if cube.masked is None else cube.masked[..., shown]
     return replace(cube, values=values, masked=masked, baseline=baseline)
+
+
+def with_course(cube: Cube, to_places: Callable[[Cube], Cube], ends: Array, bands: Array) -> Cube:
+    """The Cube with its `course`: each event's mean at the places, and then at the differences.
+
+    Regions and differences are formed in each epoch first, as the tested values are, so that a gap
+    in one channel costs both the same epochs. `bands` is a mask of those that the Cube has.
+    """
+    placed, events = to_places(replace(cube, masked=None, baseline=None)), cube.rows["event"]
+    first, second = ends.T
+    differences = replace(placed, values=placed.values[:, first] - placed.values[:, second])
+    _, n_places, _, n_times = placed.values.shape
+    course = np.zeros((len(set(events)), n_places + len(ends), len(bands), n_times), np.float32)
+    for means, event in zip(course, np.unique(events), strict=True):
+        parts = [_mean_of_rows(each, events == event) for each in (placed, differences)]
+        means[:, bands] = np.concatenate(parts)
+    return replace(cube, course=course)
 
 
 def average_windows(cube: Cube, windows: Array) -> Cube:
@@ -203,27 +230,29 @@ def _ends(named: Mapping[str, str], space: Space, nodes: Array) -> Array:
         if len(set(space.units[nodes[own]])) > 1:
             raise ValueError(f"--difference {name}={pair} needs two {noun}s of one unit.")
         ends.append(own)
-    return np.array(ends)
+    return np.array(ends, int).reshape(-1, 2)
 
 
-def _with_both_ends(named: Mapping[str, str], request: Request) -> dict[str, str]:
-    """Those of the checked differences that are left, as a graph drops what is bad in any file."""
+def _with_both_ends(named: Mapping[str, str], places: Places) -> dict[str, str]:
+    """The differences whose ends are among the places. A graph drops what is bad in any file."""
     kept = {}
     for name, pair in named.items():
-        try:
-            _ends({name: pair}, request.places.space, request.places.node)
+        with suppress(ValueError):
+            _ends({name: pair}, places.space, places.node)
             kept[name] = pair
-        except ValueError:
-            warn(f"{request.name} has no difference “{name}”, as the graphs lack an end of {pair}.")
     return kept
 
 
 def with_differences(request: Request, cube: Cube, study: Study) -> tuple[Request, Cube]:
     """Each ``--difference`` as one more place, which has a value where both of its own have."""
-    named, old = study.options["difference"], cube.places
-    if not named or old.partner is not None or old.noun == "network":
+    asked, old = study.options["difference"], cube.places
+    if not asked or old.partner is not None or old.noun == "network":
         return request, cube
-    if not (named := _with_both_ends(named, request)):
+    named = _with_both_ends(asked, old)
+    for name, pair in asked.items():
+        if name not in named:
+            warn(f"{request.name} has no difference “{name}”, as the graphs lack an end of {pair}.")
+    if not named:
         return request, cube
     first, second = _ends(named, old.space, old.node).T
 

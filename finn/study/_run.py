@@ -7,6 +7,7 @@ import textwrap
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -233,6 +234,7 @@ def _analyse(study: Study, requests: list[Request], warnings: list[str]) -> _Ana
     cubes: dict[str, Cube] = {}
     unfit: dict[str, dict[str, str]] = {}
     inspected: dict[int, Any] = {}
+    derivations = partial(for_one_recording, differences=study.options["difference"] or {})
     with _noting(warnings):
         study = clean(_serving(without_empty_files(study), requests), FOR_ALL_MEASURES)
         # Each cleaning can find frequencies that are of no use, so the requests are made anew.
@@ -240,9 +242,7 @@ def _analyse(study: Study, requests: list[Request], warnings: list[str]) -> _Ana
         for highpass, served in groups.items():
             own = clean(_serving(study.choosing(highpass=highpass), served), FOR_EACH_HIGHPASS)
             served = [request_for(each.measure, own) for each in served]
-            found, lacking, seen = measure_study(
-                own, served, for_one_recording, inspects=not passes
-            )
+            found, lacking, seen = measure_study(own, served, derivations, inspects=not passes)
             cubes, unfit, inspected = cubes | found, unfit | lacking, inspected | seen
             passes.append((own, served))
 

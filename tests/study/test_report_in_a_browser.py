@@ -124,7 +124,7 @@ KINDS = {
         {"conditions": ("rest",)},
         EVENTS | {"measure": "erp", "time_window": {"<early>": (0, 0.3), "late": (0.3, 0.8)}},
         [],
-        ["<early>", "late"],
+        ["<early>", "late", "Time (s)"],
     ),
     "connectivity over time": (
         {"conditions": ("rest",)},
@@ -357,6 +357,30 @@ def test_a_channels_waveform_is_that_of_python_and_saves_as_svg(browser, tmp_pat
     find(browser, "#copy").click()
     wait_for(browser, "document.querySelector('#copy + span').textContent")
     assert result.methods in browser.execute_script("return String(getSelection())")
+    assert browser.get_log("browser") == []
+
+
+@pytest.mark.parametrize("is_thinned", [False, True])
+def test_time_windows_are_shaded_on_the_waveform(browser, tmp_path, monkeypatch, is_thinned):
+    if is_thinned:
+        monkeypatch.setattr(lookup, "_MOST_MEANS", 3000)
+        monkeypatch.setattr(lookup, "_FEWEST_WAVEFORM_STEPS", 50)
+    result, out = analysed(tmp_path, "time windows")
+    channel = result.effects.nsmallest(1, "p")["channel"].item() if is_thinned else "P4"
+    visit(browser, out / "report.html", f"#channel={channel}&time_window=<early>")
+    show(browser, 1100, "screen")
+    ax, step = result.plot(channel, ax=Figure().subplots()), 3 if is_thinned else 1
+    for drawn, line in zip(plotted(browser, "waveform")[1::2], ax.lines, strict=True):
+        np.testing.assert_allclose([drawn["x"], drawn["y"]], line.get_xydata()[::step].T, atol=0.01)
+    assert texts_of(browser, "#waveform-panel .shape-label-text") == ["<early>", "late"]
+    assert ("50 of the 150 times, at 3 ch" in find(browser, "#waveform-panel").text) == is_thinned
+    assert not find(browser, "#windows-hint").is_displayed()
+
+    area = find(browser, "#waveform-panel .nsewdrag")
+    browser.execute_script("arguments[0].scrollIntoView({block: 'center'})", area)
+    pointer = ActionChains(browser).move_to_element_with_offset(area, 0.2 * area.size["width"], 0)
+    pointer.pause(0.3).click().perform()
+    wait_for(browser, "location.hash.includes('time_window=late')")
     assert browser.get_log("browser") == []
 
 

@@ -96,7 +96,7 @@ def test_an_effect_is_drawn_from_the_levels_that_it_compares(lab, formula):
     assert len(drawn(result, "one", effect="condition:group").get_xticks()) == 6
 
 
-def test_a_trial_covariate_has_its_line_and_a_window_says_how_to_get_a_waveform(lab):
+def test_a_trial_covariate_has_its_line(lab):
     def make(subject, _):
         data, trials = lab.eeg(8, 78), lab.trials()
         trials["rt"] = 3 * subject + lab.rng.uniform(0, 1, len(trials))
@@ -115,7 +115,7 @@ def test_a_trial_covariate_has_its_line_and_a_window_says_how_to_get_a_waveform(
     assert rise / run == pytest.approx(estimate, rel=0.05)
     assert "a fifth of its values, ranked by rt" in ax.get_xlabel()
     with pytest.raises(ValueError, match="without --time-window"):
-        result.plot("Cz", view="means")
+        result.plot("Cz", view="effect")
 
 
 @pytest.mark.parametrize(

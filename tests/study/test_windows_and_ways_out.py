@@ -6,6 +6,7 @@ import mne
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 
 from finn.cli import main
 from finn.study import load_result, run_study
@@ -45,6 +46,91 @@ def test_a_window_is_the_mean_of_the_times_within_it(evoked, more, tmp_path):
     assert "from 0.3 to 0.5 s (N400)" in result.methods
     assert load_result(tmp_path).effects.equals(result.effects)
     assert run_study(settings=tmp_path / "settings.json").effects.equals(result.effects)
+
+
+def waveforms(result, channel, **options):
+    """The times, and each condition's waveform."""
+    lines = result.plot(channel, view="waveform", ax=Figure().subplots(), **options).lines
+    return lines[0].get_xdata(), np.array([line.get_ydata() for line in lines])
+
+
+@pytest.fixture(scope="module")
+def uneven(new_lab):
+    """Two files for each subject, with unequal counts, a large trial, and a gap in one channel."""
+    lab = new_lab()
+
+    def make(subject, level):
+        data, events = lab.eeg(seconds=80), lab.trials(12 - subject - 3 * level)
+        lab.add(data[5], 6.3, 400 * np.hanning(20))
+        data[3, (9 + 3 * subject) * lab.fs :][: lab.fs] = 0
+        return data, {"events": events}
+
+    table = lab.study(make, 4)
+    pd.read_csv(table).drop(columns="condition").to_csv(table, index=False)
+    return table
+
+
+@pytest.mark.parametrize(
+    "more",
+    [
+        {"baseline": None},
+        {"reject": 300, "difference": "d=Cz:Pz"},
+        {
+            "reject": 300,
+            "region": {"mid": ["Cz", "Pz"], "left": ["C3"]},
+            "difference": "d=mid:left",
+        },
+        {"measure": "time-frequency", "band": (10, 12), "difference": "d=Cz:Pz"},
+    ],
+)
+def test_the_waveform_averages_to_the_tested_values(uneven, more, tmp_path):
+    options = ERP | more | {"time_window": WINDOWS, "bad_stretches": False, "report": False}
+    run_study(uneven, **options, out=tmp_path)
+    result = load_result(tmp_path)
+    reasons = set(result.values["excluded"])
+    assert ("rejected" in reasons) == ("reject" in more)
+    assert "gap" in reasons or {"region", "band"} & set(more)  # those bridge a channel's gap
+    values = result.values[result.values["freq"].fillna(12) == 12]
+    for channel, own in values.groupby("channel", observed=True):
+        times, curves = waveforms(result, channel, freq=12 if "band" in more else None)
+        assert (times[0], times[-1]) == pytest.approx((-0.2, 0.8), abs=0.051)
+        for name, (start, stop) in WINDOWS.items():
+            in_window = own[own["time_window"] == name]
+            tested = in_window.pivot_table("value", "subject", "condition", observed=True).mean()
+            inside = (times >= start) & (times <= stop)
+            np.testing.assert_allclose(curves[:, inside].mean(axis=1), tested, atol=1e-5)
+
+
+def test_the_waveform_is_that_of_a_study_without_windows(evoked, tmp_path, monkeypatch):
+    whole = run_study(evoked, **ERP).plot("Cz", ax=Figure().subplots())
+    monkeypatch.setattr("finn.study._cube.IN_MEMORY_BYTES", 1)
+    monkeypatch.setattr("finn.study._result.saved.IN_MEMORY_BYTES", 1)
+    run_study(evoked, **ERP, time_window=WINDOWS, out=tmp_path, report=False)
+    result = load_result(tmp_path)
+    assert not isinstance(result.arrays["erp"]["course"], np.ndarray)  # it stays on disk
+    for view in (None, "means"):
+        ax = result.plot("Cz", view=view, ax=Figure().subplots())
+        for own, other in zip(ax.collections, whole.collections, strict=True):
+            outlines = (each.get_paths()[0].vertices for each in (own, other))
+            np.testing.assert_allclose(*outlines, atol=1e-5)
+    assert [text.get_text() for text in ax.texts] == [*WINDOWS]
+    assert [shade.get_x() for shade in ax.patches] == [0.05, 0.3]
+
+    assert main(["report", str(tmp_path)]) == 0
+    [first] = tmp_path.glob("report-figures/001-*-waveform.svg")
+    assert all(words in first.read_text("utf-8") for words in ("Cz", "Time (s)", *WINDOWS))
+
+
+def test_one_subjects_waveform_has_no_interval_and_pairs_have_no_waveform(evoked):
+    table = pd.DataFrame({"file": [evoked.with_name("0_0.vhdr")], "subject": 0})
+    result = run_study(table, **ERP, time_window=WINDOWS)
+    ax = result.plot("Cz", ax=Figure().subplots())
+    assert np.isfinite(ax.lines[0].get_ydata()).all()
+    assert not any(band.get_paths() for band in ax.collections)
+
+    options = {"measure": "plv", "band": (10, 12), "over_time": True, "pairs": "C3:C4"}
+    with pytest.raises(ValueError, match=r"no view 'waveform'.* without --time-window"):
+        run_study(evoked, **ERP | options, time_window=WINDOWS).plot("C3", view="waveform")
 
 
 def test_the_command_finds_a_component_in_its_window(evoked, tmp_path, capsys):

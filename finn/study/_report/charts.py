@@ -63,6 +63,8 @@ class Chart:
     y_names: dict[float, str] | None = None
     scale: ColourBar | None = None
     legend: list[str] = field(default_factory=list)
+    names_above: list[tuple[float, str]] = field(default_factory=list)
+    """Texts along the top, each with its pixel."""
     shapes: list[tuple[str, dict[str, Any]]] = field(default_factory=list)
     top, right = 34, _WIDTH - 14
 

@@ -95,6 +95,8 @@ class MeasureFigures:
         if peak is None:
             return
         moments: list[Any] = [peak[1:]]
+        if course := self.measure.course:
+            yield self._waveforms(effect, peak[0], peak[1], course.times)
         if cube.freqs is not None and cube.times is not None:
             yield self._image(effect, peak[0])
         elif cube.freqs is not None or cube.times is not None:
@@ -201,7 +203,7 @@ class MeasureFigures:
         at: Any
         if cube.times is not None:
             x, label, at = cube.times, "Time (s)", np.s_[row, :]
-            where = str(cube.bands[row]) * (len(cube.bands) > 1)
+            where = wording.row_name(cube, row)
         else:
             x, label, at = np.asarray(cube.freqs), "Frequency (Hz)", np.s_[:, time]
             where = cube.windows[time] if cube.windows else ""
@@ -222,6 +224,20 @@ class MeasureFigures:
         caption = f"Means over {self.measure.unit_noun}s with 95% intervals, where the evidence is "
         caption += f"strongest. The bar marks what is {self.measure.passing}."
         return Figure("means", caption, chart)
+
+    def _waveforms(self, effect: Effect, place: int, row: int, times: Array) -> Figure:
+        measure, cube = self.measure, self.measure.cube
+        chart = _mean_curves(
+            self._title(effect, cube.place_name(place), wording.row_name(cube, row)),
+            ("Time (s)", capitalised(measure.label([place]))),
+            times,
+            measure.waveforms(effect, place, row),
+        )
+        for name, (start, stop) in measure.settings["time_window"].items():
+            chart.shade(start, stop)
+            chart.line([start, start], chart.y, "#8a929c", 0.6)  # parts windows that touch
+            chart.names_above.append((chart.at((start + stop) / 2, 0)[0, 0], shortened(name, 14)))
+        return Figure("waveform", wording.waveform_caption(measure), chart)
 
     def _image(self, effect: Effect, place: int) -> Figure:
         cube = self.measure.cube

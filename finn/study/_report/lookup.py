@@ -19,6 +19,7 @@ from finn.study._words import capitalised, counted
 # With the plotting library, these keep a page under 25 MB.
 _MOST_TESTS, _MOST_MEANS = 500_000, 5_000_000
 _FEWEST_STEPS = 24  # along an axis that is thinned out
+_FEWEST_WAVEFORM_STEPS = 150
 _FINE_MEANS = 500_000
 _NUMBERS = (*(name for name in NUMBERS if name != "se"), "p_equivalent")
 _COUNTS = ("n_subjects", "n")
@@ -30,6 +31,7 @@ def lookup_data(drawers: list[MeasureFigures]) -> dict[str, Any]:
     measures = [each.measure for each in drawers]
     cells = np.array([each.effects[0].p.size for each in measures])
     tests = _shares(cells * [len(each.effects) for each in measures], _MOST_TESTS)
+    cells += [math.prod(each.course.values.shape[1:]) if each.course else 0 for each in measures]
     means = _shares(cells * [len(each.points.rows) for each in measures], _MOST_MEANS)
     most_subjects = max(len(each.points.subjects) for each in measures)
     leakage = next((each.leakage for each in drawers if each.leakage), None)
@@ -52,6 +54,12 @@ def _shares(needs: Array, room: int) -> list[int]:
     return shares
 
 
+def _strongest_places(measure: MeasureOutcome) -> Array:
+    """All places, so ordered that each effect's strongest come before any effect's next."""
+    ranks = [np.fmin.reduce(each.rank, axis=(1, 2)) for each in measure.effects]
+    return np.argsort(np.argsort(np.argsort(ranks)).min(axis=0), kind="stable")
+
+
 def _thinned(measure: MeasureOutcome, most_tests: int, most_means: int) -> list[Array]:
     """The places with means, and the places, rows and times with tests. The peaks stay."""
     cube, shape = measure.cube, measure.cube.values.shape[1:]
@@ -63,10 +71,7 @@ def _thinned(measure: MeasureOutcome, most_tests: int, most_means: int) -> list[
             step = max(1, min(excess, shape[axis] // _FEWEST_STEPS))
             peaks = [peak[axis] for peak in measure.peaks if peak]
             kept[axis] = np.union1d(kept[axis][::step], peaks).astype(int)
-    ranks = [np.fmin.reduce(each.rank, axis=(1, 2)) for each in measure.effects]
-    # Each effect's strongest places come before any effect's next strongest.
-    order = np.argsort(np.argsort(np.argsort(ranks)).min(axis=0), kind="stable")
-    size = len(kept[1]) * len(kept[2])
+    order, size = _strongest_places(measure), len(kept[1]) * len(kept[2])
     # The slack is for the peaks that were added.
     n_places = [max(1, int(1.1 * each) // size) for each in (min(room), room[1])]
     return [*(np.sort(order[:count]) for count in n_places), *kept[1:]]
@@ -124,9 +129,32 @@ def _measure(figures: MeasureFigures, most_tests: int, most_means: int) -> dict[
         "thinned": _thinning_note(measure, kept),
         "hasLeakage": bool(figures.leakage),
         "subjects": list(map(figures.outcome.without_folders, measure.points.subjects)),
-        "detailed": held.tolist(),
-        "means": _means(sums / np.where(counts > 0, counts, np.nan)),
+        "means": _means(sums / np.where(counts > 0, counts, np.nan), held),
         "effects": effects,
+        "course": _course(measure, places, rows, most_means - sums.size),
+    }
+
+
+def _course(measure: MeasureOutcome, places: Array, rows: Array, most_means: int) -> Any:
+    """The waveforms behind the time windows, or None. Times are thinned out first, then places."""
+    if measure.course is None:
+        return None
+    times, room = measure.course.times, max(1, most_means // len(measure.points.rows) // len(rows))
+    step = min(math.ceil(len(places) * len(times) / room), len(times) // _FEWEST_WAVEFORM_STEPS)
+    steps, order = np.arange(0, len(times), max(1, step)), _strongest_places(measure)
+    held = np.sort(order[np.isin(order, places)][: max(1, room // len(steps))])
+    caption = wording.waveform_caption(measure)
+    if len(held) * len(steps) < len(places) * len(times):
+        caption += (
+            f" To stay small, this page holds {len(steps):,} of the {len(times):,} times, at "
+            f"{counted(len(held), measure.cube.places.noun)}. StudyResult.plot draws them all."
+        )
+    return {
+        "times": times[steps].round(6).tolist(),
+        "spans": list(measure.settings["time_window"].values()),
+        "hasIntervals": measure.unit_noun == "subject",
+        "caption": caption,
+        "means": _means(measure.course_means(held, rows, steps), places.searchsorted(held)),
     }
 
 
@@ -144,14 +172,20 @@ def _points(measure: MeasureOutcome, points: Points) -> dict[str, Any]:
     }
 
 
-def _means(means: Array) -> dict[str, Any]:
-    """As (places, rows, points, times), in equal steps over the range of each place and row."""
+def _means(means: Array, places: Array) -> dict[str, Any]:
+    """Means of (points, `places`, rows, times), rounded within the range of each place and row."""
     means = means.transpose(1, 2, 0, 3)
     low, high = (each.reduce(means, axis=(2, 3), keepdims=True) for each in (np.fmin, np.fmax))
     kind = np.uint16 if means.size <= _FINE_MEANS else np.uint8
     step = np.where(high > low, (high - low) / (np.iinfo(kind).max - 1), 1)
     codes = np.fmax((means - low) / step + 1.5, 0).astype(kind)  # 0 stands for NaN
-    return {"low": _packed(low, "<f4"), "step": _packed(step, "<f4"), "codes": _packed(codes, kind)}
+    return {
+        "places": places.tolist(),
+        "nTimes": means.shape[-1],
+        "low": _packed(low, "<f4"),
+        "step": _packed(step, "<f4"),
+        "codes": _packed(codes, kind),
+    }
 
 
 def verdicts(measure: MeasureOutcome, effect: Effect, cells: Any) -> tuple[Array, list[str]]:

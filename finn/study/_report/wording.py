@@ -74,18 +74,19 @@ def family(measure: MeasureOutcome) -> str:
     return f"{words} ({' × '.join(axes)})" if axes else words
 
 
-def moment(cube: Cube, row: int, time: int) -> str:
-    """What tells a place's cells apart, as in "10.4 Hz, 0.55 s" or "alpha"."""
-    parts = []
+def row_name(cube: Cube, row: int) -> str:
+    """As in "10.4 Hz" or "alpha"; nothing for a measure's only band."""
     if cube.freqs is not None:
-        parts.append(f"{cube.freqs[row]:.3g} Hz")
-    elif len(cube.bands) > 1:
-        parts.append(str(cube.bands[row]))
+        return f"{cube.freqs[row]:.3g} Hz"
+    return str(cube.bands[row]) if len(cube.bands) > 1 else ""
+
+
+def moment(cube: Cube, row: int, time: int) -> str:
+    """A cell's band or frequency and its time, as in "10.4 Hz, 0.55 s" or "alpha"."""
+    when = cube.windows[time] if cube.windows else ""
     if cube.times is not None:
-        parts.append(f"{number(round(cube.times[time], 6), '.3g')} s")
-    elif cube.windows:
-        parts.append(cube.windows[time])
-    return ", ".join(parts)
+        when = f"{number(round(cube.times[time], 6), '.3g')} s"
+    return ", ".join(filter(None, [row_name(cube, row), when]))
 
 
 def cell_name(cube: Cube, cell: Cell) -> str:
@@ -111,6 +112,19 @@ def finding(measure: MeasureOutcome, effect: Effect) -> str:
     count = len(np.unique(effect.clusters[effect.hits]))
     found = counted(count, "significant cluster") if count else "no significant cluster"
     return f"{found} among {tested}{untested}"
+
+
+def waveform_caption(measure: MeasureOutcome) -> str:
+    means = "Means over subjects, with 95% intervals"
+    if measure.unit_noun == "run":
+        means = "Means over the subject's epochs"
+    if measure.settings["outlier_threshold"]:
+        means += ", before outliers were removed"
+    spans = (
+        f"{name} ({number(start, 'g')} to {number(stop, 'g')} s)"
+        for name, (start, stop) in measure.settings["time_window"].items()
+    )
+    return f"{means}. Only the mean over what is shaded was tested: {listing(spans, 9)}."
 
 
 def untested_cells(cube: Cube, effect: Effect, most: int) -> list[tuple[int, str, str]]:

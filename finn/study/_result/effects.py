@@ -2,10 +2,11 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
+from finn.core.memory import release_pages
 from finn.core.types import Array, Band
 from finn.study._cube import Cube
 from finn.study._measure import NamedBand
@@ -98,6 +99,16 @@ class Tallies(NamedTuple):
     """The places that were lost to a gap, in rows that were otherwise used."""
 
 
+class Course(NamedTuple):
+    """The time course that a measure's time windows are the means of."""
+
+    values: Array
+    """(files and events, places, bands or frequencies, times)"""
+    of_rows: Array
+    """For each row of the Cube, its index along the first axis, or -1."""
+    times: Array
+
+
 class MeasureOutcome:
     """The values, model and effects of one measure of a `StudyResult`."""
 
@@ -112,6 +123,8 @@ class MeasureOutcome:
         self.passband: Band = found["passband"]
         self.baseline: tuple[Array, Array] | None = found["baseline"]
         """What was subtracted: each row's group, and the (groups, places, bands or frequencies)."""
+        axes = found["course"]
+        self.course = None if axes is None else Course(arrays["course"], *axes)
         self.unit_noun = unit_noun(arrays["rows"])
         self.fit = Fit(**found["fit"])
         rows = arrays["rows"].assign(**found["trial_columns"])
@@ -226,6 +239,36 @@ class MeasureOutcome:
         points = self.compared(effect, by_covariate=False)
         levels = points.by_level(points.means(means))
         return {name: mean_with_interval(own) for name, own in levels.items()}
+
+    def course_means(self, places: Any, rows: Any, times: Any) -> Array:
+        """The `course` as (`points`, places, bands or frequencies, times), at lists of indices.
+
+        Each file and event weighs as much as it has epochs at that place, as in the tested values.
+        """
+        course, members = cast(Course, self.course), self.points.members
+        has_value = self.cube.status[:, :, :, 0][:, places][:, :, rows] <= Status.OUTLIER
+        sums = np.zeros((len(self.points.rows), len(places), len(rows), len(times)))
+        counts = np.zeros((*sums.shape[:-1], 1))
+        for case in np.setdiff1d(course.of_rows, -1).tolist():
+            means, in_case = (
+                course.values[case][np.ix_(places, rows, times)],
+                course.of_rows == case,
+            )
+            for point in np.setdiff1d(members[in_case], -1):
+                count = has_value[in_case & (members == point)].sum(axis=0)[..., None]
+                sums[point] += np.where(count > 0, count * means, 0)
+                counts[point] += count
+            release_pages(course.values)
+        return sums / np.where(counts > 0, counts, np.nan)
+
+    def waveforms(self, effect: Effect, place: int, row: int) -> dict[str, Array]:
+        """The `level_curves` of the `course`, at one place and one band or frequency."""
+        times = range(len(cast(Course, self.course).times))
+        curves = self.level_curves(effect, self.course_means([place], [row], times)[:, 0, 0])
+        if self.unit_noun == "run":  # the runs of a file share its course, so they show no spread
+            for curve in curves.values():
+                curve[1:] = np.nan
+        return curves
 
     @cached_property
     def peaks(self) -> list[Cell | None]:

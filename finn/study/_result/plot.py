@@ -26,11 +26,14 @@ def plot_view(result: Any, channel: str, view: str | None, ax: "Axes | None", **
     cube, effect = measure.cube, _chosen_effect(measure.effects, named["effect"])
     views = _Views(measure, effect, _chosen_cell(cube, effect, channel, named))
     axes = [cube.freqs is not None, cube.times is not None]
-    offered = ["image"] * all(axes) + ["means", "effect"] * any(axes) + ["subjects", "map"]
-    if view in ("image", "means", "effect") and view not in offered and cube.windows:
+    offered = ["image"] * all(axes) + ["means", "effect"] * any(axes)
+    offered += ["waveform"] * bool(measure.course) + ["subjects", "map"]
+    if view == "means" and offered[0] == "waveform":
+        view = "waveform"
+    if view in ("image", "means", "effect", "waveform") and view not in offered and cube.windows:
         raise ValueError(
-            f"This result holds only the means over time windows, so it has no view {view!r}. Use "
-            "view='subjects', or run the study without --time-window to get the course over time."
+            f"This measure was tested only in time windows, so it has no view {view!r}. Use "
+            f"view={offered[0]!r}, or run the study without --time-window to test every time."
         )
     view = _one_of("view", view or offered[0], offered)
     if ax is not None:
@@ -115,6 +118,7 @@ class _Views:
             "image": [effect, place],
             "means": [place, across_curve],
             "effect": [effect, place, across_curve],
+            "waveform": [place, row],
             "subjects": [effect, place, row, time],
             "map": [effect, row, time],
         }
@@ -135,6 +139,17 @@ class _Views:
     def draw_means(self, ax: Any) -> Any:
         means = self.measure.points.means(self.cube.values, self.place)[:, *self.line[1:]]
         return self._curves(self.measure.level_curves(self.effect, means), self.value_label, ax)
+
+    def draw_waveform(self, ax: Any) -> Any:
+        course: Any = self.measure.course
+        curves = self.measure.waveforms(self.effect, self.place, self.row)
+        ax = visualization.plot_intervals(course.times, curves, ax=ax)
+        ax.set(xlabel="Time (s)", ylabel=self.value_label, xlim=ax.get_xlim())
+        for name, span in self.measure.settings["time_window"].items():
+            ax.axvspan(*span, facecolor="0.5", edgecolor="black", alpha=0.15, zorder=0)
+            style = {"ha": "center", "va": "bottom", "fontsize": "small", "parse_math": False}
+            ax.text(np.mean(span), 1, name, transform=ax.get_xaxis_transform(), **style)
+        return ax
 
     def draw_effect(self, ax: Any) -> Any:
         curve = [

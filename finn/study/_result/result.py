@@ -62,7 +62,7 @@ class StudyResult(ShortRepr):
         frequencies, times), and is NaN where `excluded` gives the index of one of the `reasons`.
         `rows` is a DataFrame, and `channel`, `partner`, `band`, `freq` and `time` label the rest.
         With time windows, `time_window` labels the last axis. `unit` has that of each channel.
-        Large arrays lie on disk.
+        Large arrays lie on disk. `course` is for the waveform in `plot`, in finn's own layout.
     methods : str
         The methods paragraph.
     epoch_table : DataFrame
@@ -121,10 +121,11 @@ class StudyResult(ShortRepr):
             where the evidence is strongest, and the title names it.
         view
             ``"image"`` of the effect over frequency and time; the conditions' ``"means"``, or the
-            ``"effect"``, as a waveform or spectrum; the ``"subjects"``' own values; or the
-            ``"map"`` of all channels or pairs, which for regions is a list with intervals. By
-            default the first that the measure has. Only the levels that the effect compares are
-            drawn; an omnibus test has them all.
+            ``"effect"``, as a waveform or spectrum; the conditions' ``"waveform"`` with the time
+            windows shaded, for a measure of channels that has those; the ``"subjects"``' own
+            values; or the ``"map"`` of all channels or pairs, which for regions is a list with
+            intervals. By default the first that the measure has. Only the levels that the effect
+            compares are drawn; an omnibus test has them all.
         ax
             Where to draw; by default in a new figure.
         """
@@ -172,7 +173,7 @@ def assemble(
         "spectra": np.concatenate(
             [inspected[s.index][0][..., : len(freqs)] for s in study.signals]
         ),
-        "measures": {each.request.name: _measure(each, study.design.factors) for each in measured},
+        "measures": {each.request.name: _measure(each, study) for each in measured},
     }
     return StudyResult(
         pd.concat([each.effects for each in measured], ignore_index=True),
@@ -221,7 +222,17 @@ def _baseline(modelled: Modelled, factors: Sequence[str]) -> tuple[Array, Array]
     return groups.members, groups.means(levels)[..., 0].astype(np.float32)
 
 
-def _measure(modelled: Modelled, factors: Sequence[str]) -> dict[str, Any]:
+def _course_axes(modelled: Modelled, study: Study) -> tuple[Array, Array] | None:
+    """Each row's index along the first axis of the Cube's `course`, or -1, and its times."""
+    request, cube = modelled.request, modelled.cube
+    if cube.course is None:
+        return None
+    cases, is_used = np.full(len(cube.rows), -1), cube.epoch_rows >= 0
+    cases[cube.epoch_rows[is_used]] = study.epochs["case"][is_used]
+    return cases, np.asarray(request.times)[request.shown]
+
+
+def _measure(modelled: Modelled, study: Study) -> dict[str, Any]:
     request, cube, measure = modelled.request, modelled.cube, modelled.request.measure
     return {
         "title": measure.title or measure.name,
@@ -233,7 +244,8 @@ def _measure(modelled: Modelled, factors: Sequence[str]) -> dict[str, Any]:
         "methods": (*cube.methods, *[_AVERAGED] * request.has_too_many),
         "places": vars(cube.places) | {"space": vars(cube.places.space)},
         "fit": vars(modelled.fit),
-        "baseline": _baseline(modelled, factors),
+        "baseline": _baseline(modelled, study.design.factors),
+        "course": _course_axes(modelled, study),
         "trial_columns": {
             name: modelled.rows[name].to_numpy() for name in modelled.rows if name not in cube.rows
         },

@@ -15,9 +15,11 @@ _FORMAT, _VERSION = "finn study result", 1
 
 
 def save_result(result: StudyResult, folder: Path) -> None:
-    """Values that are too many for values.csv go into a store of their own, and only there."""
+    """Write `RESULT_STORE`. Large arrays go into `VALUE_STORE` instead, which is read lazily."""
     tabulated = set(result.values["finn_measure" if "finn_measure" in result.values else "measure"])
     is_apart = tabulated != set(result.arrays) or len(result.values) > values.SPREADSHEET_ROWS
+    courses = [own["course"] for own in result.arrays.values() if own["course"] is not None]
+    is_apart |= any(course.nbytes > IN_MEMORY_BYTES for course in courses)
     if is_apart:
         save(result.arrays, folder / VALUE_STORE, progress=False)
     # A label stands in thousands of rows, and is stored once as a category.

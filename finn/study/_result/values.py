@@ -80,4 +80,5 @@ def labelled_arrays(cube: Cube, modelled: Array) -> dict[str, Any]:
         "freq": cube.freqs,
         "time": cube.times,
         "time_window": cube.windows,
+        "course": cube.course,
     }

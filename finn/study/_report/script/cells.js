@@ -95,11 +95,11 @@ export function columns() {
 }
 
 // The chosen place's value for each of `points`, which are means of the measure's finest ones.
-export function pointValues(points, r, t) {
-  const { low, step, codes } = measure.means, count = points.members.length;
-  const line = measure.detailed.indexOf(place) * nRows() + r, own = points.level.map(() => []);
+export function pointValues(points, r, t, means = measure.means) {
+  const { low, step, codes } = means, count = points.members.length;
+  const line = means.places.indexOf(place) * nRows() + r, own = points.level.map(() => []);
   points.members.forEach((point, index) => {
-    const code = codes.values[(line * count + index) * nTimes() + t];
+    const code = codes.values[(line * count + index) * means.nTimes + t];
     if (code) own[point]?.push(low.values[line] + step.values[line] * (code - 1));
   });
   return own.map(mean);

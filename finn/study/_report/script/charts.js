@@ -87,12 +87,9 @@ function curveAxis() {
   };
 }
 
-// `curves` has [name, colour, a function from (row, time) to (value, lower, upper)].
-function curveFigure(curves, label, caption) {
-  const { values, steps, at, chosen, title, where } = curveAxis();
-  const x = steps.map((step) => values[step] ?? null);
-  const traces = curves.flatMap(([name, color, read]) => {
-    const triples = steps.map((step) => step === null ? [] : read(...at(step)));
+// A line in its interval for each of `curves`: [name, colour, (value, lower, upper) at each x].
+function curveTraces(x, curves) {
+  return curves.flatMap(([name, color, triples]) => {
     const runs = [[]];
     triples.forEach((each, i) => Number.isFinite(each[1]) ? runs.at(-1).push(i) : runs.push([]));
     const loop = (near, far) =>
@@ -107,6 +104,24 @@ function curveFigure(curves, label, caption) {
       line(x, triples.map(([value]) => value), color, 1.6, named),
     ];
   });
+}
+
+// For each level of the effect: its name, its colour, and its mean and interval at each of `cells`.
+function levelCurves(cells, means) {
+  const points = effect.points[1];
+  const values = cells.map((cell) => cell && pointValues(points, ...cell, means));
+  return points.levels.map((name, level) => [
+    name,
+    colour(level),
+    values.map((own) => own ? interval(own.filter((_, i) => points.level[i] === level)) : []),
+  ]);
+}
+
+// A waveform or spectrum of tested cells. `curvesAt` gives the curves at a list of [row, time].
+function curveFigure(curvesAt, label, caption) {
+  const { values, steps, at, chosen, title, where } = curveAxis();
+  const x = steps.map((step) => values[step] ?? null);
+  const traces = curveTraces(x, curvesAt(steps.map((step) => step === null ? null : at(step))));
   const half = (values.at(-1) - values[0]) / Math.max(1, values.length - 1) / 2;
   const hits = steps.map((step) => step !== null && isHit(cellAt(place, ...at(step))));
   const bars = x.flatMap((value, i) =>
@@ -142,25 +157,49 @@ function curveFigure(curves, label, caption) {
 }
 
 export function meansFigure() {
-  if (!isDense() || !measure.detailed.includes(place)) return;
-  const points = effect.points[1];
-  const curves = points.levels.map((name, level) => [
-    name,
-    colour(level),
-    (r, t) => interval(pointValues(points, r, t).filter((_, i) => points.level[i] === level)),
-  ]);
+  if (!isDense() || !measure.means.places.includes(place)) return;
   const caption = `Means over ${measure.unitNoun}s, with 95% intervals.`;
-  return curveFigure(curves, measure.labels[measure.units[place]], caption);
+  return curveFigure(levelCurves, measure.labels[measure.units[place]], caption);
+}
+
+// The conditions' time courses, with the time windows shaded.
+export function waveformFigure() {
+  if (!measure.course?.means.places.includes(place)) return;
+  const { times, spans, means, hasIntervals, caption } = measure.course;
+  const curves = levelCurves(times.map((_, t) => [row, t]), means).map((
+    [name, color, triples],
+  ) => [name, color, hasIntervals ? triples : triples.map(([value]) => [value])]);
+  const shapes = spans.map(([x0, x1], t) => ({
+    ...{ type: "rect", x0, x1, yref: "paper", y0: 0, y1: 1, layer: "below" },
+    fillcolor: `${GREY}30`,
+    line: { color: spans.length > 1 && t === time ? CHOSEN : `${GREY}80`, width: 1 },
+    label: { text: plain(measure.windows[t]), textposition: "top center", yanchor: "bottom" },
+  }));
+  return {
+    title: joined(effect.title, placeName(place), nRows() > 1 && rowName(row)),
+    traces: curveTraces(times, curves),
+    layout: {
+      xaxis: axisTitled("Time (s)", { range: [times[0], times.at(-1)] }),
+      yaxis: axisTitled(measure.labels[measure.units[place]], { hoverformat: ".3~g" }),
+      hovermode: "x",
+      shapes,
+    },
+    caption,
+    click: ({ x }) => {
+      const t = spans.findIndex(([start, stop]) => start <= x && x <= stop);
+      if (t >= 0) move(place, row, t);
+    },
+  };
 }
 
 export function effectFigure() {
   if (!isDense()) return;
-  const read = (r, t) => {
-    const cell = cellAt(place, r, t);
-    return [shown(cell), number("lower", cell), number("upper", cell)];
-  };
+  const triple = (cell) => [shown(cell), number("lower", cell), number("upper", cell)];
+  const curvesAt = (
+    cells,
+  ) => [["effect", "#7f8896", cells.map((at) => at ? triple(cellAt(place, ...at)) : [])]];
   const caption = effect.isOmnibus ? "The evidence." : "The effect, with its 95% interval.";
-  const figure = curveFigure([["effect", "#7f8896", read]], scale().label, caption);
+  const figure = curveFigure(curvesAt, scale().label, caption);
   figure.layout.yaxis.rangemode = "tozero";
   return figure;
 }
@@ -294,6 +333,7 @@ export function placesFigure() {
     hoverinfo: "x+y",
     showlegend: false,
   };
+  const lines = effect.isOmnibus ? "" : " Lines are 95% intervals.";
   const cut = others.length > listed.length
     ? ` These are the ${listed.length} strongest of ${others.length}.`
     : "";
@@ -312,14 +352,14 @@ export function placesFigure() {
       },
       height: 130 + 17 * listed.length,
     },
-    caption: `Filled dots are ${measure.passing}. Lines are 95% intervals.${cut}`,
+    caption: `Filled dots are ${measure.passing}.${lines}${cut}`,
     click: (point) => move(listed[point.y]),
   };
 }
 
 // With a `span`, the values are means over the chosen time and so many later ones.
 export function subjectsFigure(span) {
-  if (!measure.detailed.includes(place)) return;
+  if (!measure.means.places.includes(place)) return;
   const [points] = effect.points;
   const steps = range(span + 1).map((step) => pointValues(points, row, time + step));
   const y = points.level.map((_, i) => mean(steps.map((own) => own[i])));

@@ -33,12 +33,14 @@ import {
   placesFigure,
   plotted,
   subjectsFigure,
+  waveformFigure,
 } from "charts.js";
 import { leakageFigure, mapFigure } from "maps.js";
 
 const { Plotly } = globalThis;
 const choice = $("#choice").elements;
 const FIGURES = {
+  waveform: waveformFigure,
   image: imageFigure,
   means: meansFigure,
   map: mapFigure,
@@ -101,7 +103,7 @@ function drawControls() {
   const span = Math.min(later.length, +choice.span.value);
   offer(choice.span, "Mean up to", ["(no mean)", ...later.map(timeName)], span);
   $("#hint").hidden = !measure.times;
-  $("#windows-hint").hidden = !measure.windows;
+  $("#windows-hint").hidden = !measure.windows || Boolean(measure.course);
   $("#regions-hint").hidden = measure.noun !== "region";
   $("#thinned").textContent = measure.thinned;
 }
