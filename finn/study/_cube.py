@@ -24,7 +24,7 @@ _LATER: Any = None
 
 @dataclass(frozen=True)
 class Cube:
-    """Arrays have the axes (rows, places, bands or frequencies, times), and are on disk if large.
+    """A measure's values, as (rows, places, bands or frequencies, times), on disk if large.
 
     A row is one epoch, or those of one file and event together. A cell is a place at one band or
     frequency and one time. A worker's Cube of one recording has only the first four fields,
@@ -65,7 +65,7 @@ class Cube:
     """
 
     def labels(self) -> dict[str, Array]:
-        """What names each cell, as arrays that broadcast to the cells."""
+        """The label columns of effects.csv, as arrays that broadcast to the cells."""
         return {
             "channel": self.places.channel_labels[:, None, None],
             "band": np.array(self.bands, dtype=object)[:, None],
@@ -90,7 +90,7 @@ class Cube:
         return f"{names[places.node[place]]}{mark}{names[places.partner[place]]}"
 
     def pieces(self, *others: Array) -> Iterator[slice]:
-        """Runs of rows that are small enough to hold. Each one's memory is freed after its turn."""
+        """Slices of rows that fit in memory. After each, mapped pages are freed, also `others`'."""
         row_size = max(1, math.prod(self.values.shape[1:]))
         for rows in spans(len(self.values), VALUES_AT_ONCE // row_size):
             yield rows
@@ -102,7 +102,7 @@ class Cube:
         return np.where(self.status[index] == Status.USED, self.values[index], np.nan)
 
     def all_modelled(self, folder: Path | None) -> Array:
-        """All of `modelled`. That is no copy, unless a number is left out."""
+        """All values with NaN for those left out. It is a copy only if a number is left out."""
         has_number = (
             (self.status[r] != Status.USED) & np.isfinite(self.values[r]) for r in self.pieces()
         )

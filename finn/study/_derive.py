@@ -80,7 +80,7 @@ def for_one_recording(
 
 
 def subtract_baseline(cube: Cube, shown: Array, quiet: Array) -> Cube:
-    """The `shown` times, less the mean over the `quiet` (bands or frequencies, times)."""
+    """The Cube at the `shown` times, less its mean over the baseline, which `quiet` masks."""
     values = room((*cube.values.shape[:-1], int(shown.sum())))
     baseline = room((*cube.values.shape[:-1], 1))
     for rows in cube.pieces(values, baseline):
@@ -166,6 +166,7 @@ def average_places(cube: Cube, terms: Array, n_places: int) -> Cube:
 
 
 def _mean_of_rows(cube: Cube, chosen: Array) -> Array:
+    """The mean over the rows in a mask, leaving out NaN."""
     sums, counts = np.zeros((2, *cube.values.shape[1:]))
     for rows in cube.pieces():
         own = cube.values[rows][chosen[rows]]
@@ -175,7 +176,7 @@ def _mean_of_rows(cube: Cube, chosen: Array) -> Array:
 
 
 def mark_outliers(cube: Cube, study: Study) -> Cube:
-    """Within each file and event, if that was asked for. The statuses change in place."""
+    """The Cube with each file and event's outliers marked in its `status`, in place, if asked."""
     if (threshold := study.options["outlier_threshold"]) is None:
         return replace(cube, methods=(*cube.methods, "Outliers were not removed."))
     rows = cube.rows
@@ -203,7 +204,7 @@ def mark_outliers(cube: Cube, study: Study) -> Cube:
 def check_differences(
     study: Study, requests: Sequence[Request], of_nodes: Sequence[Request]
 ) -> None:
-    """`of_nodes` are graph measures, which still have the places of their pairs."""
+    """Refuse a ``--difference`` that some measure, or graph measure `of_nodes`, cannot form."""
     if not (named := study.options["difference"]):
         return
     suited = [each.places for each in requests if each.places.partner is None]
@@ -219,7 +220,7 @@ def check_differences(
 
 
 def _ends(named: Mapping[str, str], space: Space, nodes: Array) -> Array:
-    """(differences, 2): the indices into `nodes` of what each is made of."""
+    """Each difference's two ends, as (differences, 2) indices into `nodes`."""
     names, noun, ends = space.names_of(nodes), space.noun, []
     for name, pair in named.items():
         own = [find_channel(each.strip(), names, "In --difference,") for each in pair.split(":")]
@@ -281,7 +282,7 @@ def with_differences(request: Request, cube: Cube, study: Study) -> tuple[Reques
 
 
 def _with_places(old: Places, names: list[str], first: Array, second: Array) -> Places:
-    """The new ones have no position and no neighbours."""
+    """The places with one more for each difference, which has no position and no neighbours."""
     count, added = len(old.space), np.arange(len(names))
     space = old.space.pick(np.r_[np.arange(count), old.node[first]])
     space.names[count:], space.positions[count:] = names, np.nan

@@ -28,6 +28,7 @@ _FOLDERS = (RESULT_STORE, VALUE_STORE, FIGURES)
 
 
 def checked_folder(out: PathLike, source: Any) -> Path:
+    """The results' folder, unless writing there would replace or spoil a file of the user's."""
     folder = writable_folder("out", out)
     origin = Path(source).expanduser().resolve() if isinstance(source, str | os.PathLike) else None
     place = folder.resolve()
@@ -50,7 +51,7 @@ def checked_folder(out: PathLike, source: Any) -> Path:
 
 
 def _is_finns(table: Path) -> bool:
-    """Whether it lies beside a saved result, and starts as finn's table of that name does."""
+    """Whether finn wrote this table: it lies beside a saved result, and starts as finn's does."""
     with table.open("rb") as file:
         first = file.read(20).removeprefix(codecs.BOM_UTF8)
     is_alike = first.startswith((b"measure,", b"channel,effect,"))
@@ -58,7 +59,7 @@ def _is_finns(table: Path) -> bool:
 
 
 def write_results(folder: Path, result: StudyResult, *, report: bool) -> None:
-    """They replace those of an earlier run only when all are ready, and none of those is left."""
+    """Write all files of a study. An earlier run's are replaced or removed once all are ready."""
     with staged(folder) as scratch:
         tables = {n: getattr(result, n) for n in ("effects", "values", "reliability", "variants")}
         tables |= {"epochs": result.epoch_table, "subjects": subject_table(result)}

@@ -175,7 +175,7 @@ def _with_variants(
 def _plan(
     table: Any, given: Mapping[str, Any], workers: Workers, out: Path | None
 ) -> tuple[Study, list[Request]]:
-    """Check all that can be checked from the table and the headers."""
+    """The study and its measures' requests, checked as far as the table and headers allow."""
     options = with_all_pairs(checked_options(given))
     measures = chosen_measures(options)
     study = read_inputs(table, options, [measure.name for measure in measures], workers, out)
@@ -198,6 +198,7 @@ def _plan(
 
 
 def _check_size(study: Study, requests: Sequence[Request]) -> None:
+    """Refuse a study whose values would not fit in memory or on the disk."""
     in_memory, on_disk, sizes = 0, 0, []
     for request in requests:
         n_cells, rows = (
@@ -296,7 +297,7 @@ def _cleaning_in_words(
 def _without_unused_files(
     study: Study, cleaned: Study, cubes: dict[str, Cube], unfit: Mapping[str, Mapping[str, str]]
 ) -> tuple[Study, dict[str, Cube]]:
-    """Leave out the files that serve no measure, and tell each Cube of the others that it lacks."""
+    """The study without files that serve no measure, and Cubes that say which files they lack."""
     reasons = {signal.file: signal.left_out for signal in cleaned.left_out}
     for file in set.intersection(*map(set, unfit.values())):
         reasons[file] = unfit[min(unfit)][file]
@@ -313,7 +314,7 @@ def _without_unused_files(
 
 
 def _serving(study: Study, requests: Sequence[Request]) -> Study:
-    """Tell the cleaning what these measures need, in no order that the flags could change."""
+    """The study with what these measures need of the cleaning, whatever their order."""
     return replace(
         study,
         ranges=tuple(sorted({band for request in requests for band in request.ranges})),
@@ -324,7 +325,7 @@ def _serving(study: Study, requests: Sequence[Request]) -> Study:
 
 
 def _by_highpass(study: Study, requests: Sequence[Request]) -> dict[Any, list[Request]]:
-    """Measures with one high-pass share a pass through the recordings. The highest goes first."""
+    """The requests by their high-pass, highest first. Each group is one pass through the files."""
     given, groups = study.options["highpass"], dict[Any, list[Request]]()
     for request in requests:
         edge = (
@@ -350,7 +351,7 @@ def help_text(declared: Option) -> str:
 
 
 def _list_the_options() -> None:
-    """Show them to `help` and to editors, as if each were written out above."""
+    """Add every option to the signature and docstring of `run_study`, for `help` and editors."""
     signature = inspect.signature(run_study)
     first, *own, _ = signature.parameters.values()
     keyword = inspect.Parameter.KEYWORD_ONLY

@@ -31,7 +31,7 @@ def plain_legend(ax: "Axes", lines: "Sequence[Artist]", **options: Any) -> None:
 def one_of(
     shape: tuple[int, ...], channel: Index, names: Sequence[str] | None = None
 ) -> tuple[int, ...]:
-    """Check a ``channel=`` against a result's leading axes, the last of which has the `names`.
+    """The index that ``channel=`` picks from a result's leading axes; the last has the `names`.
 
     A lone result needs none.
     """
@@ -55,7 +55,7 @@ def one_of(
 
 
 def renamed(own: Sequence[str] | None, names: Sequence[str] | None) -> Sequence[str] | None:
-    """A result's `own` names, or others for them. One channel's name on another is refused."""
+    """The `names` to show, or else the result's `own`. Its own in another order are refused."""
     if own is None or names is None:
         return own if names is None else names
     if any(new != old and new in own for new, old in zip(names, own, strict=False)):

@@ -338,7 +338,7 @@ class _PairView:
         return find_channel(channel, self.names, "In pair,")
 
     def _pick(self, freq: float | None, band: Band | None) -> tuple[tuple[Any, ...], str]:
-        """The index along the last axis, and words for it."""
+        """The index of a frequency or band along the result's last axis, and its label."""
         result = self.result
         if result.band is not None or result.bands is not None:
             if freq is not None:

@@ -243,7 +243,7 @@ def _scalp_field(points: Array, values: Array, radius: float) -> tuple[Array, Ar
 
 
 def _doubled(coarse: Array) -> Array:
-    """The whole grid from every second pixel, which is four times less work."""
+    """The whole grid, interpolated from every second pixel."""
     whole = np.empty((_PIXELS, _PIXELS))
     whole[::2, ::2] = coarse.reshape(_PIXELS // 2 + 1, -1)
     whole[1::2, ::2] = (whole[:-2:2, ::2] + whole[2::2, ::2]) / 2
@@ -252,7 +252,7 @@ def _doubled(coarse: Array) -> Array:
 
 
 def _in_a_hole(points: Array, present: Array, grid: Array) -> Array:
-    """Where the nearest electrode has no value, and half of those around it have none either."""
+    """A mask of the pixels whose nearest electrode, and half of its neighbours, have no value."""
     from scipy.spatial import KDTree
 
     electrodes = KDTree(points)

@@ -1,5 +1,6 @@
 """What the report says, given studies in which the cause was planted."""
 
+import copy
 import html
 import re
 import subprocess
@@ -263,6 +264,13 @@ def test_the_least_of_several_tiny_p_values_is_the_most_significant(plain):
     assert re.search(
         r"most significant channel, .* at C4,", summary(replace(plain[0], effects=effects))
     )
+
+
+def test_a_channel_of_another_type_is_not_said_to_lack_a_position(plain, tmp_path):
+    result = copy.deepcopy(plain[0])
+    space = result.findings["measures"]["power"]["places"]["space"]
+    space["kinds"][space["names"].index("Fz")] = "ecog"
+    assert "no position or are of another type: Fz" in written(tmp_path / "out", [result])
 
 
 def test_equal_runs_write_equal_bytes(plain, tmp_path):

@@ -80,6 +80,7 @@ def _named(measure: MeasureOutcome, effect: Effect) -> str:
 
 
 def _before_the_event(measure: MeasureOutcome) -> Iterator[Caveat]:
+    """A doubt for each effect that is significant before time 0."""
     times, freqs = measure.cube.times, measure.cube.freqs
     if times is None:
         return
@@ -97,6 +98,7 @@ def _before_the_event(measure: MeasureOutcome) -> Iterator[Caveat]:
 
 
 def _on_the_floor(measure: MeasureOutcome) -> Iterator[Caveat]:
+    """A doubt for each effect whose p is the least that its permutations can give."""
     for effect in measure.effects:
         if (floor := effect.smallest_p) and (effect.p_corrected[effect.hits] < 1.001 * floor).any():
             is_exhausted = (effect.n_permutations or 0) < measure.settings["n_permutations"]
@@ -119,7 +121,7 @@ def _findings(measure: MeasureOutcome) -> Iterator[tuple[Effect, Cell, Points, A
 
 
 def _in_the_baseline(measure: MeasureOutcome) -> Iterator[Caveat]:
-    """What a finding compares may differ in what was subtracted, which no value shows any more."""
+    """A doubt for each finding whose levels differ in the baseline that was subtracted."""
     from scipy.special import stdtrit
 
     if measure.baseline is None:
@@ -156,6 +158,7 @@ def _in_the_baseline(measure: MeasureOutcome) -> Iterator[Caveat]:
 
 
 def _carried(measure: MeasureOutcome) -> Iterator[Caveat]:
+    """A doubt for each finding that shrinks much without one subject."""
     for effect, peak, points, means in _findings(measure):
         if effect.family is not None and len(points.levels) > 2:
             continue  # its weights are not known here
@@ -171,14 +174,14 @@ def _carried(measure: MeasureOutcome) -> Iterator[Caveat]:
 
 
 def _losses_without_each(points: Points, y: Array) -> Array:
-    """The share by which the levels' means, or slopes, lie less far apart without each subject."""
+    """For each subject, the share by which the effect in the means shrinks without them."""
     sizes = _sizes_without_each(points, y)
     with np.errstate(invalid="ignore", divide="ignore"):
         return np.nan_to_num(1 - sizes[1:] @ sizes[0] / (sizes[0] @ sizes[0]), posinf=0)
 
 
 def _sizes_without_each(points: Points, y: Array) -> Array:
-    """Each level's part in the effect: first with all subjects, and then without each."""
+    """The levels' centred means or slopes, as (1 + subjects, levels): of all, then without each."""
     x = points.deviations if points.covariate else np.zeros(len(y))
     sums, is_known = np.zeros((len(points.subjects), len(points.levels), 5)), np.isfinite(y)
     moments = np.c_[np.ones(len(y)), x, y, x * y, x * x]
@@ -263,7 +266,7 @@ def _strength(outcome: Outcome, measure: MeasureOutcome) -> Iterator[Caveat]:
 
 
 def _exponents(freqs: Array, levels: Array, top: float) -> Array:
-    """Of (cases, freqs) in dB: the median slope between far-apart bands, which ignores a peak."""
+    """The 1/f exponent of each spectrum in dB, as a median of slopes, which ignores a peak."""
     edges = np.unique(freqs.searchsorted(np.geomspace(_SLOPE_RANGE[0], max(top, 3), 13)))
     if len(edges) < 4:
         return np.full(len(levels), np.nan)
@@ -296,7 +299,7 @@ def _slope(outcome: Outcome, measure: MeasureOutcome) -> Iterator[Caveat]:
 
 
 def _no_sign(outcome: Outcome) -> str:
-    """The check compares the levels of factors, so it misses a covariate and a baseline."""
+    """Words for a check that found nothing. It compares only the levels of factors."""
     if not (factors := _checked_factors(outcome)):
         return "That was not checked here"
     return f"A rough check on a sample of the data showed none by {' or '.join(factors)}"
@@ -307,7 +310,7 @@ def _checked_factors(outcome: Outcome) -> list[str]:
 
 
 def _has_hits(measure: MeasureOutcome, band: Band | None = None) -> bool:
-    """In that band, if it is one of the map's."""
+    """Whether any cell is significant; only in `band`, if that is one of the measure's."""
     labels = [each.label for each in measure.bands if (each.low, each.high) == band]
     rows = [row for row, label in enumerate(measure.cube.bands) if label in labels]
     return any(effect.hits[:, rows or slice(None)].any() for effect in measure.effects)

@@ -31,21 +31,21 @@ def colour(index: int) -> str:
 
 
 def shortened(text: str, most: int = 32) -> str:
-    """Without its middle, as names tend to differ at an end."""
+    """The text cut to `most` characters in its middle, as names tend to differ at an end."""
     text = " ".join(text.split())
     return text if len(text) <= most else f"{text[: most // 2]}…{text[1 - most // 2 :]}"
 
 
 @dataclass(frozen=True)
 class ColourBar:
-    """Colours from −limit to limit, of which only the upper half is used without signs."""
+    """A colour scale from −limit to limit, or from 0 if it is not signed."""
 
     label: str
     limit: float
     is_signed: bool = True
 
     def shades(self, values: Array) -> Array:
-        """Indices into `SHADES`."""
+        """Each value's index into `SHADES`."""
         steps = np.round(30 + 30 * np.clip(values / self.limit, -1, 1))
         return np.nan_to_num(steps, nan=len(SHADES) - 1).astype(int)
 
@@ -73,14 +73,14 @@ class Chart:
         return self.top + self.height
 
     def at(self, x: Any, y: Any) -> Array:
-        """Pixels, as (points, 2)."""
+        """The pixels of some points, as (points, 2)."""
         x, y = np.broadcast_arrays(np.ravel(x), np.ravel(y))
         across = (x - self.x[0]) / (self.x[1] - self.x[0]) * (self.right - self.left)
         up = (y - self.y[0]) / (self.y[1] - self.y[0]) * self.height
         return np.c_[self.left + across, self.bottom - up]
 
     def ticks(self, axis: int) -> list[tuple[float, str]]:
-        """Each one's pixel and text."""
+        """The pixel and the text of each tick on the x axis (0) or the y axis (1)."""
         names = self.y_names if axis and self.y_names else _ticks(*(self.x, self.y)[axis])
         return [(round(self.at(at, at)[0, axis], 1), name) for at, name in names.items()]
 
@@ -105,7 +105,7 @@ class Chart:
         self.shapes.append(("circle", {"cx": across, "cy": down, **style}))
 
     def image(self, shades: Array) -> None:
-        """It fills the axes, with the first row at the bottom."""
+        """Fill the axes with an image of indices into `SHADES`, its first row at the bottom."""
         from PIL import Image
 
         content = io.BytesIO()

@@ -32,7 +32,7 @@ class Figure(NamedTuple):
 
 
 class Map(NamedTuple):
-    """`shades` and `marks` are by node; `edges` has each one's path, shade, width and verdict."""
+    """A head, cortex or network to draw. `edges` has each one's path, shade, width and verdict."""
 
     title: str
     layout: MapLayout
@@ -45,13 +45,15 @@ class Map(NamedTuple):
 
     @classmethod
     def blank(cls, layout: MapLayout) -> "Map":
-        """Parcels' names are too long to be written at each."""
+        """A map without values. Only channels are named on it, as parcels' names are too long."""
         named = set(layout.points if layout.kind in ("head", "ring") else ())
         return cls("", layout, ColourBar("", 1), {}, dict.fromkeys(layout.points, 0), [], named)
 
 
 @dataclass(frozen=True)
 class MeasureFigures:
+    """Draws the figures of one measure."""
+
     outcome: Outcome
     measure: MeasureOutcome
 
@@ -114,7 +116,7 @@ class MeasureFigures:
             yield _leaks(*self.leakage, cube.place_name(peak[0]))
 
     def blank_maps(self, name: str) -> dict[str, Map]:
-        """For the script to paint: this measure's under that name, and the one of leakage."""
+        """The maps that the script paints: this measure's under `name`, and that of leakage."""
         layouts = {name: self.layout, "leakage": self.leakage and self.leakage[1]}
         return {key: Map.blank(layout) for key, layout in layouts.items() if layout}
 
@@ -136,7 +138,10 @@ class MeasureFigures:
         caption = f"Dots are {self.measure.passing}. Grey was not tested."
         if not self.mapped.all():
             names = listing(places.channel_labels[~self.mapped], 20)
-            caption += f" Modelled but not mapped, as they have no position: {names}."
+            why = "have no position"
+            if places.space.placed[places.node[~self.mapped]].any():
+                why += " or are of another type"
+            caption += f" Modelled but not mapped, as they {why}: {names}."
         shades = dict(zip(places.node.tolist(), blank.scale.shades(values).tolist(), strict=True))
         marks = dict.fromkeys(places.node[hits].tolist(), 0.3 * layout.font_size)
         return Figure("map", caption, blank._replace(shades=shades, marks=marks))

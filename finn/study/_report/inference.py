@@ -145,7 +145,7 @@ def _correction(outcome: Outcome) -> Iterator[str]:
 
 
 def _how_often(outcome: Outcome, measure: MeasureOutcome, effect: Effect) -> str:
-    """A two-sided test needs only half of all sign flips, as each stands for its mirror image."""
+    """The number of permutations in words. Each sign flip stands for its mirror image too."""
     count, n_subjects = effect.n_permutations or 0, measure.cube.rows["subject"].nunique()
     is_every = count < outcome.settings["n_permutations"] or count == 2 ** (n_subjects - 1)
     if effect.rearranged == "flipped" and is_every:

@@ -45,7 +45,7 @@ def path(*lines: Array) -> str:
 
 
 def layout_of(places: Places) -> MapLayout | None:
-    """None for values that have no map, as those of regions."""
+    """The layout of a measure's map, or None for places that have none, such as regions."""
     space = places.space
     if places.partner is not None:
         return _network(space, np.unique([places.node, places.partner]))
@@ -60,7 +60,7 @@ def layout_of(places: Places) -> MapLayout | None:
 
 
 def cortex(space: Space) -> MapLayout | None:
-    """None without the extra `sources`, as where a result is drawn again on another machine."""
+    """The layout of the parcels on the cortex, or None without the extra `sources`."""
     with suppress(ImportError):
         views, points, tiles = cortex_outlines(), {}, {}
         for node, name in enumerate(space.names):
@@ -77,7 +77,7 @@ def _area(loop: Array) -> float:
 
 
 def _middle(loop: Array) -> Array:
-    """A point inside, which the mean of a curved parcel's border need not be."""
+    """A point inside a parcel's border. The border's mean lies outside a curved parcel."""
     from_above = loop[:-1, 1] > loop[:, 1].mean()
     crossings = np.sort(loop[:-1, 0][from_above != np.roll(from_above, -1)]).reshape(-1, 2)
     return np.array([crossings[np.ptp(crossings, axis=1).argmax()].mean(), loop[:, 1].mean()])
@@ -103,7 +103,7 @@ def _network(space: Space, nodes: Array) -> MapLayout:
 
 
 def _on_the_head(positions: Array) -> tuple[Array, str]:
-    """The points, and the outline of the head with its nose and ears."""
+    """The electrodes' pixels, and the path of the head with its nose and ears."""
     flat = seen_from_above(positions) * [1, -1]
     flat /= max(1, 1.09 * np.hypot(*flat.T).max())  # the head holds the lowest electrodes too
     # Sensors that share a place, as gradiometers do, are set side by side.
@@ -116,7 +116,7 @@ def _on_the_head(positions: Array) -> tuple[Array, str]:
 
 
 def _tiles(points: Array) -> list[str]:
-    """Round each point, what lies within the head, nearby, and nearer to it than to any other."""
+    """The path of each electrode's Voronoi cell, cut off at the rim and far from the electrode."""
     gaps = points - points[:, None]
     squares = (gaps**2).sum(axis=2) + np.diag(np.full(len(points), np.inf))
     reach, tiles = 1.7 * np.sqrt(np.median(np.sort(squares)[:, 1])), []

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from finn.core.types import Array
-from finn.study._model import ALPHA, NUMBERS
+from finn.study._model import NUMBERS
 from finn.study._report import wording
 from finn.study._report.charts import COLOURS, SHADES
 from finn.study._report.figures import MOST_EDGES, NAME_SIZE, MeasureFigures
-from finn.study._result.effects import Effect, MeasureOutcome
+from finn.study._result.effects import MeasureOutcome
 from finn.study._result.means import Points
 from finn.study._words import capitalised, counted
 
@@ -47,7 +47,7 @@ def lookup_data(drawers: list[MeasureFigures]) -> dict[str, Any]:
 
 
 def _shares(needs: Array, room: int) -> list[int]:
-    """Small measures stay whole, and the large ones share what is left."""
+    """Each measure's share of the `room`: small ones get their need, and the rest split evenly."""
     shares = [0] * len(needs)
     for done, index in enumerate(np.argsort(needs)):
         shares[index] = min(int(needs[index]), (room - sum(shares)) // (len(needs) - done))
@@ -61,7 +61,7 @@ def _strongest_places(measure: MeasureOutcome) -> Array:
 
 
 def _thinned(measure: MeasureOutcome, most_tests: int, most_means: int) -> list[Array]:
-    """The places with means, and the places, rows and times with tests. The peaks stay."""
+    """What the page holds, as indices: the places with means; the tested places, rows and times."""
     cube, shape = measure.cube, measure.cube.values.shape[1:]
     room = [most_means // len(measure.points.rows), most_tests // len(measure.effects)]
     kept = [np.arange(size) for size in shape]
@@ -88,7 +88,9 @@ def _thinning_note(measure: MeasureOutcome, kept: list[Array]) -> str:
     ]
     if detailed < places:
         parts.append(f"the {measure.unit_noun}s' values at {counted(detailed, nouns[0])}")
-    return bool(parts) * (
+    if not parts:
+        return ""
+    return (
         f"To stay small, this page holds only {'; '.join(parts)}. effects.csv has every cell, and "
         "StudyResult.plot draws any."
     )
@@ -188,24 +190,6 @@ def _means(means: Array, places: Array) -> dict[str, Any]:
     }
 
 
-def verdicts(measure: MeasureOutcome, effect: Effect, cells: Any) -> tuple[Array, list[str]]:
-    """What became of some cells, as indices into a list of words. The first is a finding."""
-    import pandas as pd
-
-    p, hits = effect.p[cells], effect.hits[cells]
-    codes = np.where(hits, 0, np.where(p < ALPHA, 1, 2))
-    which, reasons = pd.factorize(effect.reason[cells][np.isnan(p)], use_na_sentinel=False)
-    codes[np.isnan(p)] = 3 + which
-    words = [measure.passing, "significant before correction only", "not significant"]
-    return codes, words + [f"untested. {reason}" for reason in reasons]
-
-
-def shown_p(measure: MeasureOutcome, effect: Effect) -> Array:
-    """The corrected p, which a cell outside any cluster lacks."""
-    is_outside = effect.p_corrected == 1 if effect.clusters is None else effect.clusters == 0
-    return np.where(is_outside & measure.is_clustered, np.nan, effect.p_corrected)
-
-
 def _effect(figures: MeasureFigures, index: int, kept: list[Array]) -> dict[str, Any]:
     measure = figures.measure
     effect, peak = measure.effects[index], measure.peaks[index]
@@ -215,8 +199,8 @@ def _effect(figures: MeasureFigures, index: int, kept: list[Array]) -> dict[str,
         numbers["reliability"] = measure.reliability[effect.label]
     if effect.clusters is not None:
         numbers["cluster"] = np.where(effect.clusters > 0, effect.clusters, -1)
-    numbers["p_corrected"] = shown_p(measure, effect)
-    codes, words = verdicts(measure, effect, cells)
+    numbers["p_corrected"] = measure.shown_p(effect)
+    codes, words = wording.verdicts(measure, effect, cells)
     at = [
         min(int(np.searchsorted(own, i)), len(own) - 1)
         for own, i in zip(kept, peak or (0,) * 3, strict=True)
@@ -244,7 +228,7 @@ def _effect(figures: MeasureFigures, index: int, kept: list[Array]) -> dict[str,
 
 
 def _coded(values: Array) -> dict[str, Any]:
-    """Each number to three digits, or whole, as an index into a list of those that occur.
+    """Numbers as packed indices into a list of those that occur, with three digits unless whole.
 
     A negative whole number stands for none.
     """
@@ -264,7 +248,7 @@ def _coded(values: Array) -> dict[str, Any]:
 
 
 def _packed(array: Array, kind: Any) -> dict[str, Any]:
-    """Neighbouring cells are alike, so their differences compress well."""
+    """An array as base64 of its compressed differences, which are small between neighbours."""
     flat = np.ascontiguousarray(array, kind).ravel()
     words = flat.view(f"u{flat.itemsize}")
     steps = np.diff(words, prepend=words.dtype.type(0))

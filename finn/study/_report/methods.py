@@ -91,7 +91,7 @@ def _cutting(outcome: Outcome) -> str:
 
 
 def _counts(outcome: Outcome, measure: MeasureOutcome) -> Iterator[str]:
-    """What became of its epochs and values."""
+    """Sentences on how many of a measure's epochs and values were used or left out."""
     table, noun = wording.epoch_counts(outcome, measure), outcome.epoch_noun
     totals, tallies = table.sum(), measure.tallies
     mark = "; " if len(outcome.design.factors) > 1 else ", "

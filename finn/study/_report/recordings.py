@@ -45,7 +45,7 @@ class RecordingRow:
 
 
 def recording_rows(outcome: Outcome) -> list[RecordingRow]:
-    """The odd ones first."""
+    """A row for each recording, with the odd ones first."""
     freqs, channels, design = outcome.freqs, outcome.recorded, outcome.design
     cleaned = finite_mean(outcome.mean_spectra.reshape(len(outcome.used), -1, len(freqs)), axis=1)
     curves = {
@@ -124,6 +124,7 @@ def _fates(outcome: Outcome) -> dict[str, list[tuple[str, str]]]:
 
 
 def _typical(curves: Array) -> Array:
+    """The median of the spectra that have no NaN."""
     known = curves[np.isfinite(curves).all(axis=1)]
     return np.median(known, axis=0) if len(known) else curves[0]
 
@@ -131,7 +132,7 @@ def _typical(curves: Array) -> Array:
 def _oddities(
     bad: float, lost: float, deviation: Array | None, freqs: Array
 ) -> list[tuple[str, float]]:
-    """Each with a score that is over 1 where it is odd."""
+    """The ways in which a recording may be odd, each with a score that is over 1 if it is."""
     found = [
         (f"{bad:.0%} of its channels are bad", bad / _ODD_BAD_SHARE),
         (f"{lost:.0%} of its data is lost", lost / _ODD_LOST_SHARE),
@@ -171,7 +172,7 @@ def _timeline(recording: dict[str, Any], used: Any, extent: tuple[float, float])
     seconds, (first, last) = recording["seconds"], recording["live"]
 
     def strokes(stretches: Any) -> str:
-        """What falls into one pixel is merged, so a night takes no more room than a minute."""
+        """The path of some stretches of seconds, merged within each pixel to keep it short."""
         pixels = np.reshape(stretches, (-1, 2)) / seconds * _LINE_WIDTH
         changes = np.zeros(_LINE_WIDTH + 2, int)
         first = pixels[:, 0].round().clip(0, _LINE_WIDTH - 1).astype(int)

@@ -40,7 +40,7 @@ def variant_table(outcome: Outcome) -> Any:
 
 
 def _main_cells(outcome: Outcome, measure: MeasureOutcome, effect: Effect) -> list[Cell]:
-    """The strongest few that are significant, or else the strongest; and each difference's."""
+    """The cells to follow through the variants: the strongest few, and those of differences."""
     is_named = np.isin(
         measure.cube.places.channel_labels, [*(outcome.settings["difference"] or ())]
     )
@@ -52,7 +52,7 @@ def _main_cells(outcome: Outcome, measure: MeasureOutcome, effect: Effect) -> li
 def _same_cell(
     rows: Any, outcome: Outcome, measure: MeasureOutcome, effect: Effect, cell: Cell
 ) -> dict[str, Any]:
-    """Its numbers among a variant's rows, and the `reason` if it has none."""
+    """A cell's numbers among a variant's rows of effects, and the `reason` if it has none."""
     reason = rows["reason"].iloc[0] if rows["effect"].isna().all() else "It has no such cell."
     labels = {n: np.broadcast_to(a, effect.p.shape)[cell] for n, a in measure.cube.labels().items()}
     labels |= {"effect": effect.label, "measure": measure.name}

@@ -45,7 +45,7 @@ EPOCH_FATES = {
 
 
 def title(measure: MeasureOutcome) -> str:
-    """As in "Power at 8–13 Hz"."""
+    """A measure's heading, as in "Power at 8–13 Hz"."""
     bands = f" at {band_words(measure.bands)}" if measure.bands else ""
     seed = f", seed {seed}" if (seed := measure.cube.places.seed) else ""
     span = " to ".join(number(edge, "g") for edge in measure.settings["baseline_window"] or ())
@@ -90,11 +90,12 @@ def moment(cube: Cube, row: int, time: int) -> str:
 
 
 def cell_name(cube: Cube, cell: Cell) -> str:
-    """As in "C3, 10.4 Hz, 0.55 s"."""
+    """A cell's name, as in "C3, 10.4 Hz, 0.55 s"."""
     return ", ".join(filter(None, [cube.place_name(cell[0]), moment(cube, *cell[1:])]))
 
 
 def finding(measure: MeasureOutcome, effect: Effect) -> str:
+    """An effect's outcome, as in "6 of 11 tested channels significant after correction"."""
     n_tested, noun = int(effect.is_tested.sum()), cell_noun(measure.cube)
     untested = f", {effect.p.size - n_tested:,} untested" * (effect.p.size > n_tested)
     if not n_tested:
@@ -112,6 +113,18 @@ def finding(measure: MeasureOutcome, effect: Effect) -> str:
     count = len(np.unique(effect.clusters[effect.hits]))
     found = counted(count, "significant cluster") if count else "no significant cluster"
     return f"{found} among {tested}{untested}"
+
+
+def verdicts(measure: MeasureOutcome, effect: Effect, cells: Any) -> tuple[Array, list[str]]:
+    """The outcome of the test at some cells, as indices into a list of words. 0 is significant."""
+    import pandas as pd
+
+    p, hits = effect.p[cells], effect.hits[cells]
+    codes = np.where(hits, 0, np.where(p < ALPHA, 1, 2))
+    which, reasons = pd.factorize(effect.reason[cells][np.isnan(p)], use_na_sentinel=False)
+    codes[np.isnan(p)] = 3 + which
+    words = [measure.passing, "significant before correction only", "not significant"]
+    return codes, words + [f"untested. {reason}" for reason in reasons]
 
 
 def waveform_caption(measure: MeasureOutcome) -> str:
@@ -154,27 +167,28 @@ def details(measure: MeasureOutcome, effect: Effect, most: int) -> list[str]:
 
 
 def _amount(estimate: float, unit: str, effect: Effect) -> str:
-    """As in "−2.31 dB per unit of age"."""
+    """An estimate with its unit, as in "−2.31 dB per unit of age"."""
     per = (f"per unit of {name}" for name in effect.per)
     return " ".join(filter(None, [number(estimate), re.sub("^1/", "per ", unit), *per]))
 
 
 def _cell_words(cube: Cube, effect: Effect, cell: Cell) -> str:
-    """As in "−5.71 dB at C3 (20.8 Hz, 1.2 s)"."""
+    """A cell's estimate and name, as in "−5.71 dB at C3 (20.8 Hz, 1.2 s)"."""
     name, when = cube.place_name(cell[0]), moment(cube, *cell[1:])
     at = "over" if name in ("all", "all units") else "at"
     amount = f"{_amount(effect.estimate[cell], cube.units[cell[0]], effect)} {at} "
     return amount * (not effect.is_omnibus) + name + f" ({when})" * bool(when)
 
 
-def statistics(cube: Cube, effect: Effect, cell: Cell) -> str:
-    """One cell for a paper: the estimate with its unit and interval, t(df), p and d."""
+def for_a_paper(measure: MeasureOutcome, effect: Effect) -> str:
+    """A sentence with the strongest cell's estimate, interval, t(df), p and d, if there is one."""
+    if effect.is_omnibus or not (cells := effect.strongest(1)):
+        return ""
+    cube, [cell] = measure.cube, cells
     p = f"p = {effect.p[cell]:.2g}"
     # A cluster's p says nothing of one cell.
     if effect.clusters is None and effect.p_corrected[cell] != effect.p[cell]:
         p += f" (corrected {effect.p_corrected[cell]:.2g})"
-    if effect.is_omnibus:
-        return f"{_cell_words(cube, effect, cell)}, {p}"
     parts = [
         _cell_words(cube, effect, cell),
         f"95% CI {number(effect.lower[cell])} to {number(effect.upper[cell])}",
@@ -184,17 +198,9 @@ def statistics(cube: Cube, effect: Effect, cell: Cell) -> str:
     if np.isfinite(effect.d[cell]):
         name = "Hedges' g" if effect.d_kind == "g" else "d"
         parts.append(f"{name} = {number(effect.d[cell], '.2f')}")
-    return ", ".join(parts)
-
-
-def for_a_paper(measure: MeasureOutcome, effect: Effect) -> str:
-    """A sentence on the strongest cell, or nothing if none was tested."""
     best = "strongest" if effect.is_ranked_by_size else "most significant"
-    which = f"At the {best} {cell_noun(measure.cube)}, " * (int(effect.is_tested.sum()) > 1)
-    return "".join(
-        capitalised(f"{which}the effect was ") + f"{statistics(measure.cube, effect, cell)}."
-        for cell in effect.strongest(1) * (not effect.is_omnibus)
-    )
+    which = f"At the {best} {cell_noun(cube)}, " if effect.is_tested.sum() > 1 else ""
+    return capitalised(f"{which}the effect was {', '.join(parts)}.")
 
 
 def assurances(outcome: Outcome, measure: MeasureOutcome, effect: Effect) -> list[str]:
@@ -247,7 +253,7 @@ def reliability(measure: MeasureOutcome) -> str:
 
 
 def advice(outcome: Outcome) -> str:
-    """On the correction, where Holm's found nothing among many cells."""
+    """A hint at other corrections, if Holm's or Bonferroni's found nothing among many cells."""
     effects = [effect for measure in outcome.measures for effect in measure.effects]
     has_many = any(each.is_tested.sum() >= _MANY_CELLS for each in effects)
     is_plain = outcome.settings["correction"] in ("holm", "bonferroni")
@@ -268,7 +274,7 @@ def _cluster_words(cube: Cube, effect: Effect, inside: Array) -> str:
     if cube.freqs is not None:
         parts.append(f"{_span(cube.freqs[rows])} Hz")
     elif len(cube.bands) > 1:
-        parts.append(str(cube.bands[rows[0]]))
+        parts.append(row_name(cube, rows[0]))
     if cube.times is not None:
         parts.append(f"{_span(cube.times[times])} s")
     elif cube.windows:
@@ -295,6 +301,12 @@ def value_counts(measure: MeasureOutcome) -> list[tuple[int, float, str]]:
     found[1:1] = [(count, f"among those, {fate}") for count, fate in flagged if count]
     total = counts[: Status.ALONE].sum() or 1
     return [(int(count), count / total, fate) for count, fate in found]
+
+
+def restored_names(measure: MeasureOutcome) -> str:
+    """A list of the places at which a restored channel was modelled."""
+    places = np.flatnonzero(measure.tallies.restored).tolist()
+    return listing(map(measure.cube.place_name, places), 40)
 
 
 def epoch_levels(outcome: Outcome, epochs: Any) -> Any:
@@ -335,14 +347,14 @@ def fates_in_words(counts: Any, *, always: Sequence[str] = ("used",)) -> str:
 
 
 def whose(epochs: Any) -> str:
-    """As in "12 recordings of 6 subjects", of those that gave any of these rows' used epochs."""
+    """Where the used epochs came from, as in "12 recordings of 6 subjects"."""
     used = epochs[epochs["used"]]
     files, subjects = used["file"].nunique(), used["subject"].nunique()
     return f"{counted(files, 'recording')} of {counted(subjects, 'subject')}"
 
 
 def compared(outcome: Outcome) -> str:
-    """The study in a few sentences."""
+    """Sentences on what was measured, in whom, and which effects were tested."""
     sentences: dict[str, list[str]] = {}
     for measure in outcome.measures:
         used, sizes = measure.epochs[measure.epochs["used"]], ""

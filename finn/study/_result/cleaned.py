@@ -46,7 +46,7 @@ def check_saving(study: Study) -> None:
 def save_cleaned(
     study: Study, passes: Sequence[tuple[Study, Sequence[Request]]], cubes: Mapping[str, Cube]
 ) -> None:
-    """A file for each recording that was used, and one more for each further high-pass."""
+    """Write a FIF file for each used recording and each high-pass, if that was asked for."""
     if not study.options["save_cleaned"] or study.out is None:
         return
     stems = _stems(study.signals)
@@ -61,7 +61,7 @@ def save_cleaned(
 
 
 def _write(signal: StudySignal, study: Study, rejected: Any, stem: Path) -> None:
-    """Rejected epochs are marked as bad in a continuous file, and dropped from one of epochs."""
+    """Write one recording, with its rejected epochs marked as bad, or dropped if it is cut."""
     cleaned = _recording(signal, study).to_mne(preload=False)
     if signal.cut:
         cleaned.drop(rejected["epoch"].to_numpy(), "rejected", verbose="error")
@@ -73,7 +73,7 @@ def _write(signal: StudySignal, study: Study, rejected: Any, stem: Path) -> None
 
 
 def _stems(signals: Sequence[StudySignal]) -> dict[int, str]:
-    """The files' own names. If two are alike, all begin with their row in the table."""
+    """A file name for each recording: its own, after its row's number if any two are alike."""
     stems = {s.index: re.sub(r"[^\w-]+", "_", Path(s.file).stem)[:50] for s in signals}
     if len(set(map(str.casefold, stems.values()))) == len(stems):
         return stems

@@ -168,6 +168,11 @@ class MeasureOutcome:
         """The words for a cell that passes the correction."""
         return "in a significant cluster" if self.is_clustered else "significant after correction"
 
+    def shown_p(self, effect: Effect) -> Array:
+        """The corrected p of each cell, or NaN for one that is in no cluster."""
+        is_outside = effect.p_corrected == 1 if effect.clusters is None else effect.clusters == 0
+        return np.where(is_outside & self.is_clustered, np.nan, effect.p_corrected)
+
     def label(self, places: Any = None) -> str:
         """The title with the unit of some places; by default, of those that were tested."""
         if places is None:

@@ -82,7 +82,7 @@ def counts_by_case(study: Study, table: Any) -> Any:
 
 
 def warn_of_losses(study: Study, table: Any) -> None:
-    """What is left of a condition that loses much may not be like the rest of it."""
+    """Warn if most epochs were rejected, or if some levels lost more of them than others."""
     measures: dict[str, list[str]] = defaultdict(list)
     for name, own in table[table["reason"] != FILE_LEFT_OUT].groupby("measure", observed=True):
         for how, (reasons, least) in _LOSSES.items():

@@ -56,7 +56,7 @@ def _one_of(argument: str, given: Any, offered: Sequence[Any]) -> Any:
 
 
 def _allowed(argument: str, given: Any, labels: Any) -> Any:
-    """A mask along an axis: all of it, what has this name, or the nearest number."""
+    """A mask of the steps of an axis that have the `given` name or lie nearest that number."""
     if given is None:
         return True
     if labels is None or not isinstance(labels, np.ndarray):
@@ -68,7 +68,7 @@ def _allowed(argument: str, given: Any, labels: Any) -> Any:
 
 
 def _chosen_effect(effects: Sequence[Effect], name: str | None) -> Effect:
-    """The one with that label or title; by default the first with a finding, as in the report."""
+    """The effect with that label or title; by default the first that has a finding."""
     if name is None:
         return next((each for each in effects if each.hits.any()), effects[0])
     words = [each.label for each in effects] + [each.title for each in effects]
@@ -108,7 +108,7 @@ class _Views:
         )
 
     def title(self, view: str) -> str:
-        """The effect, the place, the band or frequency and the time, less what the view spans."""
+        """A view's title: the effect, place, band or frequency and time, but not those it spans."""
         cube = self.cube
         row = _step_name(cube.freqs, "Hz", cube.bands, self.row)
         time = _step_name(cube.times, "s", cube.windows, self.time)
@@ -198,7 +198,7 @@ class _Views:
         return ax
 
     def draw_map(self, ax: Any) -> Any:
-        """All pairs, or else all places of the chosen one's kind."""
+        """Draw all pairs, or else all places of the chosen one's kind."""
         if self.cube.places.partner is not None:
             return self._pairs(ax)
         effect, space, node = self.effect, self.cube.places.space, self.cube.places.node
@@ -226,7 +226,7 @@ class _Views:
             )
 
     def _pairs(self, ax: Any) -> Any:
-        """A matrix; or on the cortex, the significant links in a brain."""
+        """Draw a matrix of the pairs; or on the cortex, the significant links in a brain."""
         places, effect = self.cube.places, self.effect
         values, hits = effect.shown[:, self.row, self.time], effect.hits[:, self.row, self.time]
         nodes, ends = np.unique(np.r_[places.node, places.partner], return_inverse=True)

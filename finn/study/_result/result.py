@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -141,12 +142,17 @@ def assemble(
     epochs: Any,
     restored: Mapping[int, list[str]],
     inspected: Mapping[int, Any],
-    **known: Any,
+    *,
+    settings: dict[str, Any],
+    reliability: Any,
+    warnings: Sequence[str],
+    cleaning: list[tuple[list[str], list[str]]],
+    paths: Sequence[Path | None],
 ) -> StudyResult:
-    """A result without its methods paragraph, which is written from it.
+    """The study's result, still without the methods paragraph, which is written from it.
 
-    `known` has the `settings`, the `reliability`, the `warnings`, the `paths` other than recordings
-    that those may name, and the sentences on `cleaning` with the measures that they concern.
+    `cleaning` has pairs of some measures' names and the sentences on their cleaning. `paths` are
+    the files other than recordings that those sentences or the warnings may name.
     """
     import pandas as pd
 
@@ -165,8 +171,8 @@ def assemble(
         "design": vars(study.design),
         "recorded": vars(study.recorded),
         "space": vars(study.space),
-        "cleaning": known["cleaning"],
-        "paths": [str(path) for path in known["paths"] if path],
+        "cleaning": cleaning,
+        "paths": [str(path) for path in paths if path],
         "recordings": recordings,
         "extent": (extent.start / study.slowest.fs, extent.stop / study.slowest.fs),
         "freqs": freqs,
@@ -180,14 +186,14 @@ def assemble(
         value_table({each.request.name: each.cube for each in measured}),
         pd.DataFrame(bad, columns=["file", "channel", "reason", "restored"]),
         {signal.file: signal.left_out for signal in signals if signal.left_out},
-        known["settings"],
-        tuple(known["warnings"]),
+        settings,
+        tuple(warnings),
         {test["label"]: test["title"] for each in measured for test in each.fit.tests},
         counts_by_case(study, epochs),
         {each.request.name: labelled_arrays(each.cube, each.values) for each in measured},
         epoch_table=epochs,
         findings=findings,
-        reliability=known["reliability"],
+        reliability=reliability,
     )
 
 
@@ -214,7 +220,7 @@ def _recording(
 
 
 def _baseline(modelled: Modelled, factors: Sequence[str]) -> tuple[Array, Array] | None:
-    """What was subtracted: each row's group, and the (groups, places, bands or frequencies)."""
+    """The subtracted baseline: each row's group, and (groups, places, bands or frequencies)."""
     if (levels := modelled.cube.baseline) is None:
         return None
     of_trials = [name for name in modelled.rows if name not in modelled.cube.rows]

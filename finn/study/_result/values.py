@@ -16,7 +16,7 @@ _LABELS = ("measure", "band", "partner", "freq", "time")
 
 
 def value_table(cubes: Mapping[str, Cube]) -> Any:
-    """Of as many measures as a spreadsheet holds, or of a lone one with a value a channel."""
+    """The table of values.csv: the measures that fit a spreadsheet, or a lone one of channels."""
     import pandas as pd
 
     sizes = {
