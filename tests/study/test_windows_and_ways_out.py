@@ -101,6 +101,18 @@ def test_the_waveform_averages_to_the_tested_values(uneven, more, tmp_path):
             np.testing.assert_allclose(curves[:, inside].mean(axis=1), tested, atol=1e-5)
 
 
+def test_a_factor_of_the_trials_has_a_waveform_for_each_level(lab):
+    trials = lab.trials().assign(speed=["fast", "slow", "slow"] * 8)
+    trials.to_csv(lab.folder / "trials.tsv", sep="\t", index=False)
+    table = lab.study(lambda *_: lab.eeg(8, 78), 4, (), events_file=lambda _: "trials.tsv")
+    formula = "value ~ speed + (1 | subject)"
+    result = run_study(table, **ERP, formula=formula, time_window="N400=0.3,0.5")
+    times, curves = waveforms(result, "Cz")
+    tested = result.values.query("channel == 'Cz'").groupby("speed", observed=True)["value"].mean()
+    inside = (times >= 0.3) & (times <= 0.5)
+    np.testing.assert_allclose(curves[:, inside].mean(axis=1), tested, atol=1e-5)
+
+
 def test_the_waveform_is_that_of_a_study_without_windows(evoked, tmp_path, monkeypatch):
     whole = run_study(evoked, **ERP).plot("Cz", ax=Figure().subplots())
     monkeypatch.setattr("finn.study._cube.IN_MEMORY_BYTES", 1)

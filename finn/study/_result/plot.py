@@ -28,8 +28,9 @@ def plot_view(result: Any, channel: str, view: str | None, ax: "Axes | None", **
     axes = [cube.freqs is not None, cube.times is not None]
     offered = ["image"] * all(axes) + ["means", "effect"] * any(axes)
     offered += ["waveform"] * bool(measure.course) + ["subjects", "map"]
-    if view == "means" and offered[0] == "waveform":
-        view = "waveform"
+    if offered[0] == "waveform" and view in (None, "means"):
+        # A waveform cannot show a covariate's slope.
+        view = "subjects" if view is None and effect.per else "waveform"
     if view in ("image", "means", "effect", "waveform") and view not in offered and cube.windows:
         raise ValueError(
             f"This measure was tested only in time windows, so it has no view {view!r}. Use "

@@ -125,8 +125,8 @@ class StudyResult(ShortRepr):
             ``"effect"``, as a waveform or spectrum; the conditions' ``"waveform"`` with the time
             windows shaded, for a measure of channels that has those; the ``"subjects"``' own
             values; or the ``"map"`` of all channels or pairs, which for regions is a list with
-            intervals. By default the first that the measure has. Only the levels that the effect
-            compares are drawn; an omnibus test has them all.
+            intervals. By default the first that the measure has, but no ``"waveform"`` for a slope.
+            Only the levels that the effect compares are drawn; an omnibus test has them all.
         ax
             Where to draw; by default in a new figure.
         """
