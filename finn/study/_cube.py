@@ -1,5 +1,6 @@
 """The values of one measure, with their axes and units."""
 
+import itertools
 import math
 import shutil
 import tempfile
@@ -23,11 +24,11 @@ _LATER: Any = None
 
 @dataclass(frozen=True)
 class Cube:
-    """Arrays have the axes (rows, places, bands or frequencies, times), and are on disk if large.
+    """A measure's values, as (rows, places, bands or frequencies, times), on disk if large.
 
     A row is one epoch, or those of one file and event together. A cell is a place at one band or
     frequency and one time. A worker's Cube of one recording has only the first four fields,
-    and the `baseline`.
+    the `baseline` and the `course`.
     """
 
     values: Array
@@ -56,9 +57,15 @@ class Cube:
     """For each row of the epoch table, its `Status` if its data went into no row."""
     baseline: Array | None = None
     """What was subtracted from the values, with a last axis of length 1."""
+    course: Array | None = None
+    """The time course behind the time windows, as a mean over the epochs of each file and event.
+
+    Its first axis has the design's cases, or in a worker the events that occur. Its places
+    include the differences from the start.
+    """
 
     def labels(self) -> dict[str, Array]:
-        """What names each cell, as arrays that broadcast to the cells."""
+        """The label columns of effects.csv, as arrays that broadcast to the cells."""
         return {
             "channel": self.places.channel_labels[:, None, None],
             "band": np.array(self.bands, dtype=object)[:, None],
@@ -69,8 +76,21 @@ class Cube:
             "unit": self.units.astype(object)[:, None, None],
         }
 
+    @property
+    def band_starts(self) -> list[int]:
+        """The indices along the third axis at which another band begins."""
+        return [row for row, (a, b) in enumerate(itertools.pairwise(self.bands), 1) if a != b]
+
+    def place_name(self, place: int) -> str:
+        """As in "C3", "C3–C4" or, where the order of a pair matters, "C3→C4"."""
+        places, names = self.places, self.places.space.names
+        if places.partner is None:
+            return names[places.node[place]]
+        mark = "–" if places.symmetry == "symmetric" else "→"
+        return f"{names[places.node[place]]}{mark}{names[places.partner[place]]}"
+
     def pieces(self, *others: Array) -> Iterator[slice]:
-        """Runs of rows that are small enough to hold. Each one's memory is freed after its turn."""
+        """Slices of rows that fit in memory. After each, mapped pages are freed, also `others`'."""
         row_size = max(1, math.prod(self.values.shape[1:]))
         for rows in spans(len(self.values), VALUES_AT_ONCE // row_size):
             yield rows
@@ -82,7 +102,7 @@ class Cube:
         return np.where(self.status[index] == Status.USED, self.values[index], np.nan)
 
     def all_modelled(self, folder: Path | None) -> Array:
-        """All of `modelled`. That is no copy, unless a number is left out."""
+        """All values with NaN for those left out. It is a copy only if a number is left out."""
         has_number = (
             (self.status[r] != Status.USED) & np.isfinite(self.values[r]) for r in self.pieces()
         )

@@ -1,6 +1,7 @@
 """The fifth stage: functions from a Cube to a Cube."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -59,18 +60,27 @@ option(
 )
 
 
-def for_one_recording(request: Request, terms: Array) -> list[Callable[[Cube], Cube]]:
-    """What a worker does to a recording's Cube, so that only the places' values travel back."""
-    derivations = [partial(average_places, terms=terms, n_places=len(request.places))]
-    if request.windows is not None:
-        derivations.insert(0, partial(average_windows, windows=request.windows))
+def for_one_recording(
+    request: Request, terms: Array, differences: Mapping[str, str]
+) -> list[Callable[[Cube], Cube]]:
+    """The steps that a worker applies to a recording's Cube, so that little travels back."""
+    steps: list[Callable[[Cube], Cube]] = []
+    to_places = partial(average_places, terms=terms, n_places=len(request.places))
     if request.quiet is not None:
-        derivations.insert(0, partial(subtract_baseline, shown=request.shown, quiet=request.quiet))
-    return list(derivations)
+        steps.append(partial(subtract_baseline, shown=request.shown, quiet=request.quiet))
+    if request.windows is not None:
+        if request.measure.of == "channels":  # pairs are computed only within the windows
+            space, nodes = request.places.space, request.places.node
+            ends = _ends(_with_both_ends(differences, request.places), space, nodes)
+            steps.append(
+                partial(with_course, to_places=to_places, ends=ends, bands=request.computed)
+            )
+        steps.append(partial(average_windows, windows=request.windows))
+    return [*steps, to_places]
 
 
 def subtract_baseline(cube: Cube, shown: Array, quiet: Array) -> Cube:
-    """The `shown` times, less the mean over the `quiet` (bands or frequencies, times)."""
+    """The Cube at the `shown` times, less its mean over the baseline, which `quiet` masks."""
     values = room((*cube.values.shape[:-1], int(shown.sum())))
     baseline = room((*cube.values.shape[:-1], 1))
     for rows in cube.pieces(values, baseline):
@@ -79,6 +89,23 @@ def subtract_baseline(cube: Cube, shown: Array, quiet: Array) -> Cube:
         values[rows] = own[..., shown] - baseline[rows]
     masked = None if cube.masked is None else cube.masked[..., shown]
     return replace(cube, values=values, masked=masked, baseline=baseline)
+
+
+def with_course(cube: Cube, to_places: Callable[[Cube], Cube], ends: Array, bands: Array) -> Cube:
+    """The Cube with its `course`: each event's mean at the places, and then at the differences.
+
+    Regions and differences are formed in each epoch first, as the tested values are, so that a gap
+    in one channel costs both the same epochs. `bands` is a mask of those that the Cube has.
+    """
+    placed, events = to_places(replace(cube, masked=None, baseline=None)), cube.rows["event"]
+    first, second = ends.T
+    differences = replace(placed, values=placed.values[:, first] - placed.values[:, second])
+    _, n_places, _, n_times = placed.values.shape
+    course = np.zeros((len(set(events)), n_places + len(ends), len(bands), n_times), np.float32)
+    for means, event in zip(course, np.unique(events), strict=True):
+        parts = [_mean_of_rows(each, events == event) for each in (placed, differences)]
+        means[:, bands] = np.concatenate(parts)
+    return replace(cube, course=course)
 
 
 def average_windows(cube: Cube, windows: Array) -> Cube:
@@ -139,6 +166,7 @@ def average_places(cube: Cube, terms: Array, n_places: int) -> Cube:
 
 
 def _mean_of_rows(cube: Cube, chosen: Array) -> Array:
+    """The mean over the rows in a mask, leaving out NaN."""
     sums, counts = np.zeros((2, *cube.values.shape[1:]))
     for rows in cube.pieces():
         own = cube.values[rows][chosen[rows]]
@@ -148,7 +176,7 @@ def _mean_of_rows(cube: Cube, chosen: Array) -> Array:
 
 
 def mark_outliers(cube: Cube, study: Study) -> Cube:
-    """Within each file and event, if that was asked for. The statuses change in place."""
+    """The Cube with each file and event's outliers marked in its `status`, in place, if asked."""
     if (threshold := study.options["outlier_threshold"]) is None:
         return replace(cube, methods=(*cube.methods, "Outliers were not removed."))
     rows = cube.rows
@@ -176,7 +204,7 @@ def mark_outliers(cube: Cube, study: Study) -> Cube:
 def check_differences(
     study: Study, requests: Sequence[Request], of_nodes: Sequence[Request]
 ) -> None:
-    """`of_nodes` are graph measures, which still have the places of their pairs."""
+    """Refuse a ``--difference`` that some measure, or graph measure `of_nodes`, cannot form."""
     if not (named := study.options["difference"]):
         return
     suited = [each.places for each in requests if each.places.partner is None]
@@ -192,7 +220,7 @@ def check_differences(
 
 
 def _ends(named: Mapping[str, str], space: Space, nodes: Array) -> Array:
-    """(differences, 2): the indices into `nodes` of what each is made of."""
+    """Each difference's two ends, as (differences, 2) indices into `nodes`."""
     names, noun, ends = space.names_of(nodes), space.noun, []
     for name, pair in named.items():
         own = [find_channel(each.strip(), names, "In --difference,") for each in pair.split(":")]
@@ -203,27 +231,29 @@ def _ends(named: Mapping[str, str], space: Space, nodes: Array) -> Array:
         if len(set(space.units[nodes[own]])) > 1:
             raise ValueError(f"--difference {name}={pair} needs two {noun}s of one unit.")
         ends.append(own)
-    return np.array(ends)
+    return np.array(ends, int).reshape(-1, 2)
 
 
-def _with_both_ends(named: Mapping[str, str], request: Request) -> dict[str, str]:
-    """Those of the checked differences that are left, as a graph drops what is bad in any file."""
+def _with_both_ends(named: Mapping[str, str], places: Places) -> dict[str, str]:
+    """The differences whose ends are among the places. A graph drops what is bad in any file."""
     kept = {}
     for name, pair in named.items():
-        try:
-            _ends({name: pair}, request.places.space, request.places.node)
+        with suppress(ValueError):
+            _ends({name: pair}, places.space, places.node)
             kept[name] = pair
-        except ValueError:
-            warn(f"{request.name} has no difference “{name}”, as the graphs lack an end of {pair}.")
     return kept
 
 
 def with_differences(request: Request, cube: Cube, study: Study) -> tuple[Request, Cube]:
     """Each ``--difference`` as one more place, which has a value where both of its own have."""
-    named, old = study.options["difference"], cube.places
-    if not named or old.partner is not None or old.noun == "network":
+    asked, old = study.options["difference"], cube.places
+    if not asked or old.partner is not None or old.noun == "network":
         return request, cube
-    if not (named := _with_both_ends(named, request)):
+    named = _with_both_ends(asked, old)
+    for name, pair in asked.items():
+        if name not in named:
+            warn(f"{request.name} has no difference “{name}”, as the graphs lack an end of {pair}.")
+    if not named:
         return request, cube
     first, second = _ends(named, old.space, old.node).T
 
@@ -252,7 +282,7 @@ def with_differences(request: Request, cube: Cube, study: Study) -> tuple[Reques
 
 
 def _with_places(old: Places, names: list[str], first: Array, second: Array) -> Places:
-    """The new ones have no position and no neighbours."""
+    """The places with one more for each difference, which has no position and no neighbours."""
     count, added = len(old.space), np.arange(len(names))
     space = old.space.pick(np.r_[np.arange(count), old.node[first]])
     space.names[count:], space.positions[count:] = names, np.nan

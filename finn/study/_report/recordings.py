@@ -16,7 +16,6 @@ from finn.study._report import wording
 from finn.study._report.charts import colour
 from finn.study._report.layout import path
 from finn.study._report.outcome import Outcome
-from finn.study._result.epoch_table import factor_columns
 from finn.study._words import number
 
 # In the pixels of recording.svg.
@@ -46,7 +45,7 @@ class RecordingRow:
 
 
 def recording_rows(outcome: Outcome) -> list[RecordingRow]:
-    """The odd ones first."""
+    """A row for each recording, with the odd ones first."""
     freqs, channels, design = outcome.freqs, outcome.recorded, outcome.design
     cleaned = finite_mean(outcome.mean_spectra.reshape(len(outcome.used), -1, len(freqs)), axis=1)
     curves = {
@@ -105,13 +104,9 @@ def recording_rows(outcome: Outcome) -> list[RecordingRow]:
 
 
 def _fates(outcome: Outcome) -> dict[str, list[tuple[str, str]]]:
-    import pandas as pd
-
+    """For each file, what became of its epochs at each level, by measure if those differ."""
     epochs: Any = outcome.result.epoch_table
-    factors = outcome.design.factors or ["condition"] * ("condition" in epochs)
-    levels = wording.level_names(
-        pd.DataFrame(factor_columns(epochs, factors), epochs.index), factors
-    )
+    levels = wording.epoch_levels(outcome, epochs)
     counts = epochs.groupby(["file", levels, "measure", "reason"], observed=True).size()
     titles = {measure.name: measure.title for measure in outcome.measures}
     parts: dict[tuple[str, str], dict[str, list[str]]] = {}
@@ -129,6 +124,7 @@ def _fates(outcome: Outcome) -> dict[str, list[tuple[str, str]]]:
 
 
 def _typical(curves: Array) -> Array:
+    """The median of the spectra that have no NaN."""
     known = curves[np.isfinite(curves).all(axis=1)]
     return np.median(known, axis=0) if len(known) else curves[0]
 
@@ -136,7 +132,7 @@ def _typical(curves: Array) -> Array:
 def _oddities(
     bad: float, lost: float, deviation: Array | None, freqs: Array
 ) -> list[tuple[str, float]]:
-    """Each with a score that is over 1 where it is odd."""
+    """The ways in which a recording may be odd, each with a score that is over 1 if it is."""
     found = [
         (f"{bad:.0%} of its channels are bad", bad / _ODD_BAD_SHARE),
         (f"{lost:.0%} of its data is lost", lost / _ODD_LOST_SHARE),
@@ -176,7 +172,7 @@ def _timeline(recording: dict[str, Any], used: Any, extent: tuple[float, float])
     seconds, (first, last) = recording["seconds"], recording["live"]
 
     def strokes(stretches: Any) -> str:
-        """What falls into one pixel is merged, so a night takes no more room than a minute."""
+        """The path of some stretches of seconds, merged within each pixel to keep it short."""
         pixels = np.reshape(stretches, (-1, 2)) / seconds * _LINE_WIDTH
         changes = np.zeros(_LINE_WIDTH + 2, int)
         first = pixels[:, 0].round().clip(0, _LINE_WIDTH - 1).astype(int)
@@ -190,7 +186,7 @@ def _timeline(recording: dict[str, Any], used: Any, extent: tuple[float, float])
         return "".join(f"M{start} 0H{stop}" for start, stop in borders)
 
     onsets = used["onset"].to_numpy()
-    if cut := recording.get("cut"):  # a file of epochs is drawn with them end to end
+    if cut := recording["cut"]:  # a file of epochs is drawn with them end to end
         onsets = used["epoch"].to_numpy() * cut[0] - cut[1]
     spans = onsets[:, None] + extent
     events = used["event"].cat.codes.to_numpy() if "event" in used else np.zeros(len(used), int)

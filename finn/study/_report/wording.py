@@ -12,8 +12,10 @@ from finn.core.types import Array
 from finn.statistics import detectable_effect
 from finn.study._cube import Cube
 from finn.study._measure.comparable import FEWEST_TRIALS
+from finn.study._measure.measure import band_words
 from finn.study._model import ALPHA
-from finn.study._report.outcome import Effect, MeasureOutcome, Outcome
+from finn.study._report.outcome import Outcome
+from finn.study._result.effects import Cell, Effect, MeasureOutcome
 from finn.study._result.epoch_table import BEYOND_ENDS, FILE_LEFT_OUT, GAP, factor_columns
 from finn.study._space import Status
 from finn.study._words import capitalised, counted, number
@@ -43,10 +45,10 @@ EPOCH_FATES = {
 
 
 def title(measure: MeasureOutcome) -> str:
-    """As in "Power at 8–13 Hz"."""
-    bands = f" at {measure.band_words}" if measure.bands else ""
+    """A measure's heading, as in "Power at 8–13 Hz"."""
+    bands = f" at {band_words(measure.bands)}" if measure.bands else ""
     seed = f", seed {seed}" if (seed := measure.cube.places.seed) else ""
-    span = " to ".join(number(edge, "g") for edge in measure.baseline_window or ())
+    span = " to ".join(number(edge, "g") for edge in measure.settings["baseline_window"] or ())
     change = f", as change from the baseline ({span} s)" * bool(span)
     return f"{capitalised(measure.title)}{bands}{seed}{change}"
 
@@ -72,58 +74,28 @@ def family(measure: MeasureOutcome) -> str:
     return f"{words} ({' × '.join(axes)})" if axes else words
 
 
-def place_name(cube: Cube, place: int) -> str:
-    places = cube.places
-    name = places.space.names[places.node[place]]
-    if places.partner is None:
-        return name
-    mark = "–" if places.symmetry == "symmetric" else "→"
-    return f"{name}{mark}{places.space.names[places.partner[place]]}"
+def row_name(cube: Cube, row: int) -> str:
+    """As in "10.4 Hz" or "alpha"; nothing for a measure's only band."""
+    if cube.freqs is not None:
+        return f"{cube.freqs[row]:.3g} Hz"
+    return str(cube.bands[row]) if len(cube.bands) > 1 else ""
 
 
 def moment(cube: Cube, row: int, time: int) -> str:
-    """What tells a place's cells apart, as in "10.4 Hz, 0.55 s" or "alpha"."""
-    parts = []
-    if cube.freqs is not None:
-        parts.append(f"{cube.freqs[row]:.3g} Hz")
-    elif len(cube.bands) > 1:
-        parts.append(str(cube.bands[row]))
+    """A cell's band or frequency and its time, as in "10.4 Hz, 0.55 s" or "alpha"."""
+    when = cube.windows[time] if cube.windows else ""
     if cube.times is not None:
-        parts.append(f"{number(round(cube.times[time], 6), '.3g')} s")
-    elif cube.windows:
-        parts.append(cube.windows[time])
-    return ", ".join(parts)
+        when = f"{number(round(cube.times[time], 6), '.3g')} s"
+    return ", ".join(filter(None, [row_name(cube, row), when]))
 
 
-def cell_name(cube: Cube, cell: tuple[int, ...]) -> str:
-    """As in "C3, 10.4 Hz, 0.55 s"."""
-    return ", ".join(filter(None, [place_name(cube, cell[0]), moment(cube, *cell[1:])]))
-
-
-def strongest(effect: Effect, most: int, *, among: Array | None = None) -> list[tuple[int, ...]]:
-    """Tested cells, the significant ones first; at most one at each place and band."""
-    rank = effect.rank - effect.hits
-    rank = np.where(np.isnan(rank) | (False if among is None else ~among), np.inf, rank)
-    flat = (
-        rank.reshape(-1, 1) if rank.shape[1] * rank.shape[2] <= 8 else rank.reshape(len(rank), -1)
-    )
-    best = np.arange(len(flat)) * flat.shape[1] + flat.argmin(axis=1)
-    order = best[np.argsort(rank.flat[best], kind="stable")][:most]
-    cells = np.unravel_index(order[np.isfinite(rank.flat[order])], rank.shape)
-    return list(zip(*(axis.tolist() for axis in cells), strict=True))
-
-
-def is_clustered(measure: MeasureOutcome) -> bool:
-    """Its omnibus tests then are too, though their clusters have no labels."""
-    return any(effect.clusters is not None for effect in measure.effects)
-
-
-def passing(measure: MeasureOutcome) -> str:
-    """What can be said of a cell that passes the correction."""
-    return "in a significant cluster" if is_clustered(measure) else "significant after correction"
+def cell_name(cube: Cube, cell: Cell) -> str:
+    """A cell's name, as in "C3, 10.4 Hz, 0.55 s"."""
+    return ", ".join(filter(None, [cube.place_name(cell[0]), moment(cube, *cell[1:])]))
 
 
 def finding(measure: MeasureOutcome, effect: Effect) -> str:
+    """An effect's outcome, as in "6 of 11 tested channels significant after correction"."""
     n_tested, noun = int(effect.is_tested.sum()), cell_noun(measure.cube)
     untested = f", {effect.p.size - n_tested:,} untested" * (effect.p.size > n_tested)
     if not n_tested:
@@ -137,10 +109,35 @@ def finding(measure: MeasureOutcome, effect: Effect) -> str:
     if n_tested == 1 and not untested:
         return "significant" if effect.hits.any() else "not significant"
     if effect.clusters is None:
-        return f"{int(effect.hits.sum()):,} of {tested} {passing(measure)}{untested}"
+        return f"{int(effect.hits.sum()):,} of {tested} {measure.passing}{untested}"
     count = len(np.unique(effect.clusters[effect.hits]))
     found = counted(count, "significant cluster") if count else "no significant cluster"
     return f"{found} among {tested}{untested}"
+
+
+def verdicts(measure: MeasureOutcome, effect: Effect, cells: Any) -> tuple[Array, list[str]]:
+    """The outcome of the test at some cells, as indices into a list of words. 0 is significant."""
+    import pandas as pd
+
+    p, hits = effect.p[cells], effect.hits[cells]
+    codes = np.where(hits, 0, np.where(p < ALPHA, 1, 2))
+    which, reasons = pd.factorize(effect.reason[cells][np.isnan(p)], use_na_sentinel=False)
+    codes[np.isnan(p)] = 3 + which
+    words = [measure.passing, "significant before correction only", "not significant"]
+    return codes, words + [f"untested. {reason}" for reason in reasons]
+
+
+def waveform_caption(measure: MeasureOutcome) -> str:
+    means = "Means over subjects, with 95% intervals"
+    if measure.unit_noun == "run":
+        means = "Means over the subject's epochs"
+    if measure.settings["outlier_threshold"]:
+        means += ", before outliers were removed"
+    spans = (
+        f"{name} ({number(start, 'g')} to {number(stop, 'g')} s)"
+        for name, (start, stop) in measure.settings["time_window"].items()
+    )
+    return f"{means}. Only the mean over what is shaded was tested: {listing(spans, 9)}."
 
 
 def untested_cells(cube: Cube, effect: Effect, most: int) -> list[tuple[int, str, str]]:
@@ -152,7 +149,7 @@ def untested_cells(cube: Cube, effect: Effect, most: int) -> list[tuple[int, str
     found = []
     for index in np.argsort(-counts, kind="stable")[:most]:
         places = np.unique(cells[0][which == index])
-        names = listing((place_name(cube, place) for place in places), 4)
+        names = listing((cube.place_name(place) for place in places), 4)
         where = f" ({names})" * (len(places) < len(cube.places))
         found.append((int(counts[index]), where, str(reasons[index])))
     return found
@@ -161,7 +158,7 @@ def untested_cells(cube: Cube, effect: Effect, most: int) -> list[tuple[int, str
 def details(measure: MeasureOutcome, effect: Effect, most: int) -> list[str]:
     """The strongest clusters or significant cells in words, and whether there are more."""
     if effect.clusters is None:
-        cells = strongest(effect, most + 1, among=effect.hits)
+        cells = effect.strongest(most + 1, among=effect.hits)
         found = [_cell_words(measure.cube, effect, cell) for cell in cells]
     else:
         labels = np.unique(effect.clusters[effect.hits])[: most + 1]
@@ -170,27 +167,28 @@ def details(measure: MeasureOutcome, effect: Effect, most: int) -> list[str]:
 
 
 def _amount(estimate: float, unit: str, effect: Effect) -> str:
-    """As in "−2.31 dB per unit of age"."""
+    """An estimate with its unit, as in "−2.31 dB per unit of age"."""
     per = (f"per unit of {name}" for name in effect.per)
     return " ".join(filter(None, [number(estimate), re.sub("^1/", "per ", unit), *per]))
 
 
-def _cell_words(cube: Cube, effect: Effect, cell: tuple[int, ...]) -> str:
-    """As in "−5.71 dB at C3 (20.8 Hz, 1.2 s)"."""
-    name, when = place_name(cube, cell[0]), moment(cube, *cell[1:])
+def _cell_words(cube: Cube, effect: Effect, cell: Cell) -> str:
+    """A cell's estimate and name, as in "−5.71 dB at C3 (20.8 Hz, 1.2 s)"."""
+    name, when = cube.place_name(cell[0]), moment(cube, *cell[1:])
     at = "over" if name in ("all", "all units") else "at"
     amount = f"{_amount(effect.estimate[cell], cube.units[cell[0]], effect)} {at} "
     return amount * (not effect.is_omnibus) + name + f" ({when})" * bool(when)
 
 
-def statistics(cube: Cube, effect: Effect, cell: tuple[int, ...]) -> str:
-    """One cell for a paper: the estimate with its unit and interval, t(df), p and d."""
+def for_a_paper(measure: MeasureOutcome, effect: Effect) -> str:
+    """A sentence with the strongest cell's estimate, interval, t(df), p and d, if there is one."""
+    if effect.is_omnibus or not (cells := effect.strongest(1)):
+        return ""
+    cube, [cell] = measure.cube, cells
     p = f"p = {effect.p[cell]:.2g}"
     # A cluster's p says nothing of one cell.
     if effect.clusters is None and effect.p_corrected[cell] != effect.p[cell]:
         p += f" (corrected {effect.p_corrected[cell]:.2g})"
-    if effect.is_omnibus:
-        return f"{_cell_words(cube, effect, cell)}, {p}"
     parts = [
         _cell_words(cube, effect, cell),
         f"95% CI {number(effect.lower[cell])} to {number(effect.upper[cell])}",
@@ -200,17 +198,9 @@ def statistics(cube: Cube, effect: Effect, cell: tuple[int, ...]) -> str:
     if np.isfinite(effect.d[cell]):
         name = "Hedges' g" if effect.d_kind == "g" else "d"
         parts.append(f"{name} = {number(effect.d[cell], '.2f')}")
-    return ", ".join(parts)
-
-
-def for_a_paper(measure: MeasureOutcome, effect: Effect) -> str:
-    """A sentence on the strongest cell, or nothing if none was tested."""
-    best = "strongest" if effect.is_on_cortex else "most significant"
-    which = f"At the {best} {cell_noun(measure.cube)}, " * (int(effect.is_tested.sum()) > 1)
-    return "".join(
-        capitalised(f"{which}the effect was ") + f"{statistics(measure.cube, effect, cell)}."
-        for cell in strongest(effect, 1) * (not effect.is_omnibus)
-    )
+    best = "strongest" if effect.is_ranked_by_size else "most significant"
+    which = f"At the {best} {cell_noun(cube)}, " if effect.is_tested.sum() > 1 else ""
+    return capitalised(f"{which}the effect was {', '.join(parts)}.")
 
 
 def assurances(outcome: Outcome, measure: MeasureOutcome, effect: Effect) -> list[str]:
@@ -222,12 +212,12 @@ def assurances(outcome: Outcome, measure: MeasureOutcome, effect: Effect) -> lis
     unit, noun, sentences = cube.units[cell[0]], cell_noun(cube), []
     for first in (each for each in measure.effects if each.label == effect.repeats):
         how = "corrected by itself"
-        if outcome.settings.get("family") == "all":
+        if outcome.settings["family"] == "all":
             how = "counted once in the correction"
         elif (count := outcome.n_maps(measure, effect)) > 1:
             how = f"here corrected as one of {count} comparisons"
         sentences.append(f"This is the same test as “{first.title}”, {how}.")
-    if margin := outcome.settings.get("equivalence"):
+    if margin := outcome.settings["equivalence"]:
         what = f"change over the whole range of {listing(effect.per)}" if effect.per else "effect"
         sentences.append(
             f"The {what} lies within ±{f'{number(margin)[1:]} {unit}'.strip()} in "
@@ -247,14 +237,14 @@ def assurances(outcome: Outcome, measure: MeasureOutcome, effect: Effect) -> lis
     return [*sentences, f"{sentence}."]
 
 
-def reliability(outcome: Outcome, measure: MeasureOutcome) -> str:
-    """Of its values and of its effects within subjects, or nothing."""
-    named = {"the values": measure.reliability}
-    named |= {f"“{effect.title}”": effect.reliability for effect in measure.effects}
+def reliability(measure: MeasureOutcome) -> str:
+    """A sentence on the reliability of its values and of its effects within subjects, if known."""
+    names = {"value": "the values"} | {each.label: f"“{each.title}”" for each in measure.effects}
+    medians = {of: np.nanmedian(own) for of, own in measure.reliability.items()}
     told = [
-        f"{f'{median:.2f}' if (median := np.nanmedian(own)) > 0 else 'none'} for {name}"
-        for name, own in named.items()
-        if np.isfinite(own).any()
+        f"{f'{medians[of]:.2f}' if medians[of] > 0 else 'none'} for {name}"
+        for of, name in names.items()
+        if of in medians
     ]
     return (
         f"Reliability of differences between subjects (median split-half): {listing(told)}."
@@ -263,7 +253,7 @@ def reliability(outcome: Outcome, measure: MeasureOutcome) -> str:
 
 
 def advice(outcome: Outcome) -> str:
-    """On the correction, where Holm's found nothing among many cells."""
+    """A hint at other corrections, if Holm's or Bonferroni's found nothing among many cells."""
     effects = [effect for measure in outcome.measures for effect in measure.effects]
     has_many = any(each.is_tested.sum() >= _MANY_CELLS for each in effects)
     is_plain = outcome.settings["correction"] in ("holm", "bonferroni")
@@ -279,12 +269,12 @@ def _cluster_words(cube: Cube, effect: Effect, inside: Array) -> str:
     places, rows, times = (np.unique(axis) for axis in np.nonzero(inside))
     best = np.where(inside, effect.rank, np.inf).min(axis=(1, 2))
     leading = places[np.argsort(best[places], kind="stable")]
-    names = listing([place_name(cube, place) for place in leading], 6)
+    names = listing([cube.place_name(place) for place in leading], 6)
     parts = [f"{counted(len(places), cube.places.noun)} ({names})"]
     if cube.freqs is not None:
         parts.append(f"{_span(cube.freqs[rows])} Hz")
     elif len(cube.bands) > 1:
-        parts.append(str(cube.bands[rows[0]]))
+        parts.append(row_name(cube, rows[0]))
     if cube.times is not None:
         parts.append(f"{_span(cube.times[times])} s")
     elif cube.windows:
@@ -303,29 +293,34 @@ def _span(axis: Array) -> str:
 
 def value_counts(measure: MeasureOutcome) -> list[tuple[int, float, str]]:
     """(count, share, fate) for each thing that happened to the values."""
-    counts, n_masked, _, _ = measure.tallies
+    tallies, counts = measure.tallies, measure.tallies.by_status
     masking = f"masked by the rule of {measure.title}"
     fates = FATES | {Status.MASKED: masking}
     found = [(counts[s], fate) for s, fate in fates.items() if counts[s] or s is Status.USED]
-    flagged = [(measure.modelled_restored.sum(), "from restored channels"), (n_masked, masking)]
+    flagged = [(tallies.restored.sum(), "from restored channels"), (tallies.n_masked, masking)]
     found[1:1] = [(count, f"among those, {fate}") for count, fate in flagged if count]
     total = counts[: Status.ALONE].sum() or 1
     return [(int(count), count / total, fate) for count, fate in found]
 
 
-def level_names(rows: Any, factors: Sequence[str]) -> Any:
-    """A Categorical of each row's levels, such as "rest, patient", in the factors' order."""
+def restored_names(measure: MeasureOutcome) -> str:
+    """A list of the places at which a restored channel was modelled."""
+    places = np.flatnonzero(measure.tallies.restored).tolist()
+    return listing(map(measure.cube.place_name, places), 40)
+
+
+def epoch_levels(outcome: Outcome, epochs: Any) -> Any:
+    """A Categorical of the levels of some rows of the epoch table, such as "rest, patient"."""
     import pandas as pd
 
-    codes, names = np.zeros(len(rows), int), [""]
-    for factor in factors:
-        levels = rows[factor].cat
+    factors = outcome.design.factors or ["condition"] * ("condition" in epochs)
+    codes, names = np.zeros(len(epochs), int), [""]
+    for column in factor_columns(epochs, factors).values():
+        levels = column.cat
         codes = codes * len(levels.categories) + levels.codes.to_numpy()
         names = [f"{name}, {level}" for name in names for level in levels.categories]
-    return pd.Categorical(
-        np.array([name[2:] or "all" for name in names])[codes],
-        list(dict.fromkeys(name[2:] or "all" for name in names)),
-    )
+    names = [name[2:] or "all" for name in names]
+    return pd.Categorical(np.array(names)[codes], list(dict.fromkeys(names)))
 
 
 def epoch_counts(outcome: Outcome, measure: MeasureOutcome) -> Any:
@@ -333,13 +328,11 @@ def epoch_counts(outcome: Outcome, measure: MeasureOutcome) -> Any:
     import pandas as pd
 
     epochs = measure.epochs
-    factors = outcome.design.factors or ["condition"] * ("condition" in epochs)
-    levels = level_names(pd.DataFrame(factor_columns(epochs, factors), epochs.index), factors)
     fates = {name: epochs["reason"] == name for name in EPOCH_FATES.keys() - {"used", "other"}}
     table = pd.DataFrame({"used": epochs["used"], **fates})
     return (
         table.assign(other=~table.any(axis=1))[list(EPOCH_FATES)]
-        .groupby(levels, observed=True)
+        .groupby(epoch_levels(outcome, epochs), observed=True)
         .sum()
     )
 
@@ -354,14 +347,14 @@ def fates_in_words(counts: Any, *, always: Sequence[str] = ("used",)) -> str:
 
 
 def whose(epochs: Any) -> str:
-    """As in "12 recordings of 6 subjects", of those that gave any of these rows' used epochs."""
+    """Where the used epochs came from, as in "12 recordings of 6 subjects"."""
     used = epochs[epochs["used"]]
     files, subjects = used["file"].nunique(), used["subject"].nunique()
     return f"{counted(files, 'recording')} of {counted(subjects, 'subject')}"
 
 
 def compared(outcome: Outcome) -> str:
-    """The study in a few sentences."""
+    """Sentences on what was measured, in whom, and which effects were tested."""
     sentences: dict[str, list[str]] = {}
     for measure in outcome.measures:
         used, sizes = measure.epochs[measure.epochs["used"]], ""
@@ -391,6 +384,6 @@ def second_factor_note(outcome: Outcome) -> str:
 def measures_tried(outcome: Outcome) -> str:
     if (count := len(outcome.measures)) == 1:
         return "One measure was tried."
-    if outcome.settings.get("family") == "all":
+    if outcome.settings["family"] == "all":
         return f"{count} measures were tried, and the correction covers them all."
     return f"{count} measures were tried, and the correction does not cover the choice among them."
