@@ -207,16 +207,22 @@ def check_differences(
     """Refuse a ``--difference`` that some measure, or graph measure `of_nodes`, cannot form."""
     if not (named := study.options["difference"]):
         return
-    suited = [each.places for each in requests if each.places.partner is None]
+    suited = [each.places for each in requests if _has_sites(each.places)]
     if not suited and not of_nodes:
         raise ValueError(
-            "--difference needs a value for each channel or region, and this study has pairs. "
-            "Use --seed-channel in place of --pairs, or a measure of nodes from --graph."
+            "--difference needs a value for each channel or region, and this study has "
+            f"{requests[0].places.noun}s. For pairs, use --seed-channel in place of --pairs, or a "
+            "measure of nodes from --graph."
         )
     for places in suited:
         _ends(named, places.space, places.node)
     for places in (each.places for each in of_nodes):
         _ends(named, places.space, np.union1d(places.node, np.asarray(places.partner)))
+
+
+def _has_sites(places: Places) -> bool:
+    """Whether each place is one channel or region, and so can be an end of a difference."""
+    return places.noun not in ("pair", "network", "population")
 
 
 def _ends(named: Mapping[str, str], space: Space, nodes: Array) -> Array:
@@ -247,7 +253,7 @@ def _with_both_ends(named: Mapping[str, str], places: Places) -> dict[str, str]:
 def with_differences(request: Request, cube: Cube, study: Study) -> tuple[Request, Cube]:
     """Each ``--difference`` as one more place, which has a value where both of its own have."""
     asked, old = study.options["difference"], cube.places
-    if not asked or old.partner is not None or old.noun == "network":
+    if not asked or not _has_sites(old):
         return request, cube
     named = _with_both_ends(asked, old)
     for name, pair in asked.items():

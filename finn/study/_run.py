@@ -347,7 +347,7 @@ def _noting(noted: list[str]) -> Iterator[None]:
 
 
 def help_text(declared: Option) -> str:
-    return declared.help.replace("{measures}", ", ".join(MEASURES))
+    return declared.help.replace("{measures}", ", ".join(sorted(MEASURES)))
 
 
 def _list_the_options() -> None:

@@ -217,3 +217,18 @@ def test_a_measure_between_regions_takes_one_of_them_as_its_seed(lab):
     np.testing.assert_allclose(seeded["estimate"], paired["estimate"])
     with pytest.raises(ValueError, match="left:left is one region with itself"):
         run_study(table, **options, pairs="left:left")
+
+
+@pytest.mark.filterwarnings("ignore::finn.FinnWarning")
+def test_a_region_does_without_a_channel_that_the_laplacian_lacks(lab):
+    def make(subject, _):
+        count = len(lab.cap) - (subject == 0)
+        return lab.eeg(count), {"names": lab.cap[:count]}
+
+    options = {"measure": "power", "bands": "beta", "reference": "laplacian"}
+    table = lab.study(make, 3)
+    with_it = run_study(table, **options, region={"back": ["Pz", "O1", "O2"]})
+    without = run_study(table, **options, region={"back": ["Pz", "O1"]})
+    assert with_it.effects["estimate"].equals(without.effects["estimate"])
+    assert "The regions were back (Pz, O1)." in with_it.methods
+    assert "It left out O2, as" in with_it.methods

@@ -197,6 +197,12 @@ def test_units_by_region_around_events_and_against_a_baseline(rng, tmp_path):
     assert set(result.effects["channel"]) == {"all units", "hippocampus"}
 
 
+def test_a_difference_of_channels_leaves_the_firing_rate_alone(animals):
+    options = {"band": THETA, "difference": "d=CA1:CA3", **QUICK}
+    result = run_study(animals, measure="spike-ppc,firing-rate", **options)
+    assert result.effects["channel"].tolist() == ["CA1", "CA3", "d", "all units"]
+
+
 def test_spikes_in_milliseconds_and_a_lone_animal_are_refused(animals):
     with pytest.raises(ValueError, match="one subject needs each condition in 3"):
         run_study(animals[:2], measure="firing-rate", **QUICK)

@@ -90,7 +90,7 @@ def _check(study: Study) -> Study:
             raise ValueError("The Laplacian needs EEG channels with positions: see --montage.")
         trial = np.zeros((scalp.sum(), 1000))
         surface_laplacian(trial, space.names_of(scalp), positions=space.positions[scalp])
-        space = replace(space, units=np.where(scalp, LAPLACIAN_UNIT, space.units))
+        space = replace(space, units=np.where(space.kinds == "eeg", LAPLACIAN_UNIT, space.units))
     elif scheme == "csd":
         space = csd_space(study)
     elif scheme == "bipolar":
@@ -276,9 +276,14 @@ def _describe(study: Study) -> str:
         return ""
     if scheme == "bipolar" and partner_pairs(study.signals):
         return "Each contact was referenced to the partner that its table of channels named."
+    space = study.recorded
+    lost = space.names_of((space.kinds == "eeg") & ~(space.scalp & space.in_all_files))
+    if scheme == "laplacian" and lost:
+        why = "as it takes only electrodes that have a position and are in all files"
+        return f"{_SENTENCES[scheme]} It left out {listing(lost, 99)}, {why}."
     if scheme in _SENTENCES:
-        return _SENTENCES[scheme] * bool(np.isin(study.recorded.kinds, POTENTIALS).any())
-    names = study.recorded.names_of(np.array(_named_channels(scheme, study.recorded)))
+        return _SENTENCES[scheme] * bool(np.isin(space.kinds, POTENTIALS).any())
+    names = space.names_of(np.array(_named_channels(scheme, space)))
     mean = "the mean of " * (len(names) > 1)
     return f"Electrodes were re-referenced to {mean}{' and '.join(names)}."
 

@@ -120,6 +120,7 @@ class _Gathering:
         shape, table = (int(self.starts[-1]), *request.cell_shape), study.epochs
         self.values, self.status = room(shape, float, study.out), room(shape, np.int8, study.out)
         self.masked: Array | None = None
+        self.course: Array | None = None
         self.baseline = None
         if request.quiet is not None:
             self.baseline = room((*shape[:-1], 1), np.float32, study.out)
@@ -177,7 +178,9 @@ class _Gathering:
         epochs, is_used = self.epochs[signal.index], fates == Status.USED
         self.epoch_rows[epochs[is_used]] = rows.start + row_of_trial[is_used]
         self.why_lost[epochs[~is_used]] = fates[~is_used]
-        for array in (self.values, self.status, self.masked, self.baseline):
+        if part.course is not None:
+            self._store_course(signal.index, np.unique(events), part.course)
+        for array in (self.values, self.status, self.masked, self.baseline, self.course):
             release_pages(array)
 
     def _store(self, rows: slice, part: Cube, of_places: Array) -> None:
@@ -194,6 +197,12 @@ class _Gathering:
                 self.masked = room(self.values.shape, bool, self.study.out)
             self.masked[rows, :, computed] = part.masked
             status[(status == Status.UNDEFINED) & self.masked[rows]] = Status.MASKED
+
+    def _store_course(self, file: int, events: Array, course: Array) -> None:
+        design = self.study.design
+        if self.course is None:
+            self.course = room((len(design.cases), *course.shape[1:]), np.float32, self.study.out)
+        self.course[file * design.n_events + events] = course
 
     def cube(self) -> Cube:
         """Once all recordings have been added."""
@@ -236,6 +245,7 @@ class _Gathering:
             list(study.options["time_window"]) if has_windows else None,
             self.why_lost,
             self.baseline,
+            self.course,
         )
 
 

@@ -69,7 +69,7 @@ def times_of(
 
     epoch = steps(*options["epoch"] or (0, options["segment"]))
     windows = _in_windows(options, epoch * step, step) if options["time_window"] else None
-    if windows is not None:  # no other time is computed
+    if windows is not None and measure.of != "channels":  # only channels keep their waveform
         epoch, windows = epoch[windows.any(axis=0)], windows[:, windows.any(axis=0)]
     if not baseline:
         return (epoch * step).round(9), np.ones(len(epoch), bool), None, 0, windows
