@@ -13,7 +13,8 @@ from finn.core.errors import warn
 from finn.core.results import Axes, Labelled
 from finn.core.types import Array, ArrayLike, Precision
 from finn.electrodes.names import checked_names
-from finn.sfc._fourier import Bins, checked_axis, frequency_axis, set_fields
+from finn.sfc._bins import Bins
+from finn.sfc._fourier import checked_axis, frequency_axis
 from finn.sfc._metrics import Metric, phase_slope
 from finn.sfc._pairs import Connectivity, pair_axes, pair_list
 
@@ -70,8 +71,8 @@ class Coherency(Labelled):
                 "values must have shape (first, second, freqs), (pairs, freqs) or (freqs,), "
                 f"after any axis of blocks; got {shape}."
             )
-        set_fields(
-            self, values=values, freqs=frequency_axis(self.freqs, shape), has_blocks=has_blocks
+        vars(self).update(
+            values=values, freqs=frequency_axis(self.freqs, shape), has_blocks=has_blocks
         )
         for part in values if len(shape) > 2 else [values]:  # a part at a time, to spare memory
             if (largest := np.fmax.reduce(np.abs(part), axis=None)) > 1 + _ROUNDING:
@@ -86,15 +87,15 @@ class Coherency(Labelled):
                     f"n_observations must be a number or have shape {shape[:-1]}, "
                     f"got {counts.dtype} of shape {counts.shape}."
                 )
-            set_fields(self, n_observations=np.broadcast_to(counts, shape[:-1]))
+            vars(self).update(n_observations=np.broadcast_to(counts, shape[:-1]))
         if self.names is not None:
-            set_fields(self, names=_channel_names(self.names, shape[has_blocks:-1], self.pairs))
+            vars(self).update(names=_channel_names(self.names, shape[has_blocks:-1], self.pairs))
         if self.pairs is not None:
-            set_fields(self, pairs=pair_list(self.pairs, self.names))
+            vars(self).update(pairs=pair_list(self.pairs, self.names))
             if shape[has_blocks:-1] != np.shape(self.pairs)[:1]:
                 raise ValueError(f"pairs must have a row for each pair of values, shape {shape}.")
         if self.times is not None:
-            set_fields(self, times=checked_axis("times", self.times))
+            vars(self).update(times=checked_axis("times", self.times))
             if not has_blocks or np.size(self.times) != shape[0]:
                 raise ValueError(
                     f"times must have a value for each block of values, shape {shape}."

@@ -11,8 +11,9 @@ from finn.core.memory import budget
 from finn.core.threads import worker_count
 from finn.core.types import ArrayLike, Band, Precision, Seed
 from finn.sfc import _metrics
+from finn.sfc._bins import Bins
 from finn.sfc._coherency import Coherency, chosen_part, from_coherency
-from finn.sfc._fourier import Bins, observations_of, refuse_late_options
+from finn.sfc._fourier import observations_of, refuse_late_options
 from finn.sfc._metrics import (
     MASK_FRACTION,
     METRICS,

@@ -16,7 +16,7 @@ from finn.core.signal import Rows, Signal
 from finn.core.threads import run_tasks, spans, worker_count
 from finn.core.types import Array, ArrayLike, DType, Precision
 from finn.electrodes.names import channel_names
-from finn.sfc._fourier import Bins
+from finn.sfc._bins import Bins
 from finn.sfc._metrics import METRICS, Metric, chosen_metrics
 from finn.sfc._observations import Chunk, Coefficients, Observations, Shuffle, rounding_noise
 from finn.sfc._pairs import PairEstimator, pair_labels, pair_list

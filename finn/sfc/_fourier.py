@@ -1,4 +1,4 @@
-"""The frequency domain: Fourier coefficients, and the bins and bands that a call picks."""
+"""Fourier coefficients: computing them, and using them as the observations of a metric."""
 
 import math
 from collections.abc import Sequence
@@ -10,7 +10,7 @@ import numpy as np
 from finn.core import checks
 from finn.core.arrays import complex_array_like, compute_dtype, real_array_like, time_series
 from finn.core.containers import unpack_epochs
-from finn.core.fft import bins_in_band, complex_dtype
+from finn.core.fft import complex_dtype
 from finn.core.memory import budget, release_pages
 from finn.core.output import open_output, takes_out
 from finn.core.progress import Progress
@@ -18,6 +18,7 @@ from finn.core.results import Axes, Labelled
 from finn.core.threads import worker_count
 from finn.core.types import Array, ArrayLike, Band, Precision
 from finn.electrodes.names import checked_names
+from finn.sfc._bins import Bins
 from finn.sfc._observations import (
     Chunk,
     Coefficients,
@@ -79,10 +80,10 @@ class Fourier(Labelled):
                 "values must have shape (observations, channels, freqs) or "
                 f"(observations, tapers, channels, freqs), got {shape}."
             )
-        set_fields(self, values=values, freqs=frequency_axis(self.freqs, shape))
+        vars(self).update(values=values, freqs=frequency_axis(self.freqs, shape))
         for name in ("fs", "window"):
             if getattr(self, name) is not None:
-                set_fields(self, **{name: checks.positive(name, getattr(self, name))})
+                vars(self)[name] = checks.positive(name, getattr(self, name))
         if self.times is not None:
             times = checked_axis("times", self.times)
             steps = np.diff(times)
@@ -91,9 +92,9 @@ class Fourier(Labelled):
                     "times must ascend evenly, with one value for each segment of an epoch; got "
                     f"{len(times)} values for {shape[0]} observations."
                 )
-            set_fields(self, times=times)
+            vars(self).update(times=times)
         if self.names is not None:
-            set_fields(self, names=checked_names(self.names, shape[-2]))
+            vars(self).update(names=checked_names(self.names, shape[-2]))
 
     def take(self, indices: ArrayLike) -> "Fourier":
         """Some of the observations, in memory. They have no `times`, so they count as epochs.
@@ -341,106 +342,6 @@ def refuse_late_options(domain: str, **options: object) -> None:
                 f"{name}={value!r} cannot be applied to a {domain}, which is already computed. "
                 "Leave it out, or pass the samples."
             )
-
-
-@dataclass(frozen=True)
-class Bins:
-    """The frequency bins that a call asks for, and the bands that they are averaged in."""
-
-    indices: Array
-    """Into the source's frequencies: ascending in Hz for bands, and otherwise in its own order."""
-    slices: list[slice]
-    """Each band's part of `indices`."""
-    band: tuple[float, float] | None = None
-    bands: Array | None = None
-
-    @classmethod
-    def chosen(
-        cls, freqs: Array, fs: float | None, *, band: Band | None = None,
-        bands: Sequence[Band] | None = None, freq_range: Band | None = None, slopes: str = "",
-    ) -> "Bins":  # fmt: skip
-        """The bins that the arguments pick. `slopes` names a metric that compares bins, if any."""
-        options = {"band": band, "bands": bands, "freq_range": freq_range}
-        given = [name for name, value in options.items() if value is not None]
-        if len(given) > 1:
-            raise ValueError(
-                f"Give {given[0]} or {given[1]}, not both: band gives one value, bands one for "
-                "each band, and freq_range one for each bin."
-            )
-        if slopes and band is None and bands is None:
-            raise ValueError(f"{slopes} compares frequencies, so it needs band=(low, high).")
-        if not given:
-            return cls(np.arange(len(freqs)), [])
-        listed = [options[given[0]]] if bands is None else bands
-        if not np.iterable(listed) or not len(listed := list(listed)):
-            raise ValueError(f"bands must be a list such as [(8, 13), (13, 30)], got {bands!r}.")
-        name = given[0] if bands is None else "Each of bands"
-        edges = [checks.band(name, each, fs or math.inf) for each in listed]
-        order, kind = np.argsort(freqs), "band" if freq_range is None else "freq_range"
-        ranks = [_ranks(freqs[order], kind, each, 2 if slopes else 1) for each in edges]
-        if freq_range is not None:
-            return cls(np.sort(order[ranks[0]]), [])
-        union = np.unique(np.concatenate(ranks))
-        starts = np.searchsorted(union, [each[0] for each in ranks]).tolist()
-        slices = [slice(i, i + len(each)) for i, each in zip(starts, ranks, strict=True)]
-        if bands is None:
-            return cls(order[union], slices, band=edges[0])
-        return cls(order[union], slices, bands=np.array(edges))
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        """The last axis of a result, if it has one."""
-        return () if self.band else (len(self.slices) or len(self.indices),)
-
-    def stacked(self, each_band: list[Array], axis: int) -> Array:
-        return each_band[0] if self.band else np.stack(each_band, axis)
-
-    def averaged(self, values: Array, axis: int) -> Array:
-        """Turn an `axis` of bins into one of bands, or into none for a single band."""
-        if not self.slices:
-            return values
-        by_bin = np.moveaxis(values, axis, 0)
-        return self.stacked([by_bin[part].mean(axis=0) for part in self.slices], axis)
-
-
-def band_labels(bands: Array | None) -> dict[str, Any] | None:
-    if bands is None:
-        return None
-    low, high = np.transpose(bands)
-    return {"band": [f"{a:g}-{b:g} Hz" for a, b in bands], "low": low, "high": high}
-
-
-def _ranks(freqs: Array, name: str, edges: tuple[float, float], needed: int) -> Array:
-    """The bins of ascending `freqs` between the edges."""
-    (low, high), first, last = edges, freqs[0], freqs[-1]
-    bins = np.arange(len(freqs))[bins_in_band(freqs, edges)]
-    spacing = np.diff(freqs).max(initial=0)
-    held = f"frequencies run from {first:g} to {last:g} Hz"
-    if len(bins) < needed:
-        if high < first or low > last + spacing or len(freqs) < needed:
-            remedy = f"The source's {held}"
-        elif high > low:
-            remedy = f"Use a window of {_rounded_up(needed / (high - low)):g} s or more"
-        else:
-            remedy = "Widen it"
-        raise ValueError(
-            f"The {name} {low:g}-{high:g} Hz holds {len(bins)} of the frequency bins, which are "
-            f"{spacing:g} Hz apart, but needs {needed}. {remedy}."
-        )
-    if name == "band" and len(freqs) > 1 and (low < first - spacing or high > last + spacing):
-        raise ValueError(f"band is {low:g}-{high:g} Hz, but the source's {held}. Narrow it.")
-    return bins
-
-
-def _rounded_up(seconds: float) -> float:
-    """The seconds rounded up to two digits, so that advice works as it is printed."""
-    unit = 10.0 ** (math.floor(math.log10(seconds)) - 1)
-    return checks.rounded_up(seconds / unit) * unit
-
-
-def set_fields(frozen: object, **fields: object) -> None:
-    for name, value in fields.items():
-        object.__setattr__(frozen, name, value)
 
 
 def checked_axis(name: str, given: ArrayLike) -> Array:

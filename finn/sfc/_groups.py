@@ -18,8 +18,9 @@ from finn.core.progress import Progress
 from finn.core.results import Axes, Labelled
 from finn.core.threads import one_blas_thread, run_tasks, spans, worker_count
 from finn.core.types import Array, ArrayLike, Band, Precision
+from finn.sfc._bins import Bins, band_labels
 from finn.sfc._coherency import Coherency
-from finn.sfc._fourier import Bins, band_labels, observations_of
+from finn.sfc._fourier import observations_of
 from finn.sfc._metrics import Metric, chosen_metrics, metric
 from finn.sfc._observations import BlockReader
 from finn.sfc._pairs import channel_indices

@@ -19,8 +19,8 @@ from finn.core.significance import even_shifts, surrogate_p, tie_level
 from finn.core.threads import run_tasks, spans
 from finn.core.types import Array, ArrayLike, Seed
 from finn.electrodes.names import find_channel
+from finn.sfc._bins import Bins, band_labels
 from finn.sfc._cross_spectra import CrossSpectra, CrossTotals, bytes_per_cell
-from finn.sfc._fourier import Bins, band_labels
 from finn.sfc._granger import is_too_filtered
 from finn.sfc._metrics import Metric
 from finn.sfc._observations import BlockReader, Observations, Shuffle

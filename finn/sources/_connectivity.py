@@ -9,7 +9,7 @@ from finn.core.memory import release_pages
 from finn.core.threads import one_blas_thread, run_tasks, spans, worker_count
 from finn.core.types import Array, ArrayLike, Band
 from finn.sfc import Connectivity, Fourier, fourier
-from finn.sfc._fourier import Bins
+from finn.sfc._bins import Bins
 from finn.sources._beamformer import Inverse, require_channels
 
 _VALUES_PER_BLOCK = 2**20
