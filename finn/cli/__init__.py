@@ -4,6 +4,7 @@ import argparse
 import atexit
 import gc
 import io
+import pkgutil
 import sys
 import warnings
 from collections.abc import Sequence
@@ -22,12 +23,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
         gc.set_threshold(200_000)
         atexit.register(gc.freeze)
     options = vars(_parser(words[0] if words else None).parse_args(words))
-    command = options.pop("command")
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # a legacy console must not fail a finished run
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         try:
+            command = pkgutil.resolve_name(options.pop("command"))  # which imports its module
             print(command(**options))
         except (ValueError, TypeError, OSError) as error:
             print(f"finn: error: {error}", file=sys.stderr)
@@ -39,24 +40,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
             print("finn: interrupted.", file=sys.stderr)
             return 130
     return 0
-
-
-def _judge_channels(**options: Any) -> str:
-    from finn.cli._channels import run_channels
-
-    return run_channels(**options)
-
-
-def _draw_report(results: str) -> str:
-    from finn.cli._study import report
-
-    return report(results)
-
-
-def _find_power(**options: Any) -> str:
-    from finn.cli._study import power
-
-    return power(**options)
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
@@ -93,11 +76,11 @@ def _parser(command: str | None) -> argparse.ArgumentParser:
     about = "draw a study's report again from its saved result, without the recordings"
     report = commands.add_parser("report", help=about, description=about)
     report.add_argument("results", metavar="RESULTS", help="the study's --out")
-    report.set_defaults(command=_draw_report)
+    report.set_defaults(command="finn.cli._study:report")
 
     about = "tell how many subjects a study like this pilot needs"
     power = commands.add_parser("power", help=about, description=about)
-    power.set_defaults(command=_find_power)
+    power.set_defaults(command="finn.cli._study:power")
     add = power.add_argument
     add("results", metavar="RESULTS", help="the pilot's --out")
     add("--subjects", nargs="+", type=int, required=True, metavar="N", help="sizes of study to try")
@@ -116,7 +99,7 @@ def _parser(command: str | None) -> argparse.ArgumentParser:
         argument_default=argparse.SUPPRESS,
         allow_abbrev=False,
     )
-    channels.set_defaults(command=_judge_channels)
+    channels.set_defaults(command="finn.cli._channels:run_channels")
     _add_channels_options(channels)
     return parser
 

@@ -18,7 +18,7 @@ from finn.core.units import units_for
 from finn.electrodes.names import electrode_key, electrode_keys
 from finn.electrodes.positions import is_placed, standard_positions, tidy_names
 from finn.io import Recording, fingerprint, read_recording
-from finn.io._sidecars import own_channels_table
+from finn.io._sidecars import own_channels_table, stretches_table
 
 # MNE's types as BIDS spells them.
 _BIDS_TYPES = {
@@ -53,10 +53,10 @@ def run_channels(
     if path is None and review and os.access(own.parent, os.W_OK):
         path = own
     table = read_table(path, recording.names) if path else None
-    stretches = _read_stretches(_beside(path)) if path else ()
+    stretches = _read_stretches(stretches_table(path)) if path else ()
     digest = fingerprint(file) if path else ""
-    if path and table and _is_anothers(table, path, own, digest, len(names)):
-        if stretches or any(_is_a_persons(table, channel) for channel in range(len(names))):
+    if path and table and _is_foreign(table, path, own, digest, len(names)):
+        if stretches or any(_was_edited_by_hand(table, channel) for channel in range(len(names))):
             raise ValueError(
                 f"{path} holds the marks of another recording, or of this one before it changed. "
                 "Move it away, or choose another --out."
@@ -74,7 +74,8 @@ def run_channels(
     )
 
     lines = [f"{file}: {len(names)} channels, {data.shape[1] / fs:g} s at {fs:g} Hz"]
-    saved = {} if table is None else _saved(table, automatic, bool(options.keys() - {"workers"}))
+    has_options = bool(options.keys() - {"workers"})
+    saved = {} if table is None else _decisions_in(table, automatic, has_options)
     found = start = replace(_with_decisions(automatic, saved), stretches=stretches)
     if differing := np.setxor1d(start.bad, automatic.bad).tolist():
         lines.append(f"Decided as in {path}: {listing((names[c] for c in differing), 12)}")
@@ -93,10 +94,10 @@ def run_channels(
         if path and path.exists():
             lines.append(f"{path} was left as it is.")
     elif path:
-        filled = _filled(table, recording, automatic, found, saved, digest)
+        filled = _updated_table(table, recording, automatic, found, saved, digest)
         files = {path: filled.to_bytes()}
         if found.stretches != stretches:
-            files[_beside(path)] = _stretches_text(found.stretches).encode()
+            files[stretches_table(path)] = _stretches_text(found.stretches).encode()
         with staged(path.parent) as scratch:
             for place, content in files.items():
                 (scratch / place.name).write_bytes(content)
@@ -112,7 +113,7 @@ def _is_ours(table: ChannelsTable) -> bool:
     return set(_COLUMNS) <= set(table.columns)
 
 
-def _is_anothers(table: ChannelsTable, path: Path, own: Path, digest: str, count: int) -> bool:
+def _is_foreign(table: ChannelsTable, path: Path, own: Path, digest: str, count: int) -> bool:
     """finn's tables hold their recording's fingerprint. Others tell it by their name alone."""
     if stated := {table.get(channel, "recording") for channel in range(count)} - {""}:
         return digest not in stated
@@ -123,7 +124,7 @@ def _is_anothers(table: ChannelsTable, path: Path, own: Path, digest: str, count
     )
 
 
-def _is_a_persons(table: ChannelsTable, channel: int) -> bool:
+def _was_edited_by_hand(table: ChannelsTable, channel: int) -> bool:
     """Whether a row holds anything that a new search would not give again."""
     why = table.get(channel, "status_description")
     if not _is_ours(table) or set(table.columns) - {*_COLUMNS, "recording"}:
@@ -171,7 +172,9 @@ def _positions(recording: Recording) -> Array:
     return given if is_placed(given).sum() > is_placed(standard).sum() else standard
 
 
-def _saved(table: ChannelsTable, automatic: BadChannels, has_options: bool) -> dict[int, bool]:
+def _decisions_in(
+    table: ChannelsTable, automatic: BadChannels, has_options: bool
+) -> dict[int, bool]:
     """Whether each channel is bad, where the table holds a decision about it.
 
     A bare "good" is none, since converters write it for every channel. Nor is what an earlier
@@ -199,7 +202,7 @@ def _with_decisions(automatic: BadChannels, saved: dict[int, bool]) -> BadChanne
     return automatic.with_bad(bad)
 
 
-def _filled(
+def _updated_table(
     table: ChannelsTable | None,
     recording: Recording,
     automatic: BadChannels,
@@ -231,11 +234,6 @@ def _filled(
 def _score(found: BadChannels, channel: int) -> str:
     score = found.scores[channel]
     return str(score.round(2)) if np.isfinite(score) else ""
-
-
-def _beside(table: Path) -> Path:
-    """Where the stretches go: a table of channels has no place for times."""
-    return table.with_name(f"{table.stem}_stretches.tsv")
 
 
 def _stretches_text(stretches: tuple[tuple[float, float], ...]) -> str:

@@ -16,14 +16,14 @@ from finn.study._report import PAGE, summary
 from finn.study._run import help_text
 
 
-def add_study_options(study: argparse.ArgumentParser) -> None:
-    study.set_defaults(command=_study)
-    study.usage = "finn study SOURCE --measure NAME [--band LOW HIGH] --out DIR [options]"
-    by_topic: Any = study.add_argument("-h", "--help", action=HelpByTopic, nargs="?")
+def add_study_options(parser: argparse.ArgumentParser) -> None:
+    parser.set_defaults(command="finn.cli._study:study")
+    parser.usage = "finn study SOURCE --measure NAME [--band LOW HIGH] --out DIR [options]"
+    by_topic: Any = parser.add_argument("-h", "--help", action=HelpByTopic, nargs="?")
     by_topic.groups = defaultdict(list)
 
     def add(*flags: str, group: str = RUNNING, **spelling: Any) -> None:
-        by_topic.groups[group].append(study.add_argument(*flags, **spelling))
+        by_topic.groups[group].append(parser.add_argument(*flags, **spelling))
 
     add(
         "table",
@@ -59,7 +59,7 @@ def _help(declared: Option) -> str:
     return f"{declared.help} (default: {f'{default:g}' if isinstance(default, float) else default})"
 
 
-def _study(table: str | None, out: str, **given: Any) -> str:
+def study(table: str | None, out: str, **given: Any) -> str:
     text = summary(run_study(table, out=out, **given))
     if given.get("report", True):
         return f"{text}\n\nReport: {Path(out) / PAGE}"
@@ -79,9 +79,9 @@ def power(results: str, subjects: list[int], effect: float | None) -> str:
     return f"{power_in_words(pilot, table)}\n\nTable: {Path(results) / POWER}"
 
 
-def add_demo_options(demo: argparse.ArgumentParser) -> None:
-    demo.set_defaults(command=_demo)
-    add = demo.add_argument
+def add_demo_options(parser: argparse.ArgumentParser) -> None:
+    parser.set_defaults(command="finn.cli._study:demo")
+    add = parser.add_argument
     add(
         "--kind",
         choices=KINDS,
@@ -92,6 +92,6 @@ def add_demo_options(demo: argparse.ArgumentParser) -> None:
     add("--seed", type=int, default=1, metavar="N", help="random seed (default: 1)")
 
 
-def _demo(kind: str, out: str, seed: int) -> str:
+def demo(kind: str, out: str, seed: int) -> str:
     text = run_demo(kind, out, checks.integer("--seed", seed, least=0))
     return f"{text}\n\nReport: {Path(out) / PAGE}"

@@ -220,8 +220,7 @@ class Recording(Labelled):
         for name in ("mains", "highpass", "lowpass"):
             if (hz := getattr(self, name)) is not None:
                 checked[name] = checks.positive(name, hz)
-        for name, value in checked.items():
-            object.__setattr__(self, name, value)
+        vars(self).update(checked)
 
     @property
     def bad_stretches(self) -> "pd.DataFrame":

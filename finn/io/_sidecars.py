@@ -55,6 +55,11 @@ def own_channels_table(file: Path) -> Path:
     return file.with_name(f"{stem}_channels.tsv")
 
 
+def stretches_table(channels_table: Path) -> Path:
+    """The file of reviewed bad stretches, which lies beside the table of channels."""
+    return channels_table.with_name(f"{channels_table.stem}_stretches.tsv")
+
+
 def _bids_name(file: Path) -> BidsName | None:
     name = BidsName.of(file)
     return name if name and "sub" in name.entities and name.suffix in DATATYPES else None
@@ -94,7 +99,7 @@ def with_reviewed_stretches(source: FileContents, file: Path) -> FileContents:
 
     Their times count the pauses, so they are added last. They are never inherited.
     """
-    path = (own := own_channels_table(file)).with_name(f"{own.stem}_stretches.tsv")
+    path = stretches_table(own := own_channels_table(file))
     is_anothers = own.is_file() and own not in source.other_files and not _bids_name(file)
     if source.epoch_length or not path.is_file() or is_anothers:
         return source
