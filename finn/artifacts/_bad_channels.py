@@ -32,7 +32,7 @@ from finn.electrodes.names import channel_indices, checked_names
 _FLAT_RATIO = 1e-10
 _CLIPPED_SHARE = 0.002
 _FEWEST_CLIPPED = 8
-# In Hz. A spectrum that falls sooner is a slow rhythm's, and one that falls later may rise again.
+# In Hz. An edge below the first is a slow rhythm's; within the second of the top, maybe a notch's.
 _LOWEST_LOWPASS, _WIDEST_NOTCH = 10, 3
 _INSIDE_THE_HEAD = ("seeg", "dbs", "lfp", "ecog")
 
@@ -291,7 +291,7 @@ def _is_flat(totals: Survey, power: Array, groups: Sequence[Array]) -> Array:
 
 
 def _shown_lowpass(totals: Survey, groups: Sequence[Array]) -> float:
-    """Where the lowest of the groups' usual spectra falls into a stop band that never ends."""
+    """The lowest low-pass cutoff that any group's median spectrum shows, in Hz; or infinity."""
     edges = [np.inf]
     for group in groups:
         spectra = totals.spectra[group]
@@ -318,6 +318,7 @@ def _power_faults(scores: Array, bands: Bands, threshold: float) -> _Findings:
 
 
 def _interruptions(totals: Survey, judged: Array, max_missing: float) -> _Findings:
+    """Yield (channel, reason) for clipping, NaN and dropouts."""
     n_clipped = totals.n_clipped
     for channel in np.flatnonzero(judged).tolist():
         n_windows = totals.n_recorded[channel]

@@ -15,7 +15,7 @@ SIGNAL_BAND = (4.0, 30.0)
 _HIGH_BANDS = ((65.0, 95.0), (125.0, 145.0))
 _ABOVE_BETA = (32.0, 45.0)
 _NARROWEST = 5.0
-# An effect is rarely confined to the band that was chosen for it: this share beyond is avoided.
+# Effects spill over their band, so each analysed band is widened by this share and then avoided.
 _MARGIN = 0.1
 
 
@@ -65,7 +65,7 @@ class BandChoice:
         """How far the spectra must reach, to show a low-pass within the bands."""
 
     def below(self, shown_lowpass: float) -> Bands:
-        """The bands under the stated low-pass, and under the one that the spectra show."""
+        """The bands to compare, cut at the stated low-pass and at `shown_lowpass`."""
         lowpass = min(self._lowpass, shown_lowpass)
         if self._given is None:
             return self._default(min(lowpass, 0.45 * self._fs))  # clear of the anti-alias filter
@@ -77,7 +77,7 @@ class BandChoice:
         )
 
     def falls_on_analysed(self, bands: Bands) -> bool:
-        """Whether the default found no room beside the analysed bands."""
+        """Whether the default `bands` overlap those that are analysed, for want of others."""
         return self._given is None and any(
             low < last and first < high for low, high in bands for first, last in self._avoided
         )

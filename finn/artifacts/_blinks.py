@@ -1,4 +1,4 @@
-"""Where the eyes show in a recording, and the blinks among what they do."""
+"""Finding blinks, and the EOG or frontal channels that show the eyes."""
 
 import re
 from collections.abc import Collection, Mapping, Sequence
@@ -113,7 +113,7 @@ def find_blinks(
 
 
 def _highest_apart(level: Array, least: float, apart: float) -> Array:
-    """The top of each run over `least`, unless a higher one is near."""
+    """The peaks over `least` that have no higher one within `apart` samples."""
     tops = np.array(
         [start + level[start:stop].argmax() for start, stop in true_runs(level > least)], int
     )
@@ -150,7 +150,7 @@ def checked_recording(data: ArrayLike, fs: float) -> tuple[Signal, float]:
 
 @dataclass(frozen=True)
 class EyeSensors:
-    """The channels of a recording by what they can tell of the eyes, without the excluded ones."""
+    """A recording's EOG and scalp channels and their places, without the excluded ones."""
 
     names: tuple[str, ...]
     types: Array
@@ -194,7 +194,7 @@ class EyeSensors:
         return among[self.points[among, 1] > _FRONTAL_ROW]
 
     def vertical(self, among: Array) -> tuple[Array, Array]:
-        """The frontmost of some channels, and central ones to take their reference out."""
+        """The frontmost of the channels, and central ones to subtract for a vertical EOG."""
         forward = self.points[:, 1]
         front, behind = self.frontal(among), among[forward[among] < _CENTRAL_ROW]
         front = front[forward[front] >= forward[front].max(initial=0) - _ROW_DEPTH]
@@ -230,7 +230,7 @@ def in_eye_band(live: Array, fs: float) -> Array:
 
 
 def _vertical_trace(source: Signal, fs: float, sensors: EyeSensors) -> Array | None:
-    """The signal that shows blinks best, as upward peaks from a level of 0."""
+    """The vertical EOG, recorded or derived, with blinks upward from a level of 0; or None."""
     require_memory(8 * 32 * source.n_samples, "Find the blinks of an hour at a time.")
     rows: dict[int, Array] = {}
 

@@ -1,4 +1,4 @@
-"""How a channel compares with the others: by its band power, and by how it follows them."""
+"""Scores that compare a channel with the others: by band power, and by correlation."""
 
 import numpy as np
 
@@ -130,7 +130,7 @@ class PairTotals:
         return self._sums / self._counts.clip(min=1)
 
     def uncorrelated(self, alive: Array) -> Array:
-        """A mask of the channels that follow no other, throughout or for much of the time."""
+        """A mask of the channels that correlate with no other, always or much of the time."""
         lonely = self._n_lonely > _LONELY_SHARE * self._n_judged
         best = np.abs(self.correlations[alive]).max(axis=1)
         lonely[alive] |= _is_lonely(best, _LEAST_MARGIN)
@@ -146,7 +146,7 @@ class PairTotals:
 
 
 def _is_lonely(best: Array, least_margin: float) -> Array:
-    """Which channels' best correlation is low. Where many are low, none counts."""
+    """A mask of the channels whose `best` correlation is far below that of the others."""
     typical = np.median(best)
     scatter = (typical - np.quantile(best, 0.25, method="lower")) * _widening(len(best))
     margin = np.clip(_MARGIN_IN_QUARTILES * scatter, least_margin, _WIDEST_MARGIN)

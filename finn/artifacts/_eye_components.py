@@ -27,25 +27,25 @@ _MOST_SECONDS, _MOST_POINTS = 600, 30_000
 _PIECE_SECONDS, _PIECES_AT_ONCE, _VALUES_FILTERED_AT_ONCE = 20, 4, 2**19
 _MOST_MISSING = 0.2
 _WHOLE_PIECES = 12  # that are read again at the full rate, for the heart and muscles
-# A moment in which the median channel is this many times its usual size is a movement.
+# Samples at which the median channel has this many times its usual amplitude are not fitted.
 _MOVEMENT = 10
-_THINNED_BY = 7  # usual sizes need only some points, but not those at one phase of the mains
-# So is a second in which one channel is several times the peak of nine in ten of its seconds, and
-# more times its usual size than rare blinks are: at the front, and elsewhere. Its flanks go too.
+_THINNED_BY = 7  # the usual amplitude needs only some samples, at all phases of the mains
+# Nor is a second, with those beside it, in which a channel exceeds both _OVER_BLINKS times the 90th
+# percentile of its peaks and _GROSS (frontal, other channels) times its usual amplitude.
 _OVER_BLINKS, _LARGE_QUANTILE, _FLANK_SECONDS = 4, 0.9, 1.0
 _GROSS = (300, 60)
 
 # k components take 0.3 k² seconds of data: 20 for two minutes.
 _SECONDS_PER_WEIGHT, _MOST_COMPONENTS = 0.3, 30
-# A direction with less of the largest variance is what rounding left of a lost dimension.
+# An eigenvalue under this share of the largest is rounding error, and does not add to the rank.
 _RANK_TOLERANCE = 1e-7
 
 # What an eye component shows besides its score; see `_is_eye_like` and `_lies_at_the_eyes`.
 _LEAST_KURTOSIS, _CERTAIN_SCORE = 4.0, 0.9
 _FAST_FROM, _MOST_FAST = 7.0, 0.3
 _FRONT_TO_BACK, _RIM = 3.0, 0.55
-# What is alike on all channels lies under the reference, and removing it changes them all. It
-# passes only with a clear score, as a blink has where the reference is on the forehead.
+# A pattern that is equal on all channels comes from the reference electrode. It counts as the
+# eyes' only with a high score, which blinks have when the reference is on the forehead.
 _FRONT_TO_LEVEL, _CLEAR_SCORE = 0.75, 0.75
 
 
@@ -192,6 +192,7 @@ def _read_sample(source: Signal, fs: float) -> _EyeSample:
 
 
 def _above(cutoff: float, live: Array, fs: float) -> Array:
+    """The signals, high-passed at `cutoff` Hz."""
     return butterworth(live, fs, cutoff, None, order=2, axis=1, progress=False)
 
 
@@ -276,7 +277,7 @@ def fit_components(
 def _whole_courses(
     source: Signal, fs: float, unmixing: Array, fitted: Array, sensors: EyeSensors
 ) -> tuple[list[Array], list[Array]]:
-    """Pieces of the components and of the ECG channels at the full rate, with 0 in gaps."""
+    """Time courses of the components and of the ECG, in pieces at the full rate, 0 in gaps."""
     rows, courses, ecg = next(source.row_groups(source.n_rows)), [], []
     for piece in _pieces(source.n_samples, round(_PIECE_SECONDS * fs), _WHOLE_PIECES):
         live = live_copy(source.read(rows, piece.start, piece.stop), fs)
@@ -328,7 +329,7 @@ def _medians(rows: Array) -> Array:
 
 
 def _near_gross(sizes: Array, least: Array, rate: float) -> Array:
-    """The points in and beside a second in which any channel is far beyond its other seconds."""
+    """A mask of the points within a second of a gross artifact on any channel."""
     starts = np.arange(0, sizes.shape[1], max(1, round(_FLANK_SECONDS * rate)))
     peaks = np.maximum.reduceat(sizes, starts, axis=1)
     large = np.quantile(peaks, _LARGE_QUANTILE, axis=1, keepdims=True)

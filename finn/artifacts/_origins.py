@@ -66,6 +66,7 @@ def _beats(course: Array, fs: float, *, is_ecg: bool = False) -> Array:
 
 
 def _locked(course: Array, beats: Array, fs: float) -> float:
+    """The share of a component's power around the heartbeats that their mean explains."""
     if not len(beats):
         return 0.0
     reach = round(_QRS_REACH * fs)

@@ -1,4 +1,4 @@
-"""Letting a person go over the verdict, without Qt's habit of aborting the process."""
+"""Opening the bad-channel dialog, with exceptions in place of Qt's aborts."""
 
 import os
 import subprocess

@@ -206,7 +206,7 @@ def mark_dropouts(
 
 
 class _StretchSearch:
-    """Judges a signal in steps of half a window. The arguments are the user's, unchecked."""
+    """Finds bad stretches, in steps of half a window. It checks the user's arguments."""
 
     def __init__(
         self,
@@ -252,7 +252,7 @@ class _StretchSearch:
                 bar.advance()
 
     def _baseline(self) -> Array:
-        """The levels of evenly spread windows."""
+        """The log range and log RMS difference of windows spread evenly over the recording."""
         stride = -(-self._n_steps // _BASELINE_WINDOWS)
         blocks = self._blocks
         if stride >= _FAR_APART:
@@ -297,7 +297,7 @@ def _range_and_roughness(steps: Array) -> Array:
 
 
 def _limits(levels: Array, threshold: float) -> Array:
-    """(channels, 1, 2): the levels beyond which a window is bad; NaN for a lifeless channel."""
+    """The thresholds on both levels, as (channels, 1, 2); NaN for a channel without signal."""
     # A median of nothing warns, so a lifeless channel is scored as zeros.
     lifeless = np.isnan(levels).all(axis=1, keepdims=True)
     levels = np.where(lifeless, 0, levels)

@@ -20,7 +20,7 @@ _CORRELATED_BAND = (1.0, 40.0)
 _READ_BYTES = 16 * 2**20
 _SAMPLES_PER_TASK = 2**17
 _WINDOWS_IN_A_PAGE = 30
-# The cells of a flat channel are not all constant where it steps into a gap.
+# A flat channel varies in the cells beside a gap, so a window needs this share of varying cells.
 _LEAST_MOVING_SHARE = 0.1
 
 

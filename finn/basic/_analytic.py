@@ -187,7 +187,7 @@ def _is_quick(n: int) -> bool:
 
 
 def _padded_kernel(n: int, dtype: DType) -> Array:
-    """The gains, over i, that give the exact length-n Hilbert transform from a longer, quick FFT.
+    """The spectrum, divided by i, of the length-n Hilbert kernel, padded to a quick FFT length.
 
     The transform is a circular convolution whose kernel is known in closed form. Laid out for the
     lags -(n - 1) to n - 1, it fits in any FFT of at least 2n - 1 samples.
@@ -211,16 +211,16 @@ def _kernel(lags: Array, n: int) -> Array:
 
 
 def _smooth_kernels(lags: Array, n: int) -> Array:
-    """Two smooth curves. The impulse response is the first + the second × (-1) ** lag."""
+    """Two smooth curves a and b, such that the Hilbert kernel is a + b × (-1) ** lag."""
     angles = np.pi / n * lags
     cotangent = 1 / np.tan(angles)
     return np.stack([cotangent, -1 / np.sin(angles) if n % 2 else -cotangent]) / n
 
 
 def _hilbert_in_cells(read: Reader, start: int, stop: int) -> Iterator[tuple[Array, Array]]:
-    """One long stretch and its Hilbert transform, a cell at a time, from two passes over it.
+    """Yield (samples, their Hilbert transform) in pieces, for a stretch too long to hold.
 
-    A cell and its two neighbours are convolved with the kernel. Further away the kernel is smooth,
+    Each piece, or cell, is convolved along with its neighbours. Further away the kernel is smooth,
     so that a few nodes can stand for all the samples of a cell, as in a multipole method.
     """
     n, level = stop - start, float(read(start, start + 1)[0, 0])  # rounding grows with an offset

@@ -113,6 +113,7 @@ def _run_means(samples: Array, borders: Array) -> Array:
 
 
 def _whole_cycles(turns: Array) -> tuple[Array, Array]:
+    """The first and the last + 1 sample of each cycle in which the phase never runs backward."""
     steps = np.diff(turns)
     wraps = steps < -0.5
     forward = wraps | ((steps >= 0) & (steps <= 0.5))

@@ -197,7 +197,7 @@ def _mean_across_gaps(block: Array) -> Array:
 
 
 def _new_reference(to: Any, labels: list[str], old: str | None) -> tuple[list[int], int]:
-    """The rows to sum, and the number of electrodes that they stand for with the old reference."""
+    """The rows of the new reference, and how many electrodes it averages, the old one included."""
     named = as_list(to)
     absent = {electrode_key(old)} - set(electrode_keys(labels)) if old else set()
     recorded = [n for n in named if not (isinstance(n, str) and electrode_key(n) in absent)]
@@ -219,7 +219,7 @@ def refuse_bipolar(labels: list[str], concerned: Array, treated: str) -> None:
 
 
 class SharedReference(NamedTuple):
-    """A reference that the labels state, and how the channels that have another one get it."""
+    """The common reference that the labels state, and how to bring other channels to it."""
 
     name: str | None
     links: Sequence[tuple[list[int], int]] = ()

@@ -175,12 +175,12 @@ class BandGrid:
         return [(slice(first, first + count), int(edge)) for edge, first, count in groups]
 
     def trial_groups(self, n_trials: int, length: int) -> list[slice]:
-        """Trials to hold together: enough to swap among, and more if `length` samples are few."""
+        """Slices of trials to filter together: enough to swap among, and more if they are short."""
         fitting = BLOCK_SAMPLES // (length + 2 * int(self.edges[-1]))
         return spans(n_trials, max(_TRIALS_TOGETHER, fitting))
 
     def stretches(self, most: int) -> list[slice]:
-        """Cut what the shortest edge leaves of a trial into stretches of at most `most`."""
+        """Slices of at most `most` samples that cover a trial without its shortest filter edges."""
         edge = int(self.edges[0])
         parts = spans(self.n_samples - 2 * edge, most)
         return [slice(edge + part.start, edge + part.stop) for part in parts]

@@ -134,6 +134,7 @@ def _trial_borders(kept: Array) -> Array:
 
 
 def as_they_are(values: Array, kept: Array) -> Array:
+    """The kept samples of (bands, trials, samples), as (bands, 1, kept samples)."""
     samples = values.reshape(len(values), 1, -1)
     return samples if kept.all() else samples.compress(kept.ravel(), axis=-1)
 

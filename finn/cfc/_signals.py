@@ -132,7 +132,7 @@ def unpack_trials(
 
 
 def silences(slow: Array, least: Array | float, *, pooled: bool = True) -> Array:
-    """Mark where (bands, trials, samples) are silent in every band, for over `least` samples.
+    """A (trials, samples) mask of the stretches over `least` samples that are silent in all bands.
 
     These are dropouts that filtering or interpolation has left not quite flat. In one the slow
     phase stands still while the envelope is 0, so noise would look strongly coupled.
@@ -169,7 +169,7 @@ def leading_shape(arrays: Mapping[str, Any]) -> tuple[int, ...]:
 
 
 def position_in(shape: tuple[int, ...], index: Any, only: Any = 0) -> tuple[Any, ...]:
-    """Turn an index into the broadcast shape into one into `shape`; `only` picks a lone item."""
+    """The index into `shape` that an index into the broadcast shape means. `only` is for size 1."""
     own = index[len(index) - len(shape) :]
     return tuple(part if size > 1 else only for size, part in zip(shape, own, strict=True))
 

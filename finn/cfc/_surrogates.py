@@ -13,8 +13,8 @@ from finn.core.types import Array, Seed
 
 SurrogateName: TypeAlias = Literal["shift", "swap"]
 
-# min_shift rules out the shifts that resemble the data. A chance peak then has no rivals, and it
-# does not widen its cell's spread as the surrogates' peaks do, so its z-score is too large.
+# min_shift leaves out the surrogates that are most like the data, which makes z too large and p
+# too small. So it may rule out only these shares.
 _SAFE_SHARE_OF_PAIRINGS = 0.002
 _SAFE_SHARE_OF_A_TRIAL = 0.02
 _ROUNDING = 1e-9

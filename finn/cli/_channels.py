@@ -110,11 +110,12 @@ def run_channels(
 
 
 def _is_ours(table: ChannelsTable) -> bool:
+    """Whether the table has the columns that this command writes."""
     return set(_COLUMNS) <= set(table.columns)
 
 
 def _is_foreign(table: ChannelsTable, path: Path, own: Path, digest: str, count: int) -> bool:
-    """finn's tables hold their recording's fingerprint. Others tell it by their name alone."""
+    """Whether the table is another recording's: by its fingerprint, or else by its file name."""
     if stated := {table.get(channel, "recording") for channel in range(count)} - {""}:
         return digest not in stated
     return path.resolve() != own.resolve() and any(
@@ -125,7 +126,7 @@ def _is_foreign(table: ChannelsTable, path: Path, own: Path, digest: str, count:
 
 
 def _was_edited_by_hand(table: ChannelsTable, channel: int) -> bool:
-    """Whether a row holds anything that a new search would not give again."""
+    """Whether a channel's row holds anything that a new search would not write again."""
     why = table.get(channel, "status_description")
     if not _is_ours(table) or set(table.columns) - {*_COLUMNS, "recording"}:
         return True
@@ -134,7 +135,7 @@ def _was_edited_by_hand(table: ChannelsTable, channel: int) -> bool:
 
 
 def _marked_in_the_file(recording: Recording, table: ChannelsTable | None) -> list[int]:
-    """Without those that it has from finn's own table, which are judged anew."""
+    """The channels that the recording marks as bad, less those that this command marked."""
     marked = [recording.names.index(name) for name in recording.bad]
     if table is None or not _is_ours(table):
         return marked
@@ -210,7 +211,7 @@ def _updated_table(
     saved: dict[int, bool],
     digest: str,
 ) -> ChannelsTable:
-    """Only rows whose verdict has changed are touched, and the scores in a table of finn's."""
+    """The table with the new verdicts. Only changed rows, and finn's own scores, are touched."""
     if table is None:
         table = ChannelsTable.empty(_COLUMNS, recording.names)
     for channel, kind in enumerate(found.types):
@@ -242,7 +243,7 @@ def _stretches_text(stretches: tuple[tuple[float, float], ...]) -> str:
 
 
 def _read_stretches(path: Path) -> tuple[tuple[float, float], ...]:
-    """Anything that `_stretches_text` would not write back is refused."""
+    """The (start, stop) of the saved bad stretches. Refuses a file that finn did not write so."""
     if not path.exists():
         return ()
     text = decoded(limited_bytes(path, LARGEST_HEADER))

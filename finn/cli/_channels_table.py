@@ -20,7 +20,7 @@ _CELL = r'( *"(?:[^"]|"")*" *(?=[{0}\r\n]|\Z)|[^{0}\r\n]*)([{0}]|\r\n|\r|\n|\Z)'
 
 
 class ChannelsTable:
-    """Cells are kept as they are spelled, with the file's encoding, delimiter and line ends.
+    """A table of channels that is edited in place, keeping its encoding, quotes and line ends.
 
     A CSV library would change the quotes and numbers of cells that it has no business with.
     """
@@ -118,7 +118,7 @@ class ChannelsTable:
 
 
 def read_table(path: Path, names: Sequence[str]) -> ChannelsTable | None:
-    """None if there is nothing to keep."""
+    """The table at `path`, or None if the file is absent or empty."""
     content = limited_bytes(path, LARGEST_HEADER) if path.exists() else b""
     try:
         return ChannelsTable(content, names) if content.strip() else None

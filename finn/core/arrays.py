@@ -115,7 +115,7 @@ def true_runs(mask: Array) -> Array:
 
 
 def by_pattern(present: Array) -> Iterator[tuple[Array, Array | slice]]:
-    """Group the samples of a (channels, samples) mask: (which channels they have, the samples)."""
+    """Yield (mask of channels, sample indices) for each pattern of gaps in (channels, samples)."""
     changes = np.flatnonzero((present[:, 1:] != present[:, :-1]).any(axis=0)) + 1
     runs: dict[bytes, list[slice]] = {}
     for start, stop in zip([0, *changes], [*changes, present.shape[1]], strict=True):

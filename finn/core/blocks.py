@@ -96,7 +96,7 @@ def write_rows(target: Signal, rows: Rows, start: int, values: Array) -> None:
 def _block_shape(
     transform: LocalTransform, source: Signal, target: Signal, max_bytes: int
 ) -> tuple[int, int]:
-    """Choose (rows, output samples) for a block."""
+    """The (rows, output samples) of the largest block that fits into `max_bytes`."""
     n = target.n_samples
     output_bytes: float = math.prod(transform.inner_shape) * transform.dtype.itemsize
     all_rows = next(target.row_groups(target.n_rows))

@@ -142,7 +142,7 @@ def _public_name(frame: FrameType) -> str | None:
 
 
 def _call(frame: FrameType, container: _Container, own: str, variables: dict[int, str]) -> str:
-    """The caller's own call, with the samples, rate and names taken out of the container."""
+    """The text of the user's call, rewritten to pass the container's samples, rate and names."""
 
     def written(name: str, value: Any) -> str:
         if inner := _container(value):

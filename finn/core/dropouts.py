@@ -16,7 +16,7 @@ _VALUES_READ_AT_ONCE = 2**15
 
 
 def fewest_held(fs: float) -> int:
-    """The samples in the shortest dropout."""
+    """The number of equal samples in a row that makes a dropout."""
     return max(_FEWEST_HELD, round(SHORTEST_DROPOUT * fs))
 
 
@@ -33,7 +33,7 @@ def dropouts(data: Array, fewest: int) -> Array:
 
 
 def live_span(data: Any, fs: float) -> slice:
-    """The samples of (channels, samples) between leading and trailing padding on all channels.
+    """The slice of (channels, samples) without the constant padding at either end.
 
     An array on disk is read from both ends, only as far as the padding goes.
     """
@@ -53,7 +53,7 @@ def live_span(data: Any, fs: float) -> slice:
 
 
 def _first_movement(signal: Signal, starts: Iterable[int], length: int) -> Array:
-    """The samples after which some channel changes, in the first block that has any."""
+    """The samples at which any channel changes, in the first of the blocks that has a change."""
     rows = next(signal.row_groups(signal.n_rows))
     for start in starts:
         block = signal.read(rows, start, min(start + length + 1, signal.n_samples))

@@ -50,7 +50,7 @@ class _MatchesWhileCollecting(type):
 
 
 class _CollectedWarning(Warning, metaclass=_MatchesWhileCollecting):
-    """In a filter, it stands for every warning of a thread that collects, and for no other."""
+    """A category for warning filters that matches only in threads that are collecting."""
 
 
 class _Diversion:

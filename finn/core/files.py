@@ -49,12 +49,12 @@ def writable_folder(name: str, value: PathLike) -> Path:
 
 
 class DiskFullError(OSError):
-    """It names the folder, which the system's own error does not."""
+    """A full disk. Its message names the folder, which the system's own error does not."""
 
 
 @contextmanager
 def naming_a_full_disk(folder: Path) -> Iterator[None]:
-    """Turn a full disk's error in the block into one that names `folder`."""
+    """Raise a DiskFullError that names `folder` if the block runs out of disk space."""
     try:
         yield
     except OSError as error:
@@ -123,14 +123,14 @@ def rename(source: Path, destination: Path) -> None:
 
 
 def require_replaceable(path: Path) -> None:
-    """Find out before the work, not after it, that Windows will not let go of an earlier file."""
+    """Raise a PermissionError before the work starts, if Windows has the file locked."""
     if sys.platform == "win32" and path.is_file():
         rename(path, path)
 
 
 @contextmanager
 def held_folder(folder: Path) -> Iterator[None]:
-    """Make a folder, keep other runs out of it, and clear away what killed ones left half-written.
+    """Create and lock an output folder, and delete what killed runs left half-written in it.
 
     The lock is the operating system's, so it ends with the process, however that ends.
     """
@@ -161,7 +161,7 @@ def held_folder(folder: Path) -> Iterator[None]:
 
 
 def _is_held_below(folder: Path, path: Path) -> bool:
-    """Whether a path lies in a subfolder that is another run's."""
+    """Whether `path` lies in a subfolder that another run has locked."""
     return any((folder / inner / _LOCK).exists() for inner in path.relative_to(folder).parents[:-1])
 
 

@@ -56,7 +56,7 @@ def lazy_transform(
 def _chunk_length(
     transform: LocalTransform, source: Signal, n_outputs: int, n_rows: int, max_bytes: int
 ) -> int:
-    """The outputs in a chunk: about those of one input chunk, within `max_bytes`."""
+    """The output samples in a Dask chunk: about those of one input chunk, within `max_bytes`."""
     first, last = transform.needs(0, 1)
     overlap = last - first
     first, last = transform.needs(0, n_outputs)
@@ -67,7 +67,7 @@ def _chunk_length(
 
 
 def _chunks_behind(transform: LocalTransform, start: int, stop: int, borders: Array) -> list[int]:
-    """The chunks in time that some outputs depend on, through the padding too."""
+    """The indices of the input chunks that outputs `start` to `stop` need, padding included."""
     n = int(borders[-1])
     first, last = transform.needs(start, stop)
     ranges = [(np.clip(first, 0, n - 1), np.clip(last - 1, 0, n - 1))]
@@ -111,7 +111,7 @@ class _Work:
 
 
 class _Patchwork:
-    """Stands for the whole signal of some rows, but holds only the chunks that will be read."""
+    """An array with the shape of whole rows, which holds only the chunks that one task reads."""
 
     def __init__(self, chunks: list[Array], part: _Part, axis: int) -> None:
         self._chunks, self._origins, self._axis = chunks, part.origins, axis

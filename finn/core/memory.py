@@ -49,7 +49,7 @@ def memory_map_of(array: Any) -> "np.memmap[Any, Any] | None":
 
 
 def release_pages(array: Any) -> None:
-    """Hand a mapped file's pages back to the system's cache, so that they stop counting as ours."""
+    """Drop a memory-mapped array's pages from this process's resident memory."""
     mapped = memory_map_of(array)
     # A copy-on-write map holds the user's changes nowhere else.
     if mapped is not None and mapped.mode != "c" and hasattr(mmap, "MADV_DONTNEED"):

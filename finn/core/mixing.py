@@ -14,13 +14,13 @@ from finn.core.signal import Rows, Signal
 from finn.core.threads import one_blas_thread
 from finn.core.types import Array, Precision
 
-# A block as read, as computed, and the copies that a step works on.
+# For the block as it is read and as it is computed, and for the copies that a step makes.
 _BYTES_PER_VALUE = 48
 # Where no file needs long reads, blocks that fit a cache are faster.
 _VALUES_IN_A_CACHE = 2**18
 _VALUES_IN_A_CHUNK = 2**18
 
-# A level is the mean over a cell of samples. It is followed from cell to cell, as offsets drift.
+# Offsets drift, so each is estimated as the means over successive cells of samples.
 _SHORTEST_CELL = 256
 _MOST_CELLS = 4096
 
@@ -78,7 +78,7 @@ def as_index(rows: Array) -> Array | slice:
 
 
 class _Levels:
-    """The slow offsets of some `channels`, which must stay in a mix while a channel has a gap.
+    """The slow DC offsets of `channels`, kept in a mix so that a gap in one makes no step.
 
     They take a pass over the data, in blocks of about `length`, once the first gap needs them.
     """
@@ -88,7 +88,7 @@ class _Levels:
         self._cell = max(_SHORTEST_CELL, -(-source.n_samples // _MOST_CELLS))
 
     def mixed(self, mix: Callable[[Array], Array], block: Array, start: int) -> Array:
-        """`mix` of a (recordings, channels, samples) block: of its levels, and of the rest."""
+        """`mix` of a (recordings, channels, samples) block, with the offsets bridged at gaps."""
         has_gap = ~np.isfinite(block.sum(axis=-1)[:, self._channels])
         if not has_gap.any():
             return mix(block)
@@ -109,7 +109,7 @@ class _Levels:
 
     @cached_property
     def _of_cells(self) -> Array | None:
-        """(recordings, channels, cells), bridged over gaps. None if no channel has an offset."""
+        """The offsets as (recordings, channels, cells), or None if no channel has one."""
         means, spread = self._survey()
         # What all channels share is no offset. Its steps can be followed past a channel's gap.
         steps = finite_mean(np.diff(means, prepend=means[..., :1]), axis=1)

@@ -275,7 +275,7 @@ def _is_stored_under(data: Any, path: Path) -> bool:
 
 
 def _behind(array: Any) -> Iterator[Any]:
-    """The array, and all that it reads through wrappers and Dask graphs, however optimised."""
+    """Yield the array and every object that it reads from, through wrappers and Dask graphs."""
     waiting, seen = [array], {}
     while waiting:
         item = waiting.pop()
@@ -293,7 +293,7 @@ def _behind(array: Any) -> Iterator[Any]:
 
 
 def _stored_at(item: Any) -> _Place | None:
-    """The place of an array on disk, or of a path that a lazy array will open."""
+    """The file in which an array is stored, or that a path names; otherwise None."""
     if isinstance(item, Path) or (isinstance(item, str) and item.endswith(_ARRAY_SUFFIXES)):
         return _Place(Path(item))
     if (mapped := memory_map_of(item)) is not None and mapped.filename:

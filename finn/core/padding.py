@@ -85,7 +85,7 @@ def read_padded(
 
 
 def padding_sources(positions: Array, n: int, pad: str) -> Array:
-    """The sample that each position stands for."""
+    """For each position outside a signal of `n` samples, the index that `pad` copies there."""
     if pad == "edge" or n == 1:
         return np.clip(positions, 0, n - 1)
     if pad == "periodic":
@@ -95,6 +95,6 @@ def padding_sources(positions: Array, n: int, pad: str) -> Array:
 
 
 def _picked(samples: Array, positions: Array) -> Array:
-    """Columns of (rows, time), in row-major order as indexing would not leave them."""
+    """The columns `positions` of (rows, time), as a C-contiguous array."""
     low, high = positions.min(), positions.max() + 1
     return samples[:, low:high].take(positions - low, axis=1)

@@ -133,7 +133,7 @@ class Signal:
         return piece if self.axis == piece.ndim - 1 else np.moveaxis(piece, self.axis, -1)
 
     def _slabs(self, rows: Rows, start: int, stop: int) -> list[slice]:
-        """Cut a stretch of time at chunk borders, so that no chunk is decoded twice."""
+        """Slices of time to move at once, cut at chunk borders so that none is decoded twice."""
         chunks = chunks_of(self.array)
         unit = chunks[self.axis] if chunks else 1
         touched = max(rows.count, self.rows_stored_together())

@@ -24,7 +24,7 @@ _SLOWEST_SHALLOW_EDGE, _RHYTHM_HEIGHT = 22, 15
 # A flank begins where the spectrum falls, or rises, faster than with these exponents.
 _STEEPEST_FALL, _STEEPEST_RISE = 4, 2
 _FLANK_LOOKAHEAD, _FLANK_MARGIN = 8, 2
-# A trough: (cells to each side, dB under both sides' medians, lowest Hz). Among the brain's rhythms
+# A notch: (cells to each side, dB under both sides' medians, lowest Hz). Among the brain's rhythms
 # only a deep one counts, since there are valleys between their peaks.
 _TROUGHS = ((18, 5, 40), (_OCTAVE, 40, 0))
 _TROUGH_MARGIN = 0.5  # Hz
@@ -54,6 +54,7 @@ def in_stop_band(freqs: Array, power: Array) -> Array:
 
 
 def _stopped_bins(freqs: Array, decibels: Array) -> Array:
+    """A mask of the (spectra, freqs) that lie in a notch, or beyond a low-pass or high-pass."""
     cell_of = np.rint(_OCTAVE * np.log2(freqs / freqs[0])).astype(int)
     centres = freqs[0] * 2 ** (np.arange(cell_of[-1] + 1) / _OCTAVE)
     level = _cell_means(freqs, decibels, centres).astype(np.float32)  # which sorts quickest
@@ -93,7 +94,7 @@ def _stopped_bins(freqs: Array, decibels: Array) -> Array:
 
 
 def _is_more_than_a_line(decibels: Array, passed: Array) -> Array:
-    """Whether the bins that are `passed` hold more than a sine leaks through a Hann window."""
+    """Whether the pass band holds more power than one sine would leak through a Hann window."""
     away = np.abs(np.arange(decibels.shape[1]) - decibels.argmax(axis=1)[:, None])
     leaked = np.maximum(-60 * np.log10(np.maximum(away - 1, 1)), _ROUNDING)
     # The first bin is left out, as taking off the mean changes it.
@@ -101,7 +102,7 @@ def _is_more_than_a_line(decibels: Array, passed: Array) -> Array:
 
 
 def _cell_means(freqs: Array, decibels: Array, centres: Array) -> Array:
-    """The mean over each cell, or over a bin's width around it if that is more."""
+    """The mean level in each cell of log frequency. A cell is at least one bin wide."""
     n = len(freqs)
     low, middle, high = (
         np.interp(centres * 2 ** (side / _OCTAVE), freqs, np.arange(n) + 0.5)
@@ -136,7 +137,7 @@ def _below_high_pass(level: Array, centres: Array, chance: Array, above: Array) 
 def _past_edge(
     level: Array, onward: Array, depth: Array, tilt: Array, may_be_shallow: Array
 ) -> Array:
-    """The cells from the top of a cliff to the last, where the level never recovers."""
+    """A mask of the cells beyond a filter's edge, from where its flank begins to the last."""
     cells = np.arange(level.shape[1])
     is_deep = onward < _running(np.minimum, _earlier(level), _FAR - _NEAR, 0) - depth
     is_steep = (onward[:, _OCTAVE:] < onward[:, :-_OCTAVE] - _BAND_PASS_DEPTH).any(axis=1)
@@ -164,6 +165,7 @@ def _onward(level: Array) -> Array:
 
 
 def _earlier(level: Array) -> Array:
+    """The level 1.5 times lower in frequency, for each cell."""
     return _padded(level, _NEAR, 0)[:, :-_NEAR]
 
 
@@ -187,7 +189,7 @@ def _medians(level: Array, before: int, after: int, extend: int = 0, step: int =
 
 
 def _runs_with(mask: Array, seeds: Array) -> Array:
-    """Those runs of True along each row that hold a seed."""
+    """The mask with only those runs of True that overlap `seeds`."""
     if not seeds.any():
         return seeds
     starts = mask & ~np.pad(mask, ((0, 0), (1, 0)))[:, :-1]

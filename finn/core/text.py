@@ -15,7 +15,7 @@ _CELLS_AT_ONCE = 1_000_000
 
 
 def spelling_key(text: str) -> str:
-    """What is left of a word without its case and spacing."""
+    """The word in lower case and without spaces, for matching users' spellings."""
     return "".join(unicodedata.normalize("NFKC", text).casefold().split())
 
 

@@ -38,7 +38,7 @@ def channel_kinds(names: Sequence[str], types: Sequence[str] | None = None) -> l
 
 
 def possible_electrodes(names: Sequence[str], types: Sequence[str] | None = None) -> Array:
-    """A mask of the brain's potentials, and of the strangers beside a cap that may be such."""
+    """A mask of the channels that may be brain electrodes, those with unknown names included."""
     stated = checked_types(types, names, len(names))
     return np.isin(_announced_kinds(tuple(names), stated), POTENTIALS)
 
@@ -114,7 +114,7 @@ def _channel_kinds(names: tuple[str, ...], types: tuple[str, ...]) -> tuple[str,
 
 
 def _families(names: list[str]) -> list[str | None]:
-    """The scheme that each of these supposed EEG channels is named by, if any."""
+    """The naming scheme of each EEG channel: "10-05", "cap", "depth", "bipolar" or None."""
     standard = standard_keys()
     families: list[str | None] = []
     for label, numbered in zip(

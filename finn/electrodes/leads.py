@@ -13,7 +13,7 @@ from finn.electrodes.names import electrode_key, is_auxiliary, parse_labels, typ
 _CONTACT = re.compile(r"(?:pol )?(.*?)[ _-]?(\d+)")
 _NUMBER_IN_THE_MIDDLE = re.compile(r"(.*\d)(_\D+)")
 _COUNTING_WORD = re.compile(r"|#|eeg|ch|chan(nel)?|el|elec(trode)?|sensor|sig(nal)?")
-# Names of sensors, but among shafts of places in the brain, such as the anterior cingulate cortex.
+# These name auxiliary sensors, but among depth shafts brain regions: ACC is the anterior cingulate.
 _ALSO_A_PLACE = re.compile(r"(?<![a-z])(acc|[lr]oc|temp)(?![a-z])")
 _OFF_THE_BRAIN = ("eog", "ecg", "emg", "resp")
 _LONGEST_SHAFT = 20

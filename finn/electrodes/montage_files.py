@@ -150,7 +150,7 @@ def turned_as_described(places: dict[str, Array], described: Mapping[str, Any]) 
 
 
 def upright(points: Array, standard: Array) -> Array:
-    """The points with x to the right, y to the nose and z up, if their names show other axes.
+    """The points turned to x right, y nose and z up, if their 10-05 names show other axes.
 
     `standard` has the 10-05 position of each, or NaN. Points that fit no turn stay as they are.
     """

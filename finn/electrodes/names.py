@@ -92,7 +92,7 @@ def electrode_key(name: str) -> str:
 
 
 def parse_labels(names: Sequence[str]) -> tuple[Label, ...]:
-    """Take apart the labels of one recording, each in the light of the others."""
+    """Split each label into electrode and reference, judged by all labels of the recording."""
     return _parse_labels(tuple(names))
 
 
@@ -166,7 +166,7 @@ def in_order_of(names: Sequence[str], values: Any, argument: str, absent: Any = 
 
 
 def own_labels(values: Any) -> list[str] | None:
-    """The labels of one value for each channel, without levels that are the same for all."""
+    """The channel labels of a Series or DataArray, without constant index levels; or None."""
     if hasattr(values, "iloc") and values.index.nlevels > 1:
         varying = [level for level in zip(*values.index, strict=True) if len(set(level)) > 1]
         if len(varying) != 1:
@@ -233,7 +233,7 @@ def _kept_apart(names: Sequence[str], keys: list[str]) -> list[str]:
 
 
 def _readings(name: str, names: Sequence[str]) -> Iterable[tuple[str, Sequence[str | None]]]:
-    """What to look for and where, from the most literal reading of `name` to the freest."""
+    """Yield (key of `name`, keys of `names`), from the strictest match to the loosest."""
     yield name, names
     yield unpadded(name).casefold(), [unpadded(known).casefold() for known in names]
     keys = electrode_keys(names)
@@ -248,7 +248,7 @@ def _readings(name: str, names: Sequence[str]) -> Iterable[tuple[str, Sequence[s
 
 
 def _could_be_shared(reference: str, keys: list[str]) -> bool:
-    """Whether tidy names may have lost this suffix, which a stored name still has.
+    """Whether a name's suffix can be a common reference, which `tidy_names` would have dropped.
 
     "Fp1-F7" beside F7 asks for a derivation, but Cz is a usual place for a reference.
     """

@@ -172,7 +172,7 @@ def on_the_sphere(flat: Array) -> Array:
 
 
 def _by_name(positions: Any) -> Any:
-    """A mapping in place of a montage, its name or file, or an Info. All else stays as it is."""
+    """Positions by name, from a montage, its name or file, or an Info. Others pass unchanged."""
     if isinstance(positions, str | os.PathLike):
         return read_montage(positions)
     if hasattr(positions, "get_positions"):
@@ -213,7 +213,7 @@ def _about_the_centre(places: Mapping[str, Array], source: str) -> dict[str, Arr
 
 
 def is_flat(positions: Array) -> bool:
-    """Whether this is a drawing of a cap. One ring of electrodes around a head is none."""
+    """Whether the positions are a two-dimensional layout. A ring around the head is not."""
     distances = np.hypot(*positions[:, :2].T)
     is_ring = np.ptp(distances) < 0.01 * distances.max()
     return positions.shape[1] == 2 or not (is_ring or np.ptp(positions[:, 2]))

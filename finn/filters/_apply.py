@@ -24,10 +24,10 @@ from finn.filters._kaiser import (
 from finn.filters._sines import Lines, can_be_fitted, with_clean_ends, without_sines
 from finn.filters._taps import checked_taps, has_linear_phase
 
-# Hum does not go on into the padding, so a notch first fits sines near each end. In data under this
-# many times the taps' length it fits all of it, unless an option that only taps have is changed.
+# Padding does not continue the hum, so a notch fits and subtracts sines near each end. Data under
+# this many filter lengths is fitted whole, unless an option in _OF_TAPS has been changed.
 _MOSTLY_ENDS = 4
-# Before taps, only this share of each band is fitted, so that what they pass stays as it is.
+# Where the FIR follows, the sines cover only this share of each notch, to spare its pass band.
 _MIDDLE = 0.25
 _OF_TAPS = {"decimate": 1, "pad": "reflect", "zero_phase": True, "start": None, "stop": None}
 

@@ -198,7 +198,7 @@ def band_edges(
 
 
 def without_aliases(edges: tuple[Edge, ...], passes_zero: bool, nyquist: float) -> tuple[Edge, ...]:
-    """The edges of a filter that also stops all from a lower `nyquist` frequency up."""
+    """The edges, with a low-pass added that stops everything above `nyquist`."""
     kept, top = [], _KEPT_BY_DECIMATION * nyquist
     for edge in (*edges, Edge(math.inf, math.inf)):
         if edge.stop <= top:
@@ -211,7 +211,7 @@ def without_aliases(edges: tuple[Edge, ...], passes_zero: bool, nyquist: float) 
 
 
 def fewest_taps(fs: float, transition: float, attenuation: float) -> float:
-    """About how many taps a transition needs, and never more than it gets. Refuses too many."""
+    """A lower bound on the taps that a transition needs. Refuses more than fit in memory."""
     return _length(fs, transition, max(checks.positive("attenuation", attenuation), 21.0) + 2)
 
 

@@ -31,8 +31,7 @@ def can_be_fitted(lines: Lines, n_samples: int) -> bool:
 def without_sines(lines: Lines, dtype: DType, then: Callable[[Array], Array]) -> RowTransform:
     """A transform that fits and removes sines at `lines`, and applies `then` to the rest.
 
-    `lines` are (frequency, width), in cycles per sample. Too short a stretch becomes NaN. `then` is
-    applied to what is left.
+    `lines` are (frequency, width), in cycles per sample. Too short a stretch becomes NaN.
     """
 
     def compute(samples: Array, out: Array) -> None:
@@ -47,7 +46,7 @@ def without_sines(lines: Lines, dtype: DType, then: Callable[[Array], Array]) ->
 def with_clean_ends(
     plain: LocalTransform, taps: Array, lines: Lines, step: int, n_samples: int, workers: int
 ) -> LocalTransform:
-    """The notch `plain`, with those outputs redone whose `taps` reach past an end.
+    """The notch filter `plain`, with hum also removed where its `taps` reach past an end.
 
     Sines are fitted to the taps' length of data there and taken away before it is mirrored. Of
     very many lines only the lowest are.
@@ -104,7 +103,7 @@ def _n_terms(width: float, n_samples: int) -> int:
 
 @functools.lru_cache(maxsize=2)
 def _regression(lines: Lines, n: int) -> tuple[Array, Array]:
-    """Sines whose amplitudes are polynomials of time, and what gives their coefficients.
+    """The sines, with polynomial amplitudes, and the matrix that fits them by least squares.
 
     A trend is fitted beside them, or slow waves would pass for a little of each line.
     """

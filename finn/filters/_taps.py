@@ -1,4 +1,4 @@
-"""What every function asks of a set of taps, and what taps do to each frequency."""
+"""Checks of FIR taps, their frequency response and their group delay."""
 
 from dataclasses import dataclass
 

@@ -142,7 +142,7 @@ class _Networks:
         return np.vecdot(roots @ roots, roots) / np.maximum(degrees * (degrees - 1), 1)
 
     def betweenness(self) -> Array:
-        """Count the shortest paths outward from all nodes at once, and share them out inward."""
+        """The share of shortest paths through each node, summed over pairs (Brandes' algorithm)."""
         distances = self.distances.reshape(-1, self.n_nodes)  # a row for each network and start
         rows, order = np.arange(len(distances)), np.argsort(distances, axis=1)
         n_paths, through = (distances == 0).astype(float), np.zeros_like(distances)
@@ -174,7 +174,7 @@ class _Networks:
 
     @cached_property
     def modularities(self) -> Array:
-        """That of each run of Louvain's method, as (networks, runs); NaN without any link."""
+        """The modularity of each Louvain run, as (networks, runs); NaN without any link."""
         import networkx
 
         found = np.full((len(self.weights), self.runs), np.nan)
@@ -217,7 +217,7 @@ def _relative(network: _Networks, names: Sequence[str], n_null: int) -> dict[str
 
 
 def _checked_weights(weights: ArrayLike) -> tuple[Array, Array]:
-    """A copy with an empty diagonal, and which nodes count: none, in a network with a stray gap."""
+    """The symmetric weights with a zero diagonal, and a mask of the nodes that are present."""
     if hasattr(weights, "n_observations"):
         raise TypeError("weights must be an array. Pass the result's values, for one band.")
     given = real_array_like(weights, "weights")

@@ -27,7 +27,7 @@ _PLACES, _SAMPLES_AT_EACH, _MOST_CHANNELS = (0.2, 0.5, 0.8), 256, 32
 
 
 def in_unit(channel: Channel, factor: float, name: str | None = None) -> Channel:
-    """The channel with its numbers taken to be in a unit that is `factor` times the unit `name`."""
+    """The channel, rescaled so that its stored unit is `factor` times the unit `name`."""
     ratio = factor / channel.unit
     gain, offset = channel.gain * ratio, channel.offset * ratio
     known: dict[str, Any] = {"unknown_unit": None, "is_raw": False, "unit_name": name}
@@ -63,7 +63,7 @@ def _parsed(unit: object) -> tuple[float, str | None]:
 
 
 def _measuring(channels: Sequence[Channel], kind: str | None, argument: str) -> list[int]:
-    """The rows of the type `kind`, or of any voltage; failing those, of an unknown unit."""
+    """The rows that ``unit=`` or ``scale=`` applies to: those of `kind`, or else any voltage."""
     kinds = VOLTAGE_TYPES if kind is None else (kind,) * (kind != "misc")
     rows = [row for row, channel in enumerate(channels) if channel.kind in kinds]
     rows = rows or [row for row, c in enumerate(channels) if c.unknown_unit and c.kind != "stim"]
@@ -83,7 +83,7 @@ def _restated(channel: Channel, factor: float, kind: str | None) -> Channel:
 
 
 def typical_size(source: FileContents, rows: Sequence[int]) -> float:
-    """In SI units, the median swing of some channels in a few short stretches. NaN if flat."""
+    """The median standard deviation of some channels in a few short stretches, in SI; or NaN."""
     some = np.array([row for row in rows if not source.channels[row].own_rate], int)
     some = some[:: max(1, len(some) // _MOST_CHANNELS)]
     gains = np.abs([source.channels[row].gain for row in some])
@@ -99,7 +99,7 @@ def typical_size(source: FileContents, rows: Sequence[int]) -> float:
 
 
 def oddness(size: float, kind: str) -> float:
-    """By how many powers of ten a size misses the usual one of its type."""
+    """The distance of an amplitude from the usual one of its type, in powers of ten."""
     return abs(float(np.log10(size / _SIZES[kind][1])))
 
 
@@ -108,7 +108,7 @@ def is_impossible(size: float, kind: str) -> bool:
 
 
 def impossible_amplitudes(source: FileContents, picks: Sequence[int]) -> dict[str, float]:
-    """The typical size of each picked type whose size no recording has, the commonest first."""
+    """The typical amplitude of each picked channel type for which it is implausible."""
     rows = defaultdict(list)
     for row, channel in enumerate(source.channels):
         if channel.kind in _SIZES and channel.unknown_unit is None and not channel.is_raw:
@@ -143,6 +143,7 @@ def amplitude_notes(
 
 
 def _advice(size: float, channel: Channel) -> str:
+    """A sentence that suggests the ``unit=`` or ``scale=`` that would give a usual amplitude."""
     power = 3 * round(np.log10(_SIZES[channel.kind][1] / size) / 3)
     if channel.kind not in VOLTAGE_TYPES:
         return "State the one that its numbers are really in, as in unit='fT'."

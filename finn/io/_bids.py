@@ -216,7 +216,7 @@ def numbers_in(table: "pd.DataFrame", column: str, file: Path) -> Array:
 
 
 def _rows_about(file: Path, what: str, labels: list[str]) -> list[dict[str, Any]]:
-    """For each label of a participant or a session, its row of the table."""
+    """The row of participants.tsv or sessions.tsv for each label, empty if there is none."""
     column = f"{what}_id"
     listed = defaultdict(list)
     for row in sidecar_table(file, column, [column]).dropna(subset=column).to_dict("records"):

@@ -152,6 +152,7 @@ def _unit(heading: str, word: str = r"[a-z]+?") -> str | None:
 
 
 def _timed(table: "pd.DataFrame", words: tuple[str, ...]) -> str | None:
+    """The name of the first column that is headed by one of `words`, with or without a unit."""
     return next((n for word in words for n in table.columns if _unit(n, word) is not None), None)
 
 

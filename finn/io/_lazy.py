@@ -66,7 +66,7 @@ class LazyArray(NDArrayOperatorsMixin, ABC):
 
 
 def within(positions: Positions, start: int, stop: int) -> tuple[slice, slice | Array]:
-    """Which of the positions lie from `start` to `stop`, and their index counted from `start`."""
+    """The positions from `start` to `stop`: (their slice of `positions`, offsets from `start`)."""
     if isinstance(positions, range):
         first, last = (len(range(positions.start, end, positions.step)) for end in (start, stop))
         inside = positions[first:last]
@@ -84,7 +84,7 @@ def blocks_of(positions: Positions, length: int) -> list[int]:
 
 
 def _split_index(index: Any, shape: tuple[int, ...]) -> tuple[list[Positions], tuple[Any, ...]]:
-    """What to read along each axis, and the index that turns that block into NumPy's answer."""
+    """Split a NumPy index into the positions to read on each axis, and an index into that block."""
     parts = [_as_part(part) for part in (index if isinstance(index, tuple) else (index,))]
     n_free = len(shape) - sum(map(_axes_taken, parts))
     if n_free < 0:

@@ -23,7 +23,7 @@ _Annotation = tuple[float, float, str, list[str], dict[str, Any]]
 
 
 def events_with_channels(recording: "Recording") -> Iterator[tuple[dict[str, Any], str | None]]:
-    """Each event, and the one channel that it marks as bad. Absent channels lose theirs."""
+    """Yield (event, the channel that it marks as bad or None). Skip marks on absent channels."""
     for event in recording.events.to_dict("records"):
         channel = event.get("channel") if is_bad_mark(event["label"]) else None
         if not isinstance(channel, str):
@@ -94,7 +94,7 @@ def as_epochs(recording: "Recording") -> Any:
 
 
 def _info(recording: "Recording", first_time: float) -> Any:
-    """The original's info, where it has all the channels, brought up to date with the fields."""
+    """MNE's Info for the recording, from the one that it came with if that has all channels."""
     import mne
 
     known = mne.io.get_channel_type_constants(include_defaults=True)
@@ -149,7 +149,7 @@ def _annotations(recording: "Recording") -> Iterator[_Annotation]:
 def _without_added_gaps(
     recording: "Recording", marks: list[_Annotation]
 ) -> tuple[Array, list[_Annotation]]:
-    """The data and marks without the gaps that finn put at the joins of a Raw."""
+    """The data and annotations, without the NaN samples that `from_mne` put in at joins."""
     data, fs = recording.data, recording.fs
     gaps = np.array(recording.mne_origin.get("added", ()), int).reshape(-1, 2)
     if not len(gaps) or gaps.max() >= data.shape[1] or fs != recording.mne_origin["fs"]:

@@ -56,7 +56,7 @@ def with_all_pauses(
 
 
 def with_own_pauses(source: FileContents) -> FileContents:
-    """Add only the pauses that the file's own format marks, which is what fingerprints count."""
+    """Add only the pauses that the file's own format marks. Fingerprints count just these."""
     if SKIP_LABEL in source.own_marks:
         source = _with_skips(source, round)
     labels = set(source.own_marks) - {SKIP_LABEL}
@@ -66,7 +66,7 @@ def with_own_pauses(source: FileContents) -> FileContents:
 
 
 def _sample_at(onset: float) -> int:
-    """The sample that a mark stands for. EGI and EEGLAB put it halfway before that sample."""
+    """The first sample after a boundary mark, which EGI and EEGLAB put half a sample early."""
     return math.floor(onset + 0.55)
 
 
@@ -79,7 +79,7 @@ def _with_skips(source: FileContents, nearest: Callable[[float], int]) -> FileCo
 
 
 def _stored(times: Array, pauses: Sequence[Pause]) -> Array:
-    """The stored sample at each time, or the one that follows if the time lies in a gap."""
+    """Convert times that include pauses to stored samples. A time in a gap gives the next one."""
     shifts = delays(pauses)
     borders = np.array([pause.before for pause in pauses], int)
     passed = np.searchsorted(borders + shifts[1:], times, "right")
@@ -87,7 +87,7 @@ def _stored(times: Array, pauses: Sequence[Pause]) -> Array:
 
 
 def _without_a_gap(source: FileContents, marks: list[int]) -> Iterator[int]:
-    """The marks that have no gap yet. A file that finn wrote holds both the gap and mark."""
+    """Yield the pause marks that have no gap of NaN yet. Files that finn wrote have both."""
     length = extent(source)[1]
     data = RecordedData(source, list(range(len(source.channels))), range(length), None)
     signals = [row for row, c in enumerate(source.channels) if c.kind != "stim"] or [0]
@@ -100,7 +100,7 @@ def _without_a_gap(source: FileContents, marks: list[int]) -> Iterator[int]:
 
 
 def _inserted(source: FileContents, added: list[Pause]) -> FileContents:
-    """The source with more pauses, whose times count the ones that it has already."""
+    """The source with the `added` pauses, whose times include the earlier pauses."""
     if not added:
         return source
     borders = _stored(np.array([pause.before for pause in added]), source.pauses).tolist()
@@ -110,7 +110,7 @@ def _inserted(source: FileContents, added: list[Pause]) -> FileContents:
 
 
 def _shortened(source: FileContents, notes: list[str]) -> FileContents:
-    """The source with pauses of over a day, as from a clock that was set, of unknown length."""
+    """The source with each pause of over a day, as from a clock change, made one NaN sample."""
     pauses = [
         Pause(pause.before, None) if pause.gap > _LONGEST_PAUSE * source.fs else pause
         for pause in source.pauses
@@ -136,7 +136,7 @@ def _shortened(source: FileContents, notes: list[str]) -> FileContents:
 
 
 def gaps_in_time(pauses: Sequence[Pause]) -> Array:
-    """The times at which each gap begins and ends, in turn."""
+    """The start and the stop of each gap, in samples, as one flat array."""
     gaps = np.array([pause.gap for pause in pauses])
     ends = np.array([pause.before for pause in pauses]) + np.cumsum(gaps)
     return np.column_stack([ends - gaps, ends]).ravel()

@@ -1,4 +1,4 @@
-"""Applying the projectors that a file holds and that are still waiting."""
+"""Applying a file's SSP projectors that have not been applied yet."""
 
 from dataclasses import dataclass, replace
 
@@ -39,7 +39,7 @@ class _Projected:
 
 
 def with_projectors(source: FileContents) -> FileContents:
-    """The source with its waiting projectors applied. As in MNE, bad channels stay out."""
+    """The source with its inactive projectors applied. As in MNE, bad channels are left out."""
     if all(projector.is_applied for projector in source.projectors):
         return source
     good = {channel.name: row for row, channel in enumerate(source.channels) if not channel.is_bad}

@@ -330,7 +330,7 @@ class Recording(Labelled):
 def on_the_clock(
     source: FileContents, triggers: bool | None, mask: int | None, notes: list[str]
 ) -> FileContents:
-    """Add the pauses and the events that are found alike in every format."""
+    """The source with all of its pauses as gaps, and its trigger codes as events."""
     lines = TriggerLines(source)
     source = with_all_pauses(source, lines.restarts(), notes)
     return with_trigger_events(source, lines, triggers, mask)
@@ -339,7 +339,7 @@ def on_the_clock(
 def as_recording(
     source: FileContents, picks: list[int], span: range, file: Path | None
 ) -> tuple[Recording, int]:
-    """A part of a source with its samples unread, and the number of events outside the whole."""
+    """A lazy Recording of some channels and samples, and the count of events after the end."""
     picked = [source.channels[pick] for pick in picks]
     events, n_outside = events_in(source, span)
     files, start = (file, source.data_file, *source.other_files), source.start_time
@@ -405,6 +405,7 @@ def _is_on_scalp(channel: Channel) -> bool:
 
 
 def _other_unit(channel: Channel) -> str | None:
+    """The channel's unit, or None if that is the SI unit of its type."""
     unit = "" if channel.is_raw else channel.unit_name
     return None if unit == units_for(channel.kind)[-1][0] or channel.kind == "stim" else unit
 

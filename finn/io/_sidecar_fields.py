@@ -80,7 +80,7 @@ def _with_joins(source: FileContents, fields: dict[str, Any]) -> FileContents:
 
 
 def as_epochs(source: FileContents) -> FileContents:
-    """The pieces as epochs, if they have no events, or one time at which each has an event."""
+    """The source as epochs, if its BIDS sidecar says "epoched" and one time 0 fits all events."""
     length = source.piece_length
     if not length or any(p.length or p.before % length for p in source.pauses):
         return source

@@ -111,11 +111,12 @@ def with_reviewed_stretches(source: FileContents, file: Path) -> FileContents:
 
 
 def _read_also(source: FileContents, *files: Path) -> FileContents:
+    """The source with `files` added to the list of those that were read."""
     return replace(source, other_files=[*source.other_files, *files])
 
 
 def _by_channel(source: FileContents, table: "pd.DataFrame") -> tuple[dict[int, Any], list[str]]:
-    """The table's row for each channel that it lists, and the names in it that are no channel."""
+    """The table's rows by channel index, and the names in it that match no channel."""
     rows = table.dropna(subset="name").to_dict("records")
     listed = [row["name"] for row in rows]
     found = listed_channels(listed, [channel.name for channel in source.channels])
@@ -206,7 +207,7 @@ def _kind(told: str, own: str) -> str:
 def _with_units(
     source: FileContents, units: dict[int, str], file: Path, notes: list[str]
 ) -> FileContents:
-    """The source with the sidecar's units, where its header has none or a less likely one.
+    """The source with the sidecar's units, where the header has none or a less plausible one.
 
     Where they disagree, either may be wrong: converters write "V" beside numbers in microvolts.
     So the one counts that gives the more usual amplitude.
@@ -282,7 +283,7 @@ def with_events_file(source: FileContents, file: Path, column: str | None) -> Fi
 
 
 def _with_other_events(source: FileContents, events: Events) -> FileContents:
-    """The source with `events` in place of its own, but for bad stretches and pauses."""
+    """The source with its events replaced by `events`. Its bad stretches and pauses are kept."""
     if not source.counts_pauses:
         events = counting_pauses(events, source.pauses)
     kept = source.events[source.events.labelled(is_mark)].without(events)
@@ -355,6 +356,7 @@ def _with_positions(source: FileContents, inherited: Inheritance, notes: list[st
 
 
 def _placed(source: FileContents, table: "pd.DataFrame", places: Any) -> FileContents:
+    """The source with the `places` of the table's rows as the positions of their channels."""
     entries = _by_channel(source, table[["name"]].assign(place=list(places)))[0]
     channels = [
         replace(channel, position=entries[row]["place"])

@@ -40,7 +40,7 @@ def reading(file: Path) -> Iterator[None]:
 
 
 def extent(source: FileContents) -> tuple[int | None, int]:
-    """The number of epochs, if there are several, and the samples in one or in the recording."""
+    """Return (number of epochs or None, samples in an epoch or in the recording with its gaps)."""
     stored = source.samples.n_samples
     if source.epoch_length and stored > source.epoch_length:
         return stored // source.epoch_length, source.epoch_length
@@ -117,7 +117,7 @@ class RecordedData(LazyArray):
         run_tasks(fill_slab, slabs, worker_count(None) if is_worth_threads else 1)
 
     def _slabs(self, times: Positions, origin: int) -> Iterator[tuple[int, int, int]]:
-        """Stored samples (start, stop) that cover the times, and what turns them into times."""
+        """Yield (start, stop, shift): stored samples to read, and their offset to `times`."""
         shifts = self._shifts - origin
         starts, stops = self._borders[:-1] + shifts, self._borders[1:] + shifts
         for stretch in np.flatnonzero((starts <= times[-1]) & (stops > times[0])):

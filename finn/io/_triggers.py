@@ -20,9 +20,9 @@ _SUMS = ("sti101", "sti 014", "sti014")
 _SIXTEEN_LINES = ("status", "trigger")
 _LINE_BITS, _UPPER_BITS, _RESTART_BIT = 0xFFFF, 0xFF00, 1 << 16
 _BLOCK_VALUES = 2**20
-# More changes than these, or than one for every third sample, are those of a signal.
+# A channel with more changes than this, or than one in three samples, is analogue and no trigger.
 _MOST_CHANGES, _FEW_CHANGES = 2_000_000, 200
-# The shares of the time that make a level the resting one, if the line is never 0, and if it is.
+# The idle code must last for this share of the time; the second holds if the line is ever 0.
 _RESTING_SHARE, _RESTING_SHARE_BESIDE_ZERO = 2 / 3, 0.9
 
 
@@ -130,7 +130,7 @@ def _pulses(runs: _Runs, n_samples: int, mask: int | None, prefix: str) -> Event
     starts, codes = runs.starts[changed], codes[changed]
     lengths = np.diff(starts, append=n_samples)
     rest = _resting_code(codes, lengths)
-    # A level begins with the sample that is on the way to it.
+    # A transitional sample counts as the first of the code that follows.
     passing = _on_the_way(codes, lengths < 1.5 * runs.spacing) & (codes != rest)
     starts, codes = starts[np.append(True, ~passing[:-1])], codes[~passing]
     lengths = np.diff(starts, append=n_samples)
@@ -141,7 +141,7 @@ def _pulses(runs: _Runs, n_samples: int, mask: int | None, prefix: str) -> Event
 
 
 def _on_the_way(codes: Array, is_brief: Array) -> Array:
-    """Single samples at which only some bits have changed yet, or a slow edge is halfway."""
+    """A mask of the one-sample codes in a transition: bits that lag, or an edge halfway up."""
     before, now, after = codes[:-2], codes[1:-1], codes[2:]
     by_bits = (now & ~(before | after) == 0) & (before & after & ~now == 0)
     by_size = (np.sign(now - before) == np.sign(after - now)) & ~is_brief[:-2] & ~is_brief[2:]
@@ -153,7 +153,7 @@ def _on_the_way(codes: Array, is_brief: Array) -> Array:
 
 
 def _is_uncovered(codes: Array) -> Array:
-    """Which codes only show again, after a button on the port's other byte came and went."""
+    """A mask of the codes that only reappear after a button on the port's other byte is let go."""
     before, between, now = codes[:-2], codes[1:-1], codes[2:]
     added, is_low = between ^ now, now <= 0xFF
     is_apart = np.where(is_low, added & 0xFF == 0, (now & 0xFF == 0) & (added <= 0xFF))
@@ -169,7 +169,7 @@ def _used_bits(codes: Array) -> int:
 
 
 def _resting_code(codes: Array, lengths: Array) -> int:
-    """The level to which the lines return and at which they mostly are; otherwise 0."""
+    """The trigger line's idle code: the one that it mostly has and returns to, or else 0."""
     levels, which, counts = np.unique(codes, return_inverse=True, return_counts=True)
     shares = np.bincount(which, lengths) / lengths.sum()
     commonest = shares.argmax()

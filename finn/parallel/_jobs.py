@@ -1,4 +1,4 @@
-"""The jobs of one call: drawing them, and keeping what became of them."""
+"""The jobs of one `timed_pool` call: handing them out, and collecting results and errors."""
 
 import numbers
 import os
@@ -41,7 +41,7 @@ class JobError(RuntimeError):
 
 @dataclass(frozen=True)
 class Failure:
-    """Why a job has no result, in a form that always survives the way back."""
+    """Why a job has no result, in a form that can always be pickled."""
 
     reason: Reason
     summary: str

@@ -228,6 +228,8 @@ class _LocalPool:
                 self._assign(job)
 
     def _lacks_memory(self, ready: Worker | None) -> bool:
+        """Whether the next job must wait because the workers exceed `max_memory`."""
+
         def is_above() -> bool:
             return sum(worker.memory() for worker in self._workers) > (self._max_memory or 0)
 
@@ -290,7 +292,7 @@ class _LocalPool:
                 self._jobs.end(job, message)
 
     def _lose(self, worker: Worker) -> None:
-        """Deal with a worker that has died or is overdue."""
+        """Remove a worker that has died or is overdue, and retry or fail its job."""
         is_overdue, job = worker.seconds_left() <= 0 and worker.process.poll() is None, worker.job
         last_seen = self._remove(worker, 0 if is_overdue else _EXIT_SECONDS)
         if job is None:

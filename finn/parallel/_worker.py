@@ -188,7 +188,7 @@ class Worker:
         return self.wire.socket.fileno()
 
     def take_over(self, setup: CallSetup, function: Packed) -> bool:
-        """Turn an idle worker to another call, if it is alive and as a new one would be."""
+        """Reuse an idle worker for a new call. False if it has died or its environment differs."""
         if self.process.poll() is not None or self._surroundings != _surroundings(setup.threads):
             return False
         self._lifetime, self.is_ready = setup.lifetime, False
@@ -232,7 +232,7 @@ class Worker:
         self.wire.socket.close()
 
     def stop(self, patience: float = 0) -> str:
-        """End the process and those that it started, and return where it was last seen."""
+        """End the process and its children, and return the traceback that it logged, if any."""
         if self._log.closed:
             return ""
         self.hang_up()
@@ -267,7 +267,7 @@ class Worker:
 
 
 def _surroundings(threads: int) -> object:
-    """What a process takes over from its parent when it starts."""
+    """The thread count, directory, import path and environment that a new worker would get."""
     return threads, Path.cwd(), list(sys.path), dict(os.environ)
 
 

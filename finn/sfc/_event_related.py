@@ -157,7 +157,7 @@ def event_related_connectivity(
 
 
 class _WaveletObservations(Observations):
-    """Each epoch is an observation. A block is a few frequencies, and its bins are their times."""
+    """Wavelet coefficients as observations: one per epoch, with (frequency, time) as bins."""
 
     fs: float
     n_tapers = per_epoch = 1

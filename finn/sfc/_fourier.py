@@ -247,6 +247,7 @@ class FourierObservations(Observations):
         self.shift_range = self._window_steps, self.per_epoch
 
     def _divide(self, block: float, times: Array) -> None:
+        """Set the layout of blocks of `block` seconds, over segments centred at `times`."""
         if self._step is None:
             raise ValueError("block needs a Fourier with the times of several segments.")
         self._stride = round(block / self._step)
@@ -262,7 +263,7 @@ class FourierObservations(Observations):
         self.block_times = times[0] - self._window / 2 + (np.arange(self.n_blocks) + 0.5) * block
 
     def _windows(self) -> tuple[Array, int]:
-        """As in the base. A Fourier does not keep its taper, so Hann's stands in."""
+        """The taper and the hop. A Fourier does not keep its taper, so Hann's stands in."""
         if self._window_steps < 2 or self._step is None:
             return np.ones((1, 1)), 1
         rate = self.fs or _NOMINAL_SAMPLES / self._window
@@ -334,7 +335,7 @@ def observations_of(
 
 
 def refuse_late_options(domain: str, **options: object) -> None:
-    """Refuse any option that was given, but needs the samples."""
+    """Refuse the options that need samples, where the source is a Fourier or a Coherency."""
     for name, value in options.items():
         is_default = name == "taper" and isinstance(value, str) and value == "hann"
         if value is not None and not is_default:

@@ -327,7 +327,7 @@ def _whitening(own: Array, noise: Array, rank: int | None) -> Array:
 
 
 def _pattern(own: Array, whitening: Array, weights: Array) -> Array:
-    """What each channel shares with the mixture, as (channel, bin). Weights cannot be read so."""
+    """The spatial pattern of a mixture, as (channel, bin): its covariance with each channel."""
     pattern = (own @ (whitening @ weights[..., None]))[..., 0].T
     pattern /= pattern[np.abs(pattern).argmax(axis=0), np.arange(len(own))]
     return pattern / np.linalg.norm(pattern, axis=0)

@@ -142,7 +142,7 @@ def add_jackknife(
     powers: tuple[Array, Array], whole: tuple[Array, Array],
     slope_change: Array, slope_change_squared: Array,
 ) -> None:  # fmt: skip
-    """Take each observation, with its `powers`, out of the finished sums. The tile spans a band."""
+    """Add up how the phase slope changes when each observation is left out. The tile is a band."""
     size = first.shape[4]
     s, previous, change = np.empty((2, size)), np.empty((2, size)), np.empty(size)
     for pair in range(tile[2], tile[3]):

@@ -106,7 +106,7 @@ class Observations(ABC):
 
     @abstractmethod
     def window_samples(self) -> int:
-        """The length whose real FFT has exactly these `freqs`. Refuses if there is none."""
+        """The samples in a window, whose real FFT gives `freqs`. Refuses if no length does."""
 
     @cached_property
     def redundancy(self) -> float:
@@ -122,7 +122,7 @@ class Observations(ABC):
         return {}
 
     def _blank(self, chunk: Chunk, channels: Array, bins: Array, shuffle: Shuffle) -> Coefficients:
-        """Unfilled coefficients in the last chunk's memory, as fresh memory costs an FFT's time."""
+        """Uninitialised coefficients in a reused buffer, as fresh memory costs an FFT's time."""
         shape = (len(bins), len(channels), 2, self.n_tapers, chunk.size)
         size, is_shuffled = math.prod(shape), shuffle.order is not None or shuffle.shift > 0
         if len(self._buffers.get(is_shuffled, ())) < size:
@@ -145,7 +145,7 @@ class Observations(ABC):
 
 
 class BlockReader:
-    """The observations behind one value. Where they fit in one chunk, it is loaded only once."""
+    """Loads the observations of one block, chunk by chunk. A single chunk is loaded only once."""
 
     def __init__(
         self, source: Observations, index: int, channels: Array, bins: Array,
@@ -156,7 +156,7 @@ class BlockReader:
         self._kept: Coefficients | None = None
 
     def both_sides(self, shuffle: Shuffle | None) -> Iterator[tuple[Coefficients, Coefficients]]:
-        """Each chunk as the first signals and as the second, which a surrogate moves."""
+        """Yield each chunk's coefficients for the first signals, and, shuffled, for the second."""
         for chunk in self._chunks:
             first = self._kept or self._load(chunk, Shuffle())
             if len(self._chunks) == 1:
@@ -337,7 +337,7 @@ def _redundancy(tapers: Array, hop: int, n_windows: int) -> float:
 
 
 def _runs(total: int, most: int) -> list[slice]:
-    """Slices of at most `most`. Odd multiples of 8 keep rows aligned, but apart in the cache."""
+    """Slices of range(total) of at most `most`. Odd multiples of 8 avoid cache collisions."""
     size = total if total <= most else most - (most - 8) % 16 if most > 8 else max(1, most)
     return [slice(start, min(start + size, total)) for start in range(0, total, size)]
 

@@ -162,7 +162,7 @@ def channel_indices(channels: ArrayLike, names: Sequence[str] | None, argument: 
 
 
 class PairEstimator:
-    """Takes a source through its blocks, groups of pairs and surrogates.
+    """Computes metrics and their surrogate p-values, by block and by group of pairs.
 
     Without `pairs` it computes the upper triangle of the matrix, and mirrors it.
     """
@@ -374,7 +374,7 @@ def surrogates(source: Observations, n_surrogates: int, rng: Seed) -> list[Shuff
 
 
 def _statistic(metric: Metric, values: Array) -> Array:
-    """What a surrogate has to reach."""
+    """The test statistic for surrogates: the values, or their magnitude if they have a sign."""
     return np.abs(values) if metric.two_sided or metric.symmetry == "antisymmetric" else values
 
 

@@ -96,7 +96,7 @@ def cortex_study(
 
 
 def _fields(head: "Head", argument: str, parcels: tuple[str, ...]) -> Array:
-    """(channels, parcels): each one's central source, turned so that the scalp sees most."""
+    """The (channels, parcels) field of each parcel's central source, at its best orientation."""
     fields = np.empty((len(head.names), len(parcels)))
     for field, parcel in zip(fields.T, parcels, strict=True):
         own = np.flatnonzero(head.parcels == checks.choice(argument, parcel, head.parcel_names))

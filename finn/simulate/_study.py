@@ -249,7 +249,7 @@ def strengths(coupling: tuple[float, float]) -> list[float]:
 
 
 class Lab:
-    """What all the studies share: the head, the background, and the recorder with its faults."""
+    """Simulates what all studies share: the cap, the background EEG and the recorder's faults."""
 
     def __init__(
         self,

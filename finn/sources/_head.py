@@ -242,7 +242,7 @@ def _template_parcels(forward: Any) -> Array:
 
 
 def fitted_cortex(cortex: Array, points: Array) -> Array:
-    """The cortex under the affine map that brings it nearest to the points, by closest points."""
+    """The template's cortex, fitted to `points` by an affine map (iterative closest points)."""
     from scipy.spatial import KDTree
 
     (low, high), (own_low, own_high) = (np.percentile(x, (1, 99), axis=0) for x in (cortex, points))

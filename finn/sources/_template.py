@@ -154,7 +154,7 @@ def _layers() -> tuple[list[Array], Array]:
 
 
 def _crossings(rays: Array, vertices: Array, triangles: Array) -> tuple[Array, Array]:
-    """The corners of the triangle where each ray from the centre leaves, and their weights."""
+    """The triangle that each ray from the centre crosses, and its barycentric weights there."""
     weights = rays @ np.linalg.inv(vertices[triangles] - _CENTRE)
     nearness = np.where(weights.min(axis=2) > -1e-9, weights.sum(axis=2), 0)
     first = nearness.argmax(axis=0)

@@ -20,8 +20,8 @@ _ROUNDING = 1e-6  # in log10 power; single precision leaves bumps of less than t
 FEWEST_BINS = 5
 # Bins this far apart, in Hz and in number, have independent errors in usual spectra.
 _INDEPENDENT_HZ, _INDEPENDENT_BINS = 1.0, 3
-# A peak is on an edge if it comes within this factor of it. It must stand 3 dB, and this many
-# times the scatter, over its feet, which lie where it is down to this share of its height.
+# A peak within the factor _NEAR_EDGE of the range's edge must stand 3 dB plus _SCATTERS noise SDs
+# over its feet. Those lie where it has fallen to the share _FOOT of its height.
 _NEAR_EDGE, _LEAST_HEIGHT, _SCATTERS, _FOOT = 1.12, 0.3, 3.0, 0.15
 _LEAST_RISE, _NEARBY = 0.1, 1.6
 
@@ -95,7 +95,7 @@ def _packed(kept: Array, freqs: Array, spectra: Array) -> tuple[Array, Array]:
 
 
 def _at(values: Array, bins: Array) -> Array:
-    """Each row's own (rows, any) bins, or the nearest that exist."""
+    """Index each row of `values` by its own `bins`, which are clipped to the row."""
     n_rows, n_bins = values.shape
     return values.take(
         np.minimum(np.maximum(bins, 0), n_bins - 1) + n_bins * np.arange(n_rows)[:, None]
@@ -111,7 +111,7 @@ def _by_frequency(peaks: Array) -> Array:
 
 
 def _prominence(freqs: Array, spectra: Array, centres: Array) -> Array:
-    """The height over the floor nearby. A bend in the floor has none, though it has a Gaussian."""
+    """Each peak's height over the convex floor around it. A mere bend in the spectrum has none."""
     _, near, _, excess = _around(freqs, spectra, centres[:, None], _NEARBY, 1)
     return np.nan_to_num(_at(excess, _nearest(np.log(near), np.log(centres))[:, None])[:, 0])
 
@@ -119,8 +119,9 @@ def _prominence(freqs: Array, spectra: Array, centres: Array) -> Array:
 def _around(
     freqs: Array, spectra: Array, centres: Array, factor: float, least: int
 ) -> tuple[Array, Array, Array, Array]:
-    """Within a factor of the (rows, 1) centres: the bins, their frequencies, the spectra smoothed
-    over at least `least` bins to each side, and what those have over their convex floor.
+    """Return (bins, frequencies, smoothed spectra, their height over the lower convex hull).
+
+    They cover a `factor` around the (rows, 1) centres. Smoothing takes `least` bins a side or more.
     """
     from finn.spectral._aperiodic_kernels import lower_hulls
 
@@ -152,9 +153,9 @@ def _scatter(freqs: Array, spectra: Array) -> Array:
 
 
 def _edge_peaks(freqs: Array, spectra: Array, edges: Array, scatter: Array, cut: Array) -> Array:
-    """Each row's peak on an edge of the range, whose far foot only the bins beyond it show; or NaN.
+    """The (centre, height, SD) of a peak that straddles each row's edge of the range, or NaN.
 
-    What it has over the straight line between its feet goes into `cut`.
+    Its height over the straight line between its feet is written into `cut`.
     """
     edges, scatter = edges[:, None], scatter[:, None]
     bins, near, smooth, excess = _around(freqs, spectra, edges, 2.0, 0)
@@ -189,12 +190,13 @@ def _edge_peaks(freqs: Array, spectra: Array, edges: Array, scatter: Array, cut:
 
 
 def _law(laws: Array, logs: Array) -> Array:
+    """The aperiodic part in log10 power, from (offset, exponent, knee) and log frequencies."""
     offset, exponent, knee = laws.T[..., None]
     return offset - np.log10(knee + np.exp(exponent * logs))
 
 
 def _fit_law(logs: Array, spectra: Array, knee: bool) -> Array:
-    """Least squares: a straight line, or with a knee the best of that and three starts."""
+    """Each row's (offset, exponent, knee) by least squares. A knee is tried from three starts."""
     centred = logs - (middle := finite_mean(logs, axis=1))[:, None]
     slope = np.nansum(centred * spectra, axis=1) / np.nansum(centred**2, axis=1)
     best = np.c_[finite_mean(spectra, axis=1) - slope * middle, -slope * math.log(10), 0 * slope]
@@ -223,7 +225,7 @@ def _guess_peaks(
     min_height: float,
     threshold: float,
 ) -> Array:
-    """Take away the highest point's Gaussian until none stands out; give them by frequency."""
+    """Starting values for the peaks, from subtracting the highest Gaussian in turn."""
     rest, guesses = excess.copy(), [np.empty((len(excess), 0, 3))]
     goes = room > 0
     while goes.any():

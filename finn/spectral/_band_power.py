@@ -108,7 +108,7 @@ def band_power(
 
 @dataclass(frozen=True)
 class _Smoothing:
-    """The user's arguments on tapers, and what they allow for each band."""
+    """The taper arguments of `band_power`, resolved for each band and length of signal."""
 
     fs: float
     time_bandwidth: float | None
@@ -137,7 +137,7 @@ class _Smoothing:
         return product
 
     def shortest(self, n_samples: int, band: Band) -> int:
-        """The fewest samples that count as a stretch."""
+        """The fewest samples between two gaps from which a band's power is estimated."""
         product = max(1, self.time_bandwidth or 1)
         seconds = product / (self.half_bandwidth or (band[1] - band[0]) / 2)
         least = max(seconds * self.fs, min(_SHORTEST_STRETCH * self.fs, n_samples / 2))
@@ -200,7 +200,7 @@ class _Estimator:
     def _integrals_for(
         self, n: int, which: tuple[int, ...]
     ) -> list[tuple[list[int], Density, Array]]:
-        """For bands that share their smoothing: their columns, their density and its weights."""
+        """(band columns, density estimator, bin weights) for each smoothing, at `n` samples."""
         smoothing, fs = self._smoothing, self._smoothing.fs
         alike = defaultdict(list)
         for column, index in enumerate(which):

@@ -23,7 +23,7 @@ _VALUES_READ_AT_ONCE = 2**22
 
 
 class SoftBand(NamedTuple):
-    """A gain that is 1/2 at `low` and `high`: a box, blurred by a Gaussian with an SD of `blur`."""
+    """A band-pass with Gaussian flanks of SD `blur`, whose gain is 1/2 at `low` and `high` Hz."""
 
     low: float
     high: float
@@ -41,7 +41,7 @@ class SoftBand(NamedTuple):
 
 
 def inner_band(band: Band, fs: float, n_samples: int) -> tuple[float, float]:
-    """Require a band between 0 Hz and Nyquist, of which the data is long enough to tell."""
+    """Check a band: strictly between 0 Hz and Nyquist, with a filter shorter than the data."""
     low, high = checks.band("band", band, fs)
     if not 0 < low < high < fs / 2:
         raise ValueError(f"band must have 0 < low < high < {fs / 2:g}, got {low:g} to {high:g} Hz.")
@@ -56,7 +56,7 @@ def inner_band(band: Band, fs: float, n_samples: int) -> tuple[float, float]:
 
 @dataclass(frozen=True)
 class BandBlock:
-    """A stretch of one row. It overlaps its neighbours, but each column is one block's `own`."""
+    """The analytic signals of one row in one block. Only the `own` columns are in no other."""
 
     row: int
     values: Array

@@ -43,7 +43,7 @@ class BankFilter:
     """How many samples its impulse response lasts to either side."""
 
     def on_bins(self, length: int) -> tuple[Array, Array]:
-        """The bins that it passes in a frame of `length`, and their gains over that length."""
+        """The FFT bins that it passes in a frame of `length`, and their gains / `length`."""
         low, high = (min(edge, 0.5) * length for edge in self.support)
         bins = np.arange(math.ceil(low) if low < 0 else max(1, math.floor(low)), math.ceil(high))
         return bins, self.gain(bins / length) / length
@@ -77,7 +77,7 @@ class Layout:
 
 
 class FilterBank:
-    """Filters that are applied together. With `derivatives`, each is followed by its own."""
+    """Filters that are applied together. With `derivatives`, each is followed by its derivative."""
 
     def __init__(
         self, filters: Sequence[BankFilter], layout: Layout, derivatives: bool = False
@@ -136,7 +136,7 @@ class _Group:
         return (first - self.margin) * self.step, (last + self.margin) * self.step
 
     def batches(self, block: SampleBlock) -> list[tuple[Array, Array]]:
-        """Batches of frames: their (row, first sample), and (row, from, to, count) of outputs."""
+        """Batches of frames, as rows of (row, first sample) to read and (row, from, to, count)."""
         grid = np.arange(block.start // self.hop * self.hop, block.stop, self.hop)
         rows = np.arange(len(block.samples)).repeat(len(grid))
         columns = np.tile(grid, len(block.samples))

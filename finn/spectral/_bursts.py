@@ -213,7 +213,7 @@ def _stretch_envelope(
 def _cut_between_runs(
     parts: Iterable[_Part], level: float, margin: int, n_samples: int
 ) -> Iterator[tuple[int, int, Array, slice]]:
-    """Overlapping parts, each with the samples whose runs and margins it holds whole."""
+    """Yield (epoch, start, envelope, own samples), in parts whose borders cut no burst."""
     kept, held, begin = (0, 0), None, 0
     for epoch, start, envelope in parts:
         if held is not None and (epoch, start) == (kept[0], kept[1] + held.shape[1]):

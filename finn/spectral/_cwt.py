@@ -262,7 +262,7 @@ def can_be_shown(freqs: Array, cones: Array, fs: float, n_samples: int) -> Array
 
 
 def lost_rows(freqs: Array, profile: Profile, fs: float, n_samples: int) -> Array:
-    """The indices of the rows that are to be NaN. Warns of them, or refuses if none is left."""
+    """The indices of the frequencies too low for the data or too near Nyquist, with a warning."""
     lost = np.flatnonzero(~can_be_shown(freqs, profile.cone / freqs, fs, n_samples))
     if lost.size:
         lowest = profile.cone * fs / n_samples
@@ -291,7 +291,7 @@ def geometric(low: float, high: float, voices: float) -> Array:
 
 
 def log_edges(freqs: Array, lone_width: float) -> Array:
-    """The natural logs of the borders between ascending rows, and as far beyond the outer ones."""
+    """The log frequencies of the borders between ascending rows, and of the two outer borders."""
     logs = np.log(freqs)
     steps = np.diff(logs) if len(logs) > 1 else np.array([lone_width])
     return np.concatenate(

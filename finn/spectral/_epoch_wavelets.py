@@ -139,7 +139,7 @@ class EpochWavelets:
 
 @dataclass(frozen=True)
 class _Combs:
-    """`n_teeth` samples, `step` apart, from each of the `firsts`, in epochs that are padded."""
+    """Sets of evenly spaced output samples: `n_teeth`, `step` apart, from each of `firsts`."""
 
     firsts: Array
     step: int
@@ -149,7 +149,7 @@ class _Combs:
     pad: Pad
 
     def frame_size(self, reach: float) -> int:
-        """The steps in a frame that holds a comb and the `reach` to either side of it."""
+        """The FFT length, in steps, that holds a comb and a filter's `reach` on both sides."""
         margin = math.ceil(reach / self.step)
         least = self.n_teeth + 2 * margin
         if self.pad == "zeros":  # a frame is a circle, so both ends can share their zeros
@@ -162,7 +162,7 @@ class _Combs:
 
 
 class Frames:
-    """Each comb of each epoch as one frame, which the filters of up to some `reach` share."""
+    """The FFT frames that wavelets up to some `reach` share: one for each comb of each epoch."""
 
     def __init__(
         self, combs: _Combs, reach: float, dtype: DType, fold: Callable[..., None]
@@ -200,7 +200,7 @@ class Frames:
             return plan.forward().view(self._dtype)[:n_frames, :n_parts].copy()
 
     def coefficients(self, spectra: Array, rows: Iterable[int]) -> Iterator[tuple[int, Array]]:
-        """Each of the `rows`, with its (epochs, columns). These last until the next step."""
+        """Yield (row, its coefficients as (epochs, columns)). The next step overwrites them."""
         with borrow_fft((self._n_planned, self.size), complex_dtype(self._dtype)) as plan:
             folded = plan.spectra.view(self._dtype)
             n_epochs = len(spectra) // len(self._sources)

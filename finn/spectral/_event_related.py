@@ -267,7 +267,7 @@ def _against_baseline(
 def _check_baselines(
     lacking: Array, n_rows: int, baseline: tuple[float, float], cycles: float
 ) -> None:
-    """`lacking` are the frequencies that have none."""
+    """Warn of the `lacking` frequencies, which have no baseline, or refuse if all of them do."""
     if lacking.size:
         needed = math.floor(1000 * (baseline[1] - 2 * cycles / lacking.min())) / 1000
         cause = (
@@ -338,7 +338,7 @@ class EpochClock:
         return samples[used], inside[:, used] / np.where(counts, counts, np.nan)
 
     def _nearest(self, name: str, seconds: ArrayLike) -> Array:
-        """The epoch's end, one sample past its last, counts as that last one."""
+        """The sample nearest to each time. One sample past the epoch's end counts as its last."""
         samples = np.floor((np.asarray(seconds) - self.start) * self.fs + 0.5 + _SLACK)
         if not np.all((samples >= 0) & (samples <= self.n_samples)):
             raise ValueError(

@@ -173,7 +173,7 @@ def _correcting(correction: BankFilter, layout: Layout, pad: str, workers: int) 
 
 
 def _correction(scalogram: Scalogram, profile: Profile, weights: Array) -> BankFilter:
-    """The filter that gives what the sum of the rows lacks."""
+    """The filter whose output, added to the sum of the rows, makes that sum's gain flat."""
     centres = scalogram.freqs / scalogram.fs
     rows = [profile.filter(centre) for centre in centres]
 

@@ -244,6 +244,7 @@ def _destinations(
     edges: Array,
     out: Array,
 ) -> None:
+    """Fill `out` with each coefficient's instantaneous frequency, or `centre` if implausible."""
     lowest, highest = edges[0], edges[-1]
     for t in range(len(out)):
         real, imag = np.float64(plain[t].real), np.float64(plain[t].imag)

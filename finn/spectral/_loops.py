@@ -22,7 +22,7 @@ def load_frames(samples: Array, sources: Array, frames: Array) -> None:
 
 
 def fold_product(spectra: Array, first: int, gains: Array, out: Array) -> None:
-    """Multiply (frames, parts) from `first` on, and wrap the products round the parts of `out`."""
+    """Multiply spectra by `gains` from `first` on, and alias them into `out`, which decimates."""
     size, place, folded = out.shape[1], first % out.shape[1], out[: len(spectra)]
     spectra, count = spectra[:, first : first + len(gains)], min(size - place, len(gains))
     folded[:] = 0

@@ -251,9 +251,9 @@ class Density:
             self.multitaper.add_power(spectra[..., self.multitaper.kept], total[which])
 
     def _without_leakage(self, windows: Array, leakage: "_Leakage") -> Array:
-        """The power with equal weights, but from tight tapers where the others would leak.
+        """The power with equal weights, but from the low-leakage tapers where the others leak.
 
-        The tight ones come first, so one pass gives both sums.
+        These "tight" tapers come first, so one pass gives both sums.
         """
         multitaper, (n_windows, n) = self.multitaper, windows.shape
         bins, ends = leakage.bins, np.empty(count := multitaper.tapers.count)
@@ -305,7 +305,7 @@ class Density:
 
 
 class _Leakage:
-    """Predicts the power that reaches each frequency from far away, in blocks of a half bandwidth.
+    """Predicts the broadband leakage into each frequency, in blocks of a half bandwidth.
 
     A taper that ends at the height h passes h² / (2 sin²(πΔ)) at Δ cycles per sample from its band.
     Negative frequencies are further away, and add at most as much again.
@@ -327,11 +327,11 @@ class _Leakage:
         self._kernel = np.fft.rfft((distances > 1) / (nfft * self._size * sines**2)).real.repeat(2)
 
     def levels(self, power: Array) -> Array:
-        """From (..., `bins`) to the mean of each block."""
+        """The mean of (..., `bins`) in each block."""
         return _block_sums(power, self.width) / self._sizes
 
     def spread(self, sources: Array) -> Array:
-        """From the power in (windows, all blocks) to what reaches those of `bins`, at height 1."""
+        """The power that leaks into the blocks of `bins` from (windows, all blocks), for h = 1."""
         with borrow_fft((len(sources), self._size), np.dtype(float)) as plan:
             plan.samples[:, : self.n_blocks], plan.samples[:, self.n_blocks :] = sources, 0
             plan.forward().view(float)[...] *= self._kernel
@@ -351,7 +351,7 @@ def _block_sums(values: Array, width: int) -> Array:
 
 
 def _tight_shares(leaked: Array, equal: Array, tight: Array) -> Array:
-    """For (windows, blocks), how far the `tight` estimate is to replace the `equal` one.
+    """The weight of the `tight` estimate against the `equal` one, 0 to 1, as (windows, blocks).
 
     The prediction is noisy, so it is also set against the tight estimate, which holds no
     leakage. That is taken over several blocks, lest it be chosen for being low by chance.

@@ -159,7 +159,7 @@ def _moving_rms(power: Array, length: int) -> Array:
 
 
 def _spindle_level(rms: Array, n_sd: float) -> float:
-    """The mean RMS plus `n_sd` SDs, with the extremes held back so no artifact sets it."""
+    """The RMS threshold: mean plus `n_sd` SDs, both trimmed so that no artifact sets it."""
     rms = np.sort(rms[np.isfinite(rms)])
     if not (n := len(rms)):
         return np.nan
@@ -167,7 +167,7 @@ def _spindle_level(rms: Array, n_sd: float) -> float:
 
 
 def _spindle_likeness(values: Array, at: Array, short: int, long: int) -> tuple[Array, Array]:
-    """At some columns: the first band's share of the second's power, and their correlation."""
+    """The sigma band's relative power, and its correlation with the broad band, at columns `at`."""
     padded = np.pad(values.astype(complex, copy=False), ((0, 0), (long, long)))
     padded[np.isnan(padded)] = 0
     weights = np.hanning(long) ** 2

@@ -192,7 +192,7 @@ class Slepians:
         return sequences
 
 
-# Up to so many values, the last eight sets are kept, or the last one, or none.
+# (Most values, constructor): eight small sets of tapers are cached, one large, and no huge one.
 _MAKERS: list[tuple[float, Callable[..., Slepians]]] = [
     (2**20, functools.lru_cache(maxsize=8)(Slepians)),
     (2**22, functools.lru_cache(maxsize=1)(Slepians)),

@@ -166,7 +166,7 @@ def _require_positive_fields(wavelet: Any) -> None:
 
 @dataclass(frozen=True, eq=False)
 class Profile:
-    """A wavelet whose row is at frequency 1, so that times are in cycles."""
+    """A wavelet's gain, bandwidth and duration, scaled to frequency 1 so that times are cycles."""
 
     gain: Callable[[Array], Array]
     support: tuple[float, float]
@@ -241,7 +241,7 @@ def profile_of(wavelet: Wavelet) -> Profile:
 
 
 def measure(gain: Callable[[Array], Array]) -> Profile:
-    """Profile a gain that is of order 2 near frequency 1."""
+    """The `Profile` of a wavelet, from its gain, which peaks at about 2 near frequency 1."""
     freqs = np.geomspace(*_SCAN)
     gains = gain(freqs)
 

@@ -45,9 +45,9 @@ def _extent(fs: float) -> tuple[int, int]:
 
 
 def _shows_a_spike(given: SpikesAndField, progress: bool | None) -> Array:
-    """Whether the spike-triggered average bends far more at the spike than just beside it.
+    """A (units, channels) mask of the spike-triggered averages that show the spike's waveform.
 
-    A rhythm to which the unit locks bends it on both sides as well.
+    Those curve far more at the spike than beside it. A rhythm that the unit locks to does not.
     """
     before, after = _extent(given.fs)
     flank = max(_FEWEST_IN_A_FLANK, round(_FLANK * given.fs))
@@ -59,7 +59,7 @@ def _shows_a_spike(given: SpikesAndField, progress: bool | None) -> Array:
 
 
 def without_leaks(given: SpikesAndField, mask: Array) -> Iterator[tuple[int, int, SpikesAndField]]:
-    """Each masked (unit, channel), with a field in which straight lines cross the unit's spikes."""
+    """Yield each masked (unit, channel, field), with the unit's spikes interpolated out of it."""
     n, (before, after) = given.source.n_samples, _extent(given.fs)
     for channel in np.flatnonzero(mask.any(axis=0)).tolist():
         require_memory(24 * n, "Cutting spikes out holds a whole channel: downsample it first.")

@@ -275,7 +275,7 @@ def _locking(
 
 
 def _p_of_shifts(given: SpikesAndField, rhythm: _Rhythm, n_shifts: int) -> Array:
-    """For (units, channels): the share of circular shifts whose Rayleigh statistic is as large.
+    """The p-value of the Rayleigh statistic against circular shifts, as (units, channels).
 
     The recording is cut into equal pieces, and shifted by whole pieces. An FFT across the pieces
     then gives all shifts for the price of one. The columns left over at the end are not used.

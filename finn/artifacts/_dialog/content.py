@@ -1,4 +1,4 @@
-"""What the dialog shows and what the person chooses, apart from how."""
+"""The data behind the dialog, and the reviewer's choices. Nothing here needs Qt."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -91,7 +91,7 @@ class Content:
         return min(self.worst_start[channel] / self.fs + WINDOW_SECONDS / 2, self.duration)
 
     def neighbourhood(self, channel: int) -> list[int]:
-        """A channel amid the nearest of its type: on the head, or else in the file."""
+        """The channel and the nearest of its type, on the head or else in the file."""
         alike = np.flatnonzero(self._is_alike(channel))
         on_head = np.full(len(alike), np.nan)
         if self.points is not None:

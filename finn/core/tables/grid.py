@@ -58,7 +58,7 @@ def _header_counts(rows: list[Row], known: Collection[str]) -> list[int]:
 def split_header(
     file: Path, rows: list[Row], known: Collection[str], required: Collection[str]
 ) -> tuple[Row, list[str], list[Row]]:
-    """The header with its last line, its names with `known` ones as spelled there, and the rest."""
+    """Return the header's row, the column names (`known` ones as spelled there), and the data."""
     if not rows:
         raise ValueError(f"The table {file} is empty.")
     first = _header_index(rows, known, required)
@@ -85,7 +85,7 @@ def split_header(
 
 
 def _are_units(cells: list[str], below: list[str]) -> bool:
-    """Whether the row under the header gives the units of the numbers in the next."""
+    """Whether `cells` is a row of units, such as "ms" or "(Hz)", with numbers `below` it."""
     pairs = [(cell, under) for cell, under in zip(cells, below, strict=False) if cell]
     return all(_UNIT.fullmatch(cell) for cell in cells if cell) and any(
         _NUMBER.fullmatch(under) for _, under in pairs
@@ -93,6 +93,7 @@ def _are_units(cells: list[str], below: list[str]) -> bool:
 
 
 def _header_index(rows: list[Row], known: Collection[str], required: Collection[str]) -> int:
+    """The index of the header row: the one with most known names, and otherwise no title."""
     counts = _header_counts(rows, required)
     if not max(counts):
         # One known word alone may be a value, or a title such as "Subject".
@@ -115,5 +116,5 @@ def _header_index(rows: list[Row], known: Collection[str], required: Collection[
 
 
 def _extent(row: Row) -> int:
-    """The columns up to the last that holds anything. Spreadsheets pad a title with empty cells."""
+    """The number of cells up to the last filled one. Spreadsheets pad titles with empty cells."""
     return max(position for position, cell in enumerate(row[1], 1) if cell)

@@ -96,7 +96,7 @@ def as_frame(
 
 
 def _decimal_mark(columns: list[list[str]], usual: str | None) -> str | None:
-    """The decimal mark that the columns plainly show, as 31,5 does; else the `usual` one."""
+    """The decimal mark that the numbers leave no doubt about, as in 31,5; or else `usual`."""
     shown = {marks.pop() for cells in columns if len(marks := decimal_marks(cells)) == 1}
     return shown.pop() if len(shown) == 1 else usual
 

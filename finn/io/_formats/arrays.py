@@ -135,6 +135,7 @@ def _open_fieldtrip(file: Path, series: str | None) -> FileContents:
 def _signals(
     variables: dict[str, Any], series: str | None, n_channels: int | None
 ) -> tuple[Samples, list[str]]:
+    """The samples and the channel names, from the variable that holds the signals."""
     arrays = {
         name: value
         for name, value in variables.items()

@@ -203,7 +203,7 @@ def _channels(sections: _Sections, count: int, filters: dict[str, Filters]) -> l
 
 
 def _reference(sections: _Sections, channels: list[Channel]) -> str | None:
-    """The reference that most channels' type shares, or that the recorder's notes name."""
+    """The reference of the commonest channel type, or the one in the recorder's comment."""
     entries, kinds = dict(sections["channelinfos"]), [channel.kind for channel in channels]
     main = max(dict.fromkeys(kinds), key=kinds.count)
     named = {
@@ -382,6 +382,7 @@ def _date(text: str) -> datetime | None:
 
 
 def _pauses(dates: dict[int, datetime | None], fs: float, n_samples: int) -> list[Pause]:
+    """A pause before each new segment, with its length if the segments' dates give it."""
     dates = {0: None} | dates
     pauses = []
     for start, resumed in itertools.pairwise(sorted(at for at in dates if at < n_samples)):

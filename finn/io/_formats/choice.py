@@ -115,7 +115,7 @@ def choose_reader(
 
 
 def _flat_sidecar(file: Path) -> Path | None:
-    """``rat.json`` or ``rat.dat.json``, if it tells a type of number."""
+    """The ``rat.json`` or ``rat.dat.json`` beside a flat file, if it has a "dtype"."""
     names = (f"{file.name}.json", f"{file.stem}.json") if file.suffix.lower() in _OFTEN_FLAT else ()
     found = filter(None, (in_any_case(file.parent, name) for name in names))
     return next((path for path in found if b'"dtype"' in first_bytes(path, 2**20)), None)
@@ -185,7 +185,7 @@ def _open_other(file: Path, notes: list[str]) -> FileContents:
 
 
 def _advice(file: Path) -> str | None:
-    """The way in, for a format that is recognised but not read."""
+    """Advice on how to load a format that finn recognises but does not read; otherwise None."""
     start = first_bytes(file, 2**20)
     found = _BY_SUFFIX.get(file.suffix.lower()) or next(
         (about for magic, about in _BY_START.items() if start.startswith(magic)), None

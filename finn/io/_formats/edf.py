@@ -69,7 +69,7 @@ ON_CHANNEL = "@@"
 # What EDF has no field for: this follows a bad channel's type, in the field of its transducer, and
 # these are written as key=value after the recording's identification.
 BAD_TRANSDUCER, REFERENCE_KEYS = " (bad)", ("reference", "referencing")
-# A slow signal that repeats its value this often is a series of states.
+# A channel with a lower rate that repeats its value this often is held, not interpolated.
 _STEPPED_SHARE = 0.8
 _TRIGGER_LABELS = ("status", "trigger")
 # BioSemi keeps the amplifier's state above the 16 trigger lines. As in MNE, one bit of it is kept.
@@ -158,7 +158,7 @@ def edf_annotations(file: Path) -> list[Event]:
 
 
 def _is_wave(channel: Channel) -> bool:
-    """Whether a slow channel is a voltage, and not a reading that is EEG for want of a unit."""
+    """Whether a channel with a lower rate is a voltage, and so may be resampled by FFT."""
     if not channel.own_rate or channel.kind not in VOLTAGE_TYPES:
         return False
     name, has_unit = channel.name, channel.unknown_unit is None
@@ -344,7 +344,7 @@ class _Records:
         return self._resampled[signal]
 
     def _stretched(self, signal: int, values: Array, length: int) -> Array:
-        """The values resampled to `length`: waves by FFT, states held, and others by lines."""
+        """The values resampled to `length`: voltages by FFT, steps by holding, others linearly."""
         is_stepped = np.count_nonzero(np.diff(values) == 0) >= _STEPPED_SHARE * (len(values) - 1)
         if self.waves is None or (signal in self.waves and not is_stepped):
             from scipy.signal import resample
@@ -358,7 +358,7 @@ class _Records:
 def _annotations(
     records: _Records, signals: list[int], fs: float, names: list[str]
 ) -> tuple[float, Array, list[Event]]:
-    """The first record's start and, counted from it, each record's and the events (samples)."""
+    """Return the first record's start, and from there each record's and the events, in samples."""
     starts, events = [], []
     for signal in signals:
         for content in records.contents(signal):
@@ -382,6 +382,7 @@ def _annotations(
 def _pauses(
     starts: Array, length: int, n_records: int, is_discontinuous: bool, notes: list[str]
 ) -> list[Pause]:
+    """The pauses between records, from their start times in samples."""
     if len(starts) != n_records:
         if is_discontinuous:
             raise ValueError("it is discontinuous, but does not say when each record starts")

@@ -146,7 +146,7 @@ def _filters(history: Any) -> Filters:
 
 
 def _reference(eeg: dict[str, Any]) -> dict[str, Any]:
-    """The field `reference` or `referencing`. Where EEGLAB says "common", the channels tell."""
+    """`reference` or `referencing` for `FileContents`, from EEG.ref or else from the channels."""
     named = {_label(entry.get("ref")) for entry in _entries(eeg.get("chanlocs"), "labels")} - {""}
     told = eeg["ref"].strip() if isinstance(eeg.get("ref"), str) else ""
     if told.lower() in ("", "common") and len(named) == 1:

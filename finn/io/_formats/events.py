@@ -54,7 +54,7 @@ class Events:
 
     @classmethod
     def of_epochs(cls, length: int, zero: int, labels: Any, **details: Array) -> "Events":
-        """An event in each epoch, at its sample `zero` or, if it lacks that, at the nearest."""
+        """One event for each epoch, at the sample `zero`, or at the epoch's end nearest to it."""
         onsets = length * np.arange(len(labels)) + np.clip(zero, 0, length - 1)
         return cls.at(onsets, 0, labels, **details)
 
@@ -89,7 +89,7 @@ class Events:
         return np.fromiter(map(passing.__contains__, self.label), bool, len(self))
 
     def on_channels(self, names_of: Callable[[int], Sequence[str]]) -> "Events":
-        """The events, with each bad stretch repeated for each channel that `names_of` gives it."""
+        """The events, with one copy of each bad stretch for each channel in `names_of(row)`."""
         marks = np.flatnonzero(self.labelled(is_bad_mark)).tolist()
         named = {row: names for row in marks if len(names := names_of(row))}
         if not named:

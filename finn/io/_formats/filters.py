@@ -1,4 +1,4 @@
-"""The filters that a file says its signals went through, however it words them."""
+"""Reading a recording's filter settings from the free text and JSON of its header."""
 
 import functools
 import math
@@ -51,7 +51,7 @@ def stated(highpass: Any = None, lowpass: Any = None, notches: Iterable[Any] = (
 
 
 def narrowest(filters: Iterable[Filters]) -> Filters:
-    """The filters whose pass band is what passes all of the given ones."""
+    """The combined effect of several filters: highest high-pass, lowest low-pass, all notches."""
     highs, lows, notches = zip(Filters(), *filters, strict=True)
     return Filters(max(highs), min(lows), tuple(sorted({hz for own in notches for hz in own})))
 
@@ -73,7 +73,7 @@ def filters_in(text: str) -> Filters:
 
 
 def _cutoffs(clause: str) -> Iterator[tuple[str, list[float]]]:
-    """Each kind of filter with its frequencies, which all follow their kind or all precede it."""
+    """Yield (kind of filter, cutoffs in Hz). The numbers may follow their kind or precede it."""
     tokens = list(_TOKEN.finditer(clause))
     is_backwards = bool(tokens and tokens[0]["value"] and tokens[0]["unit"]) or (
         len(tokens) > 2 and bool(tokens[0]["value"] and tokens[1]["unit"])

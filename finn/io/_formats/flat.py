@@ -137,7 +137,7 @@ def require_loadable(n_bytes: int, what: str, remedy: str) -> None:
 
 
 def spilled(pieces: Iterable[Array]) -> Array:
-    """Join pieces in a temporary file, which lasts as long as the mapped result."""
+    """The pieces joined as one float64 array, which is mapped from a temporary file."""
     with tempfile.TemporaryFile() as file:
         for piece in pieces:
             file.write(np.ascontiguousarray(piece, float).data)

@@ -35,7 +35,7 @@ _JITTER = 1 / 256
 
 @dataclass(frozen=True)
 class _Segments:
-    """The stretches between pauses, end to end."""
+    """The samples of equally long .ncs files, with the segments between pauses end to end."""
 
     files: list[Path]
     tolerance_ms: float
@@ -89,7 +89,7 @@ class _Segments:
 
 @dataclass(frozen=True)
 class _Uneven:
-    """Channels of several lengths, on the samples of the longest. What they lack is NaN."""
+    """The samples of .ncs files that differ in length. Shorter channels are filled with NaN."""
 
     groups: list[tuple[_Segments, Array, list[tuple[int, int, int]]]]
     """Files of one length, their rows, and for each stretch (start, stop, shift to their own)."""
@@ -179,7 +179,7 @@ def _layout(samples: _Segments) -> tuple[Array, Array]:
 
 
 def _overlaps(own: _Segments, longest: _Segments, fs: float) -> Iterator[tuple[int, int, int]]:
-    """The stored samples of `longest` that `own` has too, and how much later it stores them."""
+    """Yield (start, stop, shift): samples of `longest` that `own` has at `shift` further on."""
     (own_sizes, own_starts), (sizes, starts) = _layout(own), _layout(longest)
     own_starts = own_starts + own.reader.global_t_start - longest.reader.global_t_start
     for own_first, own_size, own_start in zip(own.edges, own_sizes, own_starts, strict=False):
@@ -200,7 +200,7 @@ def _filters(header: dict[str, Any]) -> Filters:
 
 
 def _events(reader: Any) -> Iterator[tuple[Array, list[str]]]:
-    """Times in seconds, with their labels. The recorder's own notes lie around the samples too."""
+    """Yield the times in seconds and the labels of each event channel."""
     end = reader.segment_t_stop(0, reader.segment_count(0) - 1) + 1
     for channel in range(reader.event_channels_count()):
         stamps, _, labels = reader.get_event_timestamps(0, 0, channel, t_start=0.0, t_stop=end)

@@ -150,7 +150,7 @@ def _blocks(stamps: Any) -> Iterator[tuple[int, Array]]:
 
 
 def _even_timing(stamps: Any) -> tuple[float, list[Pause]] | None:
-    """The rate and the pauses that put each sample within a sample of its timestamp."""
+    """The rate and the pauses, if they put each sample within one of its timestamp; or None."""
     typical = np.median(np.diff(stamps[:_STAMPS_AT_ONCE])) if len(stamps) > 1 else 0
     if not typical > 0:
         return None
@@ -176,7 +176,7 @@ def _even_timing(stamps: Any) -> tuple[float, list[Pause]] | None:
 
 
 def _jittered_timing(stamps: Array) -> tuple[float, list[Pause], Array]:
-    """The rate, the pauses and the fitted stretches of timestamps that a computer gave."""
+    """The rate, the pauses and the `fitted_stretches` of timestamps that have jitter."""
     reach = max(1, min(len(stamps) // 10, _REACH))
     if len(stamps) > 1 and (step := np.median(stamps[reach:] - stamps[:-reach]) / reach) > 0:
         pauses = pauses_in(stamps, 1 / step)
@@ -250,7 +250,7 @@ def _intervals(name: str, times: Array, codes: Array) -> Iterator[Event]:
 
 
 def _is_about(series: Any, table: Any, row: int) -> bool:
-    """Whether an interval holds for `series`, as it does unless it names only others."""
+    """Whether a row of intervals applies to `series`: it names that series, or none."""
     if "timeseries_index" not in table:
         return True
     ends = table["timeseries_index"]

@@ -84,7 +84,7 @@ def _array(folder: Path, files: list[Path], *names: str) -> Array:
 
 
 def _pauses(numbers: Array) -> tuple[list[Pause], list[int]]:
-    """Where the count of samples jumps, and the count at which each stretch begins."""
+    """The pauses, where sample numbers jump, and the sample number that begins each stretch."""
     pauses = []
     for first in range(0, len(numbers) - 1, _NUMBERS_AT_ONCE):
         lost = np.diff(numbers[first : first + _NUMBERS_AT_ONCE + 1]) - 1
@@ -95,7 +95,7 @@ def _pauses(numbers: Array) -> tuple[list[Pause], list[int]]:
 
 
 def _seconds(folder: Path, files: list[Path]) -> Array:
-    """The times that all streams share. They are absent before version 0.6, and -1 if unknown."""
+    """The synchronised timestamps in seconds. Empty before version 0.6, or if they are -1."""
     seconds = _array(folder, files, "timestamps")
     return (
         seconds if seconds.dtype.kind == "f" and len(seconds) and seconds[-1] > 0 else seconds[:0]
@@ -103,7 +103,7 @@ def _seconds(folder: Path, files: list[Path]) -> Array:
 
 
 class _Clock(NamedTuple):
-    """A stream's count and shared time at each of its samples."""
+    """A stream's sample numbers and synchronised times, to convert from one to the other."""
 
     numbers: Array
     seconds: Array
@@ -115,7 +115,7 @@ class _Clock(NamedTuple):
 
 
 def _placed(events: Events, starts: list[int], pauses: list[Pause]) -> Events:
-    """The events, moved from the amplifier's count of samples to the recording's."""
+    """The events, with their onsets converted from sample numbers to samples of the recording."""
     if all(pause.length for pause in pauses):
         return replace(events, onset=events.onset - starts[0])
     firsts, stored = [0, *(pause.before for pause in pauses)], events.onset - starts[0]
@@ -127,7 +127,7 @@ def _placed(events: Events, starts: list[int], pauses: list[Pause]) -> Events:
 def _events(
     top: Path, structure: Any, stream: Any, clock: _Clock, files: list[Path], notes: list[str]
 ) -> Iterator[Event]:
-    """Messages, and "TTL 3" for as long as line 3 is high: "NIDAQ/TTL 3" for another stream's."""
+    """Yield text messages and TTL pulses, labelled "TTL 3", or "NIDAQ/TTL 3" for another stream."""
     is_first = stream is structure["continuous"][0]
     for entry in structure.get("events", []):
         folder = top / entry["folder_name"]

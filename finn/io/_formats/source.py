@@ -59,7 +59,7 @@ class Channel:
     unit: float = 1.0
     """The size in SI of the unit that the file's numbers are taken to be in. `gain` includes it."""
     is_raw: bool = False
-    """Its format has no units, so its numbers may be of any size."""
+    """Whether its format has no units, so that its amplitude is not checked."""
     is_bad: bool = False
     filters: Filters = field(default_factory=Filters)
     unit_name: str | None = None
@@ -76,12 +76,12 @@ class Pause(NamedTuple):
 
     @property
     def gap(self) -> int:
-        """Its NaN samples. One stands for an unknown length, so that nothing reaches across."""
+        """The NaN samples that it becomes. An unknown length gets one, which no filter crosses."""
         return 1 if self.length is None else self.length
 
 
 class Line(NamedTuple):
-    """A trigger channel as it is stored, which may be at a rate of its own."""
+    """A trigger channel's stored values, at its own rate."""
 
     blocks: Callable[[], Iterator[Array]]
     spacing: float
@@ -91,7 +91,7 @@ class Line(NamedTuple):
 
 
 class Projector(NamedTuple):
-    """Patterns over channels, to be taken out of every sample."""
+    """An SSP projector: spatial patterns to project out of every sample."""
 
     name: str
     channels: list[str]
@@ -123,7 +123,7 @@ class FileContents:
     lines: dict[int, Line] = field(default_factory=dict)
     """By row, a way to read a channel of triggers that is quicker or finer than `samples`."""
     skips: list[tuple[int, int]] = field(default_factory=list)
-    """The (start, stop) of stored samples that are only filling."""
+    """The (start, stop) of stored samples that were never recorded, and are read as NaN."""
     own_marks: tuple[str, ...] = ()
     """The labels with which the format itself marks pauses that are not yet in `pauses`."""
     counts_pauses: bool = False
@@ -136,9 +136,9 @@ class FileContents:
     """In seconds from the event that the epochs were cut around."""
     mne_origin: dict[str, Any] = field(default_factory=dict)
     label_column: str | None = None
-    """The one of the events' further columns that their labels repeat."""
+    """The column of `events.details` that the labels came from, which the table leaves out."""
     as_stored: "FileContents | None" = None
-    """The same without the reader's corrections, if it made any. Fingerprints are taken of this."""
+    """The contents without the reader's corrections, if it made any. Fingerprints hash these."""
 
 
 Reader = Callable[[Path, list[str]], FileContents]
@@ -182,7 +182,7 @@ def delays(pauses: Sequence[Pause]) -> Array:
 
 
 def counting_pauses(events: Events, pauses: Sequence[Pause]) -> Events:
-    """Move events that are timed in stored samples to where those samples are after the gaps."""
+    """The events, with times in stored samples converted to times that include the pauses."""
     shifts = delays(pauses)
     borders = np.array([pause.before - 0.5 for pause in pauses])
     ends = events.onset, events.onset + np.maximum(0, events.duration - 1)
@@ -191,7 +191,7 @@ def counting_pauses(events: Events, pauses: Sequence[Pause]) -> Events:
 
 
 def companion(header: Path, named: str, suffixes: Sequence[str], notes: list[str]) -> Path | None:
-    """The file that belongs to a header, which calls it `named`.
+    """The data or marker file of a header that calls it `named`, or None if it is missing.
 
     A file of the header's own name comes first. After a set was copied and renamed, the name in
     the header leads to another recording's file.
@@ -228,7 +228,7 @@ def needed(module: str, form: str) -> Any:
 
 
 def chosen_series(names: Sequence[str], wanted: str | None) -> str:
-    """The name that `wanted` gives, in full or by some of its parts between / or dots."""
+    """The one of `names` that ``series=`` means, given in full or by parts between / or dots."""
     if wanted and wanted in names:
         return wanted
     part = (wanted or "").strip("/")

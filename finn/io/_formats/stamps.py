@@ -1,4 +1,4 @@
-"""Times beside the samples: telling them from a signal, and the rate and pauses that they show."""
+"""Timestamps of samples: recognising a column of them, and finding the rate and lost samples."""
 
 import itertools
 import math
@@ -11,7 +11,7 @@ from finn.io._formats.source import Pause, delays
 
 # A delay must last for this many seconds to be a loss of samples, and not a late packet.
 _LASTING = 2.0
-# Fewer than these are a clock that was set, and no jitter.
+# Fewer backward jumps than this come from a change of the clock, not from jitter.
 _FEWEST_JUMPS_BACK = 5
 
 _TIME_NAME = re.compile(r"|t|s|(time|sample|index|sec|elapsed|unnamed).*", re.IGNORECASE)
@@ -21,9 +21,9 @@ _RATE_SLACK = 0.02
 
 
 def pauses_in(stamps: Array, fs: float) -> list[Pause]:
-    """Where samples were lost: the jumps in times, in seconds, after which the delay stays.
+    """The pauses in timestamps in seconds: jumps after which the samples stay late.
 
-    Samples come in packets, whose stamps jump back as often as forth. A loss only jumps forth, so
+    Samples come in packets, whose stamps jump back as often as ahead. A loss only jumps ahead, so
     the jumps back show how large the jitter is.
     """
     pauses = jumps_in(stamps, fs)
@@ -51,12 +51,12 @@ def pauses_in(stamps: Array, fs: float) -> list[Pause]:
 
 
 def _level(late: Array) -> float:
-    """The mean delay, without the weight of a few late packets."""
+    """The mean delay, winsorised at 10% so that a few late packets do not count."""
     return float(np.clip(late, *np.quantile(late, (0.1, 0.9))).mean())
 
 
 def jumps_in(stamps: Array, fs: float) -> list[Pause]:
-    """The jumps in times, in seconds, that stand out from their jitter and are not made up for."""
+    """The jumps in timestamps in seconds that exceed their jitter, and are not caught up on."""
     excess = np.diff(stamps) * fs - 1
     if not len(excess):
         return []
@@ -75,7 +75,7 @@ def jumps_in(stamps: Array, fs: float) -> list[Pause]:
 
 
 def fitted_stretches(stamps: Array, pauses: list[Pause]) -> Array:
-    """For each stretch: its first and last sample, and their times without jitter."""
+    """Rows of (first sample, last sample, their times by a linear fit), between the pauses."""
     rows = []
     for first, stop in itertools.pairwise([0, *(p.before for p in pauses), len(stamps)]):
         own = stamps[first:stop] - stamps[first]
@@ -87,7 +87,7 @@ def fitted_stretches(stamps: Array, pauses: list[Pause]) -> Array:
 
 
 def samples_at(times: Array, stretches: Array, pauses: list[Pause], fs: float) -> Array:
-    """Times as samples that count the pauses. Each is placed by the stretch that it falls in."""
+    """Convert times in seconds to samples that include the pauses, by `fitted_stretches`."""
     first, last, start, stop = stretches.T
     order = np.argsort(start, kind="stable")
     own = order[np.maximum(0, np.searchsorted(start[order], times + 0.5 / fs, "right") - 1)]
@@ -96,7 +96,7 @@ def samples_at(times: Array, stretches: Array, pauses: list[Pause], fs: float) -
 
 
 def pauses_of(heading: str, column: Array, fs: float) -> tuple[list[Pause], list[Pause]]:
-    """The pauses that the times show, and the plain jumps, on which a fingerprint rests."""
+    """The `pauses_in` a column of times, and its `jumps_in`, which fingerprints use."""
     times = _filled(column)
     if not (per_second := check_rate(heading, times, fs)):
         return [], []
@@ -105,7 +105,7 @@ def pauses_of(heading: str, column: Array, fs: float) -> tuple[list[Pause], list
 
 
 def _filled(times: Array) -> Array:
-    """The times, with each missing one taken to follow on the one before."""
+    """The times, with each NaN replaced by the time before it plus the usual step."""
     known = np.flatnonzero(np.isfinite(times))
     step = np.median(np.diff(times[known]) / np.diff(known)) if len(known) < len(times) else 0
     latest = known[np.maximum(0, np.searchsorted(known, np.arange(len(times)), "right") - 1)]
@@ -135,7 +135,7 @@ def _fits(step: float, fs: float, per_second: float) -> bool:
 
 
 def check_rate(heading: str, times: Array, fs: float) -> float | None:
-    """How many of the times' unit make a second, if that is known. A wrong `fs` is refused."""
+    """The time column's units per second, or None if unknown. Refuses an `fs` that misfits."""
     # Jitter spoils the single steps, and many lost packets spoil the long ones.
     step, single = _long_step(times, fs), float(np.median(np.diff(times)))
     told = _TIME_UNIT.search(heading)

@@ -153,7 +153,7 @@ def _lines(file: Path, encoding: str | None) -> Iterator[str]:
 
 
 def _start_of_wide(line: str) -> str:
-    """The first cells of a line that has very many; otherwise nothing."""
+    """The first few cells of a line with thousands of them, and "" for any other line."""
     delimiter = find_delimiter([line], (), of_numbers=True)
     cells = line.split(None if delimiter == BLANKS else delimiter, _MOST_COLUMNS)
     return delimiter.join(cells[:_COLUMNS_LOOKED_AT]) if len(cells) > _MOST_COLUMNS else ""
@@ -168,7 +168,7 @@ def _is_value(cell: str) -> bool:
 
 
 def _layout(lines: list[str], n_channels: int | None) -> _Arrangement:
-    """How the table is arranged. The last `lines` show the columns, under the header."""
+    """The delimiter, decimal mark, header and numeric columns, from a table's first `lines`."""
     body = [line for line in lines if re.search(r"\d", line)]
     delimiter = find_delimiter(body, (), of_numbers=True)
     body = body[len(body) // 2 :]

@@ -184,7 +184,7 @@ def _neuroscan_dtype(path: Path) -> str:
 
 
 def _with_companions(source: FileContents, path: Path) -> FileContents:
-    """The source with the files that MNE has read: all in its folder, or of its stem."""
+    """The source with the other files of the recording listed: in its folder, or of its stem."""
     if path.is_dir():
         files = [file for file in sorted(path.rglob("[!.]*")) if file.is_file()]
         largest = max(files, key=lambda file: file.stat().st_size)
@@ -234,7 +234,7 @@ def _joins(raw: Any, events: Events) -> list[float]:
 
 
 def _history(instance: Any, origin: dict[str, Any]) -> dict[str, Any]:
-    """The fields of `FileContents` that MNE's info gives for a Raw and for epochs alike."""
+    """The mains, projectors, reference and compensation in MNE's info, for `FileContents`."""
     info = instance.info
     projectors = [
         Projector(p["desc"], p["data"]["col_names"], p["data"]["data"], bool(p["active"]))
@@ -337,7 +337,7 @@ def _channels(instance: Any) -> list[Channel]:
 
 
 def _clock_breaks(source: FileContents) -> list[Pause]:
-    """Where the clock of a CTF system jumps. It runs on between the trials of continuous data."""
+    """The pauses between the trials of continuous CTF data, from jumps in its clock channel."""
     rows = np.flatnonzero([channel.name.startswith(_CTF_CLOCK) for channel in source.channels])[:1]
     length = source.samples.n_samples
     if not len(rows) or length < 4:

@@ -102,7 +102,7 @@ def _is_markers(stream: dict[str, Any]) -> bool:
 
 
 def _marks(stream: dict[str, Any]) -> tuple[Array, list[str]]:
-    """Times and labels. A stream that is sampled all along has a mark only where it changes."""
+    """A marker stream's times and labels. If it is sampled regularly, only changes count."""
     times, values = np.asarray(stream["time_stamps"]), stream["time_series"]
     rate = _number(stream["info"], "nominal_srate") or 0
     if (
@@ -116,7 +116,7 @@ def _marks(stream: dict[str, Any]) -> tuple[Array, list[str]]:
 
 
 def _delay(info: dict[str, Any]) -> float:
-    """By how many seconds a stream says that its timestamps are late."""
+    """The latency that a stream states for its timestamps, in seconds."""
     return _number(info, "desc", "synchronization", "offset_mean") or 0.0
 
 

@@ -137,7 +137,7 @@ def _plain(part: Any, dtype: DType) -> Array:
 
 
 def _read_together(array: Any, target: ChunkedArray) -> Iterator[list[Cell]]:
-    """The chunks to fill from each read: one, or for Dask all that one of its own covers."""
+    """Yield the groups of chunks that one read fills: single ones, or those in a Dask chunk."""
     grid = target.checksums.shape
     box = [1] * len(grid)
     if is_dask(array):

@@ -156,7 +156,7 @@ def chunk_shape(array: Any) -> tuple[int, ...]:
 
 
 def _run_shape(shape: tuple[int, ...], axes: Any, length: int) -> list[int]:
-    """The shape of `length` neighbouring items, given the axes from the densest on."""
+    """The shape of a block of `length` contiguous items. `axes` go from the smallest stride up."""
     extents = [1] * len(shape)
     for axis in axes:
         extents[axis] = max(1, min(shape[axis], length))

@@ -54,7 +54,7 @@ def locked(folder: Path, *, shared: bool = False, wait: bool = True) -> Iterator
 
 @contextmanager
 def new_value(store: Path, replace: bool) -> Iterator[Path]:
-    """Yield the data folder of a draft of the store. Once the block has succeeded, it is the value.
+    """Yield a scratch data folder, which becomes the store's value if the block succeeds.
 
     The block writes the manifest beside that folder.
     """

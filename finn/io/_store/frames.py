@@ -1,4 +1,4 @@
-"""The kinds of value that pandas adds. Importing this module loads pandas."""
+"""How pandas' objects are stored. Importing this module loads pandas."""
 
 from collections.abc import Iterator
 from contextlib import suppress

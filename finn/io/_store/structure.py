@@ -121,7 +121,7 @@ class Encoder:
             raise TypeError(f"{what}, which cannot be pickled: {error}.") from error
 
     def _where(self) -> str:
-        """The current part as Python would index it, as far as it can."""
+        """The part that is being written, as a Python expression such as ``value[2].freqs``."""
         text = "value"
         for container, previous, number in self._trail:
             if isinstance(container, list | tuple):

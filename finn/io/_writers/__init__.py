@@ -29,7 +29,7 @@ def written_units(recording: Recording) -> Iterator[list[tuple[str, int]]]:
 
 
 def filtered_rows(recording: Recording) -> list[int]:
-    """The channels that the recording's filters are about."""
+    """The channels that the recording's filter settings apply to."""
     kinds = list(enumerate(recording.types))
     brain = [row for row, kind in kinds if kind in BRAIN_KINDS]
     return brain or [row for row, kind in kinds if kind != "stim"]
