@@ -84,9 +84,12 @@ def adaptive_weights(eigenspectra: Array, concentrations: Array, variances: Arra
                 own[k] = eigenspectra[window, k, freq] / variances[window]
             power = (own[0] + own[min(1, n_tapers - 1)]) / 2
             for _ in range(_MOST_ROUNDS):
-                total = weighted = 0.0
                 for k in range(n_tapers):
                     each[k] = concentrations[k] / (concentrations[k] * power + leakage[k]) ** 2
+                # A loop that also stores is vectorised only if its arrays lie far enough apart,
+                # so its sums would round differently from call to call.
+                total = weighted = 0.0
+                for k in range(n_tapers):
                     total += each[k]
                     weighted += each[k] * own[k]
                 previous, power = power, weighted / total

@@ -292,3 +292,12 @@ def test_a_small_job_imports_neither_scipy_nor_numba():
         "print({'scipy', 'numba', 'pandas'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "set()"
+
+
+def test_adaptive_weights_do_not_depend_on_where_memory_is_free(rng):
+    data, options = rng.standard_normal(200), {"weighting": "adaptive", "time_bandwidth": 5}
+    expected, held = multitaper_spectrum(data, 100, **options).power, []
+    for _ in range(400):
+        held = [each for each in held if rng.random() < 0.9]
+        held += [np.empty(size) for size in rng.integers(2, 32, 60)]
+        np.testing.assert_array_equal(multitaper_spectrum(data, 100, **options).power, expected)
