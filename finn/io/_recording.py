@@ -238,15 +238,19 @@ class Recording(Labelled):
         """
         import pandas as pd
 
-        marks = self.events[self.events["label"].map(is_bad_mark).astype(bool)]
-        channels = [c if isinstance(c, str) else None for c in marks.get("channel", marks["onset"])]
-        table = marks[["onset", "duration"]].assign(
-            channel=pd.Series(channels, marks.index, object)
-        )
-        if len(self.data.shape) == 3 and "epoch" in marks:
-            table["epoch"] = marks["epoch"]
-        is_here = np.array([name is None or name in self.names for name in channels], bool)
-        return table[is_here].reset_index(drop=True)
+        events = self.events
+        named = events["channel"].tolist() if "channel" in events else [None] * len(events)
+        channels = [name if isinstance(name, str) else None for name in named]
+        rows = [
+            row
+            for row, label in enumerate(events["label"].tolist())
+            if is_bad_mark(label) and channels[row] in (None, *self.names)
+        ]
+        table = {name: events[name].array[rows] for name in ("onset", "duration")}
+        table["channel"] = pd.Series([channels[row] for row in rows], dtype=object)
+        if len(self.data.shape) == 3 and "epoch" in events:
+            table["epoch"] = events["epoch"].array[rows]
+        return pd.DataFrame(table)
 
     def _axes(self) -> Axes:
         *epochs, _, n_samples = self.data.shape
