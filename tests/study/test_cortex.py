@@ -10,7 +10,7 @@ from finn import FinnWarning, filters, simulate, sources, spectral
 from finn.cli._demo import run_demo
 from finn.io import Recording
 from finn.sources._anatomy import labelled_cortex
-from finn.sources._template import template_forward
+from finn.sources._template import _in_head_frame
 from finn.study import load_result, run_study
 from finn.study._report import summary
 from tests.helmet import helmet
@@ -142,10 +142,10 @@ def test_a_muscle_stays_beside_the_parcels(truth):
 
 @pytest.fixture(scope="module")
 def meg_head(tmp_path_factory):
-    cap, points = source_errors.cap(19).electrodes, labelled_cortex(2562)[0][::8]
-    grid = template_forward(source_errors.other_layers(), cap, points)["src"]
+    points = _in_head_frame(labelled_cortex(2562)[0][::8])
     path = tmp_path_factory.mktemp("head") / "own-fwd.fif"
     with mne.use_log_level("error"):
+        grid = mne.setup_volume_source_space(pos={"rr": points, "nn": points})
         helmet(30, grid)[1].save(path)
     return path
 

@@ -78,23 +78,21 @@ def test_the_other_demos_find_what_was_planted(tmp_path, capsys, kind, lines):
     assert (tmp_path / f"simulated-{kind}" / "participants.tsv").exists()
 
 
-@pytest.mark.parametrize("seed", [1, 2])
-def test_the_demo_finds_what_was_planted(tmp_path, seed):
-    headless = {name: value for name, value in os.environ.items() if name != "DISPLAY"}
-    run = subprocess.run(
-        [sys.executable, "-m", "finn", "demo", "--out", tmp_path, "--seed", str(seed)],
-        capture_output=True,
-        text=True,
-        check=True,
-        env=headless,
-    )
+@pytest.mark.parametrize(("seed", "as_a_program"), [(1, True), (2, False)])
+def test_the_demo_finds_what_was_planted(tmp_path, capsys, seed, as_a_program):
+    arguments = ["demo", "--out", str(tmp_path), "--seed", str(seed)]
+    if as_a_program:
+        headless = {name: value for name, value in os.environ.items() if name != "DISPLAY"}
+        command = [sys.executable, "-m", "finn", *arguments]
+        printed = subprocess.check_output(command, text=True, env=headless)
+    else:
+        assert main(arguments) == 0
+        printed = capsys.readouterr().out
     truth = simulate.study(rng=seed)
     n_broken = sum(len(recording.broken) for recording in truth.recordings)
-    assert re.search(
-        rf"Broken channels +{n_broken} +{n_broken} of them, and [01] others", run.stdout
-    )
-    assert re.search(r"Direction +C3 leads by 12 ms +C3 leads", run.stdout)
-    assert re.search(r"Stronger in +task +task", run.stdout)
+    assert re.search(rf"Broken channels +{n_broken} +{n_broken} of them, and [01] others", printed)
+    assert re.search(r"Direction +C3 leads by 12 ms +C3 leads", printed)
+    assert re.search(r"Stronger in +task +task", printed)
     hits = pd.read_csv(tmp_path / "effects.csv").query("p_corrected < 0.05 and estimate > 0")
     assert set(truth.targets) <= set(hits["channel"])
     assert len(hits) <= len(truth.targets) + 1

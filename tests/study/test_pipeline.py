@@ -238,7 +238,7 @@ def test_about_five_per_cent_of_null_tests_are_significant(make_study):
         return {f"EMG{i}": row for i, row in enumerate(gains * rng.standard_normal((2000, 1280)))}
 
     table = make_study(many_channels, n_subjects=8)
-    result = run_study(table, **POWER, segment=4, highpass=None)
+    result = run_study(table, **POWER, segment=4, highpass=None, workers=1)
     assert 0.038 < (result.effects["p"] < 0.05).mean() < 0.062
 
 

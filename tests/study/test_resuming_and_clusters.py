@@ -140,6 +140,21 @@ def test_a_dead_worker_is_replaced_on_a_cluster_and_named_in_the_pool(
         run_study(plain_study, workers=2, **options)
 
 
+def test_only_a_large_study_starts_processes_unasked(plain_study, monkeypatch):
+    class Started(Exception):
+        pass
+
+    def start(*_, **__):
+        raise Started
+
+    monkeypatch.setattr("finn.parallel.timed_pool", start)
+    monkeypatch.setattr(_workers, "worker_count", lambda count: count or 2)
+    run_study(plain_study, **POWER)
+    monkeypatch.setattr(_workers, "SMALL_STUDY", 1)
+    with pytest.raises(Started):
+        run_study(plain_study, **POWER)
+
+
 def test_an_address_that_is_none_gets_one_message(plain_study, tmp_path, capsys):
     arguments = ["study", str(plain_study), "--band", "8", "13", "--measure", "power"]
     assert cli.main([*arguments, "--out", str(tmp_path / "out"), "--scheduler", "no://x"]) == 1
