@@ -73,9 +73,13 @@ def adaptive_weights(eigenspectra: Array, concentrations: Array, variances: Arra
     """Thomson's weights for (windows, tapers, freqs), iterated at each frequency until settled."""
     n_windows, n_tapers, n_freqs = eigenspectra.shape
     weights = np.ones_like(eigenspectra)
-    own, each = np.empty(n_tapers), np.empty(n_tapers)
+    # The loop over tapers is vectorised only if its arrays lie far enough apart. In one buffer they
+    # always do, so its sums round alike in every call.
+    scratch = np.empty((4, n_tapers + 32))
+    own, each, shares, leakage = scratch[0], scratch[1], scratch[2], scratch[3]
+    shares[:n_tapers] = concentrations
     # Rounding hides leakage below this, and would leave 0 / 0 where there is no power.
-    leakage = np.maximum(1 - concentrations, 1e-16)
+    leakage[:n_tapers] = np.maximum(1 - concentrations, 1e-16)
     for window in range(n_windows):
         if variances[window] == 0:
             continue
@@ -84,12 +88,9 @@ def adaptive_weights(eigenspectra: Array, concentrations: Array, variances: Arra
                 own[k] = eigenspectra[window, k, freq] / variances[window]
             power = (own[0] + own[min(1, n_tapers - 1)]) / 2
             for _ in range(_MOST_ROUNDS):
-                for k in range(n_tapers):
-                    each[k] = concentrations[k] / (concentrations[k] * power + leakage[k]) ** 2
-                # A loop that also stores is vectorised only if its arrays lie far enough apart,
-                # so its sums would round differently from call to call.
                 total = weighted = 0.0
                 for k in range(n_tapers):
+                    each[k] = shares[k] / (shares[k] * power + leakage[k]) ** 2
                     total += each[k]
                     weighted += each[k] * own[k]
                 previous, power = power, weighted / total
