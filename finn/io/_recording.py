@@ -220,8 +220,7 @@ class Recording(Labelled):
         for name in ("mains", "highpass", "lowpass"):
             if (hz := getattr(self, name)) is not None:
                 checked[name] = checks.positive(name, hz)
-        for name, value in checked.items():
-            object.__setattr__(self, name, value)
+        vars(self).update(checked)
 
     @property
     def bad_stretches(self) -> "pd.DataFrame":
@@ -239,15 +238,19 @@ class Recording(Labelled):
         """
         import pandas as pd
 
-        marks = self.events[self.events["label"].map(is_bad_mark).astype(bool)]
-        channels = [c if isinstance(c, str) else None for c in marks.get("channel", marks["onset"])]
-        table = marks[["onset", "duration"]].assign(
-            channel=pd.Series(channels, marks.index, object)
-        )
-        if len(self.data.shape) == 3 and "epoch" in marks:
-            table["epoch"] = marks["epoch"]
-        is_here = np.array([name is None or name in self.names for name in channels], bool)
-        return table[is_here].reset_index(drop=True)
+        events = self.events
+        named = events["channel"].tolist() if "channel" in events else [None] * len(events)
+        channels = [name if isinstance(name, str) else None for name in named]
+        rows = [
+            row
+            for row, label in enumerate(events["label"].tolist())
+            if is_bad_mark(label) and channels[row] in (None, *self.names)
+        ]
+        table = {name: events[name].array[rows] for name in ("onset", "duration")}
+        table["channel"] = pd.Series([channels[row] for row in rows], dtype=object)
+        if len(self.data.shape) == 3 and "epoch" in events:
+            table["epoch"] = events["epoch"].array[rows]
+        return pd.DataFrame(table)
 
     def _axes(self) -> Axes:
         *epochs, _, n_samples = self.data.shape
@@ -331,7 +334,7 @@ class Recording(Labelled):
 def on_the_clock(
     source: FileContents, triggers: bool | None, mask: int | None, notes: list[str]
 ) -> FileContents:
-    """Add the pauses and the events that are found alike in every format."""
+    """The source with all of its pauses as gaps, and its trigger codes as events."""
     lines = TriggerLines(source)
     source = with_all_pauses(source, lines.restarts(), notes)
     return with_trigger_events(source, lines, triggers, mask)
@@ -340,7 +343,7 @@ def on_the_clock(
 def as_recording(
     source: FileContents, picks: list[int], span: range, file: Path | None
 ) -> tuple[Recording, int]:
-    """A part of a source with its samples unread, and the number of events outside the whole."""
+    """A lazy Recording of some channels and samples, and the count of events after the end."""
     picked = [source.channels[pick] for pick in picks]
     events, n_outside = events_in(source, span)
     files, start = (file, source.data_file, *source.other_files), source.start_time
@@ -406,6 +409,7 @@ def _is_on_scalp(channel: Channel) -> bool:
 
 
 def _other_unit(channel: Channel) -> str | None:
+    """The channel's unit, or None if that is the SI unit of its type."""
     unit = "" if channel.is_raw else channel.unit_name
     return None if unit == units_for(channel.kind)[-1][0] or channel.kind == "stim" else unit
 

@@ -55,6 +55,11 @@ def own_channels_table(file: Path) -> Path:
     return file.with_name(f"{stem}_channels.tsv")
 
 
+def stretches_table(channels_table: Path) -> Path:
+    """The file of reviewed bad stretches, which lies beside the table of channels."""
+    return channels_table.with_name(f"{channels_table.stem}_stretches.tsv")
+
+
 def _bids_name(file: Path) -> BidsName | None:
     name = BidsName.of(file)
     return name if name and "sub" in name.entities and name.suffix in DATATYPES else None
@@ -94,7 +99,7 @@ def with_reviewed_stretches(source: FileContents, file: Path) -> FileContents:
 
     Their times count the pauses, so they are added last. They are never inherited.
     """
-    path = (own := own_channels_table(file)).with_name(f"{own.stem}_stretches.tsv")
+    path = stretches_table(own := own_channels_table(file))
     is_anothers = own.is_file() and own not in source.other_files and not _bids_name(file)
     if source.epoch_length or not path.is_file() or is_anothers:
         return source
@@ -106,11 +111,12 @@ def with_reviewed_stretches(source: FileContents, file: Path) -> FileContents:
 
 
 def _read_also(source: FileContents, *files: Path) -> FileContents:
+    """The source with `files` added to the list of those that were read."""
     return replace(source, other_files=[*source.other_files, *files])
 
 
 def _by_channel(source: FileContents, table: "pd.DataFrame") -> tuple[dict[int, Any], list[str]]:
-    """The table's row for each channel that it lists, and the names in it that are no channel."""
+    """The table's rows by channel index, and the names in it that match no channel."""
     rows = table.dropna(subset="name").to_dict("records")
     listed = [row["name"] for row in rows]
     found = listed_channels(listed, [channel.name for channel in source.channels])
@@ -201,7 +207,7 @@ def _kind(told: str, own: str) -> str:
 def _with_units(
     source: FileContents, units: dict[int, str], file: Path, notes: list[str]
 ) -> FileContents:
-    """The source with the sidecar's units, where its header has none or a less likely one.
+    """The source with the sidecar's units, where the header has none or a less plausible one.
 
     Where they disagree, either may be wrong: converters write "V" beside numbers in microvolts.
     So the one counts that gives the more usual amplitude.
@@ -277,7 +283,7 @@ def with_events_file(source: FileContents, file: Path, column: str | None) -> Fi
 
 
 def _with_other_events(source: FileContents, events: Events) -> FileContents:
-    """The source with `events` in place of its own, but for bad stretches and pauses."""
+    """The source with its events replaced by `events`. Its bad stretches and pauses are kept."""
     if not source.counts_pauses:
         events = counting_pauses(events, source.pauses)
     kept = source.events[source.events.labelled(is_mark)].without(events)
@@ -350,6 +356,7 @@ def _with_positions(source: FileContents, inherited: Inheritance, notes: list[st
 
 
 def _placed(source: FileContents, table: "pd.DataFrame", places: Any) -> FileContents:
+    """The source with the `places` of the table's rows as the positions of their channels."""
     entries = _by_channel(source, table[["name"]].assign(place=list(places)))[0]
     channels = [
         replace(channel, position=entries[row]["place"])

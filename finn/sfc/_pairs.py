@@ -19,8 +19,8 @@ from finn.core.significance import even_shifts, surrogate_p, tie_level
 from finn.core.threads import run_tasks, spans
 from finn.core.types import Array, ArrayLike, Seed
 from finn.electrodes.names import find_channel
+from finn.sfc._bins import Bins, band_labels
 from finn.sfc._cross_spectra import CrossSpectra, CrossTotals, bytes_per_cell
-from finn.sfc._fourier import Bins, band_labels
 from finn.sfc._granger import is_too_filtered
 from finn.sfc._metrics import Metric
 from finn.sfc._observations import BlockReader, Observations, Shuffle
@@ -162,7 +162,7 @@ def channel_indices(channels: ArrayLike, names: Sequence[str] | None, argument: 
 
 
 class PairEstimator:
-    """Takes a source through its blocks, groups of pairs and surrogates.
+    """Computes metrics and their surrogate p-values, by block and by group of pairs.
 
     Without `pairs` it computes the upper triangle of the matrix, and mirrors it.
     """
@@ -374,7 +374,7 @@ def surrogates(source: Observations, n_surrogates: int, rng: Seed) -> list[Shuff
 
 
 def _statistic(metric: Metric, values: Array) -> Array:
-    """What a surrogate has to reach."""
+    """The test statistic for surrogates: the values, or their magnitude if they have a sign."""
     return np.abs(values) if metric.two_sided or metric.symmetry == "antisymmetric" else values
 
 
