@@ -1,5 +1,6 @@
-"""Corrections for multiple comparisons."""
+"""Corrections for multiple comparisons, and of the very small p-values that they rely on."""
 
+import functools
 from typing import Literal, TypeAlias, cast
 
 import numpy as np
@@ -10,6 +11,11 @@ from finn.core.types import Array, ArrayLike
 
 Correction: TypeAlias = Literal["holm", "bonferroni", "fdr"]
 CORRECTIONS = ("holm", "bonferroni", "fdr")
+_LEVELS = np.logspace(-10, 0, 21)
+# Of the smallest group's SD to that of the others.
+_RATIOS = np.array([1, 1.5, 2, 2.5])
+# A test may exceed its level by this factor, as 6% does 5%, before its p is raised.
+_TOLERATED = 1.2
 
 
 def adjust_p(p: ArrayLike, *, method: Correction = "holm") -> Array:
@@ -56,3 +62,40 @@ def adjust_p(p: ArrayLike, *, method: Correction = "holm") -> Array:
 def adjust_rows(p: Array, method: str) -> Array:
     """Correct each row as a family of its own."""
     return np.array([adjust_p(row, method=cast(Correction, method)) for row in p]).reshape(p.shape)
+
+
+def calibrated(p: Array, weights: Array, dfs: Array) -> Array:
+    """Raise each p to the chance of one so small, if the smallest group is the more variable.
+
+    `weights` has each group's share of the estimate's variance if all vary alike.
+    """
+    if len(dfs) < 2 or dfs.min() < 1:
+        return p
+    small = np.lexsort((-weights, dfs))[0]
+    excess = _excess(weights[small] / weights.sum(), dfs[small], dfs.sum() - dfs[small])
+    with np.errstate(divide="ignore"):
+        factor = np.exp(np.interp(np.log(p), np.log(_LEVELS), np.log(excess / _TOLERATED)))
+    return np.asarray(p * np.maximum(factor, 1))
+
+
+@functools.lru_cache(64)
+def _excess(share: float, df_small: float, df_rest: float) -> Array:
+    """For each of the levels, the largest true rate over it.
+
+    Given how the two sums of squares divide their total, which is a beta variable, the statistic
+    is a multiple of a t with all the df. The integral runs over that variable's logit.
+    """
+    from scipy import special
+
+    total = df_small + df_rest
+    odds = df_small / df_rest * np.exp(np.linspace(-24, 8, 65) * (2 / df_small) ** 0.5)
+    part = odds / (1 + odds)
+    density = special.softmax(df_small / 2 * np.log(part) - df_rest / 2 * np.log1p(odds))
+    true = (share * _RATIOS**2 / (share * _RATIOS**2 + 1 - share))[:, None]
+    small, rest = true * part / df_small, (1 - true) / (1 + odds) / df_rest
+    df = np.minimum(
+        (small + rest) ** 2 / (small**2 / df_small + rest**2 / df_rest),
+        1 / (share**2 / df_small + (1 - share) ** 2 / df_rest),
+    )
+    bar = special.stdtrit(df, _LEVELS[:, None, None] / 2) * np.sqrt(total * (small + rest))
+    return np.asarray((2 * special.stdtr(total, bar) @ density).max(axis=1) / _LEVELS)

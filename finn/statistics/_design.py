@@ -1,22 +1,158 @@
-"""A formula and a table as matrices of numbers, which is all that the engines get to see."""
+"""A formula and a table as model matrices, with factors coded as R codes them."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
 from finn.core import checks
 from finn.core.errors import listing
 from finn.core.types import Array
-from finn.statistics import _coding
 from finn.statistics._algebra import combination, independent_columns
-from finn.statistics._coding import Contrast, Covariate, Factor, ModelMatrix, Variables
-from finn.statistics._formula import Formula, term_label
-from finn.statistics._grammar import Node, normalised
-from finn.statistics._table import Table
+from finn.statistics._formula import INTERCEPT, Formula, Node, Term, normalised, term_label
+from finn.statistics._table import Table, level_name
 
+Contrast: TypeAlias = Literal["treatment", "simple", "sum", "helmert", "poly"]
+CONTRASTS = ("treatment", "simple", "sum", "helmert", "poly")
+MOST_COLUMNS = 2000
 Contrasts: TypeAlias = Contrast | Mapping[str, Contrast]
+
+
+@dataclass(frozen=True)
+class Covariate:
+    values: Array
+    """Divided by `scale`."""
+    scale: float
+
+    def columns(self, every_level: bool) -> tuple[Array, list[str]]:
+        return self.values[:, None], [""]
+
+
+@dataclass(frozen=True)
+class Factor:
+    values: Array
+    """Each row's index into `levels`."""
+    levels: list[str]
+    reference: int = 0
+    contrast: str = "treatment"
+    coding: Array | None = None
+    """(levels in `order`, columns), in place of the contrast's own."""
+    scale = 1.0
+
+    @property
+    def order(self) -> list[int]:
+        return sorted(range(len(self.levels)), key=lambda level: level != self.reference)
+
+    def columns(self, every_level: bool) -> tuple[Array, list[str]]:
+        """The columns, and what each adds to the factor's name."""
+        levels = [self.levels[level] for level in self.order]
+        matrix, suffixes = (
+            (np.eye(len(levels)), levels) if every_level else _contrasts(self.contrast, levels)
+        )
+        matrix = matrix if every_level or self.coding is None else self.coding
+        return matrix[np.argsort(self.order)[self.values]], suffixes
+
+
+Variables: TypeAlias = Mapping[Node, Covariate | Factor]
+
+
+@dataclass(frozen=True)
+class ModelMatrix:
+    values: Array
+    """(rows, columns), divided by `scales`."""
+    scales: Array
+    labels: list[str]
+    suffixes: list[tuple[str, ...]]
+    """For each column, what each variable of its term adds to its own name in the label."""
+    terms: Array
+    """For each column, the index of its term."""
+
+
+def _covariate(values: Array) -> Covariate:
+    """Optimisers have absolute tolerances, so bring the values near 1 if they are far from it."""
+    scale = 10.0 ** np.trunc(np.log10(np.abs(values).max() or 1))
+    return Covariate(values / scale, scale)
+
+
+def _factor(name: str, codes: Array, levels: list[str], reference: Any, contrast: str) -> Factor:
+    if len(levels) < 2:
+        raise ValueError(f"{name!r} needs at least two levels among the rows with values.")
+    if len(levels) == len(codes):
+        raise ValueError(
+            f"The factor {name!r} has another level in every row ({listing(levels, 3)}). If it "
+            "is meant as a number, convert the column."
+        )
+    first = levels[0] if reference is None else level_name(reference)
+    if first not in levels:
+        raise ValueError(
+            f"The reference {reference!r} is not a level of {name!r}, which has {listing(levels)}."
+        )
+    return Factor(
+        codes, levels, levels.index(first), checks.choice("contrasts", contrast, CONTRASTS)
+    )
+
+
+def _sum_to_zero(variables: Variables) -> Variables:
+    """Contrasts that sum to zero, as type III tests need.
+
+    Any such contrasts give one F. These also give lmerTest's degrees of freedom for it.
+    """
+    return {
+        node: replace(item, reference=0, contrast="simple") if isinstance(item, Factor) else item
+        for node, item in variables.items()
+    }
+
+
+def model_matrix(
+    terms: Sequence[Term], variables: Variables, n_rows: int, *, blank: Collection[Node] = ()
+) -> ModelMatrix:
+    """The `blank` variables count as 1, which leaves what the others give to each column."""
+    blocks, scales, suffixes, indices = [], [], [], []
+    labels: list[str] = []
+    needs_constant = () not in terms
+    for index, term in enumerate(terms):
+        block, scale = np.ones((n_rows, 1)), 1.0
+        names: list[tuple[str, ...]] = [()]
+        for node in term:
+            variable, rest = variables[node], set(term) - {node}
+            every_level = bool(rest) and not any(rest <= set(known) for known in terms[:index])
+            if needs_constant and isinstance(variable, Factor):
+                every_level, needs_constant = True, False
+            width = len(variable.levels) - (not every_level) if isinstance(variable, Factor) else 1
+            if len(labels) + len(names) * width > MOST_COLUMNS:
+                raise ValueError(
+                    f"With {term_label(term)} the formula has more than {MOST_COLUMNS:,} "
+                    "coefficients. Cross fewer factors, or make one with many levels a random term."
+                )
+            columns, added = variable.columns(every_level)
+            columns = np.ones_like(columns) if node in blank else columns
+            block = (columns[:, :, None] * block[:, None]).reshape(n_rows, -1)
+            names = [(*name, suffix) for suffix in added for name in names]
+            scale *= variable.scale
+        blocks.append(block)
+        labels += [":".join(map("{}{}".format, term, name)) or INTERCEPT for name in names]
+        suffixes += names
+        scales += [scale] * len(names)
+        indices += [index] * len(names)
+    return ModelMatrix(np.hstack(blocks), np.array(scales), labels, suffixes, np.array(indices))
+
+
+def _contrasts(kind: str, levels: list[str]) -> tuple[Array, list[str]]:
+    count = len(levels)
+    steps = np.arange(1, count)
+    if kind == "sum":
+        return np.vstack([np.eye(count - 1), -np.ones(count - 1)]), list(map(str, steps))
+    if kind == "helmert":
+        return np.eye(count, count - 1, -1) * steps - np.tri(count - 1, count).T, list(
+            map(str, steps)
+        )
+    if kind == "poly":
+        powers = np.polynomial.legendre.legvander(np.linspace(-1, 1, count), count - 1)
+        basis, triangle = np.linalg.qr(powers)
+        names = [".L", ".Q", ".C", *(f"^{degree}" for degree in steps[3:])]
+        return (basis * np.sign(np.diag(triangle)))[:, 1:], names[: count - 1]
+    return np.eye(count)[:, 1:] - (kind == "simple") / count, levels[1:]
 
 
 @dataclass(frozen=True)
@@ -60,19 +196,19 @@ def build_design(
     contrasts: Contrasts = "treatment",
 ) -> Design:
     variables, n_rows = _variables(table, formula, reference, contrasts), len(table)
-    fixed = _coding.model_matrix(formula.fixed, variables, n_rows)
+    fixed = model_matrix(formula.fixed, variables, n_rows)
     random = [
         RandomEffects(
             ":".join(term.group),
             group_members(table, term.group),
-            _coding.model_matrix(term.terms, variables, n_rows),
+            model_matrix(term.terms, variables, n_rows),
         )
         for term in formula.random
     ]
     offset = sum((table.numbers(node) for node in formula.offsets), np.zeros(n_rows))
     design = Design(formula, variables, fixed, random, offset, None)
-    variables = _coding.centred(variables)
-    centred = _coding.model_matrix(formula.fixed, variables, n_rows)
+    variables = _sum_to_zero(variables)
+    centred = model_matrix(formula.fixed, variables, n_rows)
     if combination(fixed.values[:, independent_columns(fixed.values)], centred.values) is None:
         return design  # as in x:z + x:a
     return replace(design, centred=replace(design, variables=variables, fixed=centred))
@@ -90,50 +226,6 @@ def is_constant(values: Array, groups: Array) -> bool:
     return bool(np.array_equal(one_of_each[groups], values))
 
 
-def describe_effect(design: Design, column: int) -> tuple[str, str]:
-    """What a coefficient compares, in words, and where that holds, as in ", where age is 0"."""
-    fixed, terms = design.fixed, design.formula.fixed
-    term, suffixes = terms[fixed.terms[column]], fixed.suffixes[column]
-    siblings = [fixed.suffixes[k] for k in np.flatnonzero(fixed.terms == fixed.terms[column])]
-    parts = [
-        _in_words(node, design.variables[node], suffixes[place], {s[place] for s in siblings})
-        for place, node in enumerate(term)
-    ]
-    title = " × ".join(f"({part})" for part in parts) if len(parts) > 1 else "".join(parts)
-    wider = [other for other in terms if set(other) > set(term)]
-    held = dict.fromkeys(node for other in wider for node in other if node not in term)
-    origins = {node: _origin(design.variables[node]) for node in held}
-    places = [f"{node} is {origin}" for node, origin in origins.items() if origin is not None]
-    return title or "mean", f", where {' and '.join(places)}" if places else ""
-
-
-def _in_words(node: Node, variable: Covariate | Factor, suffix: str, coded: set[str]) -> str:
-    """`coded` has the suffixes of all the columns that the variable has in this term."""
-    if isinstance(variable, Covariate):
-        return f"slope of {node}"
-    name = "" if str(node) == "condition" else f"{node}: "
-    levels = [variable.levels[level] for level in variable.order]
-    if len(coded) == len(levels):
-        return name + suffix
-    if variable.contrast in ("treatment", "simple"):
-        return f"{name}{suffix} − {levels[0]}"
-    if variable.contrast == "sum":
-        return f"{name}{levels[int(suffix) - 1]} − the mean of all levels"
-    if variable.contrast == "helmert":
-        step = int(suffix)
-        earlier = levels[0] if step == 1 else f"the mean of {', '.join(levels[:step])}"
-        return f"{name}({levels[step]} − {earlier}) / {step + 1}"
-    degree = {".L": "1", ".Q": "2", ".C": "3"}.get(suffix, suffix[1:])
-    return f"{name}trend of degree {degree}"
-
-
-def _origin(variable: Covariate | Factor) -> str | None:
-    """Where all of a variable's columns are 0. None if that is the mean over its levels."""
-    if isinstance(variable, Covariate):
-        return "0"
-    return variable.levels[variable.reference] if variable.contrast == "treatment" else None
-
-
 def _variables(
     table: Table, formula: Formula, reference: Mapping[str, Any] | None, contrasts: Contrasts
 ) -> Variables:
@@ -141,16 +233,16 @@ def _variables(
     names = list(factors.values())
     references = _by_factor("reference", {} if reference is None else reference, names)
     if isinstance(contrasts, str):
-        contrasts = dict.fromkeys(names, checks.choice("contrasts", contrasts, _coding.CONTRASTS))
+        contrasts = dict.fromkeys(names, checks.choice("contrasts", contrasts, CONTRASTS))
     codings = _by_factor("contrasts", contrasts, names)
 
     def variable(node: Node) -> Covariate | Factor:
         if (name := factors.get(node)) is None:
-            return _coding.covariate(table.numbers(node))
+            return _covariate(table.numbers(node))
         if node.kind == "column":
             table.refuse_quantity(name)
         coding = codings.get(name, "treatment")
-        return _coding.factor(name, *table.factor(name), references.get(name), coding)
+        return _factor(name, *table.factor(name), references.get(name), coding)
 
     return {node: variable(node) for node in formula.variables}
 

@@ -16,10 +16,16 @@ from finn.core import checks
 from finn.core.errors import listing, suggestion
 from finn.core.types import Array, ArrayLike
 from finn.statistics._cells import Responses
-from finn.statistics._coding import Factor, model_matrix
-from finn.statistics._design import Contrasts, Design, build_design, describe_effect, group_members
-from finn.statistics._formula import parse_formula, term_label
-from finn.statistics._grammar import Node, normalised
+from finn.statistics._design import (
+    Contrasts,
+    Covariate,
+    Design,
+    Factor,
+    build_design,
+    group_members,
+    model_matrix,
+)
+from finn.statistics._formula import Node, normalised, parse_formula, term_label
 from finn.statistics._table import Table, level_name
 
 _Comparisons: TypeAlias = str | Mapping[str, Mapping[Any, float]]
@@ -218,3 +224,47 @@ def _coding(weights: Array | None) -> Array | None:
         return np.eye(count)[:, 1:] - weights[1:]
     others = np.linalg.svd([np.ones(count), weights])[2][2:]
     return np.column_stack([weights / (weights @ weights), *others.round(14)])
+
+
+def describe_effect(design: Design, column: int) -> tuple[str, str]:
+    """What a coefficient compares, in words, and where that holds, as in ", where age is 0"."""
+    fixed, terms = design.fixed, design.formula.fixed
+    term, suffixes = terms[fixed.terms[column]], fixed.suffixes[column]
+    siblings = [fixed.suffixes[k] for k in np.flatnonzero(fixed.terms == fixed.terms[column])]
+    parts = [
+        _in_words(node, design.variables[node], suffixes[place], {s[place] for s in siblings})
+        for place, node in enumerate(term)
+    ]
+    title = " × ".join(f"({part})" for part in parts) if len(parts) > 1 else "".join(parts)
+    wider = [other for other in terms if set(other) > set(term)]
+    held = dict.fromkeys(node for other in wider for node in other if node not in term)
+    origins = {node: _origin(design.variables[node]) for node in held}
+    places = [f"{node} is {origin}" for node, origin in origins.items() if origin is not None]
+    return title or "mean", f", where {' and '.join(places)}" if places else ""
+
+
+def _in_words(node: Node, variable: Covariate | Factor, suffix: str, coded: set[str]) -> str:
+    """`coded` has the suffixes of all the columns that the variable has in this term."""
+    if isinstance(variable, Covariate):
+        return f"slope of {node}"
+    name = "" if str(node) == "condition" else f"{node}: "
+    levels = [variable.levels[level] for level in variable.order]
+    if len(coded) == len(levels):
+        return name + suffix
+    if variable.contrast in ("treatment", "simple"):
+        return f"{name}{suffix} − {levels[0]}"
+    if variable.contrast == "sum":
+        return f"{name}{levels[int(suffix) - 1]} − the mean of all levels"
+    if variable.contrast == "helmert":
+        step = int(suffix)
+        earlier = levels[0] if step == 1 else f"the mean of {', '.join(levels[:step])}"
+        return f"{name}({levels[step]} − {earlier}) / {step + 1}"
+    degree = {".L": "1", ".Q": "2", ".C": "3"}.get(suffix, suffix[1:])
+    return f"{name}trend of degree {degree}"
+
+
+def _origin(variable: Covariate | Factor) -> str | None:
+    """Where all of a variable's columns are 0. None if that is the mean over its levels."""
+    if isinstance(variable, Covariate):
+        return "0"
+    return variable.levels[variable.reference] if variable.contrast == "treatment" else None

@@ -9,8 +9,7 @@ from finn.core.types import Array
 from finn.statistics._algebra import combination
 from finn.statistics._families import Family
 from finn.statistics._linear import LinearModel
-from finn.statistics._problem import Problem, Solution
-from finn.statistics._robust import Inference
+from finn.statistics._problem import Inference, Problem, Solution
 
 _LINKS = {
     "gaussian": ("identity",),

@@ -8,15 +8,14 @@ import numpy as np
 
 from finn.core.types import Array
 from finn.statistics._algebra import TOLERANCE, independent_columns, sequential, triangular_factor
-from finn.statistics._balanced import BalancedModel
 from finn.statistics._design import RandomEffects
 from finn.statistics._embedded import EmbeddedSolver
 from finn.statistics._families import standardise
+from finn.statistics._linear import BalancedModel
 from finn.statistics._model import CheckedModel
-from finn.statistics._problem import Grouping, Problem, Solution, Solver
+from finn.statistics._problem import Grouping, Inference, Problem, Solution, Solver
 from finn.statistics._r import RSolver
-from finn.statistics._robust import Inference, RobustTest
-from finn.statistics._working import robust_inference
+from finn.statistics._robust import RobustTest, robust_inference
 
 SINGULAR_NOTE = "Singular fit: a variance is estimated as zero, or a correlation as -1 or 1."
 # Of a standardised response: all that rounding leaves.

@@ -13,8 +13,7 @@ from finn.statistics._algebra import independent_columns
 from finn.statistics._design import Contrasts, Design, build_design, group_members
 from finn.statistics._families import Family, FamilyName, checked_family
 from finn.statistics._fit import SINGULAR_NOTE, Fitter, ResponseFit, coefficient_p, interval, term_p
-from finn.statistics._formula import parse_formula
-from finn.statistics._grammar import Node, normalised
+from finn.statistics._formula import Node, normalised, parse_formula
 from finn.statistics._model import CheckedModel, Engine, Test
 from finn.statistics._table import Table
 

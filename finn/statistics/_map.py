@@ -15,12 +15,11 @@ from finn.core.threads import run_tasks, spans, worker_count
 from finn.core.types import Array, ArrayLike, Seed
 from finn.electrodes.names import checked_names
 from finn.electrodes.positions import is_placed, resolve_positions
-from finn.statistics._adjust import adjust_rows
+from finn.statistics._adjust import adjust_rows, calibrated
 from finn.statistics._algebra import group_sums
 from finn.statistics._cells import CellFits, Responses, fit_cells
 from finn.statistics._clusters import Neighbors
-from finn.statistics._coding import Covariate
-from finn.statistics._design import Contrasts, Design
+from finn.statistics._design import Contrasts, Covariate, Design
 from finn.statistics._effects import Coefficient, Compare, effects_of, read_map, repeats_among
 from finn.statistics._families import FamilyName, checked_family
 from finn.statistics._fit import coefficient_p, interval, term_p
@@ -39,7 +38,6 @@ from finn.statistics._permutation import (
     Permuted,
 )
 from finn.statistics._subjects import Comparison, cohort_shares, comparison
-from finn.statistics._tail import calibrated
 
 # Cells times permutations times effects: a quarter of an hour of one core, at the very least.
 _VERY_LONG = 2e11

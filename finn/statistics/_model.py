@@ -11,11 +11,10 @@ from finn.core import checks
 from finn.core.errors import listing
 from finn.core.types import Array
 from finn.statistics._algebra import TOLERANCE, combination, group_sums, independent_columns
-from finn.statistics._coding import Factor
-from finn.statistics._design import Design, is_constant
+from finn.statistics._design import Design, Factor, is_constant
 from finn.statistics._embedded import check_embedded
 from finn.statistics._families import Family, checked_family
-from finn.statistics._grammar import Node
+from finn.statistics._formula import Node
 from finn.statistics._r import check_r
 from finn.statistics._robust import FEWEST_SUBJECTS, RobustTest, RobustTestError
 

@@ -17,7 +17,7 @@ from finn.core.errors import listing
 from finn.core.memory import require_memory
 from finn.core.threads import spans
 from finn.core.types import Array, ArrayLike, Seed
-from finn.statistics._adjust import adjust_p, adjust_rows
+from finn.statistics._adjust import adjust_p, adjust_rows, calibrated
 from finn.statistics._algebra import TOLERANCE
 from finn.statistics._cells import Responses
 from finn.statistics._clusters import Neighbors
@@ -32,7 +32,6 @@ from finn.statistics._permutation import (
     normal_deviate,
 )
 from finn.statistics._subjects import cohort_shares, comparison
-from finn.statistics._tail import calibrated
 
 if TYPE_CHECKING:
     import pandas as pd

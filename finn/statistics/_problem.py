@@ -2,11 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 from finn.core.types import Array
 from finn.statistics._families import Family
-from finn.statistics._robust import Inference, RobustTest
+
+if TYPE_CHECKING:
+    from finn.statistics._robust import RobustTest
 
 
 @dataclass(frozen=True)
@@ -31,8 +33,22 @@ class Problem:
     """Whether to test them by χ² and not by F."""
     is_sequential: bool
     """Whether they are stated as by `sequential`, and so depend on the rows."""
-    robust: RobustTest | None
+    robust: "RobustTest | None"
     """The test that takes the place of the engine's own."""
+
+
+class Inference(NamedTuple):
+    """With a last axis of cells, where there are several."""
+
+    beta: Array
+    se: Array
+    df: Array
+    """Infinite for a z-test, and NaN where there is no test."""
+    tests: Array
+    """(hypotheses, 2): the statistic and the denominator's df, which is infinite for χ²."""
+
+    def single(self) -> "Inference":
+        return Inference(*(array[..., 0] for array in self))
 
 
 @dataclass(frozen=True)

@@ -13,8 +13,7 @@ import numpy as np
 
 from finn.core.types import Array
 from finn.statistics._algebra import conditioner
-from finn.statistics._problem import Problem, Solution
-from finn.statistics._robust import Inference
+from finn.statistics._problem import Inference, Problem, Solution
 
 _PACKAGES = ("lme4", "car", "lmerTest")
 _INSTALL_RPY2 = 'pip install "rpy2>=3.5.17,<3.6"'

@@ -5,12 +5,23 @@ It is the CR2 sandwich with its degrees of freedom (Bell and McCaffrey 2002; Pus
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
 from finn.core.types import Array
-from finn.statistics._algebra import diagonal, eigen, eliminate, identity, inner, product
+from finn.statistics._algebra import (
+    conditioner,
+    diagonal,
+    eigen,
+    eliminate,
+    group_sums,
+    identity,
+    inner,
+    product,
+)
+from finn.statistics._design import is_constant
+from finn.statistics._problem import Inference, Problem, Solution
 
 FEWEST_SUBJECTS = 2
 # A subject with this leverage is fitted exactly, so its residuals say nothing.
@@ -19,6 +30,7 @@ _FULL_LEVERAGE = 1 - 1e-8
 _MOST_UNSEEN = 0.01
 # Of the model's own variance: all that rounding leaves when the subjects agree exactly.
 _NO_VARIANCE = 1e-18
+_MOST_STEPS, _TOLERANCE = 100, 1e-9
 
 
 class RobustTestError(ValueError):
@@ -36,20 +48,6 @@ class RobustTestError(ValueError):
     ...     print("Too few subjects")
     Too few subjects
     """
-
-
-class Inference(NamedTuple):
-    """With a last axis of cells, where there are several."""
-
-    beta: Array
-    se: Array
-    df: Array
-    """Infinite for a z-test, and NaN where there is no test."""
-    tests: Array
-    """(hypotheses, 2): the statistic and the denominator's df, which is infinite for χ²."""
-
-    def single(self) -> "Inference":
-        return Inference(*(array[..., 0] for array in self))
 
 
 @dataclass(frozen=True)
@@ -163,3 +161,76 @@ class _Sandwich:
         variances = (shares**2).sum(axis=(0, 1)) + diagonal(shares).sum(axis=0) ** 2
         variance = (variances / np.maximum(self._counts - 1, 1)).sum(axis=0)
         return len(root) * (len(root) + 1) / variance
+
+
+def robust_inference(
+    problem: Problem,
+    test: RobustTest,
+    solution: Solution,
+    response: Array,
+    offset: Array,
+    null: Array,
+) -> Inference:
+    """The rows are weighed by those random terms whose groups lie within the test's subjects."""
+    fixed, p = problem.fixed, problem.fixed.shape[1]
+    to_beta, scales = conditioner(fixed), np.ones(len(fixed))
+    if not problem.family.is_linear:
+        response, scales = _linearised(problem, solution, response, offset)
+    columns = scales[:, None] * np.column_stack([fixed @ to_beta, response])
+    weighted = _by_inverse_covariance(columns, _spread(problem, solution, test) * scales)
+    parts = group_sums(test.subjects, columns[:, :p]) @ weighted
+    parts = parts.reshape(p, -1, p + 1, 1).swapaxes(1, 2)
+    with np.errstate(all="ignore"):
+        has_rows, dispersion = np.ones(parts.shape[2:]), np.array([solution.dispersion])
+        return test(parts, has_rows, dispersion, to_beta, null[:, None]).single()
+
+
+def _linearised(
+    problem: Problem, solution: Solution, response: Array, offset: Array
+) -> tuple[Array, Array]:
+    """The working response and the roots of its weights, at the likeliest random effects."""
+    fixed, spread = problem.fixed, _spread(problem, solution, None)
+    level, random = offset + fixed @ solution.inference.beta, np.zeros(len(fixed))
+    for _ in range(_MOST_STEPS):
+        residuals, weights = problem.family.linearised(response, level + random)
+        scales, residuals = np.sqrt(weights), residuals + random
+        left = _by_inverse_covariance(scales * residuals, spread * scales) / scales
+        step = residuals - left - random
+        if not (size := np.abs(step).max()) > _TOLERANCE:
+            break
+        room = 1.0  # a long step can overshoot, or take the mean out of its range
+        if problem.family.link in ("inverse", "identity", "sqrt"):
+            room = size * np.abs((level + random) / np.where(step, step, _TOLERANCE)).min() / 2
+        random += step * min(1, room / size)
+    # The engine's estimates are to be those of the linear model too, and differ a little.
+    weighted = _by_inverse_covariance(scales[:, None] * fixed, spread * scales).T * scales
+    shift = np.linalg.lstsq(weighted @ fixed, weighted @ residuals)[0]
+    return fixed @ (solution.inference.beta - shift) + residuals, scales
+
+
+def _spread(problem: Problem, solution: Solution, test: RobustTest | None) -> Any:
+    """A sparse Sᵀ with a few rows for each group, where the random effects' covariance is s²SSᵀ."""
+    from scipy import sparse
+
+    blocks = [sparse.csc_array((0, len(problem.fixed)))]
+    for grouping, covariance in zip(problem.random, solution.covariances, strict=True):
+        if test and not is_constant(test.subjects, grouping.members):
+            continue
+        variances, directions = np.linalg.eigh(covariance / solution.dispersion)
+        basis, triangle = np.linalg.qr(grouping.effects)
+        factor = triangle @ directions * np.sqrt(np.maximum(variances, 0))
+        if test and test.parts_levels:
+            factor = uncorrelated(factor)
+        blocks.append(group_sums(grouping.members, basis @ factor))
+    return sparse.vstack(blocks, "csr")
+
+
+def _by_inverse_covariance(columns: Array, spread: Any) -> Array:
+    """V⁻¹ columns, for V = I + SSᵀ (Woodbury)."""
+    from scipy import sparse
+    from scipy.sparse.linalg import splu
+
+    if not spread.shape[0]:
+        return columns
+    system = (spread @ spread.T + sparse.eye_array(spread.shape[0])).tocsc()
+    return np.asarray(columns - spread.T @ splu(system).solve(spread @ columns))

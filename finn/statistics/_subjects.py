@@ -22,8 +22,7 @@ from finn.statistics._algebra import (
     group_sums,
     independent_columns,
 )
-from finn.statistics._coding import Covariate, model_matrix
-from finn.statistics._design import Design, is_constant
+from finn.statistics._design import Covariate, Design, is_constant, model_matrix
 
 
 class SubjectFits:

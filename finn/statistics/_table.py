@@ -8,7 +8,7 @@ import numpy as np
 
 from finn.core.errors import listing, suggestion
 from finn.core.types import Array
-from finn.statistics._grammar import TRANSFORMS, Node, normalised
+from finn.statistics._formula import TRANSFORMS, Node, normalised
 
 _OPERATORS = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "^": np.power}
 _OWN_TRANSFORMS: dict[str, Callable[[Array], Array]] = {

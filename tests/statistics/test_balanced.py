@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from finn.statistics import glmm_map
-from finn.statistics._balanced import BalancedModel
+from finn.statistics._linear import BalancedModel
 
 
 @pytest.mark.parametrize(
