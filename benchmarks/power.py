@@ -40,14 +40,24 @@ def true_power(n_subjects, effect, spread, correction, n_studies, rng):
 
 
 if __name__ == "__main__":
-    n_studies, rng, counts = int([*sys.argv, 200][1]), np.random.default_rng(1), [10, 20, 40]
+    n_studies, counts, errors = int([*sys.argv, 200][1]), [10, 20, 40], {}
+    # With streams of their own, the pilots and studies stay the same when the forecast changes.
+    rng, of_forecasts = np.random.default_rng(1).spawn(2)
     print("| SD | Correction | Cells | d | Subjects | Studies | Pilots: mean | SD |")
     cases = itertools.product(SPREADS.items(), CORRECTIONS, EXTENTS, (0.7, 1.2))
     for (name, spread), correction, extent, size in cases:
-        options = {"effect": size, "correction": correction, "rng": rng}
+        options = {"effect": size, "correction": correction, "rng": of_forecasts}
         pilots = [study(N_PILOT, size * extent, spread, rng) for _ in range(N_PILOTS)]
         told = [simulate_power(*each, FORMULA, "taskb", counts, **options).power for each in pilots]
         for count, own in zip(counts, np.transpose(told), strict=True):
             true = true_power(count, size * extent, spread, correction, n_studies, rng)
+            errors.setdefault((size, name), []).append(own - true)
             case = f"{name} | {correction} | {np.count_nonzero(extent)} | {size} | {count}"
             print(f"| {case} | {true:.2f} | {own.mean():.2f} | {own.std(ddof=1):.2f} |", flush=True)
+
+    print("\n| d | SD | Cases within 0.1 | Forecast less truth | Single pilots 0.2 over | under |")
+    for (size, name), own in errors.items():
+        means = np.mean(own, axis=1)
+        cases = f"{np.sum(np.abs(means) <= 0.1)} | {means.min():+.2f} to {means.max():+.2f}"
+        over, under = np.mean(np.greater(own, 0.2)), np.mean(np.less(own, -0.2))
+        print(f"| {size} | {name} | {cases} | {over:.0%} | {under:.0%} |")

@@ -31,8 +31,8 @@ def study_power(
     subjects
         The sizes of study to try. Groups share them in the pilot's proportions.
     effect
-        The true effect's size at the pilot's strongest cell, in the measure's unit. The default
-        is a lower bound of the pilot's own, as in `finn.statistics.simulate_power`.
+        The true effect's size at its peak, in the measure's unit. The default is a lower bound of
+        the pilot's own. `finn.statistics.simulate_power` tells where the peak is taken to be.
 
     Returns
     -------

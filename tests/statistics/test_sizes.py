@@ -1,7 +1,7 @@
 import numpy as np
 import pingouin
 import pytest
-from scipy import stats
+from scipy import ndimage, stats
 
 from finn.statistics import (
     detectable_effect,
@@ -122,6 +122,34 @@ def test_the_power_of_a_cell_rests_on_its_own_spread(rng, spread):
     found = simulate_power(values, PAIRS, PAIRED, "taskon", [12, 20], **options)
     expected = [pingouin.power_ttest(0.8, n, alpha=0.05 / 19, contrast="paired") for n in (12, 20)]
     np.testing.assert_allclose(found["power"], expected, atol=0.02)
+
+
+@pytest.mark.slow
+def test_a_weak_pilot_does_not_promise_the_power_of_a_quiet_cell(rng):
+    """Cell 0 has the effect, and twice the SD of the others. It is the strongest in few pilots."""
+    spread, forecasts = np.r_[1, np.full(59, 0.5)], []
+    for _ in range(30):
+        values = spread * rng.standard_normal((16, 60)) + 0.7 * (spread == 1)
+        options = {"effect": 0.7, "adjacency": np.eye(60), "rng": rng}
+        found = simulate_power(values, {"subject": range(16)}, "~ 1", "(Intercept)", 20, **options)
+        forecasts.append(found["power"].item())
+    expected = pingouin.power_ttest(0.7, 20, alpha=0.05 / 60, contrast="one-sample")
+    assert np.mean(forecasts) == pytest.approx(expected, abs=0.15)
+
+
+def test_a_clear_finding_keeps_the_peak_whatever_size_is_asked_for(rng):
+    values = rng.standard_normal((24, 2)) * [1, 30]
+    values[1::2, 0] += 5
+    assert simulate_power(values, PAIRS, PAIRED, "taskon", 9, effect=20, rng=0)["cell"].item() == 0
+
+
+def test_a_cluster_that_noise_often_gives_adds_no_power(rng):
+    values = ndimage.gaussian_filter(rng.standard_normal((16, 12, 12)), (0, 1, 1), mode="wrap")
+    values = stats.zscore(values, ddof=1)
+    values[:, 5:8, 5:8] += np.array([[0, 2, 0], [2, 3, 2], [0, 2, 0]]) / 4  # these are their t
+    pilot = values, {"subject": range(16)}, "~ 1", "(Intercept)"
+    of_one_cell = pingouin.power_ttest(0.7, 20, alpha=0.05 / 144, contrast="one-sample")
+    assert simulate_power(*pilot, 20, effect=0.7, rng=0)["power"].item() < of_one_cell
 
 
 def test_the_power_for_a_slope_is_that_of_the_robust_test(rng):
