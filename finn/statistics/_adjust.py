@@ -1,7 +1,7 @@
 """Corrections for multiple comparisons, and of the very small p-values that they rely on."""
 
 import functools
-from typing import Literal, TypeAlias, cast
+from typing import Literal, TypeAlias
 
 import numpy as np
 
@@ -57,11 +57,6 @@ def adjust_p(p: ArrayLike, *, method: Correction = "holm") -> Array:
         raw *= n
     adjusted[tested] = np.minimum(raw, 1)
     return adjusted
-
-
-def adjust_rows(p: Array, method: str) -> Array:
-    """Correct each row as a family of its own."""
-    return np.array([adjust_p(row, method=cast(Correction, method)) for row in p]).reshape(p.shape)
 
 
 def calibrated(p: Array, weights: Array, dfs: Array) -> Array:

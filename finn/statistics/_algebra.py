@@ -26,7 +26,7 @@ def independent_columns(matrix: Array) -> Array:
     kept = np.flatnonzero(lengths)
     triangle = matrix[:, kept]
     while kept.size:
-        triangle = triangular_factor(triangle)
+        triangle = np.asarray(np.linalg.qr(triangle, mode="r"))
         left = np.abs(triangle.diagonal())
         dependent = np.flatnonzero(left <= TOLERANCE * lengths[kept[: len(left)]])
         if not dependent.size:
@@ -34,11 +34,6 @@ def independent_columns(matrix: Array) -> Array:
         # Past a dependent column the diagonal says nothing, so they go one at a time.
         kept, triangle = np.delete(kept, dependent[0]), np.delete(triangle, dependent[0], axis=1)
     return kept
-
-
-def triangular_factor(matrix: Array) -> Array:
-    """R of the QR decomposition."""
-    return np.asarray(np.linalg.qr(matrix, mode="r"))
 
 
 def combination(basis: Array, columns: Array) -> Array | None:
@@ -54,7 +49,7 @@ def conditioner(matrix: Array) -> Array:
     The model stays the same, but with a slope on age or year as it stands, lme4 can miss the
     optimum without a warning.
     """
-    triangle = triangular_factor(matrix)
+    triangle = np.linalg.qr(matrix, mode="r")
     if np.linalg.cond(triangle / np.linalg.norm(triangle, axis=0)) < _WELL_CONDITIONED:
         return np.eye(len(triangle))
     return np.linalg.inv(triangle) * math.sqrt(len(matrix))
@@ -100,11 +95,6 @@ def diagonal(stack: Array) -> Array:
     return np.einsum("ii...->i...", stack[:, : len(stack)])
 
 
-def identity(stack: Array) -> Array:
-    size, rest = len(stack), stack.shape[2:]
-    return np.broadcast_to(np.eye(size).reshape(size, size, *[1] * len(rest)), (size, size, *rest))
-
-
 def eliminate(stack: Array, floor: Array | float = 0.0) -> Array:
     """Turn [A B] into [R R⁻ᵀB] in place, where RᵀR = A (Cholesky).
 
@@ -118,6 +108,16 @@ def eliminate(stack: Array, floor: Array | float = 0.0) -> Array:
             )
         row[index:] /= np.sqrt(np.where(row[index] > floor, row[index], np.inf))
     return stack
+
+
+def eliminate_and_invert(stack: Array, floor: Array | float = 0.0) -> tuple[Array, Array]:
+    """[R R⁻ᵀB] as from `eliminate`, and U = R⁻ᵀ, so that A⁻¹ = UᵀU. `stack` stays as it is."""
+    size, width, *rest = stack.shape
+    identity = np.broadcast_to(
+        np.eye(size).reshape(size, size, *[1] * len(rest)), (size, size, *rest)
+    )
+    solved = eliminate(np.concatenate([stack, identity], axis=1), floor)
+    return solved[:, :width], solved[:, width:]
 
 
 def eigen(stack: Array) -> tuple[Array, Array]:

@@ -145,11 +145,11 @@ def fit_cells(
     with contextlib.suppress(ValueError):  # each cell will then tell why
         fitter = Fitter(model, np.arange(len(model.subjects)))
     with Progress(responses.n_cells, "Models", progress, unit="model") as bar:
-        if fitter is None or fitter.together is None:
+        if fitter is None or fitter.linear is None:
             _fit_one_by_one(model, responses, found, workers, bar)
             return found
 
-        most = _BLOCK_SUMS // fitter.together.size
+        most = _BLOCK_SUMS // fitter.linear.size
 
         def work(cells: slice) -> None:
             values = responses.read(cells)
@@ -204,10 +204,10 @@ def _fit_block(model: CheckedModel, values: Array, on_all_rows: Fitter | None = 
     found.note(found.n == 0, "No row has a value.")
 
     if on_all_rows and on_all_rows.balanced and present.all(axis=0).any():
-        _keep(on_all_rows, on_all_rows.fit_balanced(values), found, np.arange(len(found.n)))
+        _record(on_all_rows, on_all_rows.fit_balanced(values), found, np.arange(len(found.n)))
     if on_all_rows and (cells := found.pending()).size:
         chosen = values if len(cells) == len(found.n) else values[:, cells]
-        _keep(on_all_rows, on_all_rows.fit_together(chosen), found, cells)
+        _record(on_all_rows, on_all_rows.fit_together(chosen), found, cells)
     # What is left has lost a level or is otherwise unusual. Cells with the same rows share a model.
     if not (cells := found.pending()).size:
         return found
@@ -219,15 +219,15 @@ def _fit_block(model: CheckedModel, values: Array, on_all_rows: Fitter | None = 
         except ValueError as error:
             found.note(alike, str(error))
             continue
-        if fitter.together and not pattern.all():
-            _keep(fitter, fitter.fit_together(values[np.ix_(rows, alike)]), found, alike)
+        if fitter.linear and not pattern.all():
+            _record(fitter, fitter.fit_together(values[np.ix_(rows, alike)]), found, alike)
         for cell in alike:
             if found.notes[cell] is None:
                 _fit_alone(fitter, values[rows, cell], found, cell)
     return found
 
 
-def _keep(fitter: Fitter, fits: tuple[Array, ...], found: CellFits, cells: Array) -> None:
+def _record(fitter: Fitter, fits: tuple[Array, ...], found: CellFits, cells: Array) -> None:
     """Enter what `fit_together` gave for these cells."""
     fitted, coefficients, tests, singular = fits
     cells = cells[fitted]
@@ -238,7 +238,7 @@ def _keep(fitter: Fitter, fits: tuple[Array, ...], found: CellFits, cells: Array
     for tested in (False, True):
         for is_singular in (False, True):
             chosen = cells[(is_tested == tested) & (singular == is_singular)]
-            found.note(chosen, *fitter.remarks(tested, is_singular), *fitter.untold)
+            found.note(chosen, *fitter.notes(tested, is_singular), *fitter.inestimable_notes)
 
 
 def _fit_alone(fitter: Fitter, response: Array, found: CellFits, cell: int) -> None:
@@ -250,4 +250,4 @@ def _fit_alone(fitter: Fitter, response: Array, found: CellFits, cell: int) -> N
     found.coefficients[..., cell] = np.where(fitter.estimable, fit.coefficients, np.nan)
     found.tests[..., cell] = fit.tests
     found.converged[cell], found.singular[cell] = fit.converged, fit.singular
-    found.notes[cell] = (*fit.notes, *fitter.untold)
+    found.notes[cell] = (*fit.notes, *fitter.inestimable_notes)

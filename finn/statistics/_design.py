@@ -42,15 +42,19 @@ class Factor:
 
     @property
     def order(self) -> list[int]:
+        """The indices of the levels, with the reference first."""
         return sorted(range(len(self.levels)), key=lambda level: level != self.reference)
+
+    @property
+    def ordered_levels(self) -> list[str]:
+        return [self.levels[level] for level in self.order]
 
     def columns(self, every_level: bool) -> tuple[Array, list[str]]:
         """The columns, and what each adds to the factor's name."""
-        levels = [self.levels[level] for level in self.order]
-        matrix, suffixes = (
-            (np.eye(len(levels)), levels) if every_level else _contrasts(self.contrast, levels)
-        )
-        matrix = matrix if every_level or self.coding is None else self.coding
+        matrix, suffixes = np.eye(len(self.levels)), self.ordered_levels
+        if not every_level:
+            matrix, suffixes = _contrasts(self.contrast, suffixes)
+            matrix = matrix if self.coding is None else self.coding
         return matrix[np.argsort(self.order)[self.values]], suffixes
 
 
@@ -88,9 +92,8 @@ def _factor(name: str, codes: Array, levels: list[str], reference: Any, contrast
         raise ValueError(
             f"The reference {reference!r} is not a level of {name!r}, which has {listing(levels)}."
         )
-    return Factor(
-        codes, levels, levels.index(first), checks.choice("contrasts", contrast, CONTRASTS)
-    )
+    checks.choice("contrasts", contrast, CONTRASTS)
+    return Factor(codes, levels, levels.index(first), contrast)
 
 
 def _sum_to_zero(variables: Variables) -> Variables:
@@ -141,12 +144,11 @@ def model_matrix(
 def _contrasts(kind: str, levels: list[str]) -> tuple[Array, list[str]]:
     count = len(levels)
     steps = np.arange(1, count)
+    numbers = list(map(str, steps))
     if kind == "sum":
-        return np.vstack([np.eye(count - 1), -np.ones(count - 1)]), list(map(str, steps))
+        return np.vstack([np.eye(count - 1), -np.ones(count - 1)]), numbers
     if kind == "helmert":
-        return np.eye(count, count - 1, -1) * steps - np.tri(count - 1, count).T, list(
-            map(str, steps)
-        )
+        return np.eye(count, count - 1, -1) * steps - np.tri(count - 1, count).T, numbers
     if kind == "poly":
         powers = np.polynomial.legendre.legvander(np.linspace(-1, 1, count), count - 1)
         basis, triangle = np.linalg.qr(powers)
@@ -183,7 +185,7 @@ class Design:
     @property
     def levels(self) -> dict[str, tuple[str, ...]]:
         return {
-            str(node): tuple(item.levels[level] for level in item.order)
+            str(node): tuple(item.ordered_levels)
             for node, item in self.variables.items()
             if isinstance(item, Factor)
         }

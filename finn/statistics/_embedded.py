@@ -36,24 +36,8 @@ def check_embedded(family: Family, fixed: Array, random: list[Array]) -> None:
 
 class EmbeddedSolver:
     def __init__(self, problem: Problem) -> None:
-        self._problem, self._package = problem, _PackageSolver(problem)
-        self.together = LinearModel(problem) if LinearModel.suits(problem) else None
-
-    def __call__(self, response: Array, offset: Array, null: Array) -> Solution:
-        if self.together:
-            fits = self.together.fit((response - offset)[:, None], None, null[:, None])
-            if fits.cells.size:
-                covariances = [fits.covariance[..., 0] for _ in self._problem.random]
-                dispersion, singular = float(fits.dispersion[0]), bool(fits.singular[0])
-                return Solution(
-                    fits.inference.single(), covariances, dispersion, True, singular, []
-                )
-        return self._package(response, offset, null)
-
-
-class _PackageSolver:
-    def __init__(self, problem: Problem) -> None:
         self._problem = problem
+        self.linear = LinearModel(problem) if LinearModel.suits(problem) else None
         self._columns = {f"x{i}": column.copy() for i, column in enumerate(problem.fixed.T, 1)}
         has_intercept = (self._columns["x1"] == 1).all()
         if has_intercept:  # each column that the package reads costs time
@@ -68,6 +52,16 @@ class _PackageSolver:
         self._predictors = " + ".join(terms)
 
     def __call__(self, response: Array, offset: Array, null: Array) -> Solution:
+        if self.linear:
+            fits = self.linear.fit((response - offset)[:, None], None, null[:, None])
+            if fits.cells.size:
+                inference = fits.inference.single()
+                covariances = [fits.covariance[..., 0] for _ in self._problem.random]
+                dispersion, singular = float(fits.dispersion[0]), bool(fits.singular[0])
+                return Solution(inference, covariances, dispersion, True, singular, [])
+        return self._by_package(response, offset, null)
+
+    def _by_package(self, response: Array, offset: Array, null: Array) -> Solution:
         import glmm
 
         if response.ndim == 1:

@@ -1,6 +1,7 @@
 """Distributions of the response, their links, the values they can take, and their units."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
@@ -17,6 +18,12 @@ _LINKS = {
     "binomial": ("logit", "probit", "cloglog", "cauchit"),
     "poisson": ("log", "identity", "sqrt"),
     "gamma": ("log", "inverse", "identity"),
+}
+_VARIANCES: dict[str, Callable[[Array], Array]] = {
+    "gaussian": np.ones_like,
+    "binomial": lambda mean: mean * (1 - mean),
+    "poisson": lambda mean: mean,
+    "gamma": np.square,
 }
 _TINY = 1e-13
 
@@ -45,15 +52,8 @@ class Family:
         if response.ndim == 2:
             trials = response.sum(axis=1)
             response = response[:, 0] / trials
-        variances = {
-            "gaussian": 1,
-            "binomial": mean * (1 - mean),
-            "poisson": mean,
-            "gamma": mean**2,
-        }
-        return (response - mean) / slope, trials * slope**2 / np.maximum(
-            variances[self.name], _TINY
-        )
+        variance = np.maximum(_VARIANCES[self.name](mean), _TINY)
+        return (response - mean) / slope, trials * slope**2 / variance
 
     def check(self, response: Array) -> None:
         """`response` is (rows,), or (rows, 2) of successes and failures."""
@@ -96,11 +96,10 @@ class Family:
         return bool(best.success and best.fun < -1e-6)
 
 
-def _inverse_link(link: str, predictor: Array) -> tuple[Array, Array]:
+def _inverse_link(link: str, x: Array) -> tuple[Array, Array]:
     """The mean, and its derivative."""
     from scipy import special
 
-    x = predictor
     match link:
         case "identity":
             return x, np.ones_like(x)
@@ -123,10 +122,8 @@ def _inverse_link(link: str, predictor: Array) -> tuple[Array, Array]:
 
 def checked_family(name: str, link: str | None) -> Family:
     name = checks.choice("family", name.lower() if isinstance(name, str) else name, _LINKS)
-    links = _LINKS[name]
-    return Family(
-        name, checks.choice(f"The {name} link", links[0] if link is None else link, links)
-    )
+    link = _LINKS[name][0] if link is None else link
+    return Family(name, checks.choice(f"The {name} link", link, _LINKS[name]))
 
 
 @dataclass(frozen=True)

@@ -7,13 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from finn.core.types import Array
-from finn.statistics._algebra import TOLERANCE, independent_columns, sequential, triangular_factor
-from finn.statistics._design import RandomEffects
+from finn.statistics._algebra import TOLERANCE, independent_columns, sequential
 from finn.statistics._embedded import EmbeddedSolver
 from finn.statistics._families import standardise
 from finn.statistics._linear import BalancedModel
 from finn.statistics._model import CheckedModel
-from finn.statistics._problem import Grouping, Inference, Problem, Solution, Solver
+from finn.statistics._problem import Grouping, Inference, Problem, Solution
 from finn.statistics._r import RSolver
 from finn.statistics._robust import RobustTest, robust_inference
 
@@ -60,9 +59,9 @@ class Fitter:
         self._matrix = matrix[:, self.kept]
         self.estimable = _estimable(matrix, self.kept)
         labels = np.array(design.fixed.labels)[~self.estimable]
-        self.untold = [f"The rows cannot tell {label}." for label in labels]
+        self.inestimable_notes = [f"The rows cannot tell {label}." for label in labels]
 
-        hypotheses, self._constant = model.describe(rows, self.kept)
+        hypotheses, self._constant = model.hypotheses(rows, self.kept)
         weights = list(hypotheses.values())
         self._tested = np.array([term in hypotheses for term in design.terms], bool)
         self._test_df = np.array([len(hypothesis) for hypothesis in weights])
@@ -83,27 +82,31 @@ class Fitter:
                 self._by_sites = by_sites, np.array(needed)
             weights, is_sequential = [], False
         elif is_sequential:
-            root = np.linalg.inv(triangular_factor(self._matrix))
+            root = np.linalg.inv(np.linalg.qr(self._matrix, mode="r"))
             weights = [sequential(weights[0], root @ root.T)]
 
         self._simplified: list[str] = []
-        self.random_kept = [self._told_effects(model, item, rows) for item in design.random]
+        self.random_kept: list[Array] = []
         """For each random term, the columns that are fitted."""
-        random = [
-            Grouping(_renumbered(item.members[rows]), item.matrix.values[rows][:, kept])
-            for item, kept in zip(design.random, self.random_kept, strict=True)
-            if kept.size
-        ]
+        random = []
+        for item in design.random:
+            members = np.unique(item.members[rows], return_inverse=True)[1]
+            effects = item.matrix.values[rows]
+            self.random_kept.append(
+                kept := self._estimable_effects(model, item.group, members, effects)
+            )
+            if kept.size:
+                random.append(Grouping(members, effects[:, kept]))
         problem = self._problem = Problem(
             model.family, self._matrix, random, weights, model.test == "wald", is_sequential, robust
         )
-        solver = RSolver(problem) if model.engine == "r" else EmbeddedSolver(problem)
-        self._solve: Solver = solver
-        self.together = solver.together if isinstance(solver, EmbeddedSolver) else None
+        self._solve = RSolver(problem) if model.engine == "r" else EmbeddedSolver(problem)
+        self.linear = self._solve.linear if isinstance(self._solve, EmbeddedSolver) else None
+        """The solver of many cells at once, if the model suits it."""
 
     @functools.cached_property
     def balanced(self) -> BalancedModel | None:
-        suits = self.together and self._constant is not None and BalancedModel.suits(self._problem)
+        suits = self.linear and self._constant is not None and BalancedModel.suits(self._problem)
         return BalancedModel(self._problem) if suits else None
 
     def fit(self, response: Array) -> ResponseFit:
@@ -112,9 +115,8 @@ class Fitter:
         is_separated = family.is_separated(self._matrix, response)
         standard = standardise(response, self._offset, family, self._constant is not None)
         gain = standard.gain
-        origin = standard.shift * (
-            np.zeros(len(self.kept)) if self._constant is None else self._constant
-        )
+        constant = np.zeros(len(self.kept)) if self._constant is None else self._constant
+        origin = standard.shift * constant
         null = -origin / gain
         try:
             solution = self._solve(standard.response, standard.offset, null)
@@ -131,7 +133,9 @@ class Fitter:
         elif self._problem.robust:
             inference = inference._replace(tests=np.full((len(self._test_df), 2), np.nan))
         inference = Inference(*(array[..., None] for array in inference))
-        coefficients, tests = (a[..., 0] for a in self._tabled(inference, gain, origin[:, None]))
+        coefficients, tests = (
+            a[..., 0] for a in self._in_user_units(inference, gain, origin[:, None])
+        )
 
         notes = [self._labelled(note) for note in solution.notes]
         if not converged:
@@ -145,15 +149,15 @@ class Fitter:
             solution.dispersion * (standard.unit**2 if family.name == "gaussian" else 1),
             converged,
             solution.singular,
-            [*notes, *self.remarks(is_tested, solution.singular)],
+            [*notes, *self.notes(is_tested, solution.singular)],
         )
 
     def fit_together(self, values: Array) -> tuple[Array, Array, Array, Array]:
-        """Fit the ordinary cells of (rows, cells), with gaps, if `together` is there to do it.
+        """Fit the ordinary cells of (rows, cells), with gaps, if `linear` is there to do it.
 
         Return their indices, and their `coefficients`, `tests` and `singular` as in `ResponseFit`.
         """
-        assert self.together
+        assert self.linear
         present, n_cells = np.isfinite(values), values.shape[1]
         is_complete = present.all()
         if self._offset.any():
@@ -169,9 +173,9 @@ class Fitter:
         gain = np.sqrt(np.einsum("rc,rc->c", values, values) / len(values))
         gain[gain == 0] = 1
         values *= 1 / gain
-        fits = self.together.fit(values, None if is_complete else present, -origin / gain)
-        tabled = self._tabled(fits.inference, gain[fits.cells], origin[:, fits.cells])
-        return fits.cells, *tabled, fits.singular
+        fits = self.linear.fit(values, None if is_complete else present, -origin / gain)
+        results = self._in_user_units(fits.inference, gain[fits.cells], origin[:, fits.cells])
+        return fits.cells, *results, fits.singular
 
     def fit_balanced(self, values: Array) -> tuple[Array, Array, Array, Array]:
         """As `fit_together`, if `balanced` is there to do it. It leaves out cells with gaps."""
@@ -183,9 +187,9 @@ class Fitter:
             if self._offset.any():
                 values -= self._offset[:, None]
             cells, inference, singular = self.balanced.fit(values, -origin)
-        return cells, *self._tabled(inference, 1, origin[:, cells]), singular
+        return cells, *self._in_user_units(inference, 1, origin[:, cells]), singular
 
-    def remarks(self, is_tested: bool, is_singular: bool) -> list[str]:
+    def notes(self, is_tested: bool, is_singular: bool) -> list[str]:
         untested = _UNTOLD_NOTE.format(self._noun) if self._problem.robust else _UNTESTED_NOTE
         return self._simplified + [untested] * (not is_tested) + [SINGULAR_NOTE] * is_singular
 
@@ -196,13 +200,14 @@ class Fitter:
             test, needed = self._by_sites
             between_sites = robust_inference(self._problem, test, solution, *arguments)
             of_beta, of_tests = np.split(needed, [len(self.kept)])
-            for own, other, chosen in zip(
-                found, between_sites, (*[of_beta] * 3, of_tests), strict=True
-            ):
+            masks = Inference(of_beta, of_beta, of_beta, of_tests)
+            for own, other, chosen in zip(found, between_sites, masks, strict=True):
                 own[chosen] = other[chosen]
         return found
 
-    def _tabled(self, found: Inference, gain: Array | float, origin: Array) -> tuple[Array, Array]:
+    def _in_user_units(
+        self, found: Inference, gain: Array | float, origin: Array
+    ) -> tuple[Array, Array]:
         """`coefficients` and `tests` as in `ResponseFit`, with a last axis of cells."""
         scales, n_cells = self._design.fixed.scales[self.kept, None], found.beta.shape[1]
         coefficients = np.full((3, len(self.estimable), n_cells), np.nan)
@@ -216,23 +221,22 @@ class Fitter:
         tests[1, self._tested] = self._test_df[:, None]
         return coefficients, tests
 
-    def _told_effects(self, model: CheckedModel, random: RandomEffects, rows: Array) -> Array:
+    def _estimable_effects(
+        self, model: CheckedModel, group: str, members: Array, effects: Array
+    ) -> Array:
         """The columns of a random term that the rows can tell.
 
         The robust test holds under any random terms, so it can do without the others.
         """
-        members, effects = _renumbered(random.members[rows]), random.matrix.values[rows]
         kept = independent_columns(effects)
         if members.max() < 1:
-            raise ValueError(
-                f"{random.group!r} needs at least two levels among the rows with values."
-            )
+            raise ValueError(f"{group!r} needs at least two levels among the rows with values.")
         if not kept.size:
-            raise ValueError(f"The random slopes of {random.group!r} are 0 in every row.")
+            raise ValueError(f"The random slopes of {group!r} are 0 in every row.")
         if not model.family.has_unit or not _is_saturated(members, effects[:, kept]):
             return kept
         cause = (
-            f"The random effects of {random.group!r} are as many as the {len(rows)} rows, so "
+            f"The random effects of {group!r} are as many as the {len(members)} rows, so "
             "they cannot be told from the residual."
         )
         if model.test != "robust":
@@ -294,11 +298,6 @@ def _estimable(matrix: Array, kept: Array) -> Array:
         weights = np.linalg.lstsq(matrix[:, kept], matrix[:, ~estimable])[0]
         estimable[kept] = np.abs(weights).max(axis=1) < TOLERANCE
     return estimable
-
-
-def _renumbered(members: Array) -> Array:
-    """So that every index has rows."""
-    return ((np.bincount(members) > 0).cumsum() - 1)[members]
 
 
 def _is_saturated(members: Array, effects: Array) -> bool:

@@ -184,11 +184,10 @@ def glmm(
     data = Table(table, [*measured, *parsed.predictors, *named], factors)
     response, notes = _response(data, parsed.response, distribution)
     design = build_design(data, parsed, reference, contrasts)
+    subjects = group_members(data, named) if named else None
 
     rows = np.flatnonzero(response.sum(axis=1) != 0) if response.ndim == 2 else np.arange(len(data))
-    model = CheckedModel(
-        design, distribution, engine, test, group_members(data, named) if named else None
-    )
+    model = CheckedModel(design, distribution, engine, test, subjects)
     fitter = Fitter(model, rows)
     fit = fitter.fit(response[rows])
     doubts = [*fit.notes, *_redundancies(fit, fitter, design)]
@@ -269,15 +268,11 @@ def _tables(fit: ResponseFit, fitter: Fitter, design: Design, family: Family) ->
         ]
     if family.has_unit:
         variances.append(("Residual", "", fit.dispersion, fit.dispersion**0.5))
+    random = pd.DataFrame(variances, columns=["group", "term", "variance", "sd"])
+    pairs = pd.DataFrame(correlations, columns=["group", "first", "second", "correlation"])
     return {
         "coefficients": pd.DataFrame(coefficients, index=design.fixed.labels),
         "terms": pd.DataFrame(terms, index=list(design.terms.values())),
-        "random": _listed(variances, ["group", "term"], ["variance", "sd"]),
-        "correlations": _listed(correlations, ["group", "first", "second"], ["correlation"]),
+        "random": random.astype({"variance": float, "sd": float}),
+        "correlations": pairs.astype({"correlation": float}),
     }
-
-
-def _listed(rows: list[Any], texts: list[str], numbers: list[str]) -> "pd.DataFrame":
-    import pandas as pd
-
-    return pd.DataFrame(rows, columns=texts + numbers).astype(dict.fromkeys(numbers, float))

@@ -18,12 +18,11 @@ from finn.statistics._algebra import (
     diagonal,
     eigen,
     eliminate,
+    eliminate_and_invert,
     group_sums,
-    identity,
     inner,
     product,
     sequential,
-    triangular_factor,
 )
 from finn.statistics._problem import Grouping, Inference, Problem
 from finn.statistics._robust import uncorrelated
@@ -84,9 +83,8 @@ class _Point:
         self._root, self.whitened = rows[:, q : 2 * q], rows[:, 2 * q :]
 
         total = sums.rest + np.einsum("aksc,alsc->klc", self.whitened, self.whitened)
-        solved = eliminate(np.concatenate([total, identity(total)], axis=1))
-        pivots = diagonal(solved)
-        self._inverse = solved[:, m:]
+        triangle, self._inverse = eliminate_and_invert(total)
+        pivots = diagonal(triangle)
         self.precision_root = self._inverse[:-1, :-1]
         """U, where the estimates' covariance is s²UᵀU."""
         self.beta = -self._inverse[-1, :-1] * pivots[-1]
@@ -121,11 +119,10 @@ class _Point:
     def newton_step(self) -> tuple[Array, Array]:
         """What to add to the factor, and whether that reaches the minimum."""
         gradient, hessian, _ = self.derivatives
-        solved = eliminate(np.concatenate([hessian, identity(hessian)], axis=1), 1e-3)
-        inverse = solved[:, len(gradient) :]
+        triangle, inverse = eliminate_and_invert(hessian, 1e-3)
         step = -np.einsum("kic,kjc,jc->ic", inverse, inverse, gradient)
         is_saddle = np.zeros(step.shape[1], bool)
-        if (awkward := np.flatnonzero((diagonal(solved) == 0).any(axis=0))).size:
+        if (awkward := np.flatnonzero((diagonal(triangle) == 0).any(axis=0))).size:
             curvatures, directions = eigen(hessian[..., awkward])
             slopes = np.einsum("ikc,ic->kc", directions, gradient[:, awkward])
             lengths = np.abs(slopes) / np.maximum(np.abs(curvatures), _FLAT)
@@ -135,18 +132,14 @@ class _Point:
             step[:, awkward] = -np.einsum("ikc,kc->ic", directions, np.copysign(lengths, slopes))
             is_saddle[awkward] = falls.any(axis=0)
         is_last = ~is_saddle & (-(step * gradient).sum(axis=0) < _LAST_GAIN)
-        triangle = np.zeros_like(self.basis)
-        triangle[_lower_triangle(len(triangle))] = step / np.maximum(
-            1, 2 * np.abs(step).max(axis=0)
-        )
-        return product(self.basis, triangle), is_last
+        change = np.zeros_like(self.basis)
+        change[_lower_triangle(len(change))] = step / np.maximum(1, 2 * np.abs(step).max(axis=0))
+        return product(self.basis, change), is_last
 
     @functools.cached_property
     def _parameter_spread(self) -> Array:
         """W, where the Hessian's inverse is WᵀW, less the directions that the data cannot tell."""
-        hessian = self.derivatives[1]
-        solved = eliminate(np.concatenate([hessian, identity(hessian)], axis=1), _FLAT)
-        return solved[:, len(hessian) :]
+        return eliminate_and_invert(self.derivatives[1], _FLAT)[1]
 
     def satterthwaite_df(self, contrasts: Array) -> Array:
         """For (coefficients, contrasts, cells), which `precision_root` has whitened."""
@@ -214,7 +207,9 @@ class LinearModel:
         (grouping,) = problem.random or [Grouping(members, fixed[:, :0])]
         self.n_groups = int(grouping.members.max()) + 1
         # ZᵀZ is then I in the average group.
-        self._to_effects = np.linalg.inv(triangular_factor(grouping.effects)) * self.n_groups**0.5
+        self._to_effects = (
+            np.linalg.inv(np.linalg.qr(grouping.effects, mode="r")) * self.n_groups**0.5
+        )
         self._to_random = np.linalg.lstsq(fixed, grouping.effects @ self._to_effects)[0]
         self._fixed, self._members = fixed, grouping.members
         self._sum_moments = group_sums(grouping.members, fixed)
@@ -224,11 +219,8 @@ class LinearModel:
 
     @staticmethod
     def suits(problem: Problem) -> bool:
-        if (
-            not problem.family.is_linear
-            or len(problem.random) > 1
-            or problem.fixed.shape[1] > _MOST_COLUMNS
-        ):
+        is_small = len(problem.random) <= 1 and problem.fixed.shape[1] <= _MOST_COLUMNS
+        if not (problem.family.is_linear and is_small):
             return False
         if not (problem.robust and problem.random):
             return True
@@ -248,11 +240,9 @@ class LinearModel:
             sums, products = sums.of(cells), products.take(cells, -1)
             point = _Point(sums, factor)
             if robust := self._problem.robust:
-                working = (
-                    _Point(sums, uncorrelated(factor))
-                    if robust.parts_levels and len(factor) > 1
-                    else point
-                )
+                working = point
+                if robust.ignores_correlation and len(factor) > 1:
+                    working = _Point(sums, uncorrelated(factor))
                 parts = products - inner(sums.spanned[:, :-1], sums.spanned)
                 parts += inner(working.whitened[:, :-1], working.whitened)
                 has_rows = self._has_rows(present, cells)
@@ -297,9 +287,8 @@ class LinearModel:
     def _optimum(self, sums: _Sums, n_rows: Array) -> tuple[Array, Array]:
         """The cells that have one, and their factors of D."""
         total = sums.rest + np.einsum("aksc,alsc->klc", sums.spanned, sums.spanned)
-        m, sizes = len(total), diagonal(total)
-        solved = eliminate(np.concatenate([total, identity(total)], axis=1))
-        pivots = diagonal(solved)
+        triangle, inverse = eliminate_and_invert(total)
+        sizes, pivots = diagonal(total), diagonal(triangle)
         is_ordinary = (pivots[:-1] ** 2 > _RESOLVED * sizes[:-1].max(axis=0)).all(axis=0)
         is_ordinary &= (pivots[-1] ** 2 > _RESOLVED * sizes[-1]) & (sums.df > 0)
         if not self._problem.random:
@@ -313,7 +302,7 @@ class LinearModel:
         is_ordinary &= is_left[-1]
         residual_df = np.maximum(residual_df - is_left[:-1].sum(axis=0), 1)
         cells = np.flatnonzero(is_ordinary)
-        sums, beta = sums.of(cells), (-solved[-1, m:-1] * pivots[-1])[:, cells]
+        sums, beta = sums.of(cells), (-inverse[-1, :-1] * pivots[-1])[:, cells]
         factor, reached = _minimise(sums, _first_guess(sums, beta, residual_df[cells]))
         return cells[reached], factor[..., reached]
 
@@ -371,7 +360,7 @@ class BalancedModel:
         if not (problem.robust and problem.random):
             return False
         own, subjects = problem.fixed, problem.robust.subjects
-        own = own @ np.linalg.inv(triangular_factor(own))
+        own = own @ np.linalg.inv(np.linalg.qr(own, mode="r"))
         n, p = subjects.max() + 1, own.shape[1]
         squares = (group_sums(subjects, own) @ own).reshape(p, n, p)
         is_alike = np.allclose(n * squares, np.eye(p)[:, None], rtol=0, atol=1e-10)

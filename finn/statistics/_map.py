@@ -4,7 +4,7 @@ import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from finn.core.threads import run_tasks, spans, worker_count
 from finn.core.types import Array, ArrayLike, Seed
 from finn.electrodes.names import checked_names
 from finn.electrodes.positions import is_placed, resolve_positions
-from finn.statistics._adjust import adjust_rows, calibrated
+from finn.statistics._adjust import Correction, adjust_p, calibrated
 from finn.statistics._algebra import group_sums
 from finn.statistics._cells import CellFits, Responses, fit_cells
 from finn.statistics._clusters import Neighbors
@@ -187,28 +187,15 @@ def glmm_map(
         warn(model.fallback)
 
     fits = fit_cells(model, responses, n_workers, progress)
-    compared = [
-        fit_cells(checked(each.design), responses, n_workers, progress).coefficients[
-            :, [each.column]
-        ]
-        for each in effects
-        if each.family
-    ]
-    if compared:
-        fits = replace(fits, coefficients=np.concatenate([fits.coefficients, *compared], axis=1))
+    if further := [each for each in effects if each.family]:
+        recoded = (fit_cells(checked(e.design), responses, n_workers, progress) for e in further)
+        own = [each.coefficients[:, [e.column]] for each, e in zip(recoded, further, strict=True)]
+        fits = replace(fits, coefficients=np.concatenate([fits.coefficients, *own], axis=1))
     arrays = _tests(model, fits, n_workers)
     d_kinds = _add_sizes(model, effects, responses, arrays)
     permuted: dict[str, Permuted] = {}
     if permutations is None:
-        arrays |= _calibrated(model, effects, arrays)
-        terms = [[row] for row in range(len(design.terms))]
-        for name, families in {"p": _families(effects), "term_p": terms}.items():
-            corrected = arrays[f"{name}_corrected"] = np.empty_like(arrays[name])
-            for rows in families:
-                # A single test is read at its level, and not far in its tail.
-                is_single = np.isfinite(arrays[name][rows]).sum() == 1
-                p = arrays[name if is_single else f"{name}_calibrated"][None, rows]
-                corrected[rows] = adjust_rows(p, correction)[0]
+        _add_adjusted(cast(Correction, correction), model, effects, arrays)
     else:
         permuted = _add_permuted(permutations, model, effects, responses, arrays)
     shaped: dict[str, Any] = {
@@ -236,10 +223,13 @@ def _families(effects: Sequence[Coefficient]) -> list[list[int]]:
     return list(members.values())
 
 
-def _calibrated(
-    model: CheckedModel, effects: Sequence[Coefficient], arrays: dict[str, Array]
-) -> dict[str, Array]:
-    """The p-values of effects and terms, with Welch's raised where they are too bold."""
+def _add_adjusted(
+    method: Correction,
+    model: CheckedModel,
+    effects: Sequence[Coefficient],
+    arrays: dict[str, Array],
+) -> None:
+    """Add the calibrated p of effects and terms to `arrays`, and the corrected p from those."""
     p, term_p, design = arrays["p"], arrays["term_p"], model.design
 
     def raised(own: Array, coded: Design, column: int) -> Array:
@@ -256,7 +246,16 @@ def _calibrated(
             # A test with several df is about twice as far off, in the logarithm.
             for _ in range(min(len(columns), 2)):
                 own[:] = np.max([raised(own, design.centred or design, k) for k in columns], axis=0)
-    return {"p_calibrated": p, "term_p_calibrated": term_p}
+    arrays |= {"p_calibrated": p, "term_p_calibrated": term_p}
+
+    each_term = [[row] for row in range(len(design.terms))]
+    for name, families in {"p": _families(effects), "term_p": each_term}.items():
+        corrected = arrays[f"{name}_corrected"] = np.empty_like(arrays[name])
+        for rows in families:
+            # A single test is read at its level, and not far in its tail.
+            is_single = np.isfinite(arrays[name][rows]).sum() == 1
+            source = arrays[name if is_single else f"{name}_calibrated"]
+            corrected[rows] = adjust_p(source[rows], method=method)
 
 
 def _described(design: Design, effects: Sequence[Coefficient]) -> dict[str, Any]:
@@ -292,12 +291,8 @@ def _coordinates(values: Any) -> dict[str, Array]:
         axes = {values.columns.name or "axis_0": values.columns.to_flat_index()}
     else:
         axes = {dim: values[dim] for dim in values.dims[1:]}
-    return {
-        "_".join(str(name).split()): labels
-        if labels.dtype != object
-        else np.array([*map(str, labels)])
-        for name, labels in ((name, np.asarray(each)) for name, each in axes.items())
-    }
+    arrays = {"_".join(str(name).split()): np.asarray(labels) for name, labels in axes.items()}
+    return {k: np.array([*map(str, a)]) if a.dtype == object else a for k, a in arrays.items()}
 
 
 def _methods(

@@ -19,7 +19,6 @@ from finn.statistics._r import check_r
 from finn.statistics._robust import FEWEST_SUBJECTS, RobustTest, RobustTestError
 
 Engine: TypeAlias = Literal["embedded", "r"]
-ENGINES = ("embedded", "r")
 Test: TypeAlias = Literal["satterthwaite", "wald", "robust"] | None
 # Weights below this are zeros, which lets an engine see that a term is a single coefficient.
 _ROUNDING = 1e-10
@@ -39,7 +38,7 @@ class CheckedModel:
         noun: str = "subject",
     ) -> None:
         """`subjects` has an index for each row, if the user has named their column."""
-        checks.choice("engine", engine, ENGINES)
+        checks.choice("engine", engine, ("embedded", "r"))
         checks.choice("test", test, (None, "satterthwaite", "wald", "robust"))
         if test == "satterthwaite" and not family.is_linear:
             raise ValueError("test='satterthwaite' needs a Gaussian model with the identity link.")
@@ -51,19 +50,19 @@ class CheckedModel:
         self.design, self.family, self.engine, self.noun = design, family, engine, noun
         self._is_named = subjects is not None
         self.subjects = outermost(design) if subjects is None else subjects
-        self._across = [
+        self._across_subjects = [
             item for item in design.random if not is_constant(self.subjects, item.members)
         ]
         self.sites: Array | None = None
         """For each row, its outermost group, if that holds several whole subjects."""
-        if self._across and _holds_all(sites := outermost(design), design, self.subjects):
+        if self._across_subjects and _holds_all(sites := outermost(design), design, self.subjects):
             self.sites = sites
-        is_crossed = bool(self._across) and self.sites is None
+        is_crossed = bool(self._across_subjects) and self.sites is None
         trusting = "satterthwaite" if family.is_linear else "wald"
         self.test: str = test or (trusting if is_crossed else "robust")
         self.fallback = None
         """A warning, if the only test that applies can be wrong under the formula itself."""
-        groups = listing(dict.fromkeys(item.group for item in self._across))
+        groups = listing(dict.fromkeys(item.group for item in self._across_subjects))
         crossed = f"the groups of {groups} are crossed with the subjects"
         if is_crossed and test is None and not family.is_linear:
             self.fallback = (
@@ -99,7 +98,7 @@ class CheckedModel:
                 "Permutation tests need a Gaussian response with the identity link, or a Gamma one "
                 f"with the log link; got {family.name} with {family.link}. Use holm or fdr."
             )
-        if self._across and not self._is_named:
+        if self._across_subjects and not self._is_named:
             groups = listing(dict.fromkeys(item.group for item in self.design.random))
             raise ValueError(
                 f"The groups {groups} are crossed; name the one to permute with subject=."
@@ -115,7 +114,9 @@ class CheckedModel:
         _, first, members = np.unique(units[rows], True, True)
         cohorts = self.cohorts if is_constant(self.cohorts, units) else np.zeros_like(units)
         is_between = self.between_terms[terms].tolist()
-        return RobustTest(members, cohorts[rows[first]], hypotheses, is_between, self._parts_levels)
+        return RobustTest(
+            members, cohorts[rows[first]], hypotheses, is_between, self._ignores_correlation
+        )
 
     def rests_on_sites(self, term: int, weights: Array, rows: Array) -> bool:
         """Whether the sites' random effects add up in estimates with these (estimates, rows).
@@ -124,7 +125,7 @@ class CheckedModel:
         the standard error.
         """
         is_within = not set(self.design.formula.fixed[term]) <= self._between
-        for item in self._across:
+        for item in self._across_subjects:
             for column in item.matrix.values[rows].T:
                 if is_within and np.ptp(column) == 0:
                     continue  # a site's level goes with its subjects' levels
@@ -142,7 +143,7 @@ class CheckedModel:
         return self.test == "robust" and bool(self.between_terms[term] and self.cohorts.any())
 
     @functools.cached_property
-    def _parts_levels(self) -> bool:
+    def _ignores_correlation(self) -> bool:
         """Whether an effect between few subjects does not interact with some random slope.
 
         The fit adjusts such an effect for the subjects' slopes, by a correlation that it estimates
@@ -159,7 +160,7 @@ class CheckedModel:
         """The terms whose test is that of one coefficient, and its column."""
         matrix = self.design.fixed.values
         kept = independent_columns(matrix)
-        hypotheses = self.describe(np.arange(len(matrix)), kept)[0]
+        hypotheses = self.hypotheses(np.arange(len(matrix)), kept)[0]
         used = {term: kept[weights.any(axis=0)] for term, weights in hypotheses.items()}
         return {term: int(columns[0]) for term, columns in used.items() if len(columns) == 1}
 
@@ -197,17 +198,17 @@ class CheckedModel:
             if node in self._between and (isinstance(item, Factor) or len(set(item.values)) == 2)
         ]
 
-    def describe(self, rows: Array, kept: Array) -> tuple[dict[int, Array], Array | None]:
+    def hypotheses(self, rows: Array, kept: Array) -> tuple[dict[int, Array], Array | None]:
         """The terms' hypotheses, and the coefficients that give the constant 1, if any do."""
         is_whole = len(kept) == len(self.design.fixed.labels)
-        return self._at_full_rank if is_whole else self._describe(rows, kept)
+        return self._at_full_rank if is_whole else self._hypotheses(rows, kept)
 
     @functools.cached_property
     def _at_full_rank(self) -> tuple[dict[int, Array], Array | None]:
         n_rows, n_columns = self.design.fixed.values.shape
-        return self._describe(np.arange(n_rows), np.arange(n_columns))
+        return self._hypotheses(np.arange(n_rows), np.arange(n_columns))
 
-    def _describe(self, rows: Array, kept: Array) -> tuple[dict[int, Array], Array | None]:
+    def _hypotheses(self, rows: Array, kept: Array) -> tuple[dict[int, Array], Array | None]:
         hypotheses = _type_three(self.design, rows, kept)
         if () in self.design.formula.fixed:
             return hypotheses, np.eye(len(kept))[0]

@@ -227,11 +227,10 @@ class _Arrangements:
             self._moves = np.tile(self._moves[0], (most, 1))
             for batch in spans(most - 1, _MAP_SCORES // count):
                 moves = self._moves[1:][batch]
-                moves[:] = (
-                    rng.permuted(moves, axis=1)
-                    if self.shuffles
-                    else rng.choice((1, -1), moves.shape)
-                )
+                if self.shuffles:
+                    moves[:] = rng.permuted(moves, axis=1)
+                else:
+                    moves[:] = rng.choice((1, -1), moves.shape)
 
         if self.shuffles:
             alike = np.unique(self.between, axis=0, return_counts=True)[1]

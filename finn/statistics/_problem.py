@@ -1,8 +1,7 @@
 """What an engine is given, and what it gives back."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, NamedTuple
 
 from finn.core.types import Array
 from finn.statistics._families import Family
@@ -59,7 +58,3 @@ class Solution:
     converged: bool
     singular: bool
     notes: list[str]
-
-
-# Takes the response, the offset and the null. Raises ValueError when the fit fails.
-Solver: TypeAlias = Callable[[Array, Array, Array], Solution]

@@ -14,9 +14,8 @@ from finn.statistics._algebra import (
     conditioner,
     diagonal,
     eigen,
-    eliminate,
+    eliminate_and_invert,
     group_sums,
-    identity,
     inner,
     product,
 )
@@ -59,7 +58,7 @@ class RobustTest:
     hypotheses: list[Array]
     is_between: list[bool]
     """For each coefficient and then each hypothesis, whether it weighs cohorts against another."""
-    parts_levels: bool
+    ignores_correlation: bool
     """Whether the rows are weighed as if a subject's level did not correlate with its slopes."""
 
     def __call__(
@@ -71,17 +70,16 @@ class RobustTest:
         p, n_cells = beta.shape
         se, df = np.empty((2, p, n_cells))
         for index in range(p):
-            root, df[index] = sandwich.spread(to_beta[[index]], self.is_between[index])
+            root, df[index] = sandwich.precision(to_beta[[index]], self.is_between[index])
             se[index] = 1 / root[0, 0]
 
         tests = np.empty((len(self.hypotheses), 2, n_cells))
         for test, weights, between in zip(tests, self.hypotheses, self.is_between[p:], strict=True):
-            root, eta = sandwich.spread(weights @ to_beta, between)
+            root, eta = sandwich.precision(weights @ to_beta, between)
             chi_square = (product(root, (weights @ (beta - null))[:, None]) ** 2).sum(axis=(0, 1))
             den_df = eta - len(weights) + 1  # Hotelling's T² as an F
-            test[:] = np.where(
-                den_df > 0, (chi_square * den_df / eta / len(weights), den_df), np.nan
-            )
+            statistic = chi_square * den_df / eta / len(weights)
+            test[:] = np.where(den_df > 0, (statistic, den_df), np.nan)
         return Inference(beta, se, df, tests)
 
 
@@ -99,9 +97,8 @@ class _Sandwich:
     """
 
     def __init__(self, parts: Array, has_rows: Array, dispersion: Array, cohorts: Array) -> None:
-        p, total = len(parts), parts.sum(axis=2)
-        solved = eliminate(np.concatenate([total, identity(total)], axis=1))
-        fitted, self._whiten = solved[:, p : p + 1], solved[:, p + 1 :]
+        solved, self._whiten = eliminate_and_invert(parts.sum(axis=2))
+        p, fitted = len(parts), solved[:, -1:]
         self.beta = inner(self._whiten, fitted)[:, 0]
 
         parts = product(self._whiten[:, :, None], parts)
@@ -115,15 +112,13 @@ class _Sandwich:
         self._in_cohort = (np.unique(cohorts)[:, None] == cohorts).astype(float)
         self._counts, self._dispersion = self._in_cohort @ has_rows, dispersion
 
-    def spread(self, weights: Array, is_between: bool) -> tuple[Array, Array]:
+    def precision(self, weights: Array, is_between: bool) -> tuple[Array, Array]:
         """For (contrasts, coefficients): U where UᵀU inverts their covariance, and its df.
 
         Both are NaN where the subjects cannot tell.
         """
-        size = len(weights)
         contrasts = np.einsum("klc,hl->khc", self._whiten, weights)
-        own = inner(contrasts, contrasts)
-        to_unit = eliminate(np.concatenate([own, identity(own)], axis=1))[:, size:]
+        to_unit = eliminate_and_invert(inner(contrasts, contrasts))[1]
         contrasts = product(contrasts, to_unit.swapaxes(0, 1))
         along = inner(self._directions, contrasts[:, :, None])
         adjusted = along * self._inflation[:, None]
@@ -131,10 +126,9 @@ class _Sandwich:
         influences = inner(adjusted, self._scores)[:, 0]
         by_cohort = self._in_cohort @ (influences[:, None] * influences)
         covariance = by_cohort.sum(axis=2)
-        floor = np.maximum(
-            _NO_VARIANCE * self._dispersion, 1e-12 * diagonal(covariance).sum(axis=0)
-        )
-        root = eliminate(np.concatenate([covariance, identity(own)], axis=1), floor)[:, size:]
+        rounding = 1e-12 * diagonal(covariance).sum(axis=0)
+        floor = np.maximum(_NO_VARIANCE * self._dispersion, rounding)
+        root = eliminate_and_invert(covariance, floor)[1]
 
         df = np.minimum(self._expected_df(adjusted), self._counts.sum(axis=0) - 1)
         if is_between:
@@ -177,7 +171,7 @@ def robust_inference(
     if not problem.family.is_linear:
         response, scales = _linearised(problem, solution, response, offset)
     columns = scales[:, None] * np.column_stack([fixed @ to_beta, response])
-    weighted = _by_inverse_covariance(columns, _spread(problem, solution, test) * scales)
+    weighted = _by_inverse_covariance(columns, _random_root(problem, solution, test) * scales)
     parts = group_sums(test.subjects, columns[:, :p]) @ weighted
     parts = parts.reshape(p, -1, p + 1, 1).swapaxes(1, 2)
     with np.errstate(all="ignore"):
@@ -189,7 +183,7 @@ def _linearised(
     problem: Problem, solution: Solution, response: Array, offset: Array
 ) -> tuple[Array, Array]:
     """The working response and the roots of its weights, at the likeliest random effects."""
-    fixed, spread = problem.fixed, _spread(problem, solution, None)
+    fixed, spread = problem.fixed, _random_root(problem, solution, None)
     level, random = offset + fixed @ solution.inference.beta, np.zeros(len(fixed))
     for _ in range(_MOST_STEPS):
         residuals, weights = problem.family.linearised(response, level + random)
@@ -208,7 +202,7 @@ def _linearised(
     return fixed @ (solution.inference.beta - shift) + residuals, scales
 
 
-def _spread(problem: Problem, solution: Solution, test: RobustTest | None) -> Any:
+def _random_root(problem: Problem, solution: Solution, test: RobustTest | None) -> Any:
     """A sparse Sᵀ with a few rows for each group, where the random effects' covariance is s²SSᵀ."""
     from scipy import sparse
 
@@ -219,7 +213,7 @@ def _spread(problem: Problem, solution: Solution, test: RobustTest | None) -> An
         variances, directions = np.linalg.eigh(covariance / solution.dispersion)
         basis, triangle = np.linalg.qr(grouping.effects)
         factor = triangle @ directions * np.sqrt(np.maximum(variances, 0))
-        if test and test.parts_levels:
+        if test and test.ignores_correlation:
             factor = uncorrelated(factor)
         blocks.append(group_sums(grouping.members, basis @ factor))
     return sparse.vstack(blocks, "csr")

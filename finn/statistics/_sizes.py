@@ -41,9 +41,8 @@ def equivalence_p(estimate: ArrayLike, se: ArrayLike, df: ArrayLike, margin: flo
     from scipy import special
 
     estimate, se, df = _numbers(estimate=estimate, se=se, df=df)
-    return np.asarray(
-        special.stdtr(df, (np.abs(estimate) - checks.positive("margin", margin)) / se)
-    )
+    margin = checks.positive("margin", margin)
+    return np.asarray(special.stdtr(df, (np.abs(estimate) - margin) / se))
 
 
 def detectable_effect(

@@ -39,10 +39,8 @@ class SubjectFits:
         self._scales = 1 / np.where(lengths > 0, lengths, 1)
         columns = np.hstack([others, cleared * self._scales])
         pairs = (columns[:, :, None] * columns[:, None]).reshape(len(columns), -1)
-        self._sum_moments, self._sum_squares = (
-            group_sums(subjects, columns),
-            group_sums(subjects, pairs),
-        )
+        self._sum_moments = group_sums(subjects, columns)
+        self._sum_squares = group_sums(subjects, pairs)
         self._columns, self._subjects, self._width = columns, subjects, columns.shape[1]
         self._floor = 1e-11 * np.bincount(subjects)[:, None] / len(subjects)
 
@@ -197,9 +195,8 @@ def _separable_parts(within: Array, own: list[int], others: Array, subjects: Arr
     """
 
     def able_subjects(chosen: list[int]) -> int:
-        return int(
-            np.isfinite(SubjectFits(subjects, within[:, chosen], len(own))(within[:, :1])).sum()
-        )
+        fits = SubjectFits(subjects, within[:, chosen], len(own))
+        return int(np.isfinite(fits(within[:, :1])).sum())
 
     chosen = list(own)
     is_distinct = len(independent_columns(within[:, [*own, *others]])) == len(own) + len(others)

@@ -1,6 +1,7 @@
 """The user's table, read as numbers and as factors."""
 
 import re
+from collections import Counter
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
@@ -76,9 +77,7 @@ class Table:
 
         categories = pd.Categorical(self._frame[name]).remove_unused_categories()
         levels = [level_name(level) for level in categories.categories]
-        if repeated := [
-            level for level, count in pd.Series(levels).value_counts().items() if count > 1
-        ]:
+        if repeated := [level for level, count in Counter(levels).items() if count > 1]:
             raise ValueError(f"The column {name!r} has {repeated[0]} both as text and as a number.")
         return np.asarray(categories.codes, np.intp), levels
 
