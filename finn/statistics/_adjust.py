@@ -60,8 +60,10 @@ def adjust_p(p: ArrayLike, *, method: Correction = "holm") -> Array:
 
 
 def calibrated(p: Array, weights: Array, dfs: Array) -> Array:
-    """Raise each p to the chance of one so small, if the smallest group is the more variable.
+    """Welch's p-values, each raised to the rate at which it really occurs without an effect.
 
+    When a small group happens to vary little, its standard error is too small and its df too many.
+    At the 5% level that hardly shows, but p < 0.001 then comes twice as often as it should.
     `weights` has each group's share of the estimate's variance if all vary alike.
     """
     if len(dfs) < 2 or dfs.min() < 1:
@@ -75,10 +77,10 @@ def calibrated(p: Array, weights: Array, dfs: Array) -> Array:
 
 @functools.lru_cache(64)
 def _excess(share: float, df_small: float, df_rest: float) -> Array:
-    """For each of the levels, the largest true rate over it.
+    """For each of `_LEVELS`, Welch's false-positive rate over that level, at the worst SD ratio.
 
-    Given how the two sums of squares divide their total, which is a beta variable, the statistic
-    is a multiple of a t with all the df. The integral runs over that variable's logit.
+    Given how the two sums of squares divide their total, which is a beta variable, the statistic is
+    a multiple of a t with all the df. The integral runs over that variable's logit.
     """
     from scipy import special
 

@@ -44,7 +44,7 @@ def combination(basis: Array, columns: Array) -> Array | None:
 
 
 def conditioner(matrix: Array) -> Array:
-    """What makes the columns orthogonal if they are far from it, and else the identity.
+    """A square matrix that makes the columns orthogonal; the identity if they nearly are.
 
     The model stays the same, but with a slope on age or year as it stands, lme4 can miss the
     optimum without a warning.
@@ -64,16 +64,17 @@ def distinct_columns(mask: Array) -> tuple[Array, Array]:
 
 
 def sequential(hypothesis: Array, covariance: Array) -> Array:
-    """The same hypothesis, with each row cleared of the later ones, given (..., p, p) of (XᵀX)⁻¹.
+    """The hypothesis in lmerTest's sequential form, given (..., p, p) of (XᵀX)⁻¹.
 
-    lmerTest states it so in a model of one term, and Satterthwaite's df depend on the rows.
+    Each row is made uncorrelated with the later ones. lmerTest does so in a model of one term, and
+    Satterthwaite's df depend on the rows.
     """
     triangle = np.linalg.cholesky(np.linalg.inv(hypothesis @ covariance @ hypothesis.T), upper=True)
     return triangle / np.linalg.diagonal(triangle)[..., None] @ hypothesis
 
 
 def group_sums(members: Array, columns: Array) -> Any:
-    """A sparse (columns × groups, rows): each group's sum of each column times what it is given."""
+    """A sparse (columns × groups, rows): times values, each group's sum of column × value."""
     from scipy import sparse
 
     (n_rows, width), n_groups = columns.shape, members.max() + 1
@@ -83,11 +84,12 @@ def group_sums(members: Array, columns: Array) -> Any:
 
 
 def product(first: Array, second: Array) -> Array:
+    """The matrix products AB of two stacks."""
     return np.einsum("ij...,jk...->ik...", first, second)
 
 
 def inner(first: Array, second: Array) -> Array:
-    """The first's transpose times the second."""
+    """The matrix products AᵀB of two stacks."""
     return np.einsum("ji...,jk...->ik...", first, second)
 
 

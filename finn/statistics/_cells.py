@@ -52,11 +52,11 @@ class Responses:
         self.shape, self.n_cells = shape[1:], math.prod(shape[1:])
 
     def blocks(self, most: int = _BLOCK_VALUES) -> list[slice]:
-        """Runs of at most `most` cells."""
+        """Slices of at most `most` cells, which are read at once."""
         return spans(self.n_cells, min(most, _BLOCK_VALUES // len(self._complete)))
 
     def read(self, cells: slice) -> Array:
-        """A new array of float64."""
+        """The (complete rows, cells) as a new array of float64."""
         block = self._read(range(len(self._complete)), cells)
         return block if self._complete.all() else block[self._complete]
 
@@ -73,7 +73,10 @@ class Responses:
         return block
 
     def read_rows(self, rows: Array) -> Iterator[tuple[slice, Array]]:
-        """Some of the complete rows, in runs of cells. A file gives whole rows much faster."""
+        """Slices of cells, each with its values in some of the complete rows.
+
+        A file gives whole rows much faster than it gives whole cells.
+        """
         places = np.flatnonzero(self._complete)[rows]
         runs = np.split(places, np.flatnonzero(np.diff(places) > 1) + 1)
         for cells in spans(self.n_cells, _BLOCK_VALUES // len(rows)):
@@ -81,7 +84,10 @@ class Responses:
 
 
 def _boxes(shape: tuple[int, ...], start: int, stop: int) -> Iterator[tuple[Any, ...]]:
-    """Plain indices, which any array on disk takes, that cover a run of flat ones in order."""
+    """Tuples of integers and slices that cover the flat indices from `start` to `stop`, in order.
+
+    Any array on disk takes such indices.
+    """
     if not shape:
         yield ()
         return
@@ -99,7 +105,7 @@ def _boxes(shape: tuple[int, ...], start: int, stop: int) -> Iterator[tuple[Any,
 
 @dataclass(frozen=True)
 class CellFits:
-    """The cells are on the last axis."""
+    """The fits of many cells, which are on the last axis of each array."""
 
     coefficients: Array
     tests: Array
@@ -133,6 +139,7 @@ class CellFits:
         self.notes[cells] = boxed
 
     def pending(self) -> Array:
+        """The indices of the cells that have neither a fit nor a reason to lack one."""
         cells = np.flatnonzero(~self.converged)
         return cells[np.equal(self.notes[cells], np.array(None))]
 
@@ -140,7 +147,7 @@ class CellFits:
 def fit_cells(
     model: CheckedModel, responses: Responses, workers: int, progress: bool | None
 ) -> CellFits:
-    """Each cell starts afresh, and how they are cut does not depend on `workers`."""
+    """The model's fit in every cell. The result does not depend on `workers`."""
     found, fitter = CellFits.empty(model, responses.n_cells), None
     with contextlib.suppress(ValueError):  # each cell will then tell why
         fitter = Fitter(model, np.arange(len(model.subjects)))
@@ -167,6 +174,7 @@ def fit_cells(
 def _fit_one_by_one(
     model: CheckedModel, responses: Responses, found: CellFits, workers: int, bar: Progress
 ) -> None:
+    """Fill in `found`, and go over to processes once the first fits show that it pays."""
     count, most = responses.n_cells, responses.blocks()[0].stop
     done, n_fitted, size, elapsed = 0, 0, 1, 0.0
     while done < count:
@@ -193,6 +201,7 @@ def _fit_one_by_one(
 
 
 def _fit_block(model: CheckedModel, values: Array, on_all_rows: Fitter | None = None) -> CellFits:
+    """The fits of (rows, cells), each by the fastest solver that can take it."""
     found, present = CellFits.empty(model, values.shape[1]), np.isfinite(values)
     found.n[:], found.n_subjects[:] = len(values), model.subjects.max() + 1
     if not present.all():
@@ -228,7 +237,7 @@ def _fit_block(model: CheckedModel, values: Array, on_all_rows: Fitter | None = 
 
 
 def _record(fitter: Fitter, fits: tuple[Array, ...], found: CellFits, cells: Array) -> None:
-    """Enter what `fit_together` gave for these cells."""
+    """Enter the result of `fit_together` or `fit_balanced` for these cells into `found`."""
     fitted, coefficients, tests, singular = fits
     cells = cells[fitted]
     found.coefficients[..., cells] = np.where(fitter.estimable[:, None], coefficients, np.nan)

@@ -94,7 +94,7 @@ def pair_adjacency(pairs: ArrayLike) -> Any:
 
 
 class Neighbors:
-    """The cells that `adjacency` joins, and those that follow each other along the other axes."""
+    """Finds clusters, of cells that `adjacency` joins or that follow each other on other axes."""
 
     def __init__(self, adjacency: Any, shape: tuple[int, ...], signed: bool) -> None:
         """If `signed`, neighbours whose scores differ in sign are not joined."""

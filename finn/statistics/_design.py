@@ -50,7 +50,7 @@ class Factor:
         return [self.levels[level] for level in self.order]
 
     def columns(self, every_level: bool) -> tuple[Array, list[str]]:
-        """The columns, and what each adds to the factor's name."""
+        """The factor's columns in a model matrix, and the suffix of each one's label."""
         matrix, suffixes = np.eye(len(self.levels)), self.ordered_levels
         if not every_level:
             matrix, suffixes = _contrasts(self.contrast, suffixes)
@@ -74,7 +74,7 @@ class ModelMatrix:
 
 
 def _covariate(values: Array) -> Covariate:
-    """Optimisers have absolute tolerances, so bring the values near 1 if they are far from it."""
+    """The covariate, scaled to near 1 by a power of ten, as optimisers have absolute tolerances."""
     scale = 10.0 ** np.trunc(np.log10(np.abs(values).max() or 1))
     return Covariate(values / scale, scale)
 
@@ -97,7 +97,7 @@ def _factor(name: str, codes: Array, levels: list[str], reference: Any, contrast
 
 
 def _sum_to_zero(variables: Variables) -> Variables:
-    """Contrasts that sum to zero, as type III tests need.
+    """The variables with contrasts that sum to zero, as type III tests need.
 
     Any such contrasts give one F. These also give lmerTest's degrees of freedom for it.
     """
@@ -110,7 +110,7 @@ def _sum_to_zero(variables: Variables) -> Variables:
 def model_matrix(
     terms: Sequence[Term], variables: Variables, n_rows: int, *, blank: Collection[Node] = ()
 ) -> ModelMatrix:
-    """The `blank` variables count as 1, which leaves what the others give to each column."""
+    """The model matrix of the terms. Variables in `blank` have all their columns set to 1."""
     blocks, scales, suffixes, indices = [], [], [], []
     labels: list[str] = []
     needs_constant = () not in terms
@@ -142,6 +142,7 @@ def model_matrix(
 
 
 def _contrasts(kind: str, levels: list[str]) -> tuple[Array, list[str]]:
+    """The (levels, columns) of R's contrast matrix of that kind, and each column's suffix."""
     count = len(levels)
     steps = np.arange(1, count)
     numbers = list(map(str, steps))
@@ -167,7 +168,7 @@ class RandomEffects:
 
 @dataclass(frozen=True)
 class Design:
-    """Its arrays have the table's complete rows."""
+    """The model matrices of a formula, with a row for each complete row of the table."""
 
     formula: Formula
     variables: Variables
@@ -217,6 +218,7 @@ def build_design(
 
 
 def group_members(table: Table, columns: tuple[str, ...]) -> Array:
+    """For each row, the index of its combination of these columns' levels."""
     codes = np.column_stack([table.factor(name)[0] for name in columns])
     return np.unique(codes, axis=0, return_inverse=True)[1].ravel()
 
@@ -250,13 +252,14 @@ def _variables(
 
 
 def _factor_in(node: Node, table: Table) -> str | None:
-    """The column, if the variable is a factor."""
+    """The name of the variable's column if it is a factor, and else None."""
     if node.is_call("factor") and node.operands[0].kind == "column":
         return node.operands[0].text
     return node.text if node.kind == "column" and table.is_factor(node.text) else None
 
 
 def _by_factor(argument: str, given: Any, factors: list[str]) -> dict[str, Any]:
+    """The argument's dict, checked to have only the formula's factors as keys."""
     if not isinstance(given, Mapping):
         raise TypeError(f"{argument} must be a dict with factors as its keys, got {given!r}.")
     chosen = {normalised(name): value for name, value in given.items()}

@@ -38,6 +38,8 @@ _MOST_COMPARISONS = 200
 
 @dataclass(frozen=True)
 class Coefficient:
+    """An effect of a map, as one column of a design's fixed effects."""
+
     label: str
     title: str
     design: Design
@@ -73,7 +75,7 @@ def read_map(
 
 
 def effects_of(design: Design, compare: Compare) -> list[Coefficient]:
-    """The coefficients, and then the comparisons."""
+    """The design's coefficients, and then the comparisons that `compare` asks for."""
     effects = [
         Coefficient(label, "".join(describe_effect(design, column)), design, column)
         for column, label in enumerate(design.fixed.labels)
@@ -105,7 +107,7 @@ def repeats_among(effects: Sequence[Coefficient]) -> dict[str, str]:
 
 
 def _comparisons(design: Design, entry: _Comparisons) -> Iterator[tuple[str, str, _Weights]]:
-    """The label, family and weights of each."""
+    """The label, family and weights of each comparison that one entry of `compare` asks for."""
     names, terms = _level_names(design), [set(term) for term in design.formula.fixed]
     if not names:
         raise ValueError("Contrasts compare the levels of a factor, and the formula has none.")
@@ -129,7 +131,7 @@ def _comparisons(design: Design, entry: _Comparisons) -> Iterator[tuple[str, str
 
 
 def _level_names(design: Design) -> dict[Node, list[str]]:
-    """A level that two factors have gets its factor's name in front, as in a coefficient's."""
+    """Each fixed factor's levels. One that two factors share gets its factor's name in front."""
     fixed, levels = set(itertools.chain(*design.formula.fixed)), design.levels
     found = {node: levels[str(node)] for node in design.variables if str(node) in levels}
     found = {node: own for node, own in found.items() if node in fixed}
@@ -141,13 +143,14 @@ def _level_names(design: Design) -> dict[Node, list[str]]:
 
 
 def _pairs(levels: Sequence[str]) -> Iterator[tuple[str, Array]]:
+    """The label and the weights of each difference between two levels."""
     unit = np.eye(len(levels))
     for first, second in itertools.combinations(range(len(levels)), 2):
         yield f"{levels[second]} - {levels[first]}", unit[second] - unit[first]
 
 
 def _planned(names: Mapping[Node, list[str]], label: str, given: Any) -> _Weights:
-    """From weights on the levels of one factor, or on combinations such as "noise/violation"."""
+    """Each factor's weights, from weights on levels or on combinations such as "noise/left"."""
     if not isinstance(given, Mapping) or not given:
         raise TypeError(f"The contrast {label!r} must map levels to weights, got {given!r}.")
     homes = {level: (node, at) for node, own in names.items() for at, level in enumerate(own)}
@@ -165,7 +168,7 @@ def _planned(names: Mapping[Node, list[str]], label: str, given: Any) -> _Weight
     grid = np.zeros([len(names[node]) for node in cells[0]])
     for cell, weight in zip(cells, given.values(), strict=True):
         grid[tuple(cell[node] for node in cells[0])] += checks.number("A weight", weight)
-    if not grid.any() or not _is_balanced(grid):
+    if not grid.any() or not _sums_to_zero(grid):
         raise ValueError(
             f"The weights of {label!r} must sum to 0, and not all be 0; their sum is "
             f"{grid.sum():.3g}. Give thirds exactly, as 1/3."
@@ -174,18 +177,18 @@ def _planned(names: Mapping[Node, list[str]], label: str, given: Any) -> _Weight
     # The grid must be a product of weights for each factor: those in line with its largest entry.
     peak: Any = np.unravel_index(np.abs(grid).argmax(), grid.shape)
     lines = [grid[(*peak[:k], slice(None), *peak[k + 1 :])] for k in range(grid.ndim)]
-    lines = [line / (1 if _is_balanced(line) else line.sum()) for line in lines]
+    lines = [line / (1 if _sums_to_zero(line) else line.sum()) for line in lines]
     product = np.prod(np.meshgrid(*lines, indexing="ij"), axis=0)
     if not np.allclose(product * grid[peak] / product[peak], grid, atol=1e-9 * abs(grid[peak])):
         raise ValueError(
             f"The contrast {label!r} must weigh one factor's levels in the same proportions "
             "wherever it uses them. For any other, make the combinations levels of one factor."
         )
-    next(filter(_is_balanced, lines))[:] *= grid[peak] / product[peak]
+    next(filter(_sums_to_zero, lines))[:] *= grid[peak] / product[peak]
     return dict(zip(cells[0], lines, strict=True))
 
 
-def _is_balanced(weights: Array) -> bool:
+def _sums_to_zero(weights: Array) -> bool:
     return bool(abs(weights.sum()) <= 1e-6 * np.abs(weights).max())
 
 
@@ -194,7 +197,7 @@ def _recoded(design: Design, weights: _Weights, label: str) -> tuple[Design, int
 
     It is the mean over the levels of the factors that have no weights.
     """
-    terms, compared = design.formula.fixed, {n for n, own in weights.items() if _is_balanced(own)}
+    terms, compared = design.formula.fixed, {n for n, own in weights.items() if _sums_to_zero(own)}
     parts = [
         set(part) for n in range(len(compared)) for part in itertools.combinations(compared, n)
     ]
@@ -216,11 +219,14 @@ def _recoded(design: Design, weights: _Weights, label: str) -> tuple[Design, int
 
 
 def _coding(weights: Array | None) -> Array | None:
-    """Columns whose first coefficient is that comparison, or which are 0 at that mean of levels."""
+    """A contrast matrix whose first coefficient is the comparison with these weights.
+
+    If they sum to 1, its columns are instead 0 at that weighted mean of the levels.
+    """
     if weights is None:
         return None
     count = len(weights)
-    if not _is_balanced(weights):
+    if not _sums_to_zero(weights):
         return np.eye(count)[:, 1:] - weights[1:]
     others = np.linalg.svd([np.ones(count), weights])[2][2:]
     return np.column_stack([weights / (weights @ weights), *others.round(14)])
@@ -244,7 +250,7 @@ def describe_effect(design: Design, column: int) -> tuple[str, str]:
 
 
 def _in_words(node: Node, variable: Covariate | Factor, suffix: str, coded: set[str]) -> str:
-    """`coded` has the suffixes of all the columns that the variable has in this term."""
+    """One variable's part of a title. `coded` has the suffixes of all its columns in the term."""
     if isinstance(variable, Covariate):
         return f"slope of {node}"
     name = "" if str(node) == "condition" else f"{node}: "
@@ -264,7 +270,7 @@ def _in_words(node: Node, variable: Covariate | Factor, suffix: str, coded: set[
 
 
 def _origin(variable: Covariate | Factor) -> str | None:
-    """Where all of a variable's columns are 0. None if that is the mean over its levels."""
+    """The level or value at which a variable's columns are 0; None for the mean of its levels."""
     if isinstance(variable, Covariate):
         return "0"
     return variable.levels[variable.reference] if variable.contrast == "treatment" else None

@@ -35,6 +35,8 @@ def check_embedded(family: Family, fixed: Array, random: list[Array]) -> None:
 
 
 class EmbeddedSolver:
+    """Called with the response, the offset and the null, it gives a `Solution` or a ValueError."""
+
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
         self.linear = LinearModel(problem) if LinearModel.suits(problem) else None
@@ -101,6 +103,7 @@ class EmbeddedSolver:
         )
 
     def _test(self, raw: Any, df: Array, hypothesis: Array, null: Array) -> tuple[float, float]:
+        """The statistic of a hypothesis, and its denominator's df."""
         departure, covariance = hypothesis @ (raw.beta - null), hypothesis @ raw.vcov @ hypothesis.T
         if not (covariance.diagonal() > 0).all():
             return np.nan, np.nan
@@ -116,9 +119,9 @@ class EmbeddedSolver:
 
 
 def _as_slopes(effects: Array, fixed: Array) -> tuple[list[int], Array]:
-    """The package takes random effects only as an intercept and columns of the fixed effects.
+    """The fixed columns that span `effects` with an intercept, and the matrix back to `effects`.
 
-    Return such columns that span the same model, and the matrix from their effects to `effects`.
+    The `glmm` package takes random effects only as an intercept and columns of the fixed effects.
     """
     size = effects.shape[1]
     same = (effects[:, 1:, None] == fixed[:, None]).all(axis=0)
@@ -140,6 +143,7 @@ def _as_slopes(effects: Array, fixed: Array) -> tuple[list[int], Array]:
 
 
 def _unpacked(packed: Any, size: int) -> Array:
+    """The symmetric matrix with this upper triangle."""
     matrix = np.empty((size, size))
     upper = np.arange(size)[:, None] <= np.arange(size)
     matrix[upper] = matrix.T[upper] = packed

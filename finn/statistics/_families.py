@@ -43,7 +43,7 @@ class Family:
         return self.name in ("gaussian", "gamma")
 
     def linearised(self, response: Array, predictor: Array) -> tuple[Array, Array]:
-        """Near a linear predictor: the residuals on its scale, and their inverse variances."""
+        """The working residuals and weights of reweighted least squares, at a linear predictor."""
         mean, slope = _inverse_link(self.link, predictor)
         if (self.name, self.link) == ("gamma", "log"):
             # The observed curvature: the expected one is too large if the formula lacks a slope.
@@ -56,7 +56,7 @@ class Family:
         return (response - mean) / slope, trials * slope**2 / variance
 
     def check(self, response: Array) -> None:
-        """`response` is (rows,), or (rows, 2) of successes and failures."""
+        """Refuse values that the family cannot have. Successes and failures are (rows, 2)."""
         if self.name == "gamma":
             wrong, allowed = response <= 0, "above 0"
         elif self.name == "binomial" and response.ndim == 1:
@@ -97,7 +97,7 @@ class Family:
 
 
 def _inverse_link(link: str, x: Array) -> tuple[Array, Array]:
-    """The mean, and its derivative."""
+    """The mean at the linear predictor `x`, and its derivative."""
     from scipy import special
 
     match link:
@@ -128,7 +128,7 @@ def checked_family(name: str, link: str | None) -> Family:
 
 @dataclass(frozen=True)
 class Standardised:
-    """The user's linear predictor is ``gain * predictor + shift``."""
+    """A response without its unit. The user's linear predictor is ``gain * predictor + shift``."""
 
     response: Array
     offset: Array
@@ -158,5 +158,5 @@ def standardise(response: Array, offset: Array, family: Family, can_shift: bool)
 
 
 def _power_of_two(size: float) -> float:
-    """Dividing by it rounds nothing."""
+    """The nearest power of two, since dividing by one rounds nothing."""
     return 2.0 ** round(math.log2(size or 1))

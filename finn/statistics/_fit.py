@@ -30,7 +30,7 @@ _SEPARATED_NOTE = (
 
 @dataclass(frozen=True)
 class ResponseFit:
-    """In the user's units. Whatever cannot be tested has NaN for its (denominator's) df."""
+    """The fit of one response, in the user's units. What cannot be tested has NaN for its df."""
 
     coefficients: Array
     """(3, columns): estimate, se, df."""
@@ -45,7 +45,7 @@ class ResponseFit:
 
 
 class Fitter:
-    """A model on some of its rows. It fits any number of responses."""
+    """A model on some of the table's rows, ready to fit any number of responses."""
 
     def __init__(self, model: CheckedModel, rows: Array) -> None:
         design = self._design = model.design
@@ -153,9 +153,9 @@ class Fitter:
         )
 
     def fit_together(self, values: Array) -> tuple[Array, Array, Array, Array]:
-        """Fit the ordinary cells of (rows, cells), with gaps, if `linear` is there to do it.
+        """The indices, `coefficients`, `tests` and `singular` of the cells that `linear` can fit.
 
-        Return their indices, and their `coefficients`, `tests` and `singular` as in `ResponseFit`.
+        `values` are (rows, cells), and may have gaps. The results are as in `ResponseFit`.
         """
         assert self.linear
         present, n_cells = np.isfinite(values), values.shape[1]
@@ -178,7 +178,7 @@ class Fitter:
         return fits.cells, *results, fits.singular
 
     def fit_balanced(self, values: Array) -> tuple[Array, Array, Array, Array]:
-        """As `fit_together`, if `balanced` is there to do it. It leaves out cells with gaps."""
+        """As `fit_together`, but by the closed form of `balanced`, and without cells with gaps."""
         assert self.balanced
         assert self._constant is not None
         with np.errstate(all="ignore"):
@@ -194,6 +194,7 @@ class Fitter:
         return self._simplified + [untested] * (not is_tested) + [SINGULAR_NOTE] * is_singular
 
     def _robust(self, solution: Solution, *arguments: Array) -> Inference:
+        """The robust test between subjects, or between sites for the effects that rest on those."""
         assert self._problem.robust
         found = robust_inference(self._problem, self._problem.robust, solution, *arguments)
         if self._by_sites:
@@ -224,7 +225,7 @@ class Fitter:
     def _estimable_effects(
         self, model: CheckedModel, group: str, members: Array, effects: Array
     ) -> Array:
-        """The columns of a random term that the rows can tell.
+        """The indices of a random term's columns that can be estimated from these rows.
 
         The robust test holds under any random terms, so it can do without the others.
         """
@@ -258,7 +259,7 @@ class Fitter:
         ]
 
     def _labelled(self, note: str) -> str:
-        """Both engines know the columns as x1, x2 and so on."""
+        """The note with the coefficients' labels in place of the engines' x1, x2 and so on."""
         labels = self._design.fixed.labels
         return re.sub(r"\bx(\d+)\b", lambda match: labels[self.kept[int(match[1]) - 1]], note)
 
@@ -280,6 +281,7 @@ def interval(estimate: Array, se: Array, df: Array) -> tuple[Array, Array]:
 
 
 def term_p(statistic: Array, df: Array, den_df: Array) -> Array:
+    """The p of an F, or of a χ² where `den_df` is infinite."""
     from scipy import special
 
     is_chi_square = np.isposinf(den_df)

@@ -75,7 +75,7 @@ class Node:
 
 
 def normalised(name: object) -> str:
-    """One spelling for "é" as one character and as "e" with an accent."""
+    """The name in Unicode's composed form, so that "é" has one spelling."""
     return unicodedata.normalize("NFC", str(name))
 
 
@@ -275,6 +275,7 @@ def parse_formula(text: str) -> Formula:
 
 
 def _summands(node: Node) -> list[tuple[str, Node]]:
+    """The parts of a sum from left to right, each with its sign."""
     found = []
     while node.is_sign("+", "-"):
         found.append((node.text, node.operands[-1]))
@@ -294,6 +295,7 @@ def _random_terms(bar: Node) -> list[RandomTerm]:
 
 
 def _groups(node: Node) -> list[tuple[str, ...]]:
+    """The columns of each grouping factor: a/b gives a, and b:a."""
     if node.kind == "column":
         return [(node.text,)]
     if node.is_call("") or node.is_call("factor"):
@@ -308,7 +310,7 @@ def _groups(node: Node) -> list[tuple[str, ...]]:
 
 
 def _terms(summands: list[tuple[str, Node]]) -> tuple[Term, ...]:
-    """Simplest first, with the variables of each in the order in which they were written."""
+    """The terms of a sum, simplest first, each with its variables in the order of writing."""
     written = list(dict.fromkeys(variable for _, node in summands for variable in _variables(node)))
     expansion = _Expansion()
     products = sorted(expansion.sum(summands), key=len)
@@ -325,7 +327,7 @@ def _variables(node: Node) -> Iterator[Node]:
 
 
 class _Expansion:
-    """As in R, 0 and 1 are no terms. Wherever they stand, the last decides on the intercept."""
+    """Expands *, :, / and ^ into terms. As in R, the last 0 or 1 decides on the intercept."""
 
     def __init__(self) -> None:
         self.has_intercept, self._is_removing = True, False
@@ -380,6 +382,7 @@ def _crossed(left: _Products, right: _Products) -> _Products:
 
 
 def _power(products: _Products, base: Node, degree: Node) -> _Products:
+    """The terms of (a + b + c)^n: all interactions of up to n of them."""
     if degree.kind != "number" or not degree.text.isdigit() or float(degree.text) < 1:
         raise ValueError(f"The power in a formula must be a whole number, got {str(degree)!r}.")
     if len(list(_variables(base))) == 1:

@@ -221,7 +221,7 @@ def glmm(
 
 
 def _response(table: Table, node: Node, family: Family) -> tuple[Array, list[str]]:
-    """The values, and a note on how they were read."""
+    """The response's values, and a note on how they were read."""
     if node.is_call("cbind"):
         if family.name != "binomial":
             raise ValueError(f"The response {node} needs family='binomial', got {family.name!r}.")
@@ -235,6 +235,7 @@ def _response(table: Table, node: Node, family: Family) -> tuple[Array, list[str
 
 
 def _redundancies(fit: ResponseFit, fitter: Fitter, design: Design) -> Iterator[str]:
+    """A warning for each coefficient, term or random effect that redundant columns affect."""
     if dropped := list(np.delete(design.fixed.labels, fitter.kept)):
         yield f"Dropped, as the other columns already hold them: {listing(dropped)}."
     for (term, label), df in zip(design.terms.items(), fit.tests[1], strict=True):

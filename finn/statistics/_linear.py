@@ -42,6 +42,8 @@ _lower_triangle = functools.cache(np.tril_indices)
 
 @dataclass(frozen=True)
 class _Sums:
+    """The sufficient statistics of each cell, in the notation of the module's docstring."""
+
     root: Array
     """R, for each group."""
     spanned: Array
@@ -117,7 +119,7 @@ class _Point:
         return 2 * self._sd[column] * by_variance[row, column], hessian, weighted
 
     def newton_step(self) -> tuple[Array, Array]:
-        """What to add to the factor, and whether that reaches the minimum."""
+        """Newton's step for the factor of D, and for each cell whether it reaches the minimum."""
         gradient, hessian, _ = self.derivatives
         triangle, inverse = eliminate_and_invert(hessian, 1e-3)
         step = -np.einsum("kic,kjc,jc->ic", inverse, inverse, gradient)
@@ -142,7 +144,7 @@ class _Point:
         return eliminate_and_invert(self.derivatives[1], _FLAT)[1]
 
     def satterthwaite_df(self, contrasts: Array) -> Array:
-        """For (coefficients, contrasts, cells), which `precision_root` has whitened."""
+        """Satterthwaite's df of (coefficients, contrasts, cells), whitened by `precision_root`."""
         changes = self.derivatives[2]
         slopes = np.einsum("iklc,khc,lhc->ihc", changes[:, :-1, :-1], contrasts, contrasts)
         slopes = slopes / (contrasts**2).sum(axis=0) - changes[:, -1, -1, None]
@@ -187,7 +189,7 @@ def _first_guess(sums: _Sums, beta: Array, residual_df: Array) -> Array:
 
 @dataclass(frozen=True)
 class LinearFits:
-    """The last axis has only the `cells` that were fitted."""
+    """The fits of a `LinearModel`. The last axis has only the `cells` that were fitted."""
 
     cells: Array
     inference: Inference
@@ -259,6 +261,7 @@ class LinearModel:
         )
 
     def _has_rows(self, present: Array | None, cells: Array) -> Array:
+        """The count of each group's rows with a value, as (groups, cells); or ones without gaps."""
         if present is None:
             return np.ones((self.n_groups, len(cells)))
         return (group_sums(self._members, np.ones((len(present), 1), bool)) @ present)[:, cells]
@@ -275,6 +278,7 @@ class LinearModel:
         return products
 
     def _split(self, products: Array, squares: Array, n_rows: Array) -> _Sums:
+        """Each group's sums, split into the part that its random effects span and the rest."""
         p, q = self._to_random.shape
         crossed = np.einsum("ka,klsc->alsc", self._to_random, products)
         own = np.einsum("aksc,kb->absc", crossed[:, :p], self._to_random)
@@ -285,7 +289,7 @@ class LinearModel:
         return _Sums(rows[:, :q], rows[:, q:], rest, n_rows - p)
 
     def _optimum(self, sums: _Sums, n_rows: Array) -> tuple[Array, Array]:
-        """The cells that have one, and their factors of D."""
+        """The indices of the cells whose REML optimum was found, and their factors of D."""
         total = sums.rest + np.einsum("aksc,alsc->klc", sums.spanned, sums.spanned)
         triangle, inverse = eliminate_and_invert(total)
         sizes, pivots = diagonal(total), diagonal(triangle)
@@ -297,7 +301,7 @@ class LinearModel:
         ranks = (diagonal(sums.root) > 0).sum(axis=0)
         residual_df = n_rows - ranks.sum(axis=0)
         is_ordinary &= (residual_df > 0) & ((ranks > 0).sum(axis=0) > 1)
-        # What is left when the groups have taken all that they can.
+        # The response must keep a residual beside the groups' own fits.
         is_left = diagonal(eliminate(sums.rest.copy(), _RESOLVED * sizes.max(axis=0))) > 0
         is_ordinary &= is_left[-1]
         residual_df = np.maximum(residual_df - is_left[:-1].sum(axis=0), 1)
@@ -329,7 +333,7 @@ class LinearModel:
 
 
 def _joint_df(df: Array) -> Array:
-    """Of the F that is the mean of independent squared t, by matching its expectation."""
+    """The denominator's df of a mean of independent squared t, by matching its expectation."""
     expectation = (df / (df - 2)).sum(axis=0)
     matched = np.where((df > 2).all(axis=0), 2 * expectation / (expectation - len(df)), 2)
     return np.where(np.ptp(df, axis=0) < 1e-8, df[0], matched)
@@ -356,7 +360,7 @@ class BalancedModel:
 
     @staticmethod
     def suits(problem: Problem) -> bool:
-        """Given that `LinearModel` suits it."""
+        """Whether all subjects have the same design, in a problem that `LinearModel` suits."""
         if not (problem.robust and problem.random):
             return False
         own, subjects = problem.fixed, problem.robust.subjects
@@ -367,7 +371,7 @@ class BalancedModel:
         return bool(is_alike and n > p and len(own) > n * problem.random[0].effects.shape[1] + p)
 
     def fit(self, values: Array, null: Array) -> tuple[Array, Inference, Array]:
-        """Of (rows, cells): the ordinary cells, their tests, and whether each fit is singular."""
+        """The indices of the cells that it can fit, their tests, and whether each is singular."""
         n, q = self._n, self._q
         own = (self._sum_moments @ values).reshape(len(self._to_beta), n, -1)
         mean, total = own.mean(axis=1), np.einsum("rc,rc->c", values, values)

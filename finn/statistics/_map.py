@@ -259,6 +259,7 @@ def _add_adjusted(
 
 
 def _described(design: Design, effects: Sequence[Coefficient]) -> dict[str, Any]:
+    """The fields of the result that say what each effect is."""
     terms = {each.label: design.formula.fixed[each.term] for each in effects}
     numeric = {
         node: float(np.ptp(item.values) * item.scale)
@@ -277,14 +278,14 @@ def _described(design: Design, effects: Sequence[Coefficient]) -> dict[str, Any]
 
 
 def _adjacency_by_name(adjacency: Any, names: list[str]) -> Any:
-    """Names in another order than the cells' own would join the wrong channels."""
+    """The cells' own names, where `adjacency` is absent or has the same in another order."""
     if adjacency is None:
         return names if is_placed(resolve_positions(names, None)).any() else None
     return names if np.ndim(adjacency) == 1 and set(adjacency) == set(names) else adjacency
 
 
 def _coordinates(values: Any) -> dict[str, Array]:
-    """The labelled axes after the first."""
+    """The labels along each axis of the cells, if `values` is a DataFrame or a DataArray."""
     if not has_labelled_axes(values) or values.ndim < 2:
         return {}
     if hasattr(values, "iloc"):
@@ -301,7 +302,10 @@ def _methods(
     arrays: dict[str, Array],
     permuted: dict[str, Permuted],
 ) -> dict[str, Any]:
-    """What was done for each term and effect. An effect stands for a term of the same label."""
+    """The fields of the result that say how each term and effect was tested.
+
+    Where a term and an effect have one label, they hold the effect's.
+    """
     design = model.design
     labels = [*design.terms.values(), *(each.label for each in effects)]
     terms = [*design.terms, *(each.term for each in effects)]
@@ -347,7 +351,7 @@ def _tests(model: CheckedModel, fits: CellFits, workers: int) -> dict[str, Array
 
 
 def _linear_blocks(model: CheckedModel, responses: Responses) -> Iterator[tuple[slice, Array]]:
-    """Runs of cells, with their values on the scale of the effects."""
+    """Slices of cells, each with its values on the scale of the link, less the offset."""
     offset = model.design.offset
     for cells in responses.blocks(BLOCK_CELLS):
         values = responses.read(cells)

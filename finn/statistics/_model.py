@@ -28,6 +28,11 @@ _MOST_HIDDEN = 1.25
 
 
 class CheckedModel:
+    """A design with its family, engine, test and subjects.
+
+    A cohort is the subjects that share their levels of all factors between subjects.
+    """
+
     def __init__(
         self,
         design: Design,
@@ -107,7 +112,7 @@ class CheckedModel:
     def robust_test(
         self, units: Array, rows: Array, terms: list[int], hypotheses: list[Array]
     ) -> RobustTest:
-        """The test on some rows. `units` has each row's subject, or site.
+        """The robust test on some rows, between the `units`: each row's subject, or its site.
 
         `terms` has the term of each coefficient, and then of each hypothesis.
         """
@@ -119,10 +124,10 @@ class CheckedModel:
         )
 
     def rests_on_sites(self, term: int, weights: Array, rows: Array) -> bool:
-        """Whether the sites' random effects add up in estimates with these (estimates, rows).
+        """Whether an estimate needs its standard error from the sites, and not the subjects.
 
-        Where they cancel, or add up no more than if each subject had its own, the subjects tell
-        the standard error.
+        `weights` are (estimates, rows). The subjects suffice where the sites' random effects
+        cancel, or add up no more than if each subject had its own.
         """
         is_within = not set(self.design.formula.fixed[term]) <= self._between
         for item in self._across_subjects:
@@ -144,10 +149,11 @@ class CheckedModel:
 
     @functools.cached_property
     def _ignores_correlation(self) -> bool:
-        """Whether an effect between few subjects does not interact with some random slope.
+        """Whether rows are to be weighed as if the subjects' levels and slopes were uncorrelated.
 
-        The fit adjusts such an effect for the subjects' slopes, by a correlation that it estimates
-        from the same subjects, and which the sandwich would take for known.
+        That is so if an effect between few subjects does not interact with some random slope. The
+        fit adjusts such an effect for the subjects' slopes, by a correlation that it estimates from
+        the same subjects, and which the sandwich would take for known.
         """
         fixed = [set(term) for term in self.design.formula.fixed]
         slopes = [term for random in self.design.formula.random for term in random.terms if term]
@@ -186,12 +192,13 @@ class CheckedModel:
 
     @functools.cached_property
     def _between(self) -> set[Node]:
+        """The fixed variables that are constant within each subject."""
         fixed = {node for term in self.design.formula.fixed for node in term}
         return {n for n in fixed if is_constant(self.design.variables[n].values, self.subjects)}
 
     @functools.cached_property
     def _between_factors(self) -> list[Node]:
-        """A column of 0 and 1 divides subjects into groups as well as a factor does."""
+        """The variables that define the cohorts: factors, and covariates with two values."""
         return [
             node
             for node, item in self.design.variables.items()
@@ -199,7 +206,7 @@ class CheckedModel:
         ]
 
     def hypotheses(self, rows: Array, kept: Array) -> tuple[dict[int, Array], Array | None]:
-        """The terms' hypotheses, and the coefficients that give the constant 1, if any do."""
+        """Each term's type III hypothesis, and the coefficients that give a constant 1, if any."""
         is_whole = len(kept) == len(self.design.fixed.labels)
         return self._at_full_rank if is_whole else self._hypotheses(rows, kept)
 
@@ -216,7 +223,7 @@ class CheckedModel:
 
 
 def plain_model(design: Design, subjects: Array | None) -> CheckedModel:
-    """Gaussian and without random effects, for work that needs only the subjects and cohorts."""
+    """The model as Gaussian and without random effects, for its subjects and cohorts alone."""
     subjects = outermost(design) if subjects is None else subjects
     gaussian = checked_family("gaussian", None)
     return CheckedModel(replace(design, random=[]), gaussian, "embedded", None, subjects)
@@ -242,7 +249,7 @@ def _holds_all(outer: Array, design: Design, *others: Array) -> bool:
 
 
 def _type_three(design: Design, rows: Array, kept: Array) -> dict[int, Array]:
-    """For each term, (df, kept columns): that its coefficients are 0 in centred contrasts.
+    """Each term's hypothesis, as (df, kept columns): its coefficients in centred contrasts are 0.
 
     Where combinations of levels have no rows, only a part of that can be tested, or none of it.
     """

@@ -84,9 +84,9 @@ class PermutationTest:
         label: str,
         left_out: Array | np.bool_ = np.False_,
     ) -> Permuted:
-        """`blocks` are the cells, with their rows' values. The `tested` cells are the family.
+        """One effect's or term's p in each cell, corrected over the `tested` cells.
 
-        `left_out` is a mask of subjects.
+        `blocks` are slices of cells, each with its (rows, cells). `left_out` is a mask of subjects.
         """
         summaries, is_measured = [], np.zeros(len(self.cohorts), bool)
         per_cell = compared.n_values * len(self.cohorts)
@@ -163,7 +163,7 @@ class PermutationTest:
 
 
 def _store(size: int) -> Array:
-    """Room for the subjects' values: in memory, or if they are many in a temporary file."""
+    """An empty array for the subjects' values: in memory, or if large in a temporary file."""
     if 8 * size <= _MOST_BYTES_HELD:
         return np.empty(size)
     with tempfile.TemporaryFile() as file:
@@ -174,7 +174,7 @@ def _store(size: int) -> Array:
 
 
 def _moved(values: Array, store: Array) -> Array:
-    """A copy at the start of `store`."""
+    """A copy of `values` that lies at the start of `store`."""
     place = store[: values.size].reshape(values.shape)
     place[...] = values
     release_pages(store)
@@ -182,7 +182,7 @@ def _moved(values: Array, store: Array) -> Array:
 
 
 class _Arrangements:
-    """Subjects change places where they are compared with each other, and else change sign."""
+    """The permutations: shuffles for an effect between subjects, and else flips of signs."""
 
     def __init__(self, between: Array, n_tested: int, cohorts: Array) -> None:
         self.between, self.n_tested, self.nuisance = between, n_tested, between[:, :-n_tested]
@@ -196,11 +196,11 @@ class _Arrangements:
         """Whether shuffling is too bold if the smaller group is the more variable."""
         shares = np.where(is_small & (not self.shuffles), sizes / sizes.max(), 1)
         self.weights = np.maximum(shares, _LEAST_WEIGHT)[self._cohorts]
-        """Of the subjects, in fitting the nuisance. Equal ones would hand some of a small group's
+        """Each subject's weight in fitting the nuisance. Equal ones would hand a small group's
         noise to the others, and so make flips too bold for the mean of the groups' means."""
 
     def as_flips(self) -> "_Arrangements":
-        """The same subjects, with residuals that change sign, and so keep their own variance."""
+        """A copy that flips the residuals' signs, so that each subject keeps its own variance."""
         flips = copy.copy(self)
         flips.shuffles, flips._moves = False, np.ones_like(self._moves)
         return flips
@@ -217,7 +217,10 @@ class _Arrangements:
         return designs, np.tile(self._cohorts, (len(moves), 1))
 
     def draw(self, most: int, rng: np.random.Generator, label: str) -> int:
-        """All that there are, or `most`. The first is as observed. Returns how many differ."""
+        """Draw up to `most` arrangements, the observed one first, and return how many there are.
+
+        If there are no more sign flips than that, each is used once.
+        """
         count = len(self.between)
         if not self.shuffles and (half := 2 ** (count - 1)) <= most:
             # The other half are their mirror images.
@@ -273,7 +276,10 @@ class _Residuals:
 
 
 class _Pooled(_Residuals):
-    """The partial correlation r with a design's last column. Its t is r √(df / (1 − r²))."""
+    """Scores each cell by its partial correlation r with the design's last column.
+
+    That pools the groups' variances. Its t is r √(df / (1 − r²)).
+    """
 
     def __init__(self, summaries: Array, moves: _Arrangements) -> None:
         super().__init__(summaries, moves)
@@ -284,6 +290,7 @@ class _Pooled(_Residuals):
             self.residuals /= np.sqrt(np.where(self.usable, squares, 1))
 
     def threshold(self, alpha: float) -> Array:
+        """For each cell, the |r| that has a two-sided p of `alpha`."""
         from scipy import special
 
         df, which = np.unique(self._df, return_inverse=True)
@@ -291,7 +298,7 @@ class _Pooled(_Residuals):
         return (t / np.sqrt(df + t**2))[which]
 
     def scores(self, designs: Array, _: Array, out: Array | None = None) -> Array:
-        """(arrangements, cells), by elimination in all cells at once."""
+        """The r of (arrangements, cells), by Gaussian elimination in all cells at once."""
         if self._is_plain:
             return np.matmul(designs[:, 0], self.residuals[0], out=out)
         columns, patterns = list(designs.swapaxes(0, 1)), self._patterns.astype(float)
@@ -321,7 +328,7 @@ class _Pooled(_Residuals):
 
 
 class _Studentised(_Residuals):
-    """Welch's t as a z, by its own df; for several columns, the root of the χ² of the same p.
+    """Scores each cell by Welch's t as a z; with several columns, by the root of a χ².
 
     Its distribution hardly changes when subjects of unequal variance change places.
     """
@@ -369,5 +376,8 @@ def _ranks(matrices: Array) -> Array:
 
 
 def normal_deviate(r: Array, df: Array) -> Array:
-    """About the |z| of the same p (Wallace 1959), lest cells with few subjects set the maximum."""
+    """About the |z| with the same p as a correlation r (Wallace 1959).
+
+    On that scale, cells with few subjects do not set the maximum.
+    """
     return (8 * df + 1) / (8 * df + 3) * np.sqrt(-df * np.log1p(-np.minimum(r**2, 1 - 1e-12)))

@@ -37,7 +37,7 @@ class Problem:
 
 
 class Inference(NamedTuple):
-    """With a last axis of cells, where there are several."""
+    """The estimates and their tests, with a last axis of cells where there are several."""
 
     beta: Array
     se: Array

@@ -33,6 +33,8 @@ def check_r() -> None:
 
 
 class RSolver:
+    """Called with the response, the offset and the null, it gives a `Solution` or a ValueError."""
+
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
         self._to_beta = conditioner(problem.fixed)
@@ -98,6 +100,7 @@ def _to_r(value: Array | list[Array]) -> Any:
 
 @functools.cache
 def _fit_function() -> Any:
+    """The R function of `_lme4.R`, once R and its packages are known to be there."""
     r = _started_r()
     is_installed = r.baseenv["requireNamespace"]
     if missing := [name for name in _PACKAGES if not is_installed(name, quietly=True)[0]]:
@@ -113,6 +116,7 @@ def _fit_function() -> Any:
 
 
 def _started_r() -> Any:
+    """rpy2's low-level interface, with R running."""
     # Checked first, since an R that cannot find its home ends the whole process.
     home = os.environ.get("R_HOME")
     if not (

@@ -64,7 +64,7 @@ class RobustTest:
     def __call__(
         self, parts: Array, has_rows: Array, dispersion: Array, to_beta: Array, null: Array
     ) -> Inference:
-        """`parts` are each subject's XᵀV⁻¹[X y], where X is the fixed effects times `to_beta`."""
+        """The tests, from `parts`: each subject's XᵀV⁻¹[X y], for X = fixed effects × `to_beta`."""
         sandwich = _Sandwich(parts, has_rows, dispersion, self.cohorts)
         beta = to_beta @ sandwich.beta
         p, n_cells = beta.shape
@@ -84,14 +84,14 @@ class RobustTest:
 
 
 def uncorrelated(factor: Array) -> Array:
-    """From a factor of a covariance, one without the first effect's correlations."""
+    """A factor of the same covariance, but with the first effect's correlations set to 0."""
     first = np.zeros_like(factor)
     first[0] = factor[0]
     return np.concatenate([first, factor - first], axis=1)
 
 
 class _Sandwich:
-    """In coordinates in which the model's covariance of the estimates is I.
+    """The CR2 covariance, in coordinates in which the model's own covariance is I.
 
     Each subject's share of the information is then a matrix whose eigenvalues are its leverages.
     """
@@ -113,7 +113,7 @@ class _Sandwich:
         self._counts, self._dispersion = self._in_cohort @ has_rows, dispersion
 
     def precision(self, weights: Array, is_between: bool) -> tuple[Array, Array]:
-        """For (contrasts, coefficients): U where UᵀU inverts their covariance, and its df.
+        """U, where UᵀU inverts the covariance of these (contrasts, coefficients); and its df.
 
         Both are NaN where the subjects cannot tell.
         """
@@ -138,7 +138,7 @@ class _Sandwich:
         return np.where(is_told, product(root, to_unit), np.nan), np.where(is_told, df, np.nan)
 
     def _expected_df(self, adjusted: Array) -> Array:
-        """Of the Wishart matrix that varies as much as the sandwich would under the model."""
+        """The df of a Wishart matrix that varies as much as the sandwich does under the model."""
         size, weighted = adjusted.shape[1], adjusted * self._leverages[:, None]
         own, lost = inner(adjusted, weighted), inner(weighted, weighted)
         shared = product(self._directions, weighted)
@@ -149,7 +149,7 @@ class _Sandwich:
         return size * (size + 1) / variance
 
     def _welch_df(self, by_cohort: Array, root: Array) -> Array:
-        """The same, from the variance that each cohort shows. For one contrast it is Welch's."""
+        """The df from the variance that each cohort shows. For one contrast they are Welch's."""
         root = root[:, :, None]
         shares = product(product(root, by_cohort), root.swapaxes(0, 1))
         variances = (shares**2).sum(axis=(0, 1)) + diagonal(shares).sum(axis=0) ** 2
@@ -165,7 +165,12 @@ def robust_inference(
     offset: Array,
     null: Array,
 ) -> Inference:
-    """The rows are weighed by those random terms whose groups lie within the test's subjects."""
+    """The robust test of any engine's fit, in any family and with any number of random terms.
+
+    Near its fit, a generalised model is a linear one for a working response with known weights
+    (Breslow and Clayton 1993), and the sandwich is that of this linear model. The rows are weighed
+    by those random terms whose groups lie within the test's subjects.
+    """
     fixed, p = problem.fixed, problem.fixed.shape[1]
     to_beta, scales = conditioner(fixed), np.ones(len(fixed))
     if not problem.family.is_linear:

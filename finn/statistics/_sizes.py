@@ -157,7 +157,10 @@ def split_half_reliability(
 
 
 def _add_subject(sums: Array, own: Array, error: Array) -> None:
-    """Welford's update, in the cells where the subject has an error."""
+    """Add one subject to the running count, mean, sum of squares and errors (Welford).
+
+    Cells in which it has no standard error stay as they are.
+    """
     count, mean, squares, errors = sums
     is_known = np.isfinite(error)
     step = np.where(is_known, own - mean, 0)

@@ -26,7 +26,7 @@ from finn.statistics._design import Covariate, Design, is_constant, model_matrix
 
 
 class SubjectFits:
-    """Each subject's coefficients of the first `n_values` columns of (rows, columns)."""
+    """Fits (rows, columns) to each subject alone, and gives the first `n_values` coefficients."""
 
     def __init__(self, subjects: Array, within: Array, n_values: int) -> None:
         own, others = within[:, :n_values], within[:, n_values:]
@@ -45,7 +45,7 @@ class SubjectFits:
         self._floor = 1e-11 * np.bincount(subjects)[:, None] / len(subjects)
 
     def __call__(self, values: Array) -> Array:
-        """(rows, cells) to (values, subjects, cells), with NaN where a subject cannot tell all."""
+        """The (coefficients, subjects, cells) of (rows, cells); NaN where a subject lacks one."""
         if (present := np.isfinite(values)).all():
             found = self._without_gaps @ values
             return np.asarray(found).reshape(len(self._scales), len(self._floor), -1)
@@ -53,7 +53,7 @@ class SubjectFits:
 
     @functools.cached_property
     def _without_gaps(self) -> Any:
-        """The same as a sparse matrix, which has NaN in the rows of a subject that cannot tell."""
+        """The fit as a sparse matrix for values without gaps, with NaN for such a subject."""
         units = np.repeat(np.eye(self._width), len(self._floor), axis=0)
         gains = self._solve(np.ones((len(self._columns), 1)), units)[:, self._subjects]
         weights = np.einsum("vrk,rk->rv", gains, self._columns)
@@ -73,7 +73,7 @@ class SubjectFits:
         return found * self._scales[:, None, None]
 
     def with_error(self, rows: Array, values: Array) -> tuple[Array, Array]:
-        """From one subject's (rows, cells): the last coefficient, and its squared error (HC2).
+        """One subject's last coefficient and its squared error (HC2), from its (rows, cells).
 
         The error is NaN where the rows cannot tell it.
         """
@@ -109,7 +109,7 @@ def _least_squares(columns: Array, values: Array) -> tuple[Array, Array, Array, 
 
 @dataclass(frozen=True)
 class Comparison:
-    """How an effect or a term is tested."""
+    """An effect or a term in two stages: each subject's own `fits`, and a design `between` them."""
 
     fits: SubjectFits
     n_values: int
@@ -126,13 +126,13 @@ class Comparison:
         return np.asarray((weights < TOLERANCE * weights.max()) & self.between.any(axis=1))
 
     def regress(self, own: Array) -> tuple[Array, Array, Array]:
-        """From (subjects, cells): the effect, the residuals or NaN, and their df."""
+        """The effect, the residuals and their df, from the subjects' own (subjects, cells)."""
         designs, inverses, which, beta = _least_squares(self.between, own)
         ranks = np.einsum("psk,pks->p", designs, inverses).round()
         return beta[-1], own - self.between @ beta, np.isfinite(own).sum(axis=0) - ranks[which]
 
     def standardised(self, values: Array, has_rows: Array) -> tuple[Array, Array]:
-        """For (rows, cells): the effect over the subjects' SD, and the count of its subjects."""
+        """Cohen's d or Hedges' g in each of (rows, cells), and the count of subjects behind it."""
         own, n_subjects = self.fits(values)[0], has_rows[~self.is_bystander].sum(axis=0)
         own[self.is_bystander] = np.nan
         effect, residuals, df = self.regress(own)
@@ -160,7 +160,7 @@ def cohort_shares(between: Array, cohorts: Array) -> tuple[Array, Array, Array]:
 
 
 def comparison(design: Design, subjects: Array, columns: Sequence[int]) -> Comparison:
-    """For one column of the fixed effects, or for all those of one term."""
+    """The two stages for one column of the fixed effects, or for all those of one term."""
     terms, variables = design.formula.fixed, design.variables
     steady = {node for node, item in variables.items() if is_constant(item.values, subjects)}
     within = model_matrix(terms, variables, len(subjects), blank=steady).values
@@ -189,9 +189,10 @@ def comparison(design: Design, subjects: Array, columns: Sequence[int]) -> Compa
 
 
 def _separable_parts(within: Array, own: list[int], others: Array, subjects: Array) -> list[int]:
-    """The own parts, the constant, and those others that nearly all subjects can tell from them.
+    """The columns of `within` to fit in each subject: `own`, and the others that can join them.
 
-    The order of sessions in a crossover is none of these. It is left to the second stage.
+    Those are the constant, and whatever nearly all subjects can tell from `own`. The order of
+    sessions in a crossover is not among them, and is left to the second stage.
     """
 
     def able_subjects(chosen: list[int]) -> int:

@@ -53,7 +53,10 @@ class Table:
         return name in self._factors or self._frame[name].dtype.kind not in "fiu"
 
     def refuse_quantity(self, name: str) -> None:
-        """One "-" among ages makes them text, and the model would get a coefficient for each."""
+        """Refuse a column of numbers as text, or of times, that was not declared a factor.
+
+        One "-" among ages makes them text, and the model would get a coefficient for each.
+        """
         column = self._frame[name]
         if name in self._factors or column.dtype == "category":
             return
@@ -109,7 +112,7 @@ class Table:
 
 
 def level_name(level: Any) -> str:
-    """Codes keep their names when a missing value has turned them into floats."""
+    """A level as text. The code 2.0 is "2", since a missing value turns integers into floats."""
     is_whole = isinstance(level, float | np.floating) and level.is_integer()
     return normalised(int(level) if is_whole else level)
 
@@ -130,6 +133,7 @@ def _as_frame(table: Any) -> Any:
 
 
 def _as_column(column: Any) -> Any:
+    """The column in a form that pandas takes as it is, without an index."""
     if isinstance(column, np.ndarray):
         if column.dtype.kind == "S":  # as HDF5 files give text
             return np.char.decode(column, "utf-8")

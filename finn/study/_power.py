@@ -70,6 +70,7 @@ def study_power(
 
 
 def _tables(outcome: Outcome, subjects: Any, size: float | None) -> Iterator[Any]:
+    """The power of each effect of each measure, as a table with what was assumed."""
     settings = outcome.settings
     for measure in outcome.measures:
         cube, fit = measure.cube, measure.fit

@@ -19,7 +19,7 @@ _SWITCHED = {"on": True, "yes": True, "true": True, "off": False, "no": False, "
 
 
 def _varied(name: str, value: Any) -> dict[str, str]:
-    """Each flag without its dashes, and its values as the command line spells them."""
+    """The checked value of --vary: each flag without its dashes, and its values as one text."""
     if isinstance(value, Mapping):
         items = list(value.items())
     else:
@@ -66,7 +66,7 @@ def n_variants(varied: Mapping[str, str] | None) -> int:
 
 
 def _option_of(key: str) -> str:
-    """Given its flag, with or without dashes, or its keyword."""
+    """An option's keyword, given that or its flag, with or without dashes."""
     names = {o.flag[2:]: name for name, o in OPTIONS.items() if name not in _NOT_IN_VARIANTS}
     flag = key.strip().lstrip("-").replace("_", "-")
     if flag not in names and key not in names.values():
@@ -79,6 +79,7 @@ def _split(listed: str) -> list[str]:
 
 
 def _spelled(value: Any, mark: str) -> str:
+    """A Python value as the command line spells it, with `mark` between its items."""
     if isinstance(value, Mapping):
         return shlex.join(f"{key}={_spelled(each, ',')}" for key, each in value.items())
     if np.iterable(value) and not isinstance(value, str):

@@ -8,16 +8,17 @@ from typing import Any
 import numpy as np
 
 from finn.core.types import Array
-from finn.statistics import (
-    adjust_p,
-)
+from finn.statistics import adjust_p
 from finn.study._inputs import Study
 from finn.study._model.options import PERMUTATION_TESTS
 from finn.study._model.table import Modelled
 
 
 def corrected_together(measures: Sequence[Modelled], study: Study) -> list[Modelled]:
-    """With ``--family all``, one correction covers all their effects, and each test counts once."""
+    """The measures, corrected over all their effects at once if ``--family all`` asks for it.
+
+    A test that repeats another counts once.
+    """
     if study.options["family"] != "all":
         return list(measures)
     n_maps = sum(n_distinct(each.fit.tests) for each in measures)
@@ -39,7 +40,7 @@ def corrected_together(measures: Sequence[Modelled], study: Study) -> list[Model
     return [
         replace(
             each,
-            fit=replace(each.fit, tests=sharing(each.fit.tests, n_maps)),
+            fit=replace(each.fit, tests=with_shared_level(each.fit.tests, n_maps)),
             effects=each.effects.assign(
                 p_corrected=np.minimum(own[rows], 1),
                 cluster=each.effects["cluster"].to_numpy()[rows],
@@ -50,6 +51,7 @@ def corrected_together(measures: Sequence[Modelled], study: Study) -> list[Model
 
 
 def n_distinct(tests: Sequence[dict[str, Any]]) -> int:
+    """How many of the tests do not repeat an earlier one."""
     return sum(not test["repeats"] for test in tests)
 
 
@@ -66,8 +68,8 @@ def _first_rows(tests: Sequence[dict[str, Any]], n_rows: int) -> Array:
     return np.arange(n_rows).reshape(-1, len(tests))[:, firsts].ravel()
 
 
-def sharing(tests: Sequence[dict[str, Any]], n_maps: int) -> list[dict[str, Any]]:
-    """The tests, with the least p that permutations can give each of so many maps."""
+def with_shared_level(tests: Sequence[dict[str, Any]], n_maps: int) -> list[dict[str, Any]]:
+    """The tests, with `smallest_p` as it is when `n_maps` maps share the 5% level."""
     least = [
         test["smallest_p"] and min(test["smallest_p"] * n_maps / size, 1)
         for test, size in zip(tests, _family_sizes(tests).tolist(), strict=True)

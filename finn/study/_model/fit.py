@@ -10,16 +10,11 @@ import numpy as np
 
 from finn.core.errors import collect_warnings, warn
 from finn.core.types import Array
-from finn.statistics import (
-    MixedModelMap,
-    equivalence_p,
-    formula_columns,
-    glmm_map,
-)
+from finn.statistics import MixedModelMap, equivalence_p, formula_columns, glmm_map
 from finn.study._cube import Cube
 from finn.study._inputs import FEWEST_SUBJECTS, Study, StudyDesign
 from finn.study._measure import Request
-from finn.study._model.family import n_distinct, sharing
+from finn.study._model.family import n_distinct, with_shared_level
 from finn.study._model.options import ALPHA, comparisons
 from finn.study._model.table import Fit, Modelled, effect_table, shown_effects, tests_of
 from finn.study._model.testable import testable_values
@@ -46,7 +41,7 @@ def check_model(study: Study, requests: Sequence[Request]) -> None:
         formula, _ = design.formula_for(rows, is_robust=options["test"] == "robust")
         noise = np.random.default_rng(0).standard_normal((len(rows), 1))
         found, _ = _map(noise, rows, formula, study, workers=1, progress=False)
-        if not (shown := shown_effects(found, design)):
+        if not (shown := [found.effects.index(each) for each in shown_effects(found, design)]):
             raise ValueError(f"The formula {formula!r} has no effect to map.")
         notes = " ".join(found.notes[0])
         if np.isnan(found.estimate[shown]).all():
@@ -57,12 +52,15 @@ def check_model(study: Study, requests: Sequence[Request]) -> None:
             design.warn_of_dependence(rows, formula)
         tests = tests_of(found, design, {})
         if options["family"] == "all":
-            tests = sharing(tests, len(requests) * n_distinct(tests))
+            tests = with_shared_level(tests, len(requests) * n_distinct(tests))
         _warn_of_too_few(tests, unit_noun(design.cases))
 
 
 def _with_trial_columns(rows: Any, request: Request, study: Study) -> Any:
-    """Add those that the formula uses. There is a row for each whole epoch of some files."""
+    """The rows, with the trials' own columns that the formula uses.
+
+    `rows` has one for each whole epoch of some of the files.
+    """
     design = study.design
     used = formula_columns(design.formula or "value ~ 1")
     names = [
@@ -89,7 +87,7 @@ def _with_trial_columns(rows: Any, request: Request, study: Study) -> Any:
 def _map(
     values: Array, rows: Any, formula: str, study: Study, **more: Any
 ) -> tuple[MixedModelMap, dict[str, float]]:
-    """The models, and the covariates that were centred for them."""
+    """The `glmm_map` of the study's model, and the mean of each covariate that was centred."""
     centres = _centres(_centred(rows, {}, study.design), formula, study.design)
     chosen = ("engine", "test", "correction", "n_permutations", "rng")
     more |= {name: study.options[name] for name in chosen}
@@ -117,6 +115,7 @@ def model_arguments(
 
 
 def _centred(rows: Any, centres: Mapping[str, float], design: StudyDesign) -> Any:
+    """The rows, with covariates less their `centres`, and trials' ones less the subject's mean."""
     # Otherwise a trial covariate's slope between subjects would mix with that within them.
     subjects = rows.groupby("subject", observed=True)
     means = {name: subjects[name].transform("mean") for name in design.trial_covariates}
@@ -124,7 +123,10 @@ def _centred(rows: Any, centres: Mapping[str, float], design: StudyDesign) -> An
 
 
 def _centres(rows: Any, formula: str, design: StudyDesign) -> dict[str, float]:
-    """An effect that interacts with a covariate holds where that is 0, as for no one's age."""
+    """The mean of each covariate that must be centred, as it is part of an interaction.
+
+    The other effect would else hold where the covariate is 0, as for no one's age.
+    """
     if not design.covariates:
         return {}
     with collect_warnings():
@@ -150,6 +152,7 @@ def _centres(rows: Any, formula: str, design: StudyDesign) -> dict[str, float]:
 
 
 def fit_model(request: Request, given: Cube, study: Study) -> Modelled:
+    """One measure with its fitted model and its rows of the effects table."""
     import pandas as pd
 
     rows_with_trials = _with_trial_columns(given.rows, request, study)
@@ -201,7 +204,7 @@ def _warn_of_too_few(tests: Sequence[dict[str, Any]], noun: str) -> None:
 
 
 def cluster_arguments(cube: Cube) -> dict[str, Any]:
-    """Which cells may join. A band's frequencies are neighbours, but bands and windows are not."""
+    """`adjacency` and `signed` for a Cube's cells. Different bands and windows never join."""
     from scipy import sparse
 
     bands = np.array(cube.bands, dtype=object)

@@ -30,7 +30,7 @@ _ALL_PAIRS = ("pairwise", "simple")
 
 
 def _contrasts(name: str, value: Any) -> dict[str, tuple[str, ...]]:
-    """For each name, its texts LEVEL:WEIGHT."""
+    """The checked value of --contrast: for each name, its texts LEVEL:WEIGHT."""
     if isinstance(value, Mapping):
         value = {
             key: [f"{k}:{w}" for k, w in own.items()] if isinstance(own, Mapping) else own
@@ -42,7 +42,7 @@ def _contrasts(name: str, value: Any) -> dict[str, tuple[str, ...]]:
 
 
 def comparisons(contrasts: Mapping[str, Sequence[str]]) -> list[Any]:
-    """As `glmm_map` takes them."""
+    """The value of --contrast as the `compare` of `glmm_map`."""
     found: list[Any] = []
     for name, listed in contrasts.items():
         if name in _ALL_PAIRS and list(listed) == [name]:

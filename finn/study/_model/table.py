@@ -8,9 +8,7 @@ from typing import Any
 import numpy as np
 
 from finn.core.types import Array
-from finn.statistics import (
-    MixedModelMap,
-)
+from finn.statistics import MixedModelMap
 from finn.study._cube import Cube
 from finn.study._inputs import StudyDesign
 from finn.study._measure import Request
@@ -60,45 +58,49 @@ class Modelled:
     """For each of those, the p that a correction without permutations starts from."""
 
 
-def shown_effects(found: MixedModelMap, design: StudyDesign) -> list[int]:
-    return [
-        i for i, label in enumerate(found.effects) if label != _INTERCEPT or design.against_zero
-    ]
+def shown_effects(found: MixedModelMap, design: StudyDesign) -> list[str]:
+    """The labels of the effects, without the intercept unless it is the change from a baseline."""
+    return [label for label in found.effects if label != _INTERCEPT or design.against_zero]
 
 
 def tests_of(found: MixedModelMap, design: StudyDesign, centres: dict[str, float]) -> list[Any]:
-    """The effects, and then the joint test of each term that has several."""
-    tests: list[tuple[Any, ...]] = []
-    for label in (found.effects[index] for index in shown_effects(found, design)):
-        # The condition's levels need no name in front.
-        title = found.titles[label].removeprefix("condition: ").replace("(condition: ", "(")
-        for name, mean in centres.items():
-            title = title.replace(f"{name} is 0", f"{name} is at its mean of {mean:.4g}")
-        for name in design.trial_covariates:
-            title = title.replace(f"{name} is 0", f"{name} is at each {found.noun}'s mean")
-        title = "change from the baseline" if label == _INTERCEPT else title
+    """`Fit.tests`: the effects, and then the omnibus test of each term that has several."""
+    origins = {name: f"its mean of {mean:.4g}" for name, mean in centres.items()}
+    origins = dict.fromkeys(design.trial_covariates, f"each {found.noun}'s mean") | origins
+
+    def test(label: str, title: str, *, is_omnibus: bool) -> dict[str, Any]:
+        return {
+            "label": label,
+            "title": title,
+            "term": found.effect_terms.get(label, label),
+            "per": found.slopes.get(label, ()),
+            "is_omnibus": is_omnibus,
+            "welch": found.welch[label],
+            "rearranged": found.rearranged.get(label),
+            "n_permutations": found.n_permutations.get(label),
+            "smallest_p": found.smallest_p.get(label),
+            "d_kind": found.d_kinds.get(label, ""),
+            "family": found.families.get(label),
+            "repeats": found.repeats.get(label),
+        }
+
+    tests = []
+    for label in shown_effects(found, design):
+        title = "change from the baseline" if label == _INTERCEPT else found.titles[label]
+        for name, origin in origins.items():
+            title = title.replace(f"{name} is 0", f"{name} is at {origin}")
         title += " (pairwise)" * (found.families.get(label) == found.effect_terms[label])
-        tests.append((label, title, found.effect_terms[label], found.slopes[label], False))
-    terms = Counter(term for label, _, term, _, _ in tests if label not in found.families)
-    tests += [
-        (term, f"any effect of {term.replace(':', ' × ')}", term, (), True)
-        for term in found.terms
-        if terms[term] > 1
-    ]
-    done = ("welch", "rearranged", "n_permutations", "smallest_p")
-    return [
-        dict(zip(("label", "title", "term", "per", "is_omnibus"), test, strict=True))
-        | {name: getattr(found, name).get(test[0]) for name in done}
-        | {"d_kind": found.d_kinds.get(test[0], ""), "family": found.families.get(test[0])}
-        | {"repeats": found.repeats.get(test[0])}
-        for test in tests
-    ]
+        tests.append(test(label, title, is_omnibus=False))
+    counts = Counter(each["term"] for each in tests if not each["family"])
+    for term in (term for term in found.terms if counts[term] > 1):
+        tests.append(test(term, f"any effect of {term.replace(':', ' × ')}", is_omnibus=True))
+    return tests
 
 
 def effect_table(
     name: str, cube: Cube, found: Any, tests: Sequence[Any], n_values: Array, reasons: Array
 ) -> Any:
-    """A row for each cell and, within that, for each effect."""
+    """A measure's effects table, with a row for each cell and, within that, for each test."""
     import pandas as pd
 
     labels = cube.labels()

@@ -21,9 +21,9 @@ _NO_VALUES = {
 def testable_values(
     cube: Cube, modelled: Array, n_rows: int, why_untested: Array, study: Study, noun: str
 ) -> tuple[Array, Array, Array]:
-    """The values without those that are not to be tested, padded to `n_rows`.
+    """The values to model, each cell's count of values, and why a cell may lack a test.
 
-    With them come the count of values in each cell, and why a cell may lack a test.
+    Values that are not to be tested are NaN, and so are the rows that pad them to `n_rows`.
     """
     # Rows of one subject at the same levels count as one.
     groups = cube.rows.groupby(["subject", *study.design.factors], observed=True, dropna=False)
@@ -66,11 +66,11 @@ def testable_values(
 def _thin_cells(
     has: Array, rows: Any, design: StudyDesign, noun: str
 ) -> Iterator[tuple[Array, Array, str]]:
-    """Where too few subjects have a level: a mask of its rows, one of the cells, and the reason."""
+    """For each level that too few subjects have: masks of its rows and cells, and the reason."""
     codes = rows["subject"].cat.codes.to_numpy()
 
     def subjects(which: Array) -> Array:
-        """(subjects, cells...)"""
+        """Whether each subject has a value in these rows, as (subjects, cells...)."""
         return np.array([has[which & (codes == code)].any(axis=0) for code in np.unique(codes)])
 
     everything = np.ones(len(rows), bool)

@@ -54,12 +54,12 @@ def _compared_levels(
 
 
 def value_label(title: str, unit: str, *, has_baseline: bool) -> str:
-    """As in "power, change from baseline (dB)"."""
+    """An axis label such as "power, change from baseline (dB)"."""
     return title + ", change from baseline" * has_baseline + f" ({unit})" * bool(unit)
 
 
 def cell_rank(p: Array, estimate: Array, *, by_size: bool) -> Array:
-    """Within 0 to 1, and least for the strongest cell.
+    """A number from 0 to 1 for each cell, which is least for the strongest.
 
     That is its p. But on the cortex, where leakage makes the cells around a peak as significant as
     the peak, it goes `by_size` of the estimate.
@@ -71,7 +71,7 @@ def cell_rank(p: Array, estimate: Array, *, by_size: bool) -> Array:
 
 @dataclass(frozen=True)
 class Points:
-    """Groups of rows: one for each subject, level of the factors and value of the covariates."""
+    """The dots of a plot: a group of rows for each subject, level and value of the covariates."""
 
     members: Array
     """The point of each row, or -1."""
@@ -87,6 +87,7 @@ class Points:
 
     @classmethod
     def of(cls, rows: Any, columns: Sequence[str], kept: Any = slice(None)) -> "Points":
+        """The points that these columns make of the `kept` rows."""
         names = [name for name in dict.fromkeys(columns) if name != "subject"]
         covariates = [name for name in names if rows[name].dtype.kind in "fiu"]
         keys, n_rows = rows[["subject", *names]].reset_index(drop=True)[kept].copy(), len(rows)
@@ -136,7 +137,7 @@ class Points:
 
     @property
     def x(self) -> Array:
-        """The covariate."""
+        """Each point's value of the covariate."""
         return self.rows[self.covariate].to_numpy(float)
 
     @property
@@ -159,7 +160,7 @@ class Points:
         return list(map(str, self.rows["subject"].cat.categories))
 
     def means(self, values: Array, *cells: Any) -> Array:
-        """From (rows, ...) to (points, ...), without NaN. `cells` picks along each further axis."""
+        """The (points, ...) means of (rows, ...), skipping NaN. `cells` index the further axes."""
         with np.errstate(invalid="ignore"):
             return np.divide(*self.totals(values, *cells))
 

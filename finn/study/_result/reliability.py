@@ -16,7 +16,7 @@ _UNRELIABLE = 0.7
 
 
 def reliability_table(measures: Sequence[Modelled], study: Study) -> Any:
-    """A row for each tested cell, of its values and of each effect within subjects; or None."""
+    """The split-half reliability of each tested cell's values and effects; or None."""
     import pandas as pd
 
     tables = [pd.DataFrame(columns) for each in measures for columns in _columns(each, study)]
@@ -26,6 +26,7 @@ def reliability_table(measures: Sequence[Modelled], study: Study) -> Any:
 
 
 def _columns(measure: Modelled, study: Study) -> Iterator[dict[str, Any]]:
+    """One measure's parts of the table. It warns of correlations with unreliable values."""
     cube, fit, rows, design = measure.cube, measure.fit, measure.rows, study.design
     p = measure.effects["p_corrected"].to_numpy().reshape(*cube.values.shape[1:], -1)
     is_tested = np.isfinite(p).any(axis=-1)
