@@ -176,6 +176,38 @@ def test_a_covariate_of_unreliable_values_is_warned_of(make_study, edit_table):
         run_study(table, formula="value ~ age + condition + (1 | subject)", **POWER)
 
 
+@pytest.mark.parametrize("formula", [None, "value ~ condition + score + (1 | subject)"])
+def test_the_table_of_subjects_has_a_score_for_each_condition(
+    make_study, edit_table, tmp_path, formula
+):
+    scores = [31, 12, 28.5, 20, 44, 15, 19, 18, 36, 30, 25, 7]
+    ages = [60, None, 61, 61, 62, 62, 63, 63, 64, 64, 65, 65]
+    table = edit_table(make_study(), lambda rows: rows.assign(score=scores, age=ages))
+    run_study(table, formula=formula, out=tmp_path / "out", report=False, **POWER)
+    found = pd.read_csv(tmp_path / "out/subjects.csv")
+    assert list(found)[:4] == ["subject", "score_off", "score_on", "age"]
+    assert found[["score_off", "score_on"]].to_numpy().ravel().tolist() == scores
+    assert found["age"].tolist() == list(range(60, 66))
+
+
+def test_the_table_of_subjects_parts_a_score_only_by_what_it_varies_with(lab):
+    trials = lab.trials(6).assign(rt=np.arange(12) + 1.0)
+    trials.to_csv(lab.folder / "events.tsv", sep="\t", index=False)
+    table = lab.study(lambda *_: lab.eeg(), 4, events_file=lambda _: "events.tsv")
+    pd.read_csv(table).assign(score=range(8)).to_csv(table, index=False)
+    options = {"event": ["a", "b"], "epoch": (0, 1), "measure": "power", "bands": "beta"}
+    formula = "value ~ condition * event + rt + (1 | subject)"
+    run_study(table, formula=formula, out=lab.folder / "out", report=False, **options)
+    found = pd.read_csv(lab.folder / "out/subjects.csv")
+    assert found.filter(like="score").to_numpy().ravel().tolist() == list(range(8))
+    assert found.filter(like="rt_").mean().to_dict() == {
+        "rt_rest_a": 6,
+        "rt_rest_b": 7,
+        "rt_task_a": 6,
+        "rt_task_b": 7,
+    }
+
+
 def test_variants(plain_study, tmp_path):
     vary = ["reference=average;Pz;C3,C4;nose", "--band=8 30,40 45"]
     result = run_study(plain_study, vary=vary, out=tmp_path, **POWER)

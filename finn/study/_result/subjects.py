@@ -7,10 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from finn.core.memory import release_pages
-from finn.core.threads import spans
-from finn.core.types import Array
-from finn.study._cube import VALUES_AT_ONCE
+from finn.study._result.means import Points
 from finn.study._result.result import StudyResult
 
 _SPREADSHEET_COLUMNS = 2**14
@@ -25,23 +22,23 @@ def subject_table(result: StudyResult) -> Any:
     design = result.findings["design"]
     cases = design["cases"]
     varies = cases.groupby("subject", observed=True).nunique(dropna=False).max() > 1
-    factors = list(design["factors"])
-    # The condition needs no place of its own where the factors tell it.
-    is_told = "condition" in cases and any(name in cases for name in factors)
-    if is_told:
-        levels = cases.groupby([name for name in factors if name in cases], observed=True)
-        is_told = levels["condition"].nunique().max() == 1
-    named = factors if is_told else ["condition", *factors]
-    # A factor that only the trials have is not among the cases.
-    within = [name for name in named if varies.get(name, name in design["factors"])]
-    own = [name for name in varies.index[~varies] if name != "file"]
-    people = cases.drop_duplicates("subject").set_index("subject")[own]
+    within = _within_factors(design, varies)
+    constant = [name for name in varies.index[~varies] if name != "file"]
+    people = cases.drop_duplicates("subject").set_index("subject")[constant]
 
-    room, tables = _SPREADSHEET_COLUMNS - 1 - len(own), {}
+    first = next(iter(result.arrays))
+    rows = result.arrays[first]["rows"].assign(
+        **result.findings["measures"][first]["trial_columns"]
+    )
+    scores = [name for name in varies.index[varies] if cases[name].dtype.kind in "fiu"]
+    scores += design["trial_covariates"]
+    people = pd.concat([people, *(_score(name, rows, within) for name in scores)], axis=1)
+
+    room, tables = _SPREADSHEET_COLUMNS - 1 - people.shape[1], {}
     sizes = {name: np.prod(each["values"].shape[1:]) for name, each in result.arrays.items()}
     for name in sorted(sizes, key=sizes.__getitem__):
         rows = result.arrays[name]["rows"]
-        width = sizes[name] * max(1, len(rows[within].drop_duplicates()) * bool(within))
+        width = sizes[name] * (len(rows[within].drop_duplicates()) if within else 1)
         if width <= room:
             tables[name], room = _means(name, result.arrays[name], within), room - width
     if not tables:
@@ -52,25 +49,51 @@ def subject_table(result: StudyResult) -> Any:
     return table.set_axis(list(_variable_names(table.columns)), axis=1)
 
 
+def _within_factors(design: Mapping[str, Any], varies: Any) -> list[str]:
+    """The factors whose levels get columns of their own, given what `varies` within subjects."""
+    cases, factors = design["cases"], list(design["factors"])
+    # A factor that only the trials have is not among the cases.
+    of_cases = [name for name in factors if name in cases]
+    within = [name for name in factors if varies.get(name, True)]
+    if not varies.get("condition", False):
+        return within
+    # The condition needs no place of its own where the factors tell it.
+    is_told = of_cases and _is_constant(cases, "condition", of_cases)
+    return within if is_told else ["condition", *within]
+
+
+def _is_constant(rows: Any, name: str, keys: list[str]) -> bool:
+    return bool(rows.groupby(keys, observed=True)[name].nunique().max() <= 1)
+
+
+def _score(name: str, rows: Any, within: list[str]) -> Any:
+    """A numeric column's means, as subjects by the levels of the factors that it varies with."""
+    for factor in reversed(within):
+        others = [each for each in within if each != factor]
+        if _is_constant(rows, name, ["subject", *others]):
+            within = others
+    return _wide(rows.groupby(["subject", *within], observed=True)[name].mean().to_frame(0), [name])
+
+
 def _means(measure: str, arrays: Mapping[str, Any], within: list[str]) -> Any:
-    """The mean of the modelled values, as subjects by (cells and levels) that have any."""
+    """The means of the modelled values, as subjects by cells and levels."""
     import pandas as pd
 
-    rows, values, cells = arrays["rows"], arrays["values"], list(_cell_names(measure, arrays))
-    groups = rows.groupby(["subject", *within], observed=True)
-    members = groups.ngroup().to_numpy()
-    sums, counts = np.zeros((2, groups.ngroups, len(cells)))
-    for span in spans(len(rows), VALUES_AT_ONCE // len(cells)):
-        own: Array = np.reshape(values[span], (-1, len(cells)))
-        for group in np.unique(members[span][members[span] >= 0]):
-            chosen = own[members[span] == group]
-            sums[group] += np.nansum(chosen, axis=0)
-            counts[group] += np.isfinite(chosen).sum(axis=0)
-        release_pages(values)
-    means = pd.DataFrame(sums / np.where(counts > 0, counts, np.nan), groups.size().index)
+    points = Points.of(arrays["rows"], within)
+    means = points.means(arrays["values"]).reshape(len(points.rows), -1)
+    index = points.rows.set_index(["subject", *within]).index
+    return _wide(pd.DataFrame(means, index), list(_cell_names(measure, arrays)))
+
+
+def _wide(means: Any, names: list[str]) -> Any:
+    """A row for each subject, and a column NAME_LEVEL for each name and level that has values.
+
+    `means` is indexed by the subject and the levels, and its columns are indices into `names`.
+    """
+    within = means.index.names[1:]
     means = means.unstack(within).sort_index(axis=1) if within else means
     keys = means.columns if within else zip(means.columns)
-    means.columns = ["_".join(map(str, [cells[cell], *levels])) for cell, *levels in keys]
+    means.columns = ["_".join(map(str, [names[index], *levels])) for index, *levels in keys]
     return means.dropna(axis=1, how="all")
 
 
@@ -88,7 +111,7 @@ def _cell_names(measure: str, arrays: Mapping[str, Any]) -> Iterator[str]:
 
 
 def _variable_names(labels: Iterable[Any]) -> Iterator[str]:
-    """SPSS wants a letter first, no spaces or signs, and names that differ by more than case."""
+    """The labels as names that SPSS takes: a letter first, no signs, and unique in any case."""
     uses: Counter[str] = Counter()
     for label in labels:
         name = re.sub(r"[^\w.]+", "_", str(label)).strip("_.")
