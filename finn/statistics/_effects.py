@@ -18,18 +18,19 @@ from finn.core.types import Array, ArrayLike
 from finn.statistics._cells import Responses
 from finn.statistics._design import (
     Contrasts,
-    Covariate,
     Design,
     Factor,
     build_design,
     group_members,
     model_matrix,
 )
-from finn.statistics._formula import Node, normalised, parse_formula, term_label
+from finn.statistics._formula import Node, Term, normalised, parse_formula, term_label
 from finn.statistics._table import Table, level_name
 
 _Comparisons: TypeAlias = str | Mapping[str, Mapping[Any, float]]
 Compare: TypeAlias = _Comparisons | Sequence[_Comparisons] | None
+Levels: TypeAlias = dict[str, tuple[str, ...]]
+"""Columns of the table, each with some of its levels. A covariate has none."""
 _Weights: TypeAlias = dict[Node, Array]
 """For some factors, a weight for each level. They sum to 0 to compare, or to 1 to say where."""
 # Each takes a fit of its own.
@@ -42,6 +43,7 @@ class Coefficient:
 
     label: str
     title: str
+    levels: Levels
     design: Design
     column: int
     family: str | None = None
@@ -76,10 +78,7 @@ def read_map(
 
 def effects_of(design: Design, compare: Compare) -> list[Coefficient]:
     """The design's coefficients, and then the comparisons that `compare` asks for."""
-    effects = [
-        Coefficient(label, "".join(describe_effect(design, column)), design, column)
-        for column, label in enumerate(design.fixed.labels)
-    ]
+    effects = [_coefficient(design, column) for column in range(len(design.fixed.labels))]
     wanted = [compare] if isinstance(compare, str | Mapping) else compare or ()
     asked = (each for entry in wanted for each in _comparisons(design, entry))
     for count, (label, family, weights) in enumerate(asked):
@@ -88,9 +87,75 @@ def effects_of(design: Design, compare: Compare) -> list[Coefficient]:
         if label in (*(each.label for each in effects), *design.terms.values(), "value"):
             raise ValueError(f"The name {label!r} is taken. Give the contrast another.")
         recoded, column = _recoded(design, weights, label)
-        title = label.replace(" - ", " − ") + describe_effect(recoded, column)[1]
-        effects.append(Coefficient(label, title, recoded, column, family))
+        where, _ = _held_at(recoded, design.formula.fixed[recoded.fixed.terms[column]])
+        levels = {
+            name: tuple(itertools.compress(design.levels[str(node)], own))
+            for node, own in weights.items()
+            for name in node.columns()
+        }
+        title = label.replace(" - ", " − ") + where
+        effects.append(Coefficient(label, title, levels, recoded, column, family))
     return effects
+
+
+def term_levels(design: Design, term: Term) -> Levels:
+    """The table's columns in a term, each with all of its levels."""
+    levels = design.levels
+    return {name: levels.get(str(node), ()) for node in term for name in node.columns()}
+
+
+def _coefficient(design: Design, column: int) -> Coefficient:
+    """A column of the fixed effects, with what it compares in words and as levels."""
+    fixed, index = design.fixed, design.fixed.terms[column]
+    term, parts = design.formula.fixed[index], []
+    levels = term_levels(design, term)
+    for place, node in enumerate(term):
+        if isinstance(factor := design.variables[node], Factor):
+            coded = {fixed.suffixes[k][place] for k in np.flatnonzero(fixed.terms == index)}
+            words, compared = _contrast(factor, fixed.suffixes[column][place], len(coded))
+            parts.append(words if str(node) == "condition" else f"{node}: {words}")
+            levels |= dict.fromkeys(node.columns(), tuple(compared))
+        else:
+            parts.append(f"slope of {node}")
+    title = " × ".join(f"({part})" for part in parts) if len(parts) > 1 else "".join(parts)
+    where, held = _held_at(design, term)
+    return Coefficient(
+        fixed.labels[column], (title or "mean") + where, levels | held, design, column
+    )
+
+
+def _contrast(factor: Factor, suffix: str, n_columns: int) -> tuple[str, list[str]]:
+    """What one of a factor's `n_columns` in a term compares: in words, and the levels involved."""
+    levels = factor.ordered_levels
+    if n_columns == len(levels):
+        return suffix, [suffix]
+    if factor.contrast in ("treatment", "simple"):
+        return f"{suffix} − {levels[0]}", [levels[0], suffix]
+    if factor.contrast == "sum":
+        return f"{levels[int(suffix) - 1]} − the mean of all levels", levels
+    if factor.contrast == "helmert":
+        step = int(suffix)
+        earlier = levels[0] if step == 1 else f"the mean of {', '.join(levels[:step])}"
+        return f"({levels[step]} − {earlier}) / {step + 1}", levels[: step + 1]
+    degree = {".L": "1", ".Q": "2", ".C": "3"}.get(suffix, suffix[1:])
+    return f"trend of degree {degree}", levels
+
+
+def _held_at(design: Design, term: Term) -> tuple[str, Levels]:
+    """Where a term's effects hold, given its interactions: as ", where age is 0", and as levels.
+
+    Contrasts other than treatment give the mean over a factor's levels, which goes without saying.
+    """
+    wider = [other for other in design.formula.fixed if set(other) > set(term)]
+    places = []
+    levels: Levels = {}
+    for node in dict.fromkeys(node for other in wider for node in other if node not in term):
+        if not isinstance(factor := design.variables[node], Factor):
+            places.append(f"{node} is 0")
+        elif factor.contrast == "treatment":
+            places.append(f"{node} is {factor.levels[factor.reference]}")
+            levels |= dict.fromkeys(node.columns(), (factor.levels[factor.reference],))
+    return f", where {' and '.join(places)}" if places else "", levels
 
 
 def repeats_among(effects: Sequence[Coefficient]) -> dict[str, str]:
@@ -230,47 +295,3 @@ def _coding(weights: Array | None) -> Array | None:
         return np.eye(count)[:, 1:] - weights[1:]
     others = np.linalg.svd([np.ones(count), weights])[2][2:]
     return np.column_stack([weights / (weights @ weights), *others.round(14)])
-
-
-def describe_effect(design: Design, column: int) -> tuple[str, str]:
-    """What a coefficient compares, in words, and where that holds, as in ", where age is 0"."""
-    fixed, terms = design.fixed, design.formula.fixed
-    term, suffixes = terms[fixed.terms[column]], fixed.suffixes[column]
-    siblings = [fixed.suffixes[k] for k in np.flatnonzero(fixed.terms == fixed.terms[column])]
-    parts = [
-        _in_words(node, design.variables[node], suffixes[place], {s[place] for s in siblings})
-        for place, node in enumerate(term)
-    ]
-    title = " × ".join(f"({part})" for part in parts) if len(parts) > 1 else "".join(parts)
-    wider = [other for other in terms if set(other) > set(term)]
-    held = dict.fromkeys(node for other in wider for node in other if node not in term)
-    origins = {node: _origin(design.variables[node]) for node in held}
-    places = [f"{node} is {origin}" for node, origin in origins.items() if origin is not None]
-    return title or "mean", f", where {' and '.join(places)}" if places else ""
-
-
-def _in_words(node: Node, variable: Covariate | Factor, suffix: str, coded: set[str]) -> str:
-    """One variable's part of a title. `coded` has the suffixes of all its columns in the term."""
-    if isinstance(variable, Covariate):
-        return f"slope of {node}"
-    name = "" if str(node) == "condition" else f"{node}: "
-    levels = [variable.levels[level] for level in variable.order]
-    if len(coded) == len(levels):
-        return name + suffix
-    if variable.contrast in ("treatment", "simple"):
-        return f"{name}{suffix} − {levels[0]}"
-    if variable.contrast == "sum":
-        return f"{name}{levels[int(suffix) - 1]} − the mean of all levels"
-    if variable.contrast == "helmert":
-        step = int(suffix)
-        earlier = levels[0] if step == 1 else f"the mean of {', '.join(levels[:step])}"
-        return f"{name}({levels[step]} − {earlier}) / {step + 1}"
-    degree = {".L": "1", ".Q": "2", ".C": "3"}.get(suffix, suffix[1:])
-    return f"{name}trend of degree {degree}"
-
-
-def _origin(variable: Covariate | Factor) -> str | None:
-    """The level or value at which a variable's columns are 0; None for the mean of its levels."""
-    if isinstance(variable, Covariate):
-        return "0"
-    return variable.levels[variable.reference] if variable.contrast == "treatment" else None

@@ -20,7 +20,14 @@ from finn.statistics._algebra import group_sums
 from finn.statistics._cells import CellFits, Responses, fit_cells
 from finn.statistics._clusters import Neighbors
 from finn.statistics._design import Contrasts, Covariate, Design
-from finn.statistics._effects import Coefficient, Compare, effects_of, read_map, repeats_among
+from finn.statistics._effects import (
+    Coefficient,
+    Compare,
+    effects_of,
+    read_map,
+    repeats_among,
+    term_levels,
+)
 from finn.statistics._families import FamilyName, checked_family
 from finn.statistics._fit import coefficient_p, interval, term_p
 from finn.statistics._formula import term_label
@@ -266,6 +273,9 @@ def _described(design: Design, effects: Sequence[Coefficient]) -> dict[str, Any]
         for node, item in design.variables.items()
         if isinstance(item, Covariate)
     }
+    of_terms = {
+        term_label(term): term_levels(design, term) for term in design.formula.fixed if term
+    }
     return {
         "effects": tuple(terms),
         "titles": {each.label: each.title for each in effects},
@@ -273,6 +283,7 @@ def _described(design: Design, effects: Sequence[Coefficient]) -> dict[str, Any]
         "spans": {k: math.prod(numeric.get(n, 1.0) for n in term) for k, term in terms.items()},
         "repeats": repeats_among(effects),
         "effect_terms": {label: term_label(term) for label, term in terms.items()},
+        "effect_levels": of_terms | {each.label: each.levels for each in effects},
         "families": {each.label: each.family for each in effects if each.family},
     }
 

@@ -65,6 +65,10 @@ class MixedModelMap(Labelled):
         For each effect, the product of their ranges, which makes a slope the change over them.
     effect_terms : dict
         For each effect, the label of its term.
+    effect_levels : dict
+        For the label of each effect and term, the table's columns that it rests on, each with the
+        levels that it compares or holds at: ``{"task": ("off", "on"), "group": ("control",)}``. A
+        covariate has no levels, and a factor that the effect averages over is absent.
     names
         The channels along the first axis of the cells, or None.
     coords : dict
@@ -120,6 +124,7 @@ class MixedModelMap(Labelled):
     term_p_calibrated: Array | None = None
     repeats: dict[str, str] = field(default_factory=dict)
     spans: dict[str, float] = field(default_factory=dict)
+    effect_levels: dict[str, dict[str, tuple[str, ...]]] = field(default_factory=dict)
 
     def _axes(self) -> Axes:
         labels: dict[str, Any] = dict(self.coords) or {

@@ -175,3 +175,19 @@ def test_a_permuted_simple_effect_is_the_test_of_its_own_group(mixed):
         means[6:, 2] - means[6:, 1], {"s": range(8)}, "~ 1", subject="s", correction="max"
     )
     np.testing.assert_allclose(found.p_corrected[-1], alone.p_corrected[0])
+
+
+@pytest.mark.parametrize(
+    ("contrasts", "second"), [("treatment", "ac"), ("helmert", "abc"), ("sum", "abc")]
+)
+def test_each_effect_names_the_levels_that_it_compares(rng, contrasts, second):
+    table = {"dose": list("abc") * 12, "site": [1, 2] * 18, "age": rng.uniform(20, 60, 36)}
+    compare = ["pairwise", "simple", {"own": {"a/2": -1, "b/2": 0, "c/2": 1}}]
+    formula = "~ dose * factor(site) + log(age)"
+    found = glmm_map(rng.standard_normal(36), table, formula, contrasts=contrasts, compare=compare)
+    levels, held = found.effect_levels, {"site": ("1",)} if contrasts == "treatment" else {}
+    assert levels[found.effects[2]] == {"dose": tuple(second)} | held
+    assert levels["log(age)"] == {"age": ()}
+    assert levels["c - b"] == {"dose": ("b", "c")}
+    assert levels["own"] == levels["c - a in 2"] == {"dose": ("a", "c"), "site": ("2",)}
+    assert levels["dose:factor(site)"] == {"dose": ("a", "b", "c"), "site": ("1", "2")}
