@@ -85,7 +85,8 @@ def effects_of(design: Design, compare: Compare) -> list[Coefficient]:
         if count == _MOST_COMPARISONS:
             raise ValueError(f"At most {count} comparisons can be made. Name those that you need.")
         if label in (*(each.label for each in effects), *design.terms.values(), "value"):
-            raise ValueError(f"The name {label!r} is taken. Give the contrast another.")
+            advice = "Give the contrast another" if label == family else "Rename one of its levels"
+            raise ValueError(f"The name {label!r} is taken. {advice}.")
         recoded, column = _recoded(design, weights, label)
         where, _ = _held_at(recoded, design.formula.fixed[recoded.fixed.terms[column]])
         levels = {

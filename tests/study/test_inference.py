@@ -15,6 +15,7 @@ from finn.cli import main
 from finn.statistics import adjust_p
 from finn.study import load_result, run_study, study_power
 from finn.study._report import summary
+from finn.study._result.means import Points
 from finn.study._settings import command_line
 
 pytestmark = pytest.mark.slow
@@ -77,6 +78,32 @@ def test_simple_effects(make_study, edit_table):
     assert found["t"] == pytest.approx(stats.ttest_rel(means["on"][4:], means["off"][4:])[0], 1e-5)
     assert found["n_subjects"] == 5
     assert "Hedges' g = " in summary(result)
+
+
+@pytest.mark.parametrize(
+    ("conditions", "groups"),
+    [
+        (["on", "on in dark", "dark"], ["x in y", "x"]),
+        (["go", "go and stop", "stop"], ["x", "x and condition is go"]),
+        (["left", "right − left", "right"], ["x − y", "y"]),
+        (["dose", "dose (low)", "dose) × (high"], ["x [1]", "x, where y"]),
+        (["cafe\u0301", "cafe\u0301s", "tea (pairwise)"], ["x", "xx"]),
+    ],
+)
+@pytest.mark.parametrize("formula", [None, "value ~ condition * factor(group) + (1 | subject)"])
+def test_levels_with_awkward_names_are_drawn_as_compared(lab, conditions, groups, formula):
+    table = lab.study(lambda *_: lab.eeg(8, 10), 6, conditions, group=lambda n: groups[n % 2])
+    options = {"region": "one=Cz", "bad_channels": "marked", "outlier_threshold": None}
+    result = run_study(table, formula=formula, contrast=["pairwise", "simple"], **options, **POWER)
+    rows, values = result.arrays["power"]["rows"], result.arrays["power"]["values"].ravel()
+    tests = result.findings["measures"]["power"]["fit"]["tests"]
+    finest, by_label = Points.of_effects(rows, tests)
+    for test, estimate in zip(tests, result.effects["estimate"], strict=True):
+        points = by_label[test["label"]][0]
+        means = [own.mean() for own in points.by_level(points.means(finest.means(values))).values()]
+        if not test["is_omnibus"]:
+            weights = [1, -1, -1, 1] if ":" in test["term"] else [-1, 1]
+            assert np.dot(weights, means) == pytest.approx(estimate), test["title"]
 
 
 @pytest.mark.parametrize("correction", ["holm", "max"])

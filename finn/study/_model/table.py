@@ -36,9 +36,10 @@ class Fit:
     notes: dict[str, int]
     """What the fits warned of, and in how many cells."""
     tests: list[dict[str, Any]]
-    """For each effect: its `label`, `title` and `term`; the covariates that it is a slope `per`;
-    whether it `is_omnibus`; and `welch`, `rearranged`, `n_permutations`, `smallest_p`, `d_kind`
-    and, for a contrast, its `family` and what it `repeats`, as `MixedModelMap` has them."""
+    """For each effect: its `label`, `title` and `term`; the `levels` that it compares, by column;
+    the covariates that it is a slope `per`; whether it `is_omnibus`; and `welch`, `rearranged`,
+    `n_permutations`, `smallest_p`, `d_kind` and, for a contrast, its `family` and what it
+    `repeats`, as `MixedModelMap` has them."""
 
 
 @dataclass(frozen=True)
@@ -73,6 +74,7 @@ def tests_of(found: MixedModelMap, design: StudyDesign, centres: dict[str, float
             "label": label,
             "title": title,
             "term": found.effect_terms.get(label, label),
+            "levels": found.effect_levels[label],
             "per": found.slopes.get(label, ()),
             "is_omnibus": is_omnibus,
             "welch": found.welch[label],

@@ -1,7 +1,6 @@
 """Each subject's mean at each level, which the report and `StudyResult.plot` draw."""
 
-import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,47 +9,9 @@ import numpy as np
 from finn.core.memory import release_pages
 from finn.core.threads import spans
 from finn.core.types import Array
-from finn.statistics import formula_columns
 from finn.study._cube import VALUES_AT_ONCE
-from finn.study._model.options import comparisons
 
 _MOST_BINS = 5  # of a covariate that varies within a subject
-
-
-def _term_columns(term: str, rows: Any) -> list[str]:
-    """The columns that a term of the model is made of."""
-    names = term.split(":")  # a term drops the backticks round a name with spaces
-    if term != "(Intercept)" and not all(name in rows for name in names):
-        try:
-            names = list(formula_columns(f"~ {term}").fixed)
-        except ValueError:
-            return []
-    return [name for name in names if name in rows]
-
-
-def _compared_levels(
-    test: Mapping[str, Any], factor: str, levels: Sequence[str], planned: Mapping[str, Any]
-) -> list[str]:
-    """The levels that an effect names, in its title or its weights. If none, it takes them all."""
-    if test["family"] == test["label"]:
-        [contrast] = comparisons({test["label"]: planned[test["label"]]})
-        keys = [key for key, weight in contrast[test["label"]].items() if weight]
-        named = {
-            part.strip() for key in keys for part in ([key] if key in levels else key.split("/"))
-        }
-        return [level for level in levels if {level, factor + level} & named]
-    name = f"`?{re.escape(factor)}`?"
-    level = f"(?:{name})?({'|'.join(map(re.escape, sorted(levels, key=len, reverse=True)))})"
-    if factor in test["term"].split(":"):  # "b − a", or "(group: b − a) × ..."
-        prefix = f"(?:{name}: )" + "?" * (factor == "condition" or bool(test["family"]))
-        end = " in " if " within " in (test["family"] or "") else r"$|\)|, where | \(pairwise"
-        pattern = rf"(?:^|\(){prefix}{level}(?: − {level})?(?:{end})"
-    elif re.search(f" within {name}$", test["family"] or ""):
-        pattern = f" in {level}(?:$|, where | \\(pairwise)"
-    else:
-        pattern = f"(?:, where| and) {name} is {level}(?:$| and )"
-    found = None if test["is_omnibus"] else re.search(pattern, test["title"])
-    return [level for level in levels if found and level in found.groups()]
 
 
 def value_label(title: str, unit: str, *, has_baseline: bool) -> str:
@@ -115,21 +76,22 @@ class Points:
 
     @classmethod
     def of_effects(
-        cls, rows: Any, tests: Sequence[dict[str, Any]], settings: Mapping[str, Any]
+        cls, rows: Any, tests: Sequence[dict[str, Any]]
     ) -> tuple["Points", dict[str, tuple["Points", "Points"]]]:
-        """The finest points that a model's tests need; and for each test's label, the groups of
-        those points that it compares, with and without its covariates."""
-        columns = {test["term"]: _term_columns(test["term"], rows) for test in tests}
-        finest, by_label = cls.of(rows, [name for own in columns.values() for name in own]), {}
-        texts = {name: finest.rows[name].astype(str) for name in finest.factors}
+        """The finest points that any test needs, and by label the groups of those that it compares.
+
+        Each test has two such groupings: with its covariates, and without them.
+        """
+        columns = [name for test in tests for name in test["levels"] if name in rows]
+        finest, by_label = cls.of(rows, columns), {}
         for test in tests:
-            names, kept = list(columns[test["term"]]), np.ones(len(finest.rows), bool)
-            for name, own in texts.items():
-                levels = _compared_levels(
-                    {"family": None} | test, name, list(own.unique()), settings.get("contrast", {})
-                )
-                if (narrowed := kept & own.isin(levels).to_numpy()).any():
-                    names, kept = [*names, name], narrowed
+            names = [name for name in test["levels"] if name in rows]
+            kept = np.ones(len(finest.rows), bool)
+            for name in (name for name in names if name in finest.factors):
+                # The statistics spell levels in Unicode's composed form.
+                texts = finest.rows[name].astype(str).str.normalize("NFC")
+                if (narrowed := kept & texts.isin(test["levels"][name]).to_numpy()).any():
+                    kept = narrowed
             own = cls.of(finest.rows, names, kept)
             plain = cls.of(finest.rows, own.factors, kept) if own.covariate else own
             by_label[test["label"]] = own, plain
