@@ -26,7 +26,7 @@ def independent_columns(matrix: Array) -> Array:
     kept = np.flatnonzero(lengths)
     triangle = matrix[:, kept]
     while kept.size:
-        triangle = triangular_factor(triangle)
+        triangle = np.asarray(np.linalg.qr(triangle, mode="r"))
         left = np.abs(triangle.diagonal())
         dependent = np.flatnonzero(left <= TOLERANCE * lengths[kept[: len(left)]])
         if not dependent.size:
@@ -34,11 +34,6 @@ def independent_columns(matrix: Array) -> Array:
         # Past a dependent column the diagonal says nothing, so they go one at a time.
         kept, triangle = np.delete(kept, dependent[0]), np.delete(triangle, dependent[0], axis=1)
     return kept
-
-
-def triangular_factor(matrix: Array) -> Array:
-    """R of the QR decomposition."""
-    return np.asarray(np.linalg.qr(matrix, mode="r"))
 
 
 def combination(basis: Array, columns: Array) -> Array | None:
@@ -49,12 +44,12 @@ def combination(basis: Array, columns: Array) -> Array | None:
 
 
 def conditioner(matrix: Array) -> Array:
-    """What makes the columns orthogonal if they are far from it, and else the identity.
+    """A square matrix that makes the columns orthogonal; the identity if they nearly are.
 
     The model stays the same, but with a slope on age or year as it stands, lme4 can miss the
     optimum without a warning.
     """
-    triangle = triangular_factor(matrix)
+    triangle = np.linalg.qr(matrix, mode="r")
     if np.linalg.cond(triangle / np.linalg.norm(triangle, axis=0)) < _WELL_CONDITIONED:
         return np.eye(len(triangle))
     return np.linalg.inv(triangle) * math.sqrt(len(matrix))
@@ -69,16 +64,17 @@ def distinct_columns(mask: Array) -> tuple[Array, Array]:
 
 
 def sequential(hypothesis: Array, covariance: Array) -> Array:
-    """The same hypothesis, with each row cleared of the later ones, given (..., p, p) of (XᵀX)⁻¹.
+    """The hypothesis in lmerTest's sequential form, given (..., p, p) of (XᵀX)⁻¹.
 
-    lmerTest states it so in a model of one term, and Satterthwaite's df depend on the rows.
+    Each row is made uncorrelated with the later ones. lmerTest does so in a model of one term, and
+    Satterthwaite's df depend on the rows.
     """
     triangle = np.linalg.cholesky(np.linalg.inv(hypothesis @ covariance @ hypothesis.T), upper=True)
     return triangle / np.linalg.diagonal(triangle)[..., None] @ hypothesis
 
 
 def group_sums(members: Array, columns: Array) -> Any:
-    """A sparse (columns × groups, rows): each group's sum of each column times what it is given."""
+    """A sparse (columns × groups, rows): times values, each group's sum of column × value."""
     from scipy import sparse
 
     (n_rows, width), n_groups = columns.shape, members.max() + 1
@@ -88,21 +84,17 @@ def group_sums(members: Array, columns: Array) -> Any:
 
 
 def product(first: Array, second: Array) -> Array:
+    """The matrix products AB of two stacks."""
     return np.einsum("ij...,jk...->ik...", first, second)
 
 
 def inner(first: Array, second: Array) -> Array:
-    """The first's transpose times the second."""
+    """The matrix products AᵀB of two stacks."""
     return np.einsum("ji...,jk...->ik...", first, second)
 
 
 def diagonal(stack: Array) -> Array:
     return np.einsum("ii...->i...", stack[:, : len(stack)])
-
-
-def identity(stack: Array) -> Array:
-    size, rest = len(stack), stack.shape[2:]
-    return np.broadcast_to(np.eye(size).reshape(size, size, *[1] * len(rest)), (size, size, *rest))
 
 
 def eliminate(stack: Array, floor: Array | float = 0.0) -> Array:
@@ -118,6 +110,16 @@ def eliminate(stack: Array, floor: Array | float = 0.0) -> Array:
             )
         row[index:] /= np.sqrt(np.where(row[index] > floor, row[index], np.inf))
     return stack
+
+
+def eliminate_and_invert(stack: Array, floor: Array | float = 0.0) -> tuple[Array, Array]:
+    """[R R⁻ᵀB] as from `eliminate`, and U = R⁻ᵀ, so that A⁻¹ = UᵀU. `stack` stays as it is."""
+    size, width, *rest = stack.shape
+    identity = np.broadcast_to(
+        np.eye(size).reshape(size, size, *[1] * len(rest)), (size, size, *rest)
+    )
+    solved = eliminate(np.concatenate([stack, identity], axis=1), floor)
+    return solved[:, :width], solved[:, width:]
 
 
 def eigen(stack: Array) -> tuple[Array, Array]:

@@ -9,8 +9,7 @@ from finn.core.types import Array
 from finn.statistics._algebra import combination
 from finn.statistics._families import Family
 from finn.statistics._linear import LinearModel
-from finn.statistics._problem import Problem, Solution
-from finn.statistics._robust import Inference
+from finn.statistics._problem import Inference, Problem, Solution
 
 _LINKS = {
     "gaussian": ("identity",),
@@ -36,25 +35,11 @@ def check_embedded(family: Family, fixed: Array, random: list[Array]) -> None:
 
 
 class EmbeddedSolver:
-    def __init__(self, problem: Problem) -> None:
-        self._problem, self._package = problem, _PackageSolver(problem)
-        self.together = LinearModel(problem) if LinearModel.suits(problem) else None
+    """Called with the response, the offset and the null, it gives a `Solution` or a ValueError."""
 
-    def __call__(self, response: Array, offset: Array, null: Array) -> Solution:
-        if self.together:
-            fits = self.together.fit((response - offset)[:, None], None, null[:, None])
-            if fits.cells.size:
-                covariances = [fits.covariance[..., 0] for _ in self._problem.random]
-                dispersion, singular = float(fits.dispersion[0]), bool(fits.singular[0])
-                return Solution(
-                    fits.inference.single(), covariances, dispersion, True, singular, []
-                )
-        return self._package(response, offset, null)
-
-
-class _PackageSolver:
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
+        self.linear = LinearModel(problem) if LinearModel.suits(problem) else None
         self._columns = {f"x{i}": column.copy() for i, column in enumerate(problem.fixed.T, 1)}
         has_intercept = (self._columns["x1"] == 1).all()
         if has_intercept:  # each column that the package reads costs time
@@ -69,6 +54,16 @@ class _PackageSolver:
         self._predictors = " + ".join(terms)
 
     def __call__(self, response: Array, offset: Array, null: Array) -> Solution:
+        if self.linear:
+            fits = self.linear.fit((response - offset)[:, None], None, null[:, None])
+            if fits.cells.size:
+                inference = fits.inference.single()
+                covariances = [fits.covariance[..., 0] for _ in self._problem.random]
+                dispersion, singular = float(fits.dispersion[0]), bool(fits.singular[0])
+                return Solution(inference, covariances, dispersion, True, singular, [])
+        return self._by_package(response, offset, null)
+
+    def _by_package(self, response: Array, offset: Array, null: Array) -> Solution:
         import glmm
 
         if response.ndim == 1:
@@ -108,6 +103,7 @@ class _PackageSolver:
         )
 
     def _test(self, raw: Any, df: Array, hypothesis: Array, null: Array) -> tuple[float, float]:
+        """The statistic of a hypothesis, and its denominator's df."""
         departure, covariance = hypothesis @ (raw.beta - null), hypothesis @ raw.vcov @ hypothesis.T
         if not (covariance.diagonal() > 0).all():
             return np.nan, np.nan
@@ -123,9 +119,9 @@ class _PackageSolver:
 
 
 def _as_slopes(effects: Array, fixed: Array) -> tuple[list[int], Array]:
-    """The package takes random effects only as an intercept and columns of the fixed effects.
+    """The fixed columns that span `effects` with an intercept, and the matrix back to `effects`.
 
-    Return such columns that span the same model, and the matrix from their effects to `effects`.
+    The `glmm` package takes random effects only as an intercept and columns of the fixed effects.
     """
     size = effects.shape[1]
     same = (effects[:, 1:, None] == fixed[:, None]).all(axis=0)
@@ -147,6 +143,7 @@ def _as_slopes(effects: Array, fixed: Array) -> tuple[list[int], Array]:
 
 
 def _unpacked(packed: Any, size: int) -> Array:
+    """The symmetric matrix with this upper triangle."""
     matrix = np.empty((size, size))
     upper = np.arange(size)[:, None] <= np.arange(size)
     matrix[upper] = matrix.T[upper] = packed

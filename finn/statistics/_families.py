@@ -1,6 +1,7 @@
 """Distributions of the response, their links, the values they can take, and their units."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
@@ -17,6 +18,12 @@ _LINKS = {
     "binomial": ("logit", "probit", "cloglog", "cauchit"),
     "poisson": ("log", "identity", "sqrt"),
     "gamma": ("log", "inverse", "identity"),
+}
+_VARIANCES: dict[str, Callable[[Array], Array]] = {
+    "gaussian": np.ones_like,
+    "binomial": lambda mean: mean * (1 - mean),
+    "poisson": lambda mean: mean,
+    "gamma": np.square,
 }
 _TINY = 1e-13
 
@@ -36,7 +43,7 @@ class Family:
         return self.name in ("gaussian", "gamma")
 
     def linearised(self, response: Array, predictor: Array) -> tuple[Array, Array]:
-        """Near a linear predictor: the residuals on its scale, and their inverse variances."""
+        """The working residuals and weights of reweighted least squares, at a linear predictor."""
         mean, slope = _inverse_link(self.link, predictor)
         if (self.name, self.link) == ("gamma", "log"):
             # The observed curvature: the expected one is too large if the formula lacks a slope.
@@ -45,18 +52,11 @@ class Family:
         if response.ndim == 2:
             trials = response.sum(axis=1)
             response = response[:, 0] / trials
-        variances = {
-            "gaussian": 1,
-            "binomial": mean * (1 - mean),
-            "poisson": mean,
-            "gamma": mean**2,
-        }
-        return (response - mean) / slope, trials * slope**2 / np.maximum(
-            variances[self.name], _TINY
-        )
+        variance = np.maximum(_VARIANCES[self.name](mean), _TINY)
+        return (response - mean) / slope, trials * slope**2 / variance
 
     def check(self, response: Array) -> None:
-        """`response` is (rows,), or (rows, 2) of successes and failures."""
+        """Refuse values that the family cannot have. Successes and failures are (rows, 2)."""
         if self.name == "gamma":
             wrong, allowed = response <= 0, "above 0"
         elif self.name == "binomial" and response.ndim == 1:
@@ -96,11 +96,10 @@ class Family:
         return bool(best.success and best.fun < -1e-6)
 
 
-def _inverse_link(link: str, predictor: Array) -> tuple[Array, Array]:
-    """The mean, and its derivative."""
+def _inverse_link(link: str, x: Array) -> tuple[Array, Array]:
+    """The mean at the linear predictor `x`, and its derivative."""
     from scipy import special
 
-    x = predictor
     match link:
         case "identity":
             return x, np.ones_like(x)
@@ -123,15 +122,13 @@ def _inverse_link(link: str, predictor: Array) -> tuple[Array, Array]:
 
 def checked_family(name: str, link: str | None) -> Family:
     name = checks.choice("family", name.lower() if isinstance(name, str) else name, _LINKS)
-    links = _LINKS[name]
-    return Family(
-        name, checks.choice(f"The {name} link", links[0] if link is None else link, links)
-    )
+    link = _LINKS[name][0] if link is None else link
+    return Family(name, checks.choice(f"The {name} link", link, _LINKS[name]))
 
 
 @dataclass(frozen=True)
 class Standardised:
-    """The user's linear predictor is ``gain * predictor + shift``."""
+    """A response without its unit. The user's linear predictor is ``gain * predictor + shift``."""
 
     response: Array
     offset: Array
@@ -161,5 +158,5 @@ def standardise(response: Array, offset: Array, family: Family, can_shift: bool)
 
 
 def _power_of_two(size: float) -> float:
-    """Dividing by it rounds nothing."""
+    """The nearest power of two, since dividing by one rounds nothing."""
     return 2.0 ** round(math.log2(size or 1))

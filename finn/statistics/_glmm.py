@@ -13,8 +13,7 @@ from finn.statistics._algebra import independent_columns
 from finn.statistics._design import Contrasts, Design, build_design, group_members
 from finn.statistics._families import Family, FamilyName, checked_family
 from finn.statistics._fit import SINGULAR_NOTE, Fitter, ResponseFit, coefficient_p, interval, term_p
-from finn.statistics._formula import parse_formula
-from finn.statistics._grammar import Node, normalised
+from finn.statistics._formula import Node, normalised, parse_formula
 from finn.statistics._model import CheckedModel, Engine, Test
 from finn.statistics._table import Table
 
@@ -185,11 +184,10 @@ def glmm(
     data = Table(table, [*measured, *parsed.predictors, *named], factors)
     response, notes = _response(data, parsed.response, distribution)
     design = build_design(data, parsed, reference, contrasts)
+    subjects = group_members(data, named) if named else None
 
     rows = np.flatnonzero(response.sum(axis=1) != 0) if response.ndim == 2 else np.arange(len(data))
-    model = CheckedModel(
-        design, distribution, engine, test, group_members(data, named) if named else None
-    )
+    model = CheckedModel(design, distribution, engine, test, subjects)
     fitter = Fitter(model, rows)
     fit = fitter.fit(response[rows])
     doubts = [*fit.notes, *_redundancies(fit, fitter, design)]
@@ -223,7 +221,7 @@ def glmm(
 
 
 def _response(table: Table, node: Node, family: Family) -> tuple[Array, list[str]]:
-    """The values, and a note on how they were read."""
+    """The response's values, and a note on how they were read."""
     if node.is_call("cbind"):
         if family.name != "binomial":
             raise ValueError(f"The response {node} needs family='binomial', got {family.name!r}.")
@@ -237,6 +235,7 @@ def _response(table: Table, node: Node, family: Family) -> tuple[Array, list[str
 
 
 def _redundancies(fit: ResponseFit, fitter: Fitter, design: Design) -> Iterator[str]:
+    """A warning for each coefficient, term or random effect that redundant columns affect."""
     if dropped := list(np.delete(design.fixed.labels, fitter.kept)):
         yield f"Dropped, as the other columns already hold them: {listing(dropped)}."
     for (term, label), df in zip(design.terms.items(), fit.tests[1], strict=True):
@@ -270,15 +269,11 @@ def _tables(fit: ResponseFit, fitter: Fitter, design: Design, family: Family) ->
         ]
     if family.has_unit:
         variances.append(("Residual", "", fit.dispersion, fit.dispersion**0.5))
+    random = pd.DataFrame(variances, columns=["group", "term", "variance", "sd"])
+    pairs = pd.DataFrame(correlations, columns=["group", "first", "second", "correlation"])
     return {
         "coefficients": pd.DataFrame(coefficients, index=design.fixed.labels),
         "terms": pd.DataFrame(terms, index=list(design.terms.values())),
-        "random": _listed(variances, ["group", "term"], ["variance", "sd"]),
-        "correlations": _listed(correlations, ["group", "first", "second"], ["correlation"]),
+        "random": random.astype({"variance": float, "sd": float}),
+        "correlations": pairs.astype({"correlation": float}),
     }
-
-
-def _listed(rows: list[Any], texts: list[str], numbers: list[str]) -> "pd.DataFrame":
-    import pandas as pd
-
-    return pd.DataFrame(rows, columns=texts + numbers).astype(dict.fromkeys(numbers, float))

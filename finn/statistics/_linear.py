@@ -18,18 +18,17 @@ from finn.statistics._algebra import (
     diagonal,
     eigen,
     eliminate,
+    eliminate_and_invert,
     group_sums,
-    identity,
     inner,
     product,
     sequential,
-    triangular_factor,
 )
-from finn.statistics._problem import Grouping, Problem
-from finn.statistics._robust import Inference, uncorrelated
+from finn.statistics._problem import Grouping, Inference, Problem
+from finn.statistics._robust import uncorrelated
 
 # Sums of squares lose their digits below this share of what they were subtracted from.
-_RESOLVED = 1e-9
+_RESOLVED, _RESOLVED_BALANCED = 1e-9, 1e-7
 # Larger matrices are better left to LAPACK.
 _MOST_COLUMNS = 64
 _MOST_STEPS = 80
@@ -43,6 +42,8 @@ _lower_triangle = functools.cache(np.tril_indices)
 
 @dataclass(frozen=True)
 class _Sums:
+    """The sufficient statistics of each cell, in the notation of the module's docstring."""
+
     root: Array
     """R, for each group."""
     spanned: Array
@@ -84,9 +85,8 @@ class _Point:
         self._root, self.whitened = rows[:, q : 2 * q], rows[:, 2 * q :]
 
         total = sums.rest + np.einsum("aksc,alsc->klc", self.whitened, self.whitened)
-        solved = eliminate(np.concatenate([total, identity(total)], axis=1))
-        pivots = diagonal(solved)
-        self._inverse = solved[:, m:]
+        triangle, self._inverse = eliminate_and_invert(total)
+        pivots = diagonal(triangle)
         self.precision_root = self._inverse[:-1, :-1]
         """U, where the estimates' covariance is s²UᵀU."""
         self.beta = -self._inverse[-1, :-1] * pivots[-1]
@@ -119,13 +119,12 @@ class _Point:
         return 2 * self._sd[column] * by_variance[row, column], hessian, weighted
 
     def newton_step(self) -> tuple[Array, Array]:
-        """What to add to the factor, and whether that reaches the minimum."""
+        """Newton's step for the factor of D, and for each cell whether it reaches the minimum."""
         gradient, hessian, _ = self.derivatives
-        solved = eliminate(np.concatenate([hessian, identity(hessian)], axis=1), 1e-3)
-        inverse = solved[:, len(gradient) :]
+        triangle, inverse = eliminate_and_invert(hessian, 1e-3)
         step = -np.einsum("kic,kjc,jc->ic", inverse, inverse, gradient)
         is_saddle = np.zeros(step.shape[1], bool)
-        if (awkward := np.flatnonzero((diagonal(solved) == 0).any(axis=0))).size:
+        if (awkward := np.flatnonzero((diagonal(triangle) == 0).any(axis=0))).size:
             curvatures, directions = eigen(hessian[..., awkward])
             slopes = np.einsum("ikc,ic->kc", directions, gradient[:, awkward])
             lengths = np.abs(slopes) / np.maximum(np.abs(curvatures), _FLAT)
@@ -135,21 +134,17 @@ class _Point:
             step[:, awkward] = -np.einsum("ikc,kc->ic", directions, np.copysign(lengths, slopes))
             is_saddle[awkward] = falls.any(axis=0)
         is_last = ~is_saddle & (-(step * gradient).sum(axis=0) < _LAST_GAIN)
-        triangle = np.zeros_like(self.basis)
-        triangle[_lower_triangle(len(triangle))] = step / np.maximum(
-            1, 2 * np.abs(step).max(axis=0)
-        )
-        return product(self.basis, triangle), is_last
+        change = np.zeros_like(self.basis)
+        change[_lower_triangle(len(change))] = step / np.maximum(1, 2 * np.abs(step).max(axis=0))
+        return product(self.basis, change), is_last
 
     @functools.cached_property
     def _parameter_spread(self) -> Array:
         """W, where the Hessian's inverse is WᵀW, less the directions that the data cannot tell."""
-        hessian = self.derivatives[1]
-        solved = eliminate(np.concatenate([hessian, identity(hessian)], axis=1), _FLAT)
-        return solved[:, len(hessian) :]
+        return eliminate_and_invert(self.derivatives[1], _FLAT)[1]
 
     def satterthwaite_df(self, contrasts: Array) -> Array:
-        """For (coefficients, contrasts, cells), which `precision_root` has whitened."""
+        """Satterthwaite's df of (coefficients, contrasts, cells), whitened by `precision_root`."""
         changes = self.derivatives[2]
         slopes = np.einsum("iklc,khc,lhc->ihc", changes[:, :-1, :-1], contrasts, contrasts)
         slopes = slopes / (contrasts**2).sum(axis=0) - changes[:, -1, -1, None]
@@ -194,7 +189,7 @@ def _first_guess(sums: _Sums, beta: Array, residual_df: Array) -> Array:
 
 @dataclass(frozen=True)
 class LinearFits:
-    """The last axis has only the `cells` that were fitted."""
+    """The fits of a `LinearModel`. The last axis has only the `cells` that were fitted."""
 
     cells: Array
     inference: Inference
@@ -214,7 +209,9 @@ class LinearModel:
         (grouping,) = problem.random or [Grouping(members, fixed[:, :0])]
         self.n_groups = int(grouping.members.max()) + 1
         # ZᵀZ is then I in the average group.
-        self._to_effects = np.linalg.inv(triangular_factor(grouping.effects)) * self.n_groups**0.5
+        self._to_effects = (
+            np.linalg.inv(np.linalg.qr(grouping.effects, mode="r")) * self.n_groups**0.5
+        )
         self._to_random = np.linalg.lstsq(fixed, grouping.effects @ self._to_effects)[0]
         self._fixed, self._members = fixed, grouping.members
         self._sum_moments = group_sums(grouping.members, fixed)
@@ -224,11 +221,8 @@ class LinearModel:
 
     @staticmethod
     def suits(problem: Problem) -> bool:
-        if (
-            not problem.family.is_linear
-            or len(problem.random) > 1
-            or problem.fixed.shape[1] > _MOST_COLUMNS
-        ):
+        is_small = len(problem.random) <= 1 and problem.fixed.shape[1] <= _MOST_COLUMNS
+        if not (problem.family.is_linear and is_small):
             return False
         if not (problem.robust and problem.random):
             return True
@@ -248,11 +242,9 @@ class LinearModel:
             sums, products = sums.of(cells), products.take(cells, -1)
             point = _Point(sums, factor)
             if robust := self._problem.robust:
-                working = (
-                    _Point(sums, uncorrelated(factor))
-                    if robust.parts_levels and len(factor) > 1
-                    else point
-                )
+                working = point
+                if robust.ignores_correlation and len(factor) > 1:
+                    working = _Point(sums, uncorrelated(factor))
                 parts = products - inner(sums.spanned[:, :-1], sums.spanned)
                 parts += inner(working.whitened[:, :-1], working.whitened)
                 has_rows = self._has_rows(present, cells)
@@ -269,6 +261,7 @@ class LinearModel:
         )
 
     def _has_rows(self, present: Array | None, cells: Array) -> Array:
+        """The count of each group's rows with a value, as (groups, cells); or ones without gaps."""
         if present is None:
             return np.ones((self.n_groups, len(cells)))
         return (group_sums(self._members, np.ones((len(present), 1), bool)) @ present)[:, cells]
@@ -285,6 +278,7 @@ class LinearModel:
         return products
 
     def _split(self, products: Array, squares: Array, n_rows: Array) -> _Sums:
+        """Each group's sums, split into the part that its random effects span and the rest."""
         p, q = self._to_random.shape
         crossed = np.einsum("ka,klsc->alsc", self._to_random, products)
         own = np.einsum("aksc,kb->absc", crossed[:, :p], self._to_random)
@@ -295,11 +289,10 @@ class LinearModel:
         return _Sums(rows[:, :q], rows[:, q:], rest, n_rows - p)
 
     def _optimum(self, sums: _Sums, n_rows: Array) -> tuple[Array, Array]:
-        """The cells that have one, and their factors of D."""
+        """The indices of the cells whose REML optimum was found, and their factors of D."""
         total = sums.rest + np.einsum("aksc,alsc->klc", sums.spanned, sums.spanned)
-        m, sizes = len(total), diagonal(total)
-        solved = eliminate(np.concatenate([total, identity(total)], axis=1))
-        pivots = diagonal(solved)
+        triangle, inverse = eliminate_and_invert(total)
+        sizes, pivots = diagonal(total), diagonal(triangle)
         is_ordinary = (pivots[:-1] ** 2 > _RESOLVED * sizes[:-1].max(axis=0)).all(axis=0)
         is_ordinary &= (pivots[-1] ** 2 > _RESOLVED * sizes[-1]) & (sums.df > 0)
         if not self._problem.random:
@@ -308,12 +301,12 @@ class LinearModel:
         ranks = (diagonal(sums.root) > 0).sum(axis=0)
         residual_df = n_rows - ranks.sum(axis=0)
         is_ordinary &= (residual_df > 0) & ((ranks > 0).sum(axis=0) > 1)
-        # What is left when the groups have taken all that they can.
+        # The response must keep a residual beside the groups' own fits.
         is_left = diagonal(eliminate(sums.rest.copy(), _RESOLVED * sizes.max(axis=0))) > 0
         is_ordinary &= is_left[-1]
         residual_df = np.maximum(residual_df - is_left[:-1].sum(axis=0), 1)
         cells = np.flatnonzero(is_ordinary)
-        sums, beta = sums.of(cells), (-solved[-1, m:-1] * pivots[-1])[:, cells]
+        sums, beta = sums.of(cells), (-inverse[-1, :-1] * pivots[-1])[:, cells]
         factor, reached = _minimise(sums, _first_guess(sums, beta, residual_df[cells]))
         return cells[reached], factor[..., reached]
 
@@ -340,7 +333,70 @@ class LinearModel:
 
 
 def _joint_df(df: Array) -> Array:
-    """Of the F that is the mean of independent squared t, by matching its expectation."""
+    """The denominator's df of a mean of independent squared t, by matching its expectation."""
     expectation = (df / (df - 2)).sum(axis=0)
     matched = np.where((df > 2).all(axis=0), 2 * expectation / (expectation - len(df)), 2)
     return np.where(np.ptp(df, axis=0) < 1e-8, df[0], matched)
+
+
+class BalancedModel:
+    """The robust test where all subjects have the same design, and a value in every row.
+
+    Whatever the variances are, the estimate is then the mean of the subjects' own least-squares
+    fits, and its sandwich is their covariance over their number. So nothing needs to be optimised.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        assert problem.robust
+        subjects, self._hypotheses = problem.robust.subjects, problem.robust.hypotheses
+        (grouping,) = problem.random
+        self._n, self._q = int(subjects.max()) + 1, grouping.effects.shape[1]
+        # Columns that are orthonormal in each subject, of which the first span the random effects.
+        own, triangle = np.linalg.qr(problem.fixed)
+        turn = np.linalg.qr(own.T @ grouping.effects, mode="complete")[0]
+        self._to_beta = np.linalg.solve(triangle, turn) * self._n**0.5
+        self._sum_moments = group_sums(subjects, own @ turn * self._n**0.5).tocsr()
+        self._df = len(subjects) - self._n * self._q - (len(turn) - self._q)
+
+    @staticmethod
+    def suits(problem: Problem) -> bool:
+        """Whether all subjects have the same design, in a problem that `LinearModel` suits."""
+        if not (problem.robust and problem.random):
+            return False
+        own, subjects = problem.fixed, problem.robust.subjects
+        own = own @ np.linalg.inv(np.linalg.qr(own, mode="r"))
+        n, p = subjects.max() + 1, own.shape[1]
+        squares = (group_sums(subjects, own) @ own).reshape(p, n, p)
+        is_alike = np.allclose(n * squares, np.eye(p)[:, None], rtol=0, atol=1e-10)
+        return bool(is_alike and n > p and len(own) > n * problem.random[0].effects.shape[1] + p)
+
+    def fit(self, values: Array, null: Array) -> tuple[Array, Inference, Array]:
+        """The indices of the cells that it can fit, their tests, and whether each is singular."""
+        n, q = self._n, self._q
+        own = (self._sum_moments @ values).reshape(len(self._to_beta), n, -1)
+        mean, total = own.mean(axis=1), np.einsum("rc,rc->c", values, values)
+        own -= mean[:, None]
+        scatter = np.einsum("asc,bsc->abc", own, own)
+        residual = total - n * (mean**2).sum(axis=0) - np.trace(scatter[:q, :q])
+        pivots = np.einsum("aac->ac", eliminate(scatter.copy()))
+        cells = np.flatnonzero(
+            np.minimum(residual, pivots.min(axis=0) ** 2) > _RESOLVED_BALANCED * total
+        )
+        if len(cells) < len(total):
+            mean, scatter, residual, null = (a[..., cells] for a in (mean, scatter, residual, null))
+
+        def covariance(weights: Array) -> Array:
+            half = weights @ scatter.reshape(len(scatter), -1) / (n * (n - 1))
+            return np.asarray(weights @ half.reshape(len(weights), *scatter.shape[1:]))
+
+        beta = self._to_beta @ mean
+        se = np.sqrt([covariance(row[None])[0, 0] for row in self._to_beta])
+        tests = np.empty((len(self._hypotheses), 2, len(cells)))
+        for test, weights in zip(tests, self._hypotheses, strict=True):
+            size, departures = len(weights), (weights @ (beta - null))[:, None]
+            system = np.concatenate([covariance(weights @ self._to_beta), departures], axis=1)
+            hotelling = (eliminate(system)[:, -1] ** 2).sum(axis=0)
+            test[0], test[1] = hotelling * (n - size) / (size * (n - 1)), n - size
+        least = eigen(scatter[:q, :q])[0][-1] / (n - 1)
+        is_singular = least < (1 + _SINGULAR**2) * residual / self._df
+        return cells, Inference(beta, se, np.full(se.shape, n - 1.0), tests), is_singular

@@ -4,7 +4,7 @@ import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -15,13 +15,19 @@ from finn.core.threads import run_tasks, spans, worker_count
 from finn.core.types import Array, ArrayLike, Seed
 from finn.electrodes.names import checked_names
 from finn.electrodes.positions import is_placed, resolve_positions
-from finn.statistics._adjust import adjust_rows
+from finn.statistics._adjust import Correction, adjust_p, calibrated
 from finn.statistics._algebra import group_sums
 from finn.statistics._cells import CellFits, Responses, fit_cells
 from finn.statistics._clusters import Neighbors
-from finn.statistics._coding import Covariate
-from finn.statistics._design import Contrasts, Design
-from finn.statistics._effects import Coefficient, Compare, effects_of, read_map, repeats_among
+from finn.statistics._design import Contrasts, Covariate, Design
+from finn.statistics._effects import (
+    Coefficient,
+    Compare,
+    effects_of,
+    read_map,
+    repeats_among,
+    term_levels,
+)
 from finn.statistics._families import FamilyName, checked_family
 from finn.statistics._fit import coefficient_p, interval, term_p
 from finn.statistics._formula import term_label
@@ -39,7 +45,6 @@ from finn.statistics._permutation import (
     Permuted,
 )
 from finn.statistics._subjects import Comparison, cohort_shares, comparison
-from finn.statistics._tail import calibrated
 
 # Cells times permutations times effects: a quarter of an hour of one core, at the very least.
 _VERY_LONG = 2e11
@@ -189,28 +194,15 @@ def glmm_map(
         warn(model.fallback)
 
     fits = fit_cells(model, responses, n_workers, progress)
-    compared = [
-        fit_cells(checked(each.design), responses, n_workers, progress).coefficients[
-            :, [each.column]
-        ]
-        for each in effects
-        if each.family
-    ]
-    if compared:
-        fits = replace(fits, coefficients=np.concatenate([fits.coefficients, *compared], axis=1))
+    if further := [each for each in effects if each.family]:
+        recoded = (fit_cells(checked(e.design), responses, n_workers, progress) for e in further)
+        own = [each.coefficients[:, [e.column]] for each, e in zip(recoded, further, strict=True)]
+        fits = replace(fits, coefficients=np.concatenate([fits.coefficients, *own], axis=1))
     arrays = _tests(model, fits, n_workers)
     d_kinds = _add_sizes(model, effects, responses, arrays)
     permuted: dict[str, Permuted] = {}
     if permutations is None:
-        arrays |= _calibrated(model, effects, arrays)
-        terms = [[row] for row in range(len(design.terms))]
-        for name, families in {"p": _families(effects), "term_p": terms}.items():
-            corrected = arrays[f"{name}_corrected"] = np.empty_like(arrays[name])
-            for rows in families:
-                # A single test is read at its level, and not far in its tail.
-                is_single = np.isfinite(arrays[name][rows]).sum() == 1
-                p = arrays[name if is_single else f"{name}_calibrated"][None, rows]
-                corrected[rows] = adjust_rows(p, correction)[0]
+        _add_adjusted(cast(Correction, correction), model, effects, arrays)
     else:
         permuted = _add_permuted(permutations, model, effects, responses, arrays)
     shaped: dict[str, Any] = {
@@ -238,10 +230,13 @@ def _families(effects: Sequence[Coefficient]) -> list[list[int]]:
     return list(members.values())
 
 
-def _calibrated(
-    model: CheckedModel, effects: Sequence[Coefficient], arrays: dict[str, Array]
-) -> dict[str, Array]:
-    """The p-values of effects and terms, with Welch's raised where they are too bold."""
+def _add_adjusted(
+    method: Correction,
+    model: CheckedModel,
+    effects: Sequence[Coefficient],
+    arrays: dict[str, Array],
+) -> None:
+    """Add the calibrated p of effects and terms to `arrays`, and the corrected p from those."""
     p, term_p, design = arrays["p"], arrays["term_p"], model.design
 
     def raised(own: Array, coded: Design, column: int) -> Array:
@@ -258,15 +253,28 @@ def _calibrated(
             # A test with several df is about twice as far off, in the logarithm.
             for _ in range(min(len(columns), 2)):
                 own[:] = np.max([raised(own, design.centred or design, k) for k in columns], axis=0)
-    return {"p_calibrated": p, "term_p_calibrated": term_p}
+    arrays |= {"p_calibrated": p, "term_p_calibrated": term_p}
+
+    each_term = [[row] for row in range(len(design.terms))]
+    for name, families in {"p": _families(effects), "term_p": each_term}.items():
+        corrected = arrays[f"{name}_corrected"] = np.empty_like(arrays[name])
+        for rows in families:
+            # A single test is read at its level, and not far in its tail.
+            is_single = np.isfinite(arrays[name][rows]).sum() == 1
+            source = arrays[name if is_single else f"{name}_calibrated"]
+            corrected[rows] = adjust_p(source[rows], method=method)
 
 
 def _described(design: Design, effects: Sequence[Coefficient]) -> dict[str, Any]:
+    """The fields of the result that say what each effect is."""
     terms = {each.label: design.formula.fixed[each.term] for each in effects}
     numeric = {
         node: float(np.ptp(item.values) * item.scale)
         for node, item in design.variables.items()
         if isinstance(item, Covariate)
+    }
+    of_terms = {
+        term_label(term): term_levels(design, term) for term in design.formula.fixed if term
     }
     return {
         "effects": tuple(terms),
@@ -275,31 +283,28 @@ def _described(design: Design, effects: Sequence[Coefficient]) -> dict[str, Any]
         "spans": {k: math.prod(numeric.get(n, 1.0) for n in term) for k, term in terms.items()},
         "repeats": repeats_among(effects),
         "effect_terms": {label: term_label(term) for label, term in terms.items()},
+        "effect_levels": of_terms | {each.label: each.levels for each in effects},
         "families": {each.label: each.family for each in effects if each.family},
     }
 
 
 def _adjacency_by_name(adjacency: Any, names: list[str]) -> Any:
-    """Names in another order than the cells' own would join the wrong channels."""
+    """The cells' own names, where `adjacency` is absent or has the same in another order."""
     if adjacency is None:
         return names if is_placed(resolve_positions(names, None)).any() else None
     return names if np.ndim(adjacency) == 1 and set(adjacency) == set(names) else adjacency
 
 
 def _coordinates(values: Any) -> dict[str, Array]:
-    """The labelled axes after the first."""
+    """The labels along each axis of the cells, if `values` is a DataFrame or a DataArray."""
     if not has_labelled_axes(values) or values.ndim < 2:
         return {}
     if hasattr(values, "iloc"):
         axes = {values.columns.name or "axis_0": values.columns.to_flat_index()}
     else:
         axes = {dim: values[dim] for dim in values.dims[1:]}
-    return {
-        "_".join(str(name).split()): labels
-        if labels.dtype != object
-        else np.array([*map(str, labels)])
-        for name, labels in ((name, np.asarray(each)) for name, each in axes.items())
-    }
+    arrays = {"_".join(str(name).split()): np.asarray(labels) for name, labels in axes.items()}
+    return {k: np.array([*map(str, a)]) if a.dtype == object else a for k, a in arrays.items()}
 
 
 def _methods(
@@ -308,7 +313,10 @@ def _methods(
     arrays: dict[str, Array],
     permuted: dict[str, Permuted],
 ) -> dict[str, Any]:
-    """What was done for each term and effect. An effect stands for a term of the same label."""
+    """The fields of the result that say how each term and effect was tested.
+
+    Where a term and an effect have one label, they hold the effect's.
+    """
     design = model.design
     labels = [*design.terms.values(), *(each.label for each in effects)]
     terms = [*design.terms, *(each.term for each in effects)]
@@ -354,7 +362,7 @@ def _tests(model: CheckedModel, fits: CellFits, workers: int) -> dict[str, Array
 
 
 def _linear_blocks(model: CheckedModel, responses: Responses) -> Iterator[tuple[slice, Array]]:
-    """Runs of cells, with their values on the scale of the effects."""
+    """Slices of cells, each with its values on the scale of the link, less the offset."""
     offset = model.design.offset
     for cells in responses.blocks(BLOCK_CELLS):
         values = responses.read(cells)

@@ -11,16 +11,14 @@ from finn.core import checks
 from finn.core.errors import listing
 from finn.core.types import Array
 from finn.statistics._algebra import TOLERANCE, combination, group_sums, independent_columns
-from finn.statistics._coding import Factor
-from finn.statistics._design import Design, is_constant
+from finn.statistics._design import Design, Factor, is_constant
 from finn.statistics._embedded import check_embedded
 from finn.statistics._families import Family, checked_family
-from finn.statistics._grammar import Node
+from finn.statistics._formula import Node
 from finn.statistics._r import check_r
 from finn.statistics._robust import FEWEST_SUBJECTS, RobustTest, RobustTestError
 
 Engine: TypeAlias = Literal["embedded", "r"]
-ENGINES = ("embedded", "r")
 Test: TypeAlias = Literal["satterthwaite", "wald", "robust"] | None
 # Weights below this are zeros, which lets an engine see that a term is a single coefficient.
 _ROUNDING = 1e-10
@@ -30,6 +28,11 @@ _MOST_HIDDEN = 1.25
 
 
 class CheckedModel:
+    """A design with its family, engine, test and subjects.
+
+    A cohort is the subjects that share their levels of all factors between subjects.
+    """
+
     def __init__(
         self,
         design: Design,
@@ -40,7 +43,7 @@ class CheckedModel:
         noun: str = "subject",
     ) -> None:
         """`subjects` has an index for each row, if the user has named their column."""
-        checks.choice("engine", engine, ENGINES)
+        checks.choice("engine", engine, ("embedded", "r"))
         checks.choice("test", test, (None, "satterthwaite", "wald", "robust"))
         if test == "satterthwaite" and not family.is_linear:
             raise ValueError("test='satterthwaite' needs a Gaussian model with the identity link.")
@@ -52,19 +55,19 @@ class CheckedModel:
         self.design, self.family, self.engine, self.noun = design, family, engine, noun
         self._is_named = subjects is not None
         self.subjects = outermost(design) if subjects is None else subjects
-        self._across = [
+        self._across_subjects = [
             item for item in design.random if not is_constant(self.subjects, item.members)
         ]
         self.sites: Array | None = None
         """For each row, its outermost group, if that holds several whole subjects."""
-        if self._across and _holds_all(sites := outermost(design), design, self.subjects):
+        if self._across_subjects and _holds_all(sites := outermost(design), design, self.subjects):
             self.sites = sites
-        is_crossed = bool(self._across) and self.sites is None
+        is_crossed = bool(self._across_subjects) and self.sites is None
         trusting = "satterthwaite" if family.is_linear else "wald"
         self.test: str = test or (trusting if is_crossed else "robust")
         self.fallback = None
         """A warning, if the only test that applies can be wrong under the formula itself."""
-        groups = listing(dict.fromkeys(item.group for item in self._across))
+        groups = listing(dict.fromkeys(item.group for item in self._across_subjects))
         crossed = f"the groups of {groups} are crossed with the subjects"
         if is_crossed and test is None and not family.is_linear:
             self.fallback = (
@@ -100,7 +103,7 @@ class CheckedModel:
                 "Permutation tests need a Gaussian response with the identity link, or a Gamma one "
                 f"with the log link; got {family.name} with {family.link}. Use holm or fdr."
             )
-        if self._across and not self._is_named:
+        if self._across_subjects and not self._is_named:
             groups = listing(dict.fromkeys(item.group for item in self.design.random))
             raise ValueError(
                 f"The groups {groups} are crossed; name the one to permute with subject=."
@@ -109,23 +112,25 @@ class CheckedModel:
     def robust_test(
         self, units: Array, rows: Array, terms: list[int], hypotheses: list[Array]
     ) -> RobustTest:
-        """The test on some rows. `units` has each row's subject, or site.
+        """The robust test on some rows, between the `units`: each row's subject, or its site.
 
         `terms` has the term of each coefficient, and then of each hypothesis.
         """
         _, first, members = np.unique(units[rows], True, True)
         cohorts = self.cohorts if is_constant(self.cohorts, units) else np.zeros_like(units)
         is_between = self.between_terms[terms].tolist()
-        return RobustTest(members, cohorts[rows[first]], hypotheses, is_between, self._parts_levels)
+        return RobustTest(
+            members, cohorts[rows[first]], hypotheses, is_between, self._ignores_correlation
+        )
 
     def rests_on_sites(self, term: int, weights: Array, rows: Array) -> bool:
-        """Whether the sites' random effects add up in estimates with these (estimates, rows).
+        """Whether an estimate needs its standard error from the sites, and not the subjects.
 
-        Where they cancel, or add up no more than if each subject had its own, the subjects tell
-        the standard error.
+        `weights` are (estimates, rows). The subjects suffice where the sites' random effects
+        cancel, or add up no more than if each subject had its own.
         """
         is_within = not set(self.design.formula.fixed[term]) <= self._between
-        for item in self._across:
+        for item in self._across_subjects:
             for column in item.matrix.values[rows].T:
                 if is_within and np.ptp(column) == 0:
                     continue  # a site's level goes with its subjects' levels
@@ -143,11 +148,12 @@ class CheckedModel:
         return self.test == "robust" and bool(self.between_terms[term] and self.cohorts.any())
 
     @functools.cached_property
-    def _parts_levels(self) -> bool:
-        """Whether an effect between few subjects does not interact with some random slope.
+    def _ignores_correlation(self) -> bool:
+        """Whether rows are to be weighed as if the subjects' levels and slopes were uncorrelated.
 
-        The fit adjusts such an effect for the subjects' slopes, by a correlation that it estimates
-        from the same subjects, and which the sandwich would take for known.
+        That is so if an effect between few subjects does not interact with some random slope. The
+        fit adjusts such an effect for the subjects' slopes, by a correlation that it estimates from
+        the same subjects, and which the sandwich would take for known.
         """
         fixed = [set(term) for term in self.design.formula.fixed]
         slopes = [term for random in self.design.formula.random for term in random.terms if term]
@@ -160,7 +166,7 @@ class CheckedModel:
         """The terms whose test is that of one coefficient, and its column."""
         matrix = self.design.fixed.values
         kept = independent_columns(matrix)
-        hypotheses = self.describe(np.arange(len(matrix)), kept)[0]
+        hypotheses = self.hypotheses(np.arange(len(matrix)), kept)[0]
         used = {term: kept[weights.any(axis=0)] for term, weights in hypotheses.items()}
         return {term: int(columns[0]) for term, columns in used.items() if len(columns) == 1}
 
@@ -186,29 +192,30 @@ class CheckedModel:
 
     @functools.cached_property
     def _between(self) -> set[Node]:
+        """The fixed variables that are constant within each subject."""
         fixed = {node for term in self.design.formula.fixed for node in term}
         return {n for n in fixed if is_constant(self.design.variables[n].values, self.subjects)}
 
     @functools.cached_property
     def _between_factors(self) -> list[Node]:
-        """A column of 0 and 1 divides subjects into groups as well as a factor does."""
+        """The variables that define the cohorts: factors, and covariates with two values."""
         return [
             node
             for node, item in self.design.variables.items()
             if node in self._between and (isinstance(item, Factor) or len(set(item.values)) == 2)
         ]
 
-    def describe(self, rows: Array, kept: Array) -> tuple[dict[int, Array], Array | None]:
-        """The terms' hypotheses, and the coefficients that give the constant 1, if any do."""
+    def hypotheses(self, rows: Array, kept: Array) -> tuple[dict[int, Array], Array | None]:
+        """Each term's type III hypothesis, and the coefficients that give a constant 1, if any."""
         is_whole = len(kept) == len(self.design.fixed.labels)
-        return self._at_full_rank if is_whole else self._describe(rows, kept)
+        return self._at_full_rank if is_whole else self._hypotheses(rows, kept)
 
     @functools.cached_property
     def _at_full_rank(self) -> tuple[dict[int, Array], Array | None]:
         n_rows, n_columns = self.design.fixed.values.shape
-        return self._describe(np.arange(n_rows), np.arange(n_columns))
+        return self._hypotheses(np.arange(n_rows), np.arange(n_columns))
 
-    def _describe(self, rows: Array, kept: Array) -> tuple[dict[int, Array], Array | None]:
+    def _hypotheses(self, rows: Array, kept: Array) -> tuple[dict[int, Array], Array | None]:
         hypotheses = _type_three(self.design, rows, kept)
         if () in self.design.formula.fixed:
             return hypotheses, np.eye(len(kept))[0]
@@ -216,7 +223,7 @@ class CheckedModel:
 
 
 def plain_model(design: Design, subjects: Array | None) -> CheckedModel:
-    """Gaussian and without random effects, for work that needs only the subjects and cohorts."""
+    """The model as Gaussian and without random effects, for its subjects and cohorts alone."""
     subjects = outermost(design) if subjects is None else subjects
     gaussian = checked_family("gaussian", None)
     return CheckedModel(replace(design, random=[]), gaussian, "embedded", None, subjects)
@@ -242,7 +249,7 @@ def _holds_all(outer: Array, design: Design, *others: Array) -> bool:
 
 
 def _type_three(design: Design, rows: Array, kept: Array) -> dict[int, Array]:
-    """For each term, (df, kept columns): that its coefficients are 0 in centred contrasts.
+    """Each term's hypothesis, as (df, kept columns): its coefficients in centred contrasts are 0.
 
     Where combinations of levels have no rows, only a part of that can be tested, or none of it.
     """

@@ -1,6 +1,7 @@
 """The user's table, read as numbers and as factors."""
 
 import re
+from collections import Counter
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from finn.core.errors import listing, suggestion
 from finn.core.types import Array
-from finn.statistics._grammar import TRANSFORMS, Node, normalised
+from finn.statistics._formula import TRANSFORMS, Node, normalised
 
 _OPERATORS = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "^": np.power}
 _OWN_TRANSFORMS: dict[str, Callable[[Array], Array]] = {
@@ -52,7 +53,10 @@ class Table:
         return name in self._factors or self._frame[name].dtype.kind not in "fiu"
 
     def refuse_quantity(self, name: str) -> None:
-        """One "-" among ages makes them text, and the model would get a coefficient for each."""
+        """Refuse a column of numbers as text, or of times, that was not declared a factor.
+
+        One "-" among ages makes them text, and the model would get a coefficient for each.
+        """
         column = self._frame[name]
         if name in self._factors or column.dtype == "category":
             return
@@ -76,9 +80,7 @@ class Table:
 
         categories = pd.Categorical(self._frame[name]).remove_unused_categories()
         levels = [level_name(level) for level in categories.categories]
-        if repeated := [
-            level for level, count in pd.Series(levels).value_counts().items() if count > 1
-        ]:
+        if repeated := [level for level, count in Counter(levels).items() if count > 1]:
             raise ValueError(f"The column {name!r} has {repeated[0]} both as text and as a number.")
         return np.asarray(categories.codes, np.intp), levels
 
@@ -110,7 +112,7 @@ class Table:
 
 
 def level_name(level: Any) -> str:
-    """Codes keep their names when a missing value has turned them into floats."""
+    """A level as text. The code 2.0 is "2", since a missing value turns integers into floats."""
     is_whole = isinstance(level, float | np.floating) and level.is_integer()
     return normalised(int(level) if is_whole else level)
 
@@ -131,6 +133,7 @@ def _as_frame(table: Any) -> Any:
 
 
 def _as_column(column: Any) -> Any:
+    """The column in a form that pandas takes as it is, without an index."""
     if isinstance(column, np.ndarray):
         if column.dtype.kind == "S":  # as HDF5 files give text
             return np.char.decode(column, "utf-8")

@@ -15,6 +15,7 @@ from finn.cli import main
 from finn.statistics import adjust_p
 from finn.study import load_result, run_study, study_power
 from finn.study._report import summary
+from finn.study._result.means import Points
 from finn.study._settings import command_line
 
 pytestmark = pytest.mark.slow
@@ -77,6 +78,32 @@ def test_simple_effects(make_study, edit_table):
     assert found["t"] == pytest.approx(stats.ttest_rel(means["on"][4:], means["off"][4:])[0], 1e-5)
     assert found["n_subjects"] == 5
     assert "Hedges' g = " in summary(result)
+
+
+@pytest.mark.parametrize(
+    ("conditions", "groups"),
+    [
+        (["on", "on in dark", "dark"], ["x in y", "x"]),
+        (["go", "go and stop", "stop"], ["x", "x and condition is go"]),
+        (["left", "right − left", "right"], ["x − y", "y"]),
+        (["dose", "dose (low)", "dose) × (high"], ["x [1]", "x, where y"]),
+        (["cafe\u0301", "cafe\u0301s", "tea (pairwise)"], ["x", "xx"]),
+    ],
+)
+@pytest.mark.parametrize("formula", [None, "value ~ condition * factor(group) + (1 | subject)"])
+def test_levels_with_awkward_names_are_drawn_as_compared(lab, conditions, groups, formula):
+    table = lab.study(lambda *_: lab.eeg(8, 10), 6, conditions, group=lambda n: groups[n % 2])
+    options = {"region": "one=Cz", "bad_channels": "marked", "outlier_threshold": None}
+    result = run_study(table, formula=formula, contrast=["pairwise", "simple"], **options, **POWER)
+    rows, values = result.arrays["power"]["rows"], result.arrays["power"]["values"].ravel()
+    tests = result.findings["measures"]["power"]["fit"]["tests"]
+    finest, by_label = Points.of_effects(rows, tests)
+    for test, estimate in zip(tests, result.effects["estimate"], strict=True):
+        points = by_label[test["label"]][0]
+        means = [own.mean() for own in points.by_level(points.means(finest.means(values))).values()]
+        if not test["is_omnibus"]:
+            weights = [1, -1, -1, 1] if ":" in test["term"] else [-1, 1]
+            assert np.dot(weights, means) == pytest.approx(estimate), test["title"]
 
 
 @pytest.mark.parametrize("correction", ["holm", "max"])
@@ -174,6 +201,38 @@ def test_a_covariate_of_unreliable_values_is_warned_of(make_study, edit_table):
     table = edit_table(make_study(), lambda t: t.assign(age=20 + t["subject"].astype(int) ** 2))
     with pytest.warns(FinnWarning, match="“slope of age” rests on unreliable values of power"):
         run_study(table, formula="value ~ age + condition + (1 | subject)", **POWER)
+
+
+@pytest.mark.parametrize("formula", [None, "value ~ condition + score + (1 | subject)"])
+def test_the_table_of_subjects_has_a_score_for_each_condition(
+    make_study, edit_table, tmp_path, formula
+):
+    scores = [31, 12, 28.5, 20, 44, 15, 19, 18, 36, 30, 25, 7]
+    ages = [60, None, 61, 61, 62, 62, 63, 63, 64, 64, 65, 65]
+    table = edit_table(make_study(), lambda rows: rows.assign(score=scores, age=ages))
+    run_study(table, formula=formula, out=tmp_path / "out", report=False, **POWER)
+    found = pd.read_csv(tmp_path / "out/subjects.csv")
+    assert list(found)[:4] == ["subject", "score_off", "score_on", "age"]
+    assert found[["score_off", "score_on"]].to_numpy().ravel().tolist() == scores
+    assert found["age"].tolist() == list(range(60, 66))
+
+
+def test_the_table_of_subjects_parts_a_score_only_by_what_it_varies_with(lab):
+    trials = lab.trials(6).assign(rt=np.arange(12) + 1.0)
+    trials.to_csv(lab.folder / "events.tsv", sep="\t", index=False)
+    table = lab.study(lambda *_: lab.eeg(), 4, events_file=lambda _: "events.tsv")
+    pd.read_csv(table).assign(score=range(8)).to_csv(table, index=False)
+    options = {"event": ["a", "b"], "epoch": (0, 1), "measure": "power", "bands": "beta"}
+    formula = "value ~ condition * event + rt + (1 | subject)"
+    run_study(table, formula=formula, out=lab.folder / "out", report=False, **options)
+    found = pd.read_csv(lab.folder / "out/subjects.csv")
+    assert found.filter(like="score").to_numpy().ravel().tolist() == list(range(8))
+    assert found.filter(like="rt_").mean().to_dict() == {
+        "rt_rest_a": 6,
+        "rt_rest_b": 7,
+        "rt_task_a": 6,
+        "rt_task_b": 7,
+    }
 
 
 def test_variants(plain_study, tmp_path):
