@@ -44,6 +44,7 @@ def pytest_collection_modifyitems(items):
 def pytest_collection_finish():
     # Otherwise every full collection of garbage goes through all the imported packages and tests.
     gc.freeze()
+    gc.set_threshold(50_000)
 
 
 def skip_outside_ci(reason):

@@ -184,9 +184,8 @@ def test_what_is_lost_without_a_subject_is_that_of_a_plain_contrast(levels, term
     weights = weights * np.where((rows["g"] == "y") & (term == "f:g"), -1, 1)
     each = (weights * y).reshape(5, -1).sum(axis=1)
     expected = 1 - (each.sum() - each) / 4 / each.mean()
-    title = "f: b − a" if term == "f" else "(f: b − a) × (g: y − x)"
-    test = {"label": "it", "title": title, "term": term, "is_omnibus": False}
-    finest, by_label = Points.of_effects(rows, [test], {})
+    compared = {"f": ("a", "b")} | ({"g": ("x", "y")} if term == "f:g" else {})
+    finest, by_label = Points.of_effects(rows, [{"label": "it", "levels": compared}])
     points = by_label["it"][0]
     np.testing.assert_allclose(
         _losses_without_each(points, points.means(finest.means(y))), expected

@@ -28,6 +28,7 @@ class Effect:
     label: str
     title: str
     term: str
+    levels: dict[str, tuple[str, ...]]
     per: tuple[str, ...]
     is_omnibus: bool
     welch: bool
@@ -225,7 +226,7 @@ class MeasureOutcome:
 
     @cached_property
     def _points(self) -> tuple[Points, dict[str, tuple[Points, Points]]]:
-        return Points.of_effects(self.cube.rows, self.fit.tests, self.settings)
+        return Points.of_effects(self.cube.rows, self.fit.tests)
 
     @property
     def points(self) -> Points:
