@@ -11,12 +11,23 @@ import numpy as np
 from finn.core.threads import spans
 
 _STARTS_A_FORMULA = re.compile(r"[=@\t\r]|[-+](?!\d+(\.\d+)?\Z)")
+_LEADING_ZEROS = re.compile(r"(?<![\d.])0+(?=\d)")
 _CELLS_AT_ONCE = 1_000_000
 
 
 def spelling_key(text: str) -> str:
     """The word in lower case and without spaces, for matching users' spellings."""
     return "".join(unicodedata.normalize("NFKC", text).casefold().split())
+
+
+def loose_key(text: str) -> str:
+    """As `spelling_key`, and without the leading zeros that spreadsheets drop."""
+    return _LEADING_ZEROS.sub("", spelling_key(text))
+
+
+def subject_key(text: str) -> str:
+    """A subject's name for matching, by which "sub-01", "01" and "1.0" are one."""
+    return loose_key(re.sub(r"^sub[-_]|\.0$", "", text.casefold()))
 
 
 def near_twins(words: Collection[str]) -> tuple[str, str] | None:

@@ -56,6 +56,7 @@ def read_recording(
     event_column: str | None = None,
     events_file: PathLike | None = None,
     channels_file: PathLike | None = None,
+    subject: str | None = None,
     sidecars: bool = True,
     epochs: bool = False,
     projectors: bool = True,
@@ -110,6 +111,8 @@ def read_recording(
     channels_file
         A table with the column name, and any of type, status, units, x, y and z, as in BIDS.
         Further columns go into `channel_columns`.
+    subject
+        Whose rows to take, if `channels_file` is for several people and has a column subject.
     sidecars
         In a BIDS folder, apply the types, units, bad channels, events, positions, filters, mains
         and reference that the sidecar files give.
@@ -150,7 +153,8 @@ def read_recording(
     if epochs and events_file is None:
         source = as_epochs(source)
     if channels_file is not None:
-        source = with_channels_file(source, existing_file("channels_file", channels_file), notes)
+        table = existing_file("channels_file", channels_file)
+        source = with_channels_file(source, table, subject, notes)
     if events_file is not None:
         source = with_events_file(source, existing_file("events_file", events_file), event_column)
     with reading(file):

@@ -13,6 +13,7 @@ import numpy as np
 from finn.core.decoding import decoded, limited_bytes
 from finn.core.errors import listing
 from finn.core.tables.read import LARGEST_TABLE
+from finn.core.text import subject_key
 from finn.core.units import CHANNEL_TYPES, VOLTAGE_TYPES, converted_unit, parse_unit
 from finn.electrodes.montage_files import METRES, turned_as_described, upright
 from finn.electrodes.names import channel_keys, electrode_key, listed_channels
@@ -83,7 +84,8 @@ def with_sidecars(
     inherited = Inheritance(file, name)
     try:
         for path, _ in inherited.files("channels", ".tsv")[-1:]:
-            source = _read_also(_with_channels(source, path, notes), path)
+            table = sidecar_table(path, "name", _CHANNEL_COLUMNS)
+            source = _read_also(_with_channels(source, table, path, notes), path)
         for path, _ in inherited.files("events", ".tsv")[-1:]:
             source = _read_also(_with_events(source, path, notes), path)
         paths = [path for path, _ in inherited.files(name.suffix, ".json")]
@@ -124,19 +126,42 @@ def _by_channel(source: FileContents, table: "pd.DataFrame") -> tuple[dict[int, 
     return {row: rows[index] for row, index in found.items()}, [listed[index] for index in unused]
 
 
-def with_channels_file(source: FileContents, file: Path, notes: list[str]) -> FileContents:
+def with_channels_file(
+    source: FileContents, file: Path, subject: str | None, notes: list[str]
+) -> FileContents:
     """The source with a table like BIDS's channels.tsv applied, positions included."""
-    table = sidecar_table(file, "name", ["name", *"xyz"])
+    table = sidecar_table(file, "name", [*_CHANNEL_COLUMNS, *"xyz", "subject"])
+    table = _rows_of_subject(table.dropna(subset="name"), subject, file)
+    listed, names = table.drop_duplicates()["name"], [channel.name for channel in source.channels]
+    if twice := [name for name in listed[listed.duplicated()] if names.count(name) < 2]:
+        raise ValueError(
+            f"{file.name} has different rows for {listing(dict.fromkeys(twice), 5)}. If those are "
+            "of different people, say whose each row is in a column named subject."
+        )
     if not _by_channel(source, table)[0]:
         raise ValueError(
-            f"{file.name} lists {listing(table['name'].dropna(), 5) or 'nothing'}, but the "
-            f"recording's channels are {listing((c.name for c in source.channels), 5)}."
+            f"{file.name} lists {listing(table['name'], 5) or 'nothing'}, but the "
+            f"recording's channels are {listing(names, 5)}."
         )
-    source = _with_channels(source, file, notes)
+    source = _with_channels(source, table, file, notes)
     if {*"xyz"} <= {*table}:
         places = np.column_stack([numbers_in(table, axis, file) for axis in "xyz"])
         source = _placed(source, table, in_metres(places))
     return _read_also(source, file)
+
+
+def _rows_of_subject(table: "pd.DataFrame", subject: str | None, file: Path) -> "pd.DataFrame":
+    """One subject's rows of a table of channels, if that is for several subjects."""
+    if "subject" not in table or len(owners := table["subject"].dropna().unique()) < 2:
+        return table
+    whose = f"{file.name} lists the channels of the subjects {listing(owners)}"
+    if subject is None:
+        raise ValueError(f"{whose}. Say whose recording this is, with subject=.")
+    if (unowned := table["name"][table["subject"].isna()]).size:
+        raise ValueError(f"{whose}, but gives no subject for {listing(unowned, 5)}. Fill that in.")
+    if (own := table[table["subject"].map(subject_key) == subject_key(str(subject))]).empty:
+        raise ValueError(f"{whose}, and none of {subject}.")
+    return own
 
 
 def _with_columns(source: FileContents, table: "pd.DataFrame") -> FileContents:
@@ -150,8 +175,9 @@ def _with_columns(source: FileContents, table: "pd.DataFrame") -> FileContents:
     return replace(source, channels=channels)
 
 
-def _with_channels(source: FileContents, file: Path, notes: list[str]) -> FileContents:
-    table = sidecar_table(file, "name", _CHANNEL_COLUMNS)
+def _with_channels(
+    source: FileContents, table: "pd.DataFrame", file: Path, notes: list[str]
+) -> FileContents:
     source = _with_columns(source, table)
     entries, strangers = _by_channel(source, table)
     if unlisted := [c.name for row, c in enumerate(source.channels) if row not in entries]:

@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 
 from finn import FinnWarning
-from finn.io import Recording
+from finn.io import Recording, read_recording
 from finn.spectral import Morlet, cone_of_influence
 from finn.study import load_result, run_study
 
@@ -353,3 +353,46 @@ def test_a_copy_is_refused_among_patients_who_share_no_contact(patients):
     patients.with_name("3_1.dat").write_bytes(patients.with_name("3_0.dat").read_bytes())
     with pytest.raises(ValueError, match=r"3_0\.dat and 3_1\.dat hold the same samples"):
         run_study(patients, measure="power", band=(15, 25), region_column="site")
+
+
+def one_table_for_all(patients, column="Subject", spelled="sub-{:02d}".format):
+    tables = [pd.read_csv(patients.with_name(f"{number}.csv")) for number in range(5)]
+    joined = pd.concat(own.assign(**{column: spelled(n)}) for n, own in enumerate(tables))
+    joined.to_csv(patients.with_name("all.csv"), index=False)
+    pd.read_csv(patients).assign(channels_file="all.csv").to_csv(patients, index=False)
+
+
+def test_one_table_of_channels_serves_all_patients(patients):
+    options = {"measure": "power", "bands": "beta", "region_column": "site", "reference": "bipolar"}
+    expected = run_study(patients, **options)
+    one_table_for_all(patients)
+    pd.testing.assert_frame_equal(run_study(patients, **options).effects, expected.effects)
+    with pytest.raises(ValueError, match=r"subjects sub-00, sub-01.*with subject="):
+        read_recording(patients.with_name("0_0.dat"), channels_file=patients.with_name("all.csv"))
+
+
+@pytest.mark.parametrize(
+    ("how", "message"),
+    [
+        ({"column": "patient"}, "different rows for L1, L2.*a column named subject"),
+        ({"spelled": "P{}".format}, "subjects P0, P1.*and none of 0"),
+        ({"spelled": lambda number: str(number) * (number != 2)}, "no subject for M1"),
+    ],
+)
+def test_a_table_of_channels_that_does_not_say_whose_they_are_is_refused(patients, how, message):
+    one_table_for_all(patients, **how)
+    with pytest.raises(ValueError, match=message):
+        run_study(patients, measure="power", bands="beta", region_column="site")
+
+
+def test_recordings_may_share_a_schedule_but_not_a_log_of_all_subjects_or_their_spikes(lab):
+    table = lab.study(lambda *_: lab.eeg(8, 78), 3, (), events_file=lambda _: "log.csv")
+    options = {"measure": "power", "bands": "beta", "event": ["a", "b"], "epoch": (0, 1)}
+    lab.trials().assign(subject=["cat", "dog"] * 12).to_csv(lab.folder / "log.csv", index=False)
+    assert run_study(table, **options).epochs["used"].tolist() == [12] * 6
+    lab.trials().assign(Subject=[0, 1, 2] * 8).to_csv(lab.folder / "log.csv", index=False)
+    with pytest.raises(ValueError, match="events of several subjects"):
+        run_study(table, **options)
+    table.write_text(table.read_text().replace("events_file", "spikes_file"))
+    with pytest.raises(ValueError, match=r"log\.csv is the spikes_file of 0_0"):
+        run_study(table, measure="firing-rate")

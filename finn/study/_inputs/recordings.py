@@ -3,6 +3,7 @@
 import hashlib
 import math
 import os
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -14,6 +15,7 @@ import numpy as np
 from finn.core import checks
 from finn.core.dropouts import live_span
 from finn.core.errors import collect_warnings, listing, suggestion
+from finn.core.text import spelling_key, subject_key
 from finn.core.threads import spans
 from finn.core.types import Array
 from finn.electrodes.kinds import channel_kinds
@@ -94,9 +96,9 @@ def open_recordings(
         hint = suggestion(unknown[0], files) or f" The files are {listing(files)}."
         raise ValueError(f"--unit names {unknown[0]!r}, which is not in the study.{hint}")
     headers, fields, beginnings, warnings, room = [], [], [], {}, SMALL_STUDY
-    for file, source, companions in zip(files, table.paths, table.companions, strict=True):
+    for row, (file, source) in enumerate(zip(files, table.paths, strict=True)):
         with collect_warnings() as warnings[file]:
-            whole, reading = _opened(source, file, companions, options)
+            whole, reading = _opened(table, row, options)
         if len(whole.data.shape) == 3 or whole.epoch_start is not None:
             header, cut = laid_out(whole)
             live = range(header.data.shape[1])
@@ -116,6 +118,7 @@ def open_recordings(
         headers.append(header)
         fields.append(own)
         beginnings.append(beginning)
+    _refuse_shared_companions(table, headers)
     check_one_kind(files, [own["cut"] for own in fields])
     montage = None if options["montage"] is None else read_montage(options["montage"])
     space, all_rows = match_channels(
@@ -139,11 +142,10 @@ def open_recordings(
     return space, signals
 
 
-def _opened(
-    source: Any, file: str, companions: Mapping[str, Path], options: Mapping[str, Any]
-) -> tuple[Recording, dict[str, Any]]:
+def _opened(table: StudyTable, row: int, options: Mapping[str, Any]) -> tuple[Recording, Any]:
     """The lazy recording of a file or an object, and the arguments that would read it again."""
-    units = options["unit"] or {}
+    (file, subject), units = table.rows.loc[row, ["file", "subject"]], options["unit"] or {}
+    source, companions = table.paths[row], table.companions[row]
     reading = {"unit": units.get(file, units.get(_EVERY_FILE)), "fs": options["fs"]}
     reading |= {n: companions[n] for n in ("events_file", "channels_file") if n in companions}
     of_events = {name: options[name] for name in ("event_column", "trigger_mask")}
@@ -151,6 +153,7 @@ def _opened(
     if "events_file" in companions:
         reading["event_column"], triggers = options["event_column"], False
     if isinstance(source, Path):
+        reading |= {"subject": subject} if "channels_file" in companions else {}
         how = reading | (of_events if triggers else {})
         return read_recording(source, lazy=True, epochs=True, triggers=triggers, **how), reading
     asked = {**reading, **of_events, "review": options["review"]}
@@ -162,6 +165,32 @@ def _opened(
     if isinstance(source, Recording):
         return source, reading
     return Recording.from_mne(source, lazy=True, triggers=triggers), reading
+
+
+def _refuse_shared_companions(table: StudyTable, headers: Sequence[Recording]) -> None:
+    """Refuse spikes that several recordings would each count, and a log of several subjects.
+
+    Recordings may share a table of channels, or one schedule of events.
+    """
+    rows = defaultdict(list)
+    for row, companions in enumerate(table.companions):
+        for column, path in companions.items():
+            rows[column, path].append(row)
+    for (column, path), own in rows.items():
+        files, subjects = (table.rows[name][own].astype(str) for name in ("file", "subject"))
+        if column == "spikes_file" and len(own) > 1:
+            raise ValueError(
+                f"{path.name} is the spikes_file of {listing(files, 3)}, so its spikes would count "
+                "for each. Give each recording its own, with times from its own start."
+            )
+        events = headers[own[0]].events
+        for name in (n for n in events if column == "events_file" and spelling_key(n) == "subject"):
+            named = set(events[name].dropna().astype(str).map(subject_key))
+            if len(named & set(subjects.map(subject_key))) > 1:
+                raise ValueError(
+                    f"{path.name} holds the events of several subjects, as its column {name} "
+                    "shows, and each would get them all. Give each recording its own events_file."
+                )
 
 
 def _digest(data: Any) -> str:

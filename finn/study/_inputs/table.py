@@ -10,9 +10,9 @@ from typing import Any
 
 from finn.core.errors import MissingFileError, listing
 from finn.core.files import as_path, existing_file, in_any_case
-from finn.core.text import near_twins, spelling_key
+from finn.core.text import near_twins, spelling_key, subject_key
 from finn.io import Recording, read_bids, read_table
-from finn.study._inputs.where import LEADING_ZEROS, cell_texts, column_of, find_column, matching
+from finn.study._inputs.where import cell_texts, column_of, find_column, matching
 from finn.study._options import RECORDINGS, option, text
 
 REQUIRED = ("file", "subject")
@@ -214,8 +214,7 @@ def _natural(level: str) -> list[Any]:
 def _check_subjects(rows: Any) -> None:
     spellings = defaultdict(list)
     for subject in rows["subject"].cat.categories:
-        bare = re.sub(r"^sub[-_]|\.0$", "", subject.casefold())
-        spellings[LEADING_ZEROS.sub("", bare)].append(subject)
+        spellings[subject_key(subject)].append(subject)
     for first, second, *_ in (twins for twins in spellings.values() if len(twins) > 1):
         entries = [1 + int((rows["subject"] == each).argmax()) for each in (first, second)]
         raise ValueError(

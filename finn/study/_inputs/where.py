@@ -9,11 +9,10 @@ import numpy as np
 
 from finn.core.errors import listing, suggestion
 from finn.core.tables.numbers import is_number, number
-from finn.core.text import spelling_key
+from finn.core.text import loose_key, spelling_key
 from finn.core.types import Array
 from finn.study._options import RECORDINGS, REPEATED, named_lists, option
 
-LEADING_ZEROS = re.compile(r"(?<![\d.])0+(?=\d)")
 _COMPARISONS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 _COMPARISON = re.compile(r"([^=<>]+?)\s*([<>]=?)\s*(.*)")
 _TRUTHS = {"1": "true", "0": "false"}
@@ -76,7 +75,7 @@ def matching(given: Any, rule: str, values: Sequence[str], noun: str) -> tuple[A
     for value in values:
         bare = re.sub(f"^{re.escape(column[:3])}-", "", value)  # sub-01 is subject 01
         found = [cell for cell in present if cell in (value, bare)]
-        found = found or [cell for cell in present if _loosely(cell) == _loosely(bare)]
+        found = found or [cell for cell in present if loose_key(cell) == loose_key(bare)]
         found = found or [cell for cell in present if cell.lower() == _TRUTHS.get(value)]
         if not found:
             raise ValueError(
@@ -95,7 +94,3 @@ def cell_texts(column: Any) -> list[str | None]:
         return str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell)
 
     return [None if pd.isna(cell) else spelled(cell).strip() or None for cell in column]
-
-
-def _loosely(word: str) -> str:
-    return LEADING_ZEROS.sub("", spelling_key(word))

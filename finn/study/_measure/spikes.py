@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from finn.core.errors import collect_warnings, listing
+from finn.core.spike_times import spike_samples
 from finn.core.types import Array
 from finn.io import read_spikes
 from finn.spikes import spike_phases
-from finn.spikes._inputs import SpikesAndField
 from finn.study._inputs import Study
 from finn.study._measure.measure import Setup, offered
 from finn.study._measure.points import FEWEST_POINTS, PointMeasure, UsedWindows
@@ -53,13 +53,13 @@ def _units_of(study: Study) -> list[_Units]:
     for signal in study.signals:
         path = study.table.companions[signal.index]["spikes_file"]
         with collect_warnings() as warnings[signal.file]:
-            spikes, blank = read_spikes(path), np.broadcast_to(0.0, signal.n_samples)
+            spikes = read_spikes(path)
             try:
-                given = SpikesAndField.checked(spikes, blank, signal.fs, None, None, 1)
+                places, _ = spike_samples(spikes, signal.n_samples, signal.fs)
             except ValueError as error:
                 raise ValueError(f"{path.name}, the spikes of {signal.file}: {error}") from None
-        times = (places / signal.fs for places in given.places)
-        found.append(_Units(dict(zip(map(str, given.units), times, strict=True))))
+        own = zip(spikes, places, strict=True)
+        found.append(_Units({str(unit): each / signal.fs for unit, each in own}))
     warn_about_files(warnings)
     return found
 
