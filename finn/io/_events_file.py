@@ -90,7 +90,8 @@ def read_events(
         raise ValueError(
             f"{file.name} has {problem}. Its columns are {listing(table.columns, 20)}. Name one, "
             "with column= or --event-column."
-            + " It also needs a column of times, such as onset."
+            + " It also needs a column of times, such as onset; a behavioural log can take those "
+            "of the recording's own events, in their order."
             * (not onset and len(table.columns) > 2)
         )
     labels = as_labels(table[named].to_numpy(object))

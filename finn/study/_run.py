@@ -319,6 +319,7 @@ def _serving(study: Study, requests: Sequence[Request]) -> Study:
         study,
         ranges=tuple(sorted({band for request in requests for band in request.ranges})),
         follows_time=any(request.times is not None for request in requests),
+        filters_bands=any(r.setup.bands and r.measure.margin(r.setup) for r in requests),
         needs_true_unit=any(each.needs_true_unit or each.measure.by_size for each in requests),
         keeps_slow_waves=study.compares_sleep or any(each.measure.of_sleep for each in requests),
     )

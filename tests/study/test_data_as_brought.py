@@ -261,6 +261,7 @@ def test_regions_from_each_patients_own_contacts(patients, reference, tmp_path):
     result = run_study(patients, out=tmp_path / "out", **options)
     assert at(result, "STN")["estimate"].item() > 5
     assert abs(at(result, "GPi")["estimate"].item()) < 1
+    assert "blinks" not in result.methods
     counts = result.values.dropna(subset="value").groupby("channel")["subject"].nunique()
     assert counts.to_dict() == {"GPi": 4, "STN": 5}
     assert ("the partner that its table" in result.methods) == (reference == "bipolar")
@@ -396,3 +397,24 @@ def test_recordings_may_share_a_schedule_but_not_a_log_of_all_subjects_or_their_
     table.write_text(table.read_text().replace("events_file", "spikes_file"))
     with pytest.raises(ValueError, match=r"log\.csv is the spikes_file of 0_0"):
         run_study(table, measure="firing-rate")
+
+
+def test_the_values_have_the_trials_covariate():
+    given = some_epochs(slope=10)
+    result = run_study(table_of(given), **MEAN, formula=SLOPE)
+    rt = np.concatenate([each.metadata["rt"] for each in given])
+    np.testing.assert_allclose(result.values.query("channel == 'Cz'")["rt"], rt)
+    assert "from −0.2 to 0.79 s" in result.methods
+
+
+def test_files_at_another_rate_give_the_same_waveform():
+    def wave(fs, size):
+        samples = 1e-6 * size * np.sin(2 * np.pi * 2 * np.arange(fs) / fs)
+        noise = 1e-12 * np.random.default_rng(size).standard_normal((4, 3, fs))
+        info = mne.create_info(NAMES, fs, "eeg")
+        return mne.EpochsArray(samples * [[1], [2], [-1]] + noise, info, verbose="error")
+
+    table = table_of([wave(100, 1), wave(256, 2), wave(256, 3)])
+    result = run_study(table, measure="erp", epoch=(0.1, 0.9), baseline=(0.1, 0.6), lowpass=None)
+    values = result.values.query("channel == 'Fz' and subject == '1' and epoch == 0")
+    np.testing.assert_allclose(values["value"], 2 * np.sin(4 * np.pi * values["time"]), atol=2e-3)

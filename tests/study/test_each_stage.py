@@ -11,6 +11,7 @@ import pytest
 from filelock import FileLock
 
 import finn
+from finn import FinnWarning
 from finn.core.errors import collect_warnings
 from finn.study import Measure, _cache, run_study
 from finn.study._cache import Cache
@@ -188,7 +189,8 @@ def test_a_file_in_which_every_pair_lacks_a_channel_has_no_values(lab):
         return lab.eeg(8, 78) * np.c_[[1, 1, subject > 0, 1, 1, 1, 1, 1]], {"events": lab.trials()}
 
     options = {"event": ["a", "b"], "epoch": (0, 1), "baseline": (-1, 0), "pairs": "C3:P4"}
-    result = run_study(lab.study(make, 4, ()), **options, bands="beta", measure="wpli")
+    with pytest.warns(FinnWarning, match="no epoch could be used .* in 0_0.vhdr"):
+        result = run_study(lab.study(make, 4, ()), **options, bands="beta", measure="wpli")
     assert result.values["excluded"].tolist() == ["restored"] * 2 + [""] * 6
     assert result.epoch_table.query("subject == '0'")["reason"].eq("restored").all()
 

@@ -187,6 +187,27 @@ def test_hum_that_differs_is_notched_up_to_the_ends_of_the_files(lab, mains, mea
         assert run_study(table, band=(40, 70), measure=measure, notch="none").settings["notch"]
 
 
+def test_hum_beside_a_band_that_a_filter_takes_gives_no_coupling(lab):
+    def make(_, is_task):
+        rhythm = lab.sine(6)
+        fast = 3 * lab.noise(8, band=(60, 90)) * (1 + 0.8 * rhythm)
+        return lab.eeg() + 15 * rhythm + fast + 60 * is_task * lab.sine(50)
+
+    options = {"measure": "pac", "phase_band": (4, 8), "band": (56, 90), "bad_channels": "marked"}
+    table = lab.study(make)
+    assert_nothing(run_study(table, **options), 0.002)
+    with pytest.warns(FinnWarning, match="hum differs"):
+        assert run_study(table, **options, notch=None).effects["p"].max() < CERTAIN
+
+
+def test_hum_that_is_alike_in_all_does_not_shrink_an_effect_in_its_band(lab):
+    def make(_, is_task):
+        return (1 + is_task) * lab.eeg() + 30 * lab.sine(50)
+
+    result = run_study(lab.study(make), band=(40, 70), measure="power")
+    assert result.effects["estimate"].mean() == pytest.approx(6.02, abs=0.2)
+
+
 def test_a_gamma_rhythm_is_not_taken_for_hum(lab):
     table = lab.study(lambda _, is_task: lab.eeg() + 4 * is_task * lab.noise(8, band=(47, 53)))
     result = run_study(table, band=(40, 60), measure="power")
@@ -479,3 +500,33 @@ def test_the_large_waves_of_sleep_are_no_movements_but_larger_ones_are(lab, size
         result = run_study(table, measure="power", bands="delta")
     assert ("Movements differed" in result.methods) == is_removed
     assert result.epoch_table["used"].all() != is_removed
+
+
+@pytest.mark.parametrize(("n_quiet", "gain", "n_bad"), [(5, 0.4, 0), (1, 0.4, 2), (5, 0.02, 10)])
+def test_a_channel_that_is_quiet_in_most_subjects_is_good(lab, n_quiet, gain, n_bad):
+    """As one beside the recording reference is. In one subject, or all but dead, it is a fault."""
+
+    def make(subject, _):
+        data = lab.eeg(15)
+        data[4] *= gain if subject < n_quiet else 1
+        return data
+
+    with collect_warnings():
+        result = run_study(lab.study(make), **ALPHA)
+    assert result.bad_channels["channel"].tolist() == ["Fz"] * n_bad
+    assert ("Low power did not count at Fz" in result.methods) == (n_bad == 0)
+
+
+def test_a_baseline_is_not_moved_into_the_response_to_the_trial_before(lab):
+    def make(*_):
+        data, onsets = lab.eeg(8, 78), np.arange(3, 75, 1.5)
+        for onset in onsets:
+            lab.add(data, onset + 0.3, 25 * np.hanning(120) * lab.sine(5, 1)[:120])
+        return data, {"events": pd.DataFrame({"onset": onsets, "duration": 0, "label": "a"})}
+
+    options = {"event": "a", "epoch": (-0.2, 0.8), "baseline": (-0.4, -0.2), "band": (4, 20)}
+    result = run_study(lab.study(make, 6, ()), measure="time-frequency", **options)
+    low, high = (result.effects.query(rows) for rows in ("freq < 7", "freq > 12"))
+    assert low["reason"].str.contains("epoch of the trial before").all()
+    assert high["p"].notna().all()
+    assert high["estimate"].mean() == pytest.approx(0, abs=0.2)

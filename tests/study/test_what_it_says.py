@@ -192,7 +192,7 @@ def test_the_methods_tell_how_groups_were_compared(lab):
     table = lab.study(lambda *_: lab.eeg(), 14, (), group=lambda subject: "xy"[subject % 2])
     methods = run_study(table, **ALPHA, correction="max", n_permutations=300).methods
     assert "Welch's degrees of freedom" in methods
-    assert "whole subjects were shuffled, in 300 arrangements" in methods
+    assert "whole subjects were shuffled, in 300 random arrangements" in methods
     assert "flipped" not in methods
 
 
@@ -349,10 +349,27 @@ def test_too_few_channels_are_not_said_to_have_been_compared(lab):
     assert "robust deviations" not in result.methods
 
 
-def test_a_region_is_described_by_the_channels_that_it_took(lab):
+def test_between_groups_a_region_keeps_a_channel_that_one_subject_has_restored(lab):
     def make(subject, level):
         data = lab.eeg()
         data[5] *= subject != 1
+        return data
+
+    table = lab.study(make, 8, conditions=(), group=lambda subject: "ab"[subject % 2])
+    options = {"measure": "power", "bands": "alpha", "condition": "group"}
+    result = run_study(table, region={"back": "P3,Pz,P4"}, **options)
+    channels = run_study(table, **options).values.query("channel in ['P3', 'Pz', 'P4']")
+    np.testing.assert_allclose(
+        result.values["value"], channels["value"].to_numpy().reshape(-1, 3).mean(1)
+    )
+    assert result.values["restored"].equals(result.values["subject"] == "1")
+    assert "back (P3, Pz, P4). Each took the same channels" in result.methods
+
+
+def test_a_region_is_described_by_the_channels_that_it_took(lab):
+    def make(subject, level):
+        data = lab.eeg()
+        data[5] *= subject not in (1, 2)
         return data
 
     table = lab.study(make, 8, conditions=(), group=lambda subject: "ab"[subject % 2])
@@ -389,3 +406,29 @@ def test_what_would_cancel_or_confound_is_told(lab):
     with pytest.warns(FinnWarning, match="holds the effect of the condition too"):
         result = run_study(rows, measure="power", bands="beta", formula="value~score+(1|subject)")
     assert "Mains hum was left in" in result.methods
+
+
+def test_the_rows_that_where_took_are_told_and_a_lacking_score_names_its_rule(lab):
+    table = lab.study(
+        lambda *_: lab.eeg(), 6, score=lambda subject: [-2, 1, 4, 2, 7, None][subject]
+    )
+    options = ALPHA | {"formula": "value ~ condition * score + (1 | subject)"}
+    with pytest.raises(ValueError, match=r'--where "score>=-2\.0"'):
+        run_study(table, **options)
+    with collect_warnings():  # of the values' reliability
+        methods = run_study(table, **options, where="score>=-2.0").methods
+    assert "Of 12 recordings, the 10 with score>=-2.0 were taken." in methods
+
+
+def test_a_file_that_loses_every_epoch_is_named(lab):
+    table = lab.study(lambda subject, _: lab.eeg() * (1 + 4 * (subject == 2)), 5)
+    with pytest.warns(FinnWarning, match=r"\(reason: rejected\) in 2_0.vhdr, 2_1.vhdr"):
+        run_study(table, **ALPHA, reject=150)
+
+
+def test_the_doubt_about_power_gives_the_change_of_a_narrow_peak(lab):
+    table = lab.study(lambda _, level: lab.eeg() + (3 + 3 * level) * lab.noise(8, band=(19, 21)))
+    run_study(table, measure="burst-duration", bands="beta", out=lab.folder / "out")
+    told = re.search(r"it is about ([\d.]+) dB lower in rest", page_of(lab.folder / "out"))
+    power = run_study(table, measure="power", bands="beta").effects["estimate"].mean()
+    assert float(told[1]) == pytest.approx(power, abs=0.5)

@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -31,12 +32,13 @@ from finn.study._options import (
     option,
 )
 from finn.study._signal import Stream, StudySignal, Unusable
-from finn.study._space import Status
+from finn.study._space import INTRACRANIAL, Status
 from finn.study._words import counted
 
 # Epochs with a gap are skipped one by one, so a few gaps do not cost the whole channel.
 _MAX_MISSING = 0.2
 _PIECES_SEEN_FLAT = 16
+_QUIETEST = 0.05  # of the lower limit of power; a channel with less is all but dead
 _USUAL_REFERENCE = re.compile(r"[a-z]*z|[am][12]|tp(9|10)")  # the midline, the ears and mastoids
 
 _option = partial(option, CLEANING)
@@ -117,9 +119,9 @@ def _search(study: Study) -> Study:
                 found, study.survey("Flat channels", _marked_or_flat), strict=True
             )
         ]
-    seed = str(study.options["seed_channel"])
+    seed, quiet = str(study.options["seed_channel"]), _usually_quiet(study, found)
     return study.choosing(bad_bands=found[0].bands).with_signals(
-        signal.noting(_sparing_the_seed(own, seed))
+        signal.noting(own, _sparing_the_seed(_sparing(own, quiet), seed))
         for signal, own in zip(study.signals, found, strict=True)
     )
 
@@ -162,6 +164,29 @@ def _marked_or_flat(signal: StudySignal) -> BadChannels:
     ).with_bad({*reasons, *marked})
 
 
+def _only_quiet(found: BadChannels) -> dict[str, int]:
+    """The EEG channels whose only fault is power that is low, but far from none."""
+    return {
+        found.names[channel]: channel
+        for channel, reasons in found.reasons.items()
+        if found.types[channel] == "eeg" and all(why.startswith("low power") for why in reasons)
+        if (found.power[channel] > _QUIETEST * found.limits[channel, :, 0]).all()
+    }
+
+
+def _usually_quiet(study: Study, found: Sequence[BadChannels]) -> tuple[str, ...]:
+    """The channels that are quiet in most subjects, which tells of their place and not a fault."""
+    subjects = study.design.subjects([signal.index for signal in study.signals])
+    pairs = {(name, s) for own, s in zip(found, subjects, strict=True) for name in _only_quiet(own)}
+    counts, least = Counter(name for name, _ in pairs), max(len(set(subjects)) / 2, 2)
+    return tuple(name for name in study.recorded.names if counts[name] > least)
+
+
+def _sparing(found: BadChannels, quiet: Sequence[str]) -> BadChannels:
+    spared = {channel for name, channel in _only_quiet(found).items() if name in quiet}
+    return found.with_bad(set(found.reasons) - spared) if spared else found
+
+
 def _sparing_the_seed(found: BadChannels, name: str) -> BadChannels:
     """If the seed is bridged with another channel, make that one the bad one.
 
@@ -189,6 +214,16 @@ def _describe_search(study: Study) -> str:
             f"There were too few channels of one kind to compare, so one was bad only if {said}it "
             f"was flat or clipped, or if it had gaps in over {_MAX_MISSING:.0%} of the recording."
         )
+    notes = []
+    if np.isin(study.recorded.kinds, INTRACRANIAL).any():
+        notes.append(" Inside the head, that had to hold relative to the contact's own signal too.")
+    searches = [signal.found(BadChannels)[:2] for signal in study.signals]  # as found, and spared
+    spared = (n for a, b in searches for n, c in _only_quiet(a).items() if c not in b.reasons)
+    if quiet := dict.fromkeys(spared):
+        notes.append(
+            f" Low power did not count at {listing(quiet, 99)}, since most subjects had it there, "
+            "as happens beside the recording reference."
+        )
     bands = " or ".join(f"{low:g}–{high:g} Hz" for low, high in study.options["bad_bands"])
     return (
         "Channels were judged before filtering (Scherer et al. 2022). A channel was bad if "
@@ -196,7 +231,7 @@ def _describe_search(study: Study) -> str:
         "uncorrelated with all others or bridged with one that was kept, if it had gaps in over "
         f"{_MAX_MISSING:.0%} of the recording, or if its log power at {bands} lay more than "
         f"{study.options['bad_threshold']:g} robust deviations (median and MAD) from that of "
-        "channels of its kind."
+        f"channels of its kind.{''.join(notes)}"
     )
 
 

@@ -174,7 +174,8 @@ def _subtract(before: Stream, start: int, stop: int, model: EyeComponents) -> Ar
 
 def _describe(study: Study) -> str:
     if not (signals := [signal for signal in study.signals if signal.found(EyeComponents)]):
-        were_sought = not (study.is_cut or study.keeps_slow_waves)
+        has_scalp = np.isin(study.recorded.kinds, ("eeg", "eog", "mag", "grad")).any()
+        were_sought = has_scalp and not (study.is_cut or study.keeps_slow_waves)
         if study.asked["eyes"] == AUTO and study.options["eyes"] == "keep" and were_sought:
             return (
                 "Eye artifacts were not removed, as no blinks were found that differed enough "

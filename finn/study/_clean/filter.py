@@ -10,7 +10,7 @@ import numpy as np
 from finn.core import checks
 from finn.core.arrays import finite_mean
 from finn.core.errors import warn
-from finn.core.types import Band
+from finn.core.types import Array, Band
 from finn.study._clean.alpha import band_shift
 from finn.study._clean.bias import LENIENT, differs
 from finn.study._clean.fir import ATTENUATION, filter_taps, filtered
@@ -26,6 +26,7 @@ _HALF_A_NOTCH = _NOTCH_EDGE = 0.5  # Hz
 # Hum is there if it stands out by the first, and matters if that differs by the second.
 _CLEAR_LINE, _LEAST_HUM_CHANGE = 3.0, 0.5  # dB
 _HUM_REACH = 2.0  # Hz; a line this near a band leaks into it
+_FILTER_REACH = 0.5  # as a share of its edge, for a band that filters or wavelets take
 _HUM_IN_A_RANGE = 0.2  # of the limit of --reject
 
 
@@ -57,7 +58,7 @@ _option(
     AUTO,
     _frequencies,
     "a mains frequency to remove with its harmonics, or none; may be repeated (default: 50 or 60, "
-    "if that hum would make an effect)",
+    "if that hum reaches a band or would make an effect)",
     metavar="HZ",
     **REPEATED,
 )
@@ -119,36 +120,57 @@ def _stop_bands(study: Study) -> Iterator[Unusable]:
 
 
 def _choose_notch(study: Study) -> Study:
-    """Notch the mains whose hum would make an effect, or would get epochs rejected."""
+    """Notch the mains whose hum would make an effect, change values, or get epochs rejected."""
     if study.is_cut or study.options["notch"] not in (AUTO, None):
         return study
     top = min(study.options["lowpass"] or np.inf, study.slowest.fs / 2 - _HUM_REACH)
-    reach = _HUM_REACH + max(abs(band_shift(signal)) for signal in study.signals)
-    analysed = [
-        index
-        for index, (_, line) in enumerate(MAINS_LINES)
-        if line < top and any(a - reach <= line <= b + reach for a, b in study.ranges)
-    ]
-    lines = [s.found(RecordedSpectra)[0].lines[..., analysed] for s in study.signals]
-    # Each line is followed on the channels that show it in most of the files.
+    lines = [signal.found(RecordedSpectra)[0].lines for signal in study.signals]
+    # Each line is followed on the channels that show it in a fifth of the files.
     shows = (np.concatenate(lines) > _CLEAR_LINE).mean(axis=0) >= 0.2
-    shows &= study.recorded.studied[:, None]
+    shows &= study.recorded.studied[:, None] & _reaching(study, study.ranges, top)
     means = [finite_mean(np.where(shows, own, np.nan), axis=1) for own in lines]
-    is_unequal = differs(study, means, _LEAST_HUM_CHANGE, LENIENT)
-    mains = {MAINS_LINES[index][0] for index in np.compress(is_unequal, analysed)}
-    stated = {signal.header.mains for signal in study.signals}
-    mains = mains & stated or mains  # 300 Hz is a harmonic of both
+    mains = _mains_of(study, differs(study, means, _LEAST_HUM_CHANGE, LENIENT))
     if mains and study.options["notch"] is None:
         warn("Mains hum differs between what is compared, and --notch none kept it in.")
     if study.options["notch"] is None:
         return study
-    why = _Notched("The mains hum differed between what was compared.")
+    why = "The mains hum differed between what was compared."
+    # In a waveform, hum averages out. In a band it adds to every value, and shrinks a true effect.
+    in_bands = _reaching(study, [band for band in study.ranges if band[1] < np.inf], top)
+    if not mains and (mains := _mains_of(study, _stands_out(study, 0.2) & in_bands)):
+        why = "The mains hum would have reached the analysed bands."
     if not mains and (mains := _hum_in_the_range(study, top)):
-        why = _Notched("The mains hum would have counted towards the limit for rejection.")
-    if mains:
-        study = study.with_signals(signal.noting(why) for signal in study.signals)
-        return _check(study.choosing(notch=tuple(sorted(mains))))
-    return study
+        why = "The mains hum would have counted towards the limit for rejection."
+    if not mains:
+        return study
+    study = study.with_signals(signal.noting(_Notched(why)) for signal in study.signals)
+    return _check(study.choosing(notch=tuple(sorted(mains))))
+
+
+def _reaching(study: Study, ranges: Sequence[Band], top: float) -> Array:
+    """A mask of the MAINS_LINES under `top` that lie in these ranges, or leak into them."""
+    lines = np.array(MAINS_LINES)[:, 1:]
+    lows, highs = np.reshape(ranges, (-1, 2)).T
+    if study.filters_bands:
+        lows, highs = lows * (1 - _FILTER_REACH), highs * (1 + _FILTER_REACH)
+    reach = _HUM_REACH + max(abs(band_shift(signal)) for signal in study.signals)
+    return np.asarray(((lows - reach <= lines) & (lines <= highs + reach) & (lines < top)).any(1))
+
+
+def _stands_out(study: Study, share: float) -> Array:
+    """A mask of the MAINS_LINES that are plain in over this share of the channels and files."""
+    found = np.concatenate([s.found(RecordedSpectra)[0].lines for s in study.signals])
+    lines = found[:, study.recorded.studied]
+    return np.asarray(
+        (lines > 2 * _CLEAR_LINE).sum((0, 1)) > share * np.isfinite(lines).sum((0, 1))
+    )
+
+
+def _mains_of(study: Study, lines: Array) -> set[float]:
+    """The mains behind a mask of the MAINS_LINES. Multiples of 300 Hz are of both."""
+    found = [MAINS_LINES[index] for index in np.flatnonzero(lines)]
+    mains = {each for each, line in found if line % 300} or {each for each, _ in found}
+    return mains & {signal.header.mains for signal in study.signals} or mains
 
 
 def _hum_in_the_range(study: Study, top: float) -> set[float]:
@@ -208,14 +230,6 @@ def gap_spread(study: Study) -> float:
     return filter_taps(study.slowest.fs, *filter_edges(study))[1] / study.slowest.fs
 
 
-def _has_hum(study: Study) -> bool:
-    """Whether a line that passes the low-pass stands out in most of the channels and files."""
-    passes = [line < (study.options["lowpass"] or np.inf) for _, line in MAINS_LINES]
-    lines = np.concatenate([s.found(RecordedSpectra)[0].lines for s in study.signals])
-    clear, known = (lines > 2 * _CLEAR_LINE).sum(axis=(0, 1)), np.isfinite(lines).sum(axis=(0, 1))
-    return bool((2 * clear > known)[passes].any())
-
-
 def _describe(study: Study) -> str:
     highpass, lowpass, mains, drift = filter_edges(study)
     edges = [("high", highpass), ("low", lowpass)]
@@ -227,7 +241,9 @@ def _describe(study: Study) -> str:
             f"{drift:g} Hz)"
         )
     why = "".join(f" {each.why}" for each in study.signals[0].found(_Notched))
-    if not mains and not study.is_cut and study.asked["notch"] == AUTO and _has_hum(study):
+    passes = [line < (lowpass or np.inf) for _, line in MAINS_LINES]
+    was_open = not mains and not study.is_cut and study.asked["notch"] == AUTO
+    if was_open and _stands_out(study, 0.5)[passes].any():
         why = " Mains hum was left in, as it would not have made an effect."
     if not done:
         had_some = study.is_cut or any(u.in_file for s in study.signals for u in s.found(Unusable))

@@ -20,7 +20,7 @@ from finn.study._signal import Stream, StudySignal
 from finn.study._space import INTRACRANIAL, LAPLACIAN_UNIT, Space, Status
 
 _SENTENCES = {
-    "recorded": "The reference was kept as recorded.",
+    "recorded": "The reference was kept as it was in the files.",
     "average": "Electrodes were re-referenced to the average of those of their kind that were good "
     "in all files.",
     "laplacian": "EEG was turned into its surface Laplacian, by spherical splines (Perrin et al. "

@@ -141,7 +141,8 @@ def study_design(
         warn(
             f"{moving[0]} differs between a subject's conditions, and the formula leaves those "
             "out, so its slope holds the effect of the condition too. To ask who changes most, "
-            "give each subject one value, and use 'value ~ condition * score + (1 | subject)'."
+            "give each subject one value, as in 'value ~ condition * score + (1 + condition | "
+            "subject)'."
         )
     return StudyDesign(cases, len(events) or 1, formula, factors, covariates, between, against_zero)
 
@@ -239,9 +240,12 @@ def _checked_predictors(
         if name not in cases or name in ("file", "subject", "condition"):
             continue
         if lacking := list(dict.fromkeys(cases.loc[cases[name].isna(), "file"])):
+            known = cases[name].dropna()
+            rule = f"{name}={','.join(map(str, known.unique()))}"
+            rule = rule if known.dtype == "category" else f"{name}>={known.min()}"
             raise ValueError(
                 f"The formula uses {name!r}, but it is empty for {listing(lacking)}. Fill it in, "
-                "or leave them out with --where."
+                f'or leave them out with --where "{rule}".'
             )
         if cases[name].dtype == "category" and name not in columns.groups:
             check_levels(name, list(cases[name].cat.categories), may_be_numbers=name in labels)

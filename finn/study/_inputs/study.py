@@ -52,6 +52,8 @@ class Study:
     """What the measures analyse, in Hz. From 0 to infinity for one that takes all frequencies."""
     follows_time: bool = False
     """Whether a measure has values at several times within an epoch."""
+    filters_bands: bool = False
+    """Whether a measure takes its bands by filters or wavelets, which reach far beyond them."""
     needs_true_unit: bool = False
     """Whether a measure's values would change if a file's unit were wrong."""
     keeps_slow_waves: bool = False
@@ -144,4 +146,5 @@ def read_inputs(
             "that you want, with the baseline first."
         )
     design = study_design(table, options, measures)
-    return Study(options, table, design, space, space, signals, workers, out, asked)
+    study = Study(options, table, design, space, space, signals, workers, out, asked)
+    return replace(study, remarks=table.remarks)

@@ -12,7 +12,7 @@ from finn.core.errors import MissingFileError, listing
 from finn.core.files import as_path, existing_file, in_any_case
 from finn.core.text import near_twins, spelling_key, subject_key
 from finn.io import Recording, read_bids, read_table
-from finn.study._inputs.where import cell_texts, column_of, find_column, matching
+from finn.study._inputs.where import cell_texts, column_of, find_column, matching, rules_in_words
 from finn.study._options import RECORDINGS, option, text
 
 REQUIRED = ("file", "subject")
@@ -53,6 +53,8 @@ class StudyTable:
     """The levels that --where lists, by column."""
     of_trials: dict[str, tuple[str, ...]]
     """The rules of --where that name no column of the table."""
+    remarks: tuple[str, ...]
+    """A sentence for the methods, if --where left out some rows."""
 
     def factor(self, column: Any) -> Any:
         """One of its columns as categories, which a numeric one is not yet."""
@@ -93,6 +95,9 @@ def load_table(
         mask, order = matching(rows[column], rule, values, "recording")
         rows = rows[mask].reset_index(drop=True)
         orders |= {column: order} if order else {}
+    rules = rules_in_words({rule: own for rule, own in where.items() if rule not in of_trials})
+    taken = f"Of {len(names):,} recordings, the {len(rows):,} with {rules} were taken."
+    remarks = (taken,) if len(rows) < len(names) else ()
     listed = {name: cell_texts(rows.pop(name)) for name in _COMPANIONS if name in rows}
     companions = [
         {name: _path(cell, folder).absolute() for name, own in listed.items() if (cell := own[row])}
@@ -120,7 +125,7 @@ def load_table(
     files = [file for file in rows["file"] if file not in objects]
     found = objects | dict(zip(files, _paths(files, folder), strict=True))
     paths = [found[file] for file in rows["file"]]
-    return StudyTable(rows, paths, companions, origin, condition, orders, of_trials)
+    return StudyTable(rows, paths, companions, origin, condition, orders, of_trials, remarks)
 
 
 def _checked_columns(rows: Any, formula: str | None) -> Any:

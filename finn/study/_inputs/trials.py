@@ -14,7 +14,7 @@ from finn.statistics import formula_columns
 from finn.study._inputs.design import StudyDesign, check_levels
 from finn.study._inputs.study import Study
 from finn.study._inputs.table import as_factor
-from finn.study._inputs.where import column_of, matching
+from finn.study._inputs.where import column_of, matching, rules_in_words
 from finn.study._signal import StudySignal
 from finn.study._words import counted
 
@@ -41,10 +41,8 @@ def by_their_columns(study: Study, columns: Any) -> Study:
     if not (study.table.of_trials or predictors):
         return replace(study, trial_columns=columns)
     remarks = []
-    if rules := [k if k in v else f"{k}={','.join(v)}" for k, v in study.table.of_trials.items()]:
-        remarks.append(
-            f"Of {len(kept):,} {noun}s, the {kept.sum():,} with {' and '.join(rules)} were taken."
-        )
+    if rules := rules_in_words(study.table.of_trials):
+        remarks.append(f"Of {len(kept):,} {noun}s, the {kept.sum():,} with {rules} were taken.")
     for name, column in predictors.items():
         if (
             is_empty := kept & (column.isna() | column.isin([np.inf, -np.inf, ""])).to_numpy()

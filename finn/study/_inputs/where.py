@@ -58,6 +58,11 @@ def column_of(rule: str) -> str:
     return found[1].strip() if (found := _COMPARISON.fullmatch(rule)) else rule
 
 
+def rules_in_words(rules: Mapping[str, Sequence[str]]) -> str:
+    """As in "correct=1 and rt<1.2"."""
+    return " and ".join(k if k in v else f"{k}={','.join(v)}" for k, v in rules.items())
+
+
 def matching(given: Any, rule: str, values: Sequence[str], noun: str) -> tuple[Array, list[str]]:
     """A mask of the cells that a rule of --where takes, and its values as they spell them."""
     cells, column = cell_texts(given), str(given.name)

@@ -52,10 +52,12 @@ class BurstRate(Measure):
         return epochs.shared("bursts", lambda: _sum_bursts(epochs))
 
     def _rule(self, setup: Setup) -> str:
+        cycles = " and ".join(f"{1000 / band.low:.3g} ms" for band in setup.bands)
         return (
-            f"Bursts (Tinkhauser et al. 2017) were runs of one cycle or more in which the envelope "
-            f"at {setup.band_words} lay over its {_PERCENTILE}th percentile, taken for each "
-            "subject and channel over all conditions. Each counted where it peaked."
+            "Bursts (Tinkhauser et al. 2017) were runs in which the envelope at "
+            f"{setup.band_words}, from a zero-phase FIR filter, lay over its {_PERCENTILE}th "
+            "percentile, taken for each subject and channel over all conditions. Each lasted at "
+            f"least a cycle of the band's lower edge ({cycles}), and counted where it peaked."
         )
 
     def compute(self, epochs: Epochs) -> Array:

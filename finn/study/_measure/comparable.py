@@ -66,14 +66,17 @@ def within_cut_epochs(study: Study, measures: Sequence[Measure]) -> Study:
         if span[0] >= span[1]:
             raise ValueError(f"{problem}, and so no {flag} from {start:g} to {stop:g} s. {advice}")
         if span != (start, stop):
-            study = replace(study.choosing(**{flag: span}), remarks=(f"{problem}.",))
+            study = replace(study.choosing(**{flag: span}), remarks=(*study.remarks, f"{problem}."))
             if study.asked[flag]:
                 warn(f"{problem}. So --{flag} was shortened to {span[0]:g} {span[1]:g}.")
     for measure, setup in setups if study.options["baseline"] else ():
-        if measure.baseline_times(setup, study.options["baseline"]).min() < first - 1e-9:
+        if (
+            needed := measure.baseline_times(setup, study.options["baseline"]).min()
+        ) < first - 1e-9:
             raise ValueError(
-                f"{problem}. The baseline of {measure.name} must begin before that, or it would "
-                f"see what follows it. {advice}"
+                f"{problem}. But so that its wavelets see nothing after the baseline, that of "
+                f"{measure.name} would have to begin at {needed:.2f} s. End --baseline later, or "
+                f"leave it out and compare two events. {advice}"
             )
     return study
 
@@ -105,7 +108,8 @@ def shared_terms(request: Request, study: Study) -> list[Array]:
     if places.space.noun == "region":
         regions = study.options["region"].values() if design.between else ()
         sets = [np.array([find_channel(n, study.space.names, "") for n in r]) for r in regions]
-        own = design.comparable(good, files, *sets, least=_LEAST_SHARE_OF_A_REGION)
+        taken = good | _restored_but_modelled(request, study)
+        own = design.comparable(taken, files, *sets, least=_LEAST_SHARE_OF_A_REGION)
     elif places.arrangement == "single":
         own = np.array([signal.having(Status.USED, Status.RESTORED) for signal in signals])
     partners = own
@@ -116,6 +120,20 @@ def shared_terms(request: Request, study: Study) -> list[Array]:
         sets = sets or [np.unique(second)] * bool(second.size)
         partners = design.comparable(good, files, *sets, least=_LEAST_SHARE_OF_PARTNERS)
     return list(own[:, first] & partners[:, second] & [_in_its_regions(places, s) for s in signals])
+
+
+def _restored_but_modelled(request: Request, study: Study) -> Array:
+    """A mask of (signals, channels), for channels that are restored in one subject of several.
+
+    That makes no effect. A region takes one only between groups, where all would lose it otherwise.
+    """
+    places, is_between = request.places, bool(study.design_for_channels.between)
+    restored = np.array([signal.having(Status.RESTORED) for signal in study.signals])
+    subjects = study.design.subjects([signal.index for signal in study.signals])
+    suits = places.arrangement == "single" and (places.noun == "channel" or is_between)
+    if not (suits and study.options["restored"] == "balanced" and len(set(subjects)) > 2):
+        return np.zeros_like(restored)
+    return restored & (sum(restored[subjects == each].any(axis=0) for each in set(subjects)) == 1)
 
 
 def _in_its_regions(places: Places, signal: StudySignal) -> Array:
@@ -137,25 +155,21 @@ def place_statuses(request: Request, study: Study, kept: Sequence[Array]) -> tup
     places = request.places
     place, first, second = places.terms.T
     statuses = np.full((len(kept), len(places)), Status.ABSENT, np.int8)
-    for signal, own, of_place in zip(study.signals, kept, statuses, strict=True):
-        of_term = signal.status[first]
+    restored, modelled = np.zeros(statuses.shape, bool), _restored_but_modelled(request, study)
+    for row, (signal, own) in enumerate(zip(study.signals, kept, strict=True)):
+        status = np.where(modelled[row], Status.USED, signal.status)
+        of_term = status[first]
         if places.arrangement != "partners":
-            of_term = np.maximum(of_term, signal.status[second])
+            of_term = np.maximum(of_term, status[second])
         of_term[~_in_its_regions(places, signal)] = Status.ABSENT
         # A channel that is good here may be left out of an average for being bad in another file.
         unshared = Status.ALONE if places.arrangement == "partners" else Status.BAD
-        np.minimum.at(of_place, place, np.where(own | (of_term != Status.USED), of_term, unshared))
+        of_term = np.where(own | (of_term != Status.USED), of_term, unshared)
+        np.minimum.at(statuses[row], place, of_term)
+        restored[row, place[own & modelled[row, first]]] = True
     lonely = np.bincount(place, minlength=len(places)) == 0
     statuses[:, lonely] = Status.SEED if places.arrangement == "seed" else Status.ALONE
-
-    # A restored channel is its neighbours' mean. In one subject of several, that makes no effect.
-    restored = statuses == Status.RESTORED
-    is_plain = places.arrangement == "single" and places.space.noun == "channel"
-    if is_plain and study.options["restored"] == "balanced":
-        subjects = study.design.subjects([signal.index for signal in study.signals])
-        n_subjects = sum(restored[subjects == each].any(axis=0) for each in set(subjects))
-        statuses[restored & (n_subjects == 1) & (len(set(subjects)) > 2)] = Status.USED
-    return statuses, restored
+    return statuses, restored | (statuses == Status.RESTORED)
 
 
 def columns_for(request: Request, kept: Array, signal: StudySignal) -> tuple[Any, Array, Array]:

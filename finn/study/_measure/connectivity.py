@@ -50,12 +50,13 @@ option(
 def _attributes(key: str) -> dict[str, Any]:
     """What a metric of `finn.sfc` says of itself, as the attributes of a `Measure`."""
     metric = _ALL_METRICS[key]
+    floor = " Chance alone gives it a value above 0, so only its differences tell anything."
     return {
         "name": key,
         "title": metric.title,
         "of": "regions" if key in GROUP_METRICS else "pairs",
         "symmetry": metric.symmetry,
-        "caveat": metric.sign,
+        "caveat": (metric.sign + floor * (metric.range[0] == 0)).strip(),
         "confounds": ("power", "reference", *["conduction"] * metric.zero_lag),
         "of_parcels": None if key == "imcoh" else Measure.of_parcels,
     }

@@ -57,7 +57,11 @@ class PhaseAmplitudeCoupling(Measure):
                 f"{self.name} needs {_FEWEST_CYCLES} cycles of --phase-band, which is "
                 f"{needed:.3g} s, but gets {setup.seconds:g} s. Lengthen {flag}."
             )
-        self.margin(setup)  # which refuses a band that cannot hold the coupling
+        try:
+            self.margin(setup)  # which refuses a band that cannot hold the coupling
+        except ValueError as refusal:
+            told = str(refusal).replace("amplitude_band", "The amplitude's band")
+            raise ValueError(told.replace("phase_band", "--phase-band")) from None
 
     def analysed(self, setup: Setup) -> list[Band]:
         return [self._phase, *super().analysed(setup)]

@@ -19,6 +19,7 @@ from finn.study._space import OF_THE_BRAIN, Places, Space
 
 # A letter, perhaps with a side, is a surgeon's running label. LH and LA name their targets.
 _LETTERED_LEAD = re.compile(r"[a-z]['p]?|[lr][ _]?[b-gi-z]")
+_IN_DEPTH = {"seeg", "dbs", "lfp"}  # names alone hardly tell these apart
 
 
 def _seed(name: str, value: Any) -> str:
@@ -204,8 +205,12 @@ def _nodes(
                 f"The region {name} has channels in {' and in '.join(sorted(units))}, whose "
                 f"{measure.name} cannot be averaged. Give each kind a region of its own."
             )
-        if len(kinds := set(channels.kinds[own])) > 1:
-            warn(f"The region {name} mixes kinds of channel: {listing(sorted(kinds))}.")
+        kinds = sorted(set(channels.kinds[own]))
+        if len(kinds) > 1 and not set(kinds) <= _IN_DEPTH:
+            warn(
+                f"The region {name} mixes kinds of channel: {listing(kinds)}. If a kind is wrong, "
+                "state it in the column type of a channels_file."
+            )
     firsts = [own[0] for own in members]
     space = Space(
         list(regions),

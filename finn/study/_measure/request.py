@@ -19,7 +19,7 @@ from finn.study._measure.bands import (
 )
 from finn.study._measure.measure import Epochs, Measure, NamedBand, Setup
 from finn.study._measure.places import places_of, why_untested
-from finn.study._measure.times import times_of
+from finn.study._measure.times import times_of, why_no_baseline
 from finn.study._one_subject import has_one_subject
 from finn.study._signal import StudySignal, Trials
 from finn.study._space import VOLTAGE_UNIT, Places
@@ -157,6 +157,10 @@ def request_for(measure: Measure, study: Study, *, rehearses: bool = False) -> R
         [why or (in_a_stop_band((f, f), stops, blur) if freqs else None) for _, f, why in rows],
         object,
     )
+    computed = np.array([not why for _, _, why in rows])
+    others = why_unmeasured[computed]
+    moved = np.array(why_no_baseline(measure, setup, study), object)
+    why_unmeasured[computed] = np.where(others.astype(bool), others, moved)
     if all(why_unmeasured):
         raise ValueError(why_unmeasured[0])
 
@@ -171,7 +175,7 @@ def request_for(measure: Measure, study: Study, *, rehearses: bool = False) -> R
     request = Request(
         measure,
         setup,
-        np.array([not why for _, _, why in rows]),
+        computed,
         *times_of(measure, setup, study.options),
         study.options["reject"],
         study.options["subtract_evoked"],

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from finn.core.types import Array
+from finn.study._inputs import Study
 from finn.study._measure.measure import Measure, Setup
 from finn.study._options import MEASURING, REPEATED, interval, option, text
 
@@ -79,6 +80,27 @@ def times_of(
     every = np.union1d(epoch, np.arange(firsts.min(), lasts.max() + 1))
     quiet, early = (every >= firsts) & (every <= lasts), (asked[0] - firsts.min()) * step
     return (every * step).round(9), np.isin(every, epoch), quiet, float(early), windows
+
+
+def why_no_baseline(measure: Measure, setup: Setup, study: Study) -> list[str | None]:
+    """For each frequency, a reason if its baseline would have to move into the trial before.
+
+    Between two events that cancels, but against 0 the last trial's response would be an effect.
+    """
+    baseline = study.options["baseline"]
+    steps = np.concatenate(
+        [np.diff(np.unique(study.trials[s.index].onsets)) / s.fs for s in study.signals]
+    )
+    if not study.design.against_zero or study.is_cut or not steps.size:
+        return [None]
+    earliest = min(baseline[0], study.options["epoch"][1] - np.median(steps)) - 1e-9
+    why = (
+        "Its baseline would have to move into the epoch of the trial before, so that its wavelets "
+        "see nothing after it. End --baseline later, or compare two events."
+    )
+    return [
+        why if first < earliest else None for first, _ in measure.baseline_times(setup, baseline)
+    ]
 
 
 def _in_windows(options: Mapping[str, Any], times: Array, step: float) -> Array:

@@ -53,10 +53,11 @@ def _times_in_words(request: Request, options: Mapping[str, Any]) -> Iterator[st
             f"{request.setup.seconds:g} s."
         )
     elif request.times is not None and request.quiet is not None and len(request.quiet) > 1:
-        first, last = request.times[request.quiet[request.quiet.argmax(axis=1).argmin()]][[0, -1]]
+        quiet = request.quiet[~request.why_unmeasured[request.computed].astype(bool)]
+        first, last = request.times[quiet[quiet.argmax(axis=1).argmin()]][[0, -1]]
         yield (
             "At each frequency the baseline ended early enough not to see what followed it; at the "
-            f"lowest, it took the values from {first:g} to {last:g} s."
+            f"lowest, it took the values from {number(first, 'g')} to {number(last, 'g')} s."
         )
     if request.windows is not None:
         spans = (
@@ -74,7 +75,14 @@ def _places_in_words(request: Request, study: Study, kept: Sequence[Array]) -> I
     whose = "the recordings" if np.equal(kept, kept[0]).all() else "of a subject's recordings"
     if places.space.noun == "region":
         yield f"The regions were {listing(_regions_in_words(request, study, kept), 99)}."
-        yield f"Each took good channels only, and the same ones in all {whose}."
+        channels = zip(study.signals, kept, strict=True)
+        if any(s.having(Status.RESTORED)[places.terms[own, 1]].any() for s, own in channels):
+            yield (
+                f"Each took the same channels in all {whose}: good ones, and those that were "
+                "restored in a single subject."
+            )
+        else:
+            yield f"Each took good channels only, and the same ones in all {whose}."
         if request.measure.of != "regions":
             yield "A region's value was the mean of those of its channels or pairs."
     if places.arrangement == "seed":

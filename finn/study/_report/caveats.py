@@ -228,7 +228,7 @@ def _conduction(outcome: Outcome, measure: MeasureOutcome) -> Iterator[Caveat]:
     else:
         yield Caveat(
             "Volume conduction alone raises this metric: one source that reaches two sensors "
-            "couples them with no lag. wpli and imcoh ignore such coupling."
+            "couples them with no lag. wpli ignores such coupling."
         )
 
 
@@ -236,7 +236,8 @@ def _power(outcome: Outcome, measure: MeasureOutcome) -> Iterator[Caveat]:
     freqs, spectra, name, any_differs = outcome.freqs, outcome.spectra, measure.title, False
     for low, high in measure.ranges:
         in_band = spectra[:, _involved(outcome, measure)][..., (freqs >= low) & (freqs <= high)]
-        levels = finite_mean(finite_mean(in_band, axis=-1), axis=-1)
+        # A mean over the band in dB would hide most of a narrow peak's change.
+        levels = finite_mean(10 * np.log10(finite_mean(10 ** (in_band / 10), axis=-1)), axis=-1)
         for factor, means in _differences(outcome, levels, _LEAST_POWER_CHANGE):
             any_differs = True
             yield Caveat(

@@ -150,4 +150,6 @@ def _how_often(outcome: Outcome, measure: MeasureOutcome, effect: Effect) -> str
     is_every = count < outcome.settings["n_permutations"] or count == 2 ** (n_subjects - 1)
     if effect.rearranged == "flipped" and is_every:
         return f"in all {2 * count:,} possible ways"
-    return f"in {count:,} arrangements in all"
+    if count < outcome.settings["n_permutations"]:
+        return f"in {count:,} arrangements in all"
+    return f"in {count:,} random arrangements, counting the observed one"

@@ -72,6 +72,8 @@ def _cutting(outcome: Outcome) -> str:
     if not settings["epoch"]:
         return f"The periods {events} were cut into segments of {settings['segment']:g} s."
     start, stop = settings["epoch"]
+    if "epoch" in settings["chosen_by_finn"]:  # the files' own, which end with their last sample
+        stop = round(stop - 1 / max(settings["sampling_rates"]), 4)
     around = f"the event{'s' * (len(named) > 1)} {events}"
     sentence = (
         f"Epochs were cut from {number(start, 'g')} to {number(stop, 'g')} s around {around}."

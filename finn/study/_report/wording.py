@@ -49,7 +49,8 @@ def title(measure: MeasureOutcome) -> str:
     bands = f" at {band_words(measure.bands)}" if measure.bands else ""
     seed = f", seed {seed}" if (seed := measure.cube.places.seed) else ""
     span = " to ".join(number(edge, "g") for edge in measure.settings["baseline_window"] or ())
-    change = f", as change from the baseline ({span} s)" * bool(span)
+    moved = ", and earlier at low frequencies" * measure.is_baseline_moved
+    change = f", as change from the baseline ({span} s{moved})" * bool(span)
     return f"{capitalised(measure.title)}{bands}{seed}{change}"
 
 
@@ -242,7 +243,7 @@ def reliability(measure: MeasureOutcome) -> str:
     names = {"value": "the values"} | {each.label: f"“{each.title}”" for each in measure.effects}
     medians = {of: np.nanmedian(own) for of, own in measure.reliability.items()}
     told = [
-        f"{f'{medians[of]:.2f}' if medians[of] > 0 else 'none'} for {name}"
+        f"{f'{medians[of]:.2f}' if medians[of] > 0 else '0 or less'} for {name}"
         for of, name in names.items()
         if of in medians
     ]

@@ -124,6 +124,7 @@ class MeasureOutcome:
         self.passband: Band = found["passband"]
         self.baseline: tuple[Array, Array] | None = found["baseline"]
         """What was subtracted: each row's group, and the (groups, places, bands or frequencies)."""
+        self.is_baseline_moved: bool = found["is_baseline_moved"]
         axes = found["course"]
         self.course = None if axes is None else Course(arrays["course"], *axes)
         self.unit_noun = unit_noun(arrays["rows"])

@@ -82,9 +82,16 @@ def counts_by_case(study: Study, table: Any) -> Any:
 
 
 def warn_of_losses(study: Study, table: Any) -> None:
-    """Warn if most epochs were rejected, or if some levels lost more of them than others."""
+    """Warn if a file lost all epochs, most were rejected, or some levels lost more than others."""
     measures: dict[str, list[str]] = defaultdict(list)
+    lost: dict[str, list[str]] = defaultdict(list)
     for name, own in table[table["reason"] != FILE_LEFT_OUT].groupby("measure", observed=True):
+        is_used = own.groupby("file", observed=True)["used"].any()
+        for file in is_used.index[~is_used] if is_used.any() else ():
+            reason = own["reason"][own["file"] == file].mode()[0]
+            lost[f"For {name}, no {study.epoch_noun} could be used (reason: {reason}) in"].append(
+                file
+            )
         for how, (reasons, least) in _LOSSES.items():
             if not (is_lost := own["reason"].isin(reasons)).any():
                 continue
@@ -92,6 +99,8 @@ def warn_of_losses(study: Study, table: Any) -> None:
                 if (means := differing_levels(is_lost, own["subject"], levels, least)) is not None:
                     shares = listing(f"{share:.0%} in {level}" for level, share in means.items())
                     measures[f"{how} differs by {factor}: {shares}"].append(name)
+    for what, files in lost.items():
+        warn(f"{what} {listing(files)}.")
     if (share := (table["reason"] == REASONS[Status.REJECTED]).mean()) > 0.5:
         warn(
             f"--reject {study.options['reject']:g} took {share:.0%} of the {study.epoch_noun}s. "

@@ -167,7 +167,7 @@ def assemble(
         for own in recordings
         for name, reason in own["bad"].items()
     ]
-    findings = {
+    findings: dict[str, Any] = {
         "design": vars(study.design),
         "recorded": vars(study.recorded),
         "space": vars(study.space),
@@ -183,7 +183,7 @@ def assemble(
     }
     return StudyResult(
         pd.concat([each.effects for each in measured], ignore_index=True),
-        value_table({each.request.name: each.cube for each in measured}),
+        value_table({m.request.name: m.cube for m in measured}, findings["measures"]),
         pd.DataFrame(bad, columns=["file", "channel", "reason", "restored"]),
         {signal.file: signal.left_out for signal in signals if signal.left_out},
         settings,
@@ -251,6 +251,7 @@ def _measure(modelled: Modelled, study: Study) -> dict[str, Any]:
         "places": vars(cube.places) | {"space": vars(cube.places.space)},
         "fit": vars(modelled.fit),
         "baseline": _baseline(modelled, study.design.factors),
+        "is_baseline_moved": request.early > 0,
         "course": _course_axes(modelled, study),
         "trial_columns": {
             name: modelled.rows[name].to_numpy() for name in modelled.rows if name not in cube.rows

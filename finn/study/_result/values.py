@@ -15,8 +15,11 @@ SPREADSHEET_ROWS = 2**20 - 1
 _LABELS = ("measure", "band", "partner", "freq", "time")
 
 
-def value_table(cubes: Mapping[str, Cube]) -> Any:
-    """The table of values.csv: the measures that fit a spreadsheet, or a lone one of channels."""
+def value_table(cubes: Mapping[str, Cube], found: Mapping[str, Any]) -> Any:
+    """The table of values.csv: the measures that fit a spreadsheet, or a lone one of channels.
+
+    What was `found` for each measure has the columns of the trials that its model used.
+    """
     import pandas as pd
 
     sizes = {
@@ -29,14 +32,18 @@ def value_table(cubes: Mapping[str, Cube]) -> Any:
         if sizes[name] <= room or (is_plain and len(cubes) == 1):
             chosen.add(name)
             room -= sizes[name]
-    tables = [_long_table(n, c, c.status < Status.ALONE) for n, c in cubes.items() if n in chosen]
+    tables = [
+        _long_table(name, cube, cube.status < Status.ALONE, found[name]["trial_columns"])
+        for name, cube in cubes.items()
+        if name in chosen
+    ]
     if len(tables) < 2:
-        return tables[0] if tables else _long_table(*first, np.zeros((0, 0, 0, 0), bool))
+        return tables[0] if tables else _long_table(*first, np.zeros((0, 0, 0, 0), bool), {})
     texts = [name for name in tables[0] if tables[0][name].dtype == "category"]
     return pd.concat(tables, ignore_index=True).astype(dict.fromkeys(texts, "category"))
 
 
-def _long_table(name: str, cube: Cube, wanted: Array) -> Any:
+def _long_table(name: str, cube: Cube, wanted: Array, of_trials: Mapping[str, Array]) -> Any:
     import pandas as pd
 
     row, *cell = where = np.nonzero(wanted)
@@ -62,7 +69,8 @@ def _long_table(name: str, cube: Cube, wanted: Array) -> Any:
         "masked": False if cube.masked is None else cube.masked[where],
     }
     table = with_columns(table, added).join(rows.iloc[:, -3:])  # n_epochs, epoch and onset
-    return with_columns(table, {each: labelled(labels[each]) for each in ("unit", "time_window")})
+    table = with_columns(table, {each: labelled(labels[each]) for each in ("unit", "time_window")})
+    return with_columns(table, {name: column[row] for name, column in of_trials.items()})
 
 
 def labelled_arrays(cube: Cube, modelled: Array) -> dict[str, Any]:
