@@ -366,6 +366,19 @@ def test_between_groups_a_region_keeps_a_channel_that_one_subject_has_restored(l
     assert "back (P3, Pz, P4). Each took the same channels" in result.methods
 
 
+def test_a_region_takes_no_restored_channels_that_would_add_up_in_one_group(lab):
+    def make(subject, level):
+        data = lab.eeg(15)
+        data[7 + subject // 2] *= subject not in (0, 2, 4)
+        return data
+
+    table = lab.study(make, 8, conditions=(), group=lambda subject: "ab"[subject % 2])
+    options = {"measure": "power", "bands": "alpha", "condition": "group"}
+    with pytest.warns(FinnWarning, match="measured without C3, Cz, C4"):
+        result = run_study(table, region={"middle": "C3,Cz,C4,P3,Pz,P4"}, **options)
+    assert not result.values["restored"].any()
+
+
 def test_a_region_is_described_by_the_channels_that_it_took(lab):
     def make(subject, level):
         data = lab.eeg()

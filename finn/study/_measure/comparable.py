@@ -133,7 +133,13 @@ def _restored_but_modelled(request: Request, study: Study) -> Array:
     suits = places.arrangement == "single" and (places.noun == "channel" or is_between)
     if not (suits and study.options["restored"] == "balanced" and len(set(subjects)) > 2):
         return np.zeros_like(restored)
-    return restored & (sum(restored[subjects == each].any(axis=0) for each in set(subjects)) == 1)
+    by_subject = np.array([restored[subjects == each].any(axis=0) for each in set(subjects)])
+    is_rare = by_subject.sum(axis=0) == 1
+    # A mean of neighbours has less power, so in a region too, only one subject may have any.
+    for place in range(len(places)) if not request.measure.is_linear else ():
+        channels = places.terms[places.terms[:, 0] == place, 1]
+        is_rare[channels] &= by_subject[:, channels].any(axis=1).sum() <= 1
+    return restored & is_rare
 
 
 def _in_its_regions(places: Places, signal: StudySignal) -> Array:

@@ -110,7 +110,7 @@ class Points:
 
     def dots_in_words(self, covariate: str, noun: str) -> str:
         over = f" over a fifth of its values, ranked by {covariate}" * (covariate in self.binned)
-        return f"A dot is one {noun}'s mean{over}. The line is fitted to the dots alone."
+        return f"A dot is one {noun}'s mean{over}. Thick lines are fitted to the dots alone."
 
     @property
     def subject(self) -> Array:

@@ -402,9 +402,7 @@ export function subjectsFigure(span) {
     tickvals: range(points.levels.length),
     ticktext: points.levels.map((name) => wrapped(name, 12)),
   };
-  const dots = points.x
-    ? `${points.dots} Thick lines are fitted to the dots.`
-    : `Each ${measure.unitNoun}'s own value.`;
+  const dots = points.x ? points.dots : `Each ${measure.unitNoun}'s own value.`;
   const doubt = span
     ? "These means over time were not tested."
     : "A cell that was picked for its strength overstates the effect.";
