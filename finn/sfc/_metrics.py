@@ -23,7 +23,8 @@ MASK_FRACTION = 0.3
 
 _LEADS = "A positive value means that the first signal leads."
 _LEADS_IN_PHASE = (
-    "A positive value means that the first signal leads, if the lag is under half a cycle."
+    "A positive value means that the first signal leads, if the lag is under half a cycle and "
+    "neither signal is inverted."
 )
 
 

@@ -18,6 +18,7 @@ from finn.core.types import Array, ArrayLike, Precision
 from finn.electrodes.names import channel_indices
 from finn.sources._head import Head, require_enough_channels, require_head, sources_by_parcel
 
+_SENSOR_NOISE = 0.01  # as a share of the cortex's power at the sensors
 _LEAST_RANK = 10
 # Shares of the largest eigenvalue: what is rounding error in float32, and in float64.
 _NO_VARIANCE, _NOTHING = 2e-7, 1e-12
@@ -149,7 +150,7 @@ class Inverse(ShortRepr):
 
 def beamformer(
     head: Head,
-    covariance: ArrayLike,
+    covariance: ArrayLike | None,
     *,
     loading: float = 0.05,
     bad: Any = (),
@@ -168,9 +169,11 @@ def beamformer(
     ----------
     head
         From `template_head` or `head_from_mne`.
-    covariance : array-like, shape (channels, channels)
+    covariance : array-like, shape (channels, channels), or None
         Of the head's channels, in their order; of a cross-spectrum the real part counts. EEG may
         have any one reference, since the filter applies the average one to both data and head.
+        None takes that of an evenly active cortex. Use it to compare people: a filter that adapts
+        to each one suppresses what is strong in that person, and so hides where they differ.
     loading
         The share of the mean eigenvalue that is added to each, to make the filter robust.
     bad
@@ -202,6 +205,7 @@ def beamformer(
     """
     require_head(head)
     loading = checks.not_negative("loading", loading)
+    covariance = _of_an_even_cortex(head) if covariance is None else covariance
     given = {"covariance": covariance} | ({} if noise is None else {"noise": noise})
     matrices = {name: _one_matrix(each, head.names, name) for name, each in given.items()}
     is_good = np.all([_is_live(np.diag(each), head.types) for each in matrices.values()], axis=0)
@@ -272,6 +276,13 @@ def _source_filters(fields: Array, precisions: Array, invariant: bool) -> Array:
     kept = gains > _NOTHING * gains.max(axis=1, keepdims=True)
     filters *= np.where(kept, gains, np.inf)[..., None] ** -0.5
     return filters
+
+
+def _of_an_even_cortex(head: Head) -> Array:
+    """The covariance if all sources were equally active and independent, with a little noise."""
+    field, types = head.leadfield.reshape(len(head.names), -1).astype(float), np.asarray(head.types)
+    whole = field @ field.T
+    return whole + np.diag([_SENSOR_NOISE * np.diag(whole)[types == kind].mean() for kind in types])
 
 
 def _whitener(types: Array, data: Array, noise: Array | None = None) -> Array:

@@ -9,8 +9,6 @@ from finn.core.types import Array
 from finn.sources._beamformer import Inverse, beamformer
 from finn.sources._head import Head, require_head, sources_by_parcel
 
-_SENSOR_NOISE = 0.01  # as a share of the cortex's power at the sensors
-
 
 @dataclass(frozen=True, eq=False)
 class Resolution(Labelled):
@@ -65,9 +63,7 @@ def resolution(head: Head, *, inverse: Inverse | None = None) -> Resolution:
     )
     covariances = np.array([field.astype(float) @ field.T for field in fields])
     if inverse is None:
-        whole, types = covariances.sum(axis=0), np.asarray(head.types)
-        noise = [_SENSOR_NOISE * np.diag(whole)[types == kind].mean() for kind in types]
-        inverse = beamformer(head, whole + np.diag(noise))
+        inverse = beamformer(head, None)
     elif (inverse.names, inverse.parcels) != (head.names, head.parcel_names):
         raise ValueError("inverse was made for other channels or parcels than those of head.")
     leakage, centres = inverse.power(covariances).T, head.centres

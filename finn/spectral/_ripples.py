@@ -25,6 +25,7 @@ _SMOOTHING = 0.004
 _CYCLES_IN_A_SPECTRUM = 12
 _NEAR_FLANKS, _WIDE_FLANKS = ((0.5, 0.75), (1.25, 1.5)), ((0.35, 0.75), (1.25, 2))
 _OVER_THE_FLANKS, _OVER_THE_TEETH = 2, 3
+_OVER_MUSCLE = 6, 30  # at the threshold, and at most
 _MOST_SEARCHES, _SETTLED = 5, 0.98
 
 
@@ -46,7 +47,8 @@ def find_ripples(
 
     The band's smoothed envelope must stay over a threshold, and the ripple reaches out to where
     it meets its mean. A filtered spike or artifact rings like a ripple, so the unfiltered signal
-    must also have a spectral peak there. What has none is left out, of the mean and SD too.
+    must also have a spectral peak there, and little power above it, unlike muscle. What fails is
+    left out, of the mean and SD too.
 
     Parameters
     ----------
@@ -120,7 +122,8 @@ def find_ripples(
         chosen = chosen[holds_core & is_short & block.owns(places[chosen, 1])]
         places, heights = places[chosen, 1:], heights[chosen]
         around = (places[:, 2:] * bands.step).astype(int) + np.arange(-half_window, half_window + 1)
-        freqs = _spectral_peaks(block.samples.take(around, mode="clip"), search.fs, low, high)
+        windows = block.samples.take(around, mode="clip")
+        freqs = _spectral_peaks(windows, search.fs, (low, high), heights / level)
         is_ripple = np.isfinite(freqs)
         search.add(block.row, block.first + places[is_ripple], heights[is_ripple], freqs[is_ripple])
         rung = [envelope[math.ceil(onset) : int(end) + 1] for onset, end, _ in places[~is_ripple]]
@@ -156,9 +159,12 @@ def _mean_and_sd(moments: Array) -> tuple[Array, Array]:
         return mean, np.sqrt(np.maximum(square - mean**2, 0))
 
 
-def _spectral_peaks(windows: Array, fs: float, low: float, high: float) -> Array:
-    """Each window's strongest frequency near the band, or NaN unless it stands over its flanks."""
-    n = windows.shape[1]
+def _spectral_peaks(windows: Array, fs: float, band: Band, sizes: Array) -> Array:
+    """Each window's strongest frequency near the band, or NaN unless it stands over its flanks.
+
+    `sizes` are the heights of their envelopes, as multiples of the threshold.
+    """
+    n, (low, high) = windows.shape[1], band
     size = 2 ** (16 * n).bit_length()
     centred = windows - windows.mean(axis=1, keepdims=True, dtype=float)
     power = np.abs(np.fft.rfft(centred * np.hanning(n), size)) ** 2
@@ -177,4 +183,9 @@ def _spectral_peaks(windows: Array, fs: float, low: float, high: float) -> Array
     teeth = flanks(_WIDE_FLANKS, lambda own, _: own.max(axis=1))
     stands_out = height > _OVER_THE_FLANKS * near.max(axis=0)
     stands_out &= height > _OVER_THE_TEETH * np.sqrt(teeth).prod(axis=0)
+    # Muscle has chance peaks too, but the stronger it is, the more it raises faster frequencies.
+    above = freqs >= _WIDE_FLANKS[1][0] * peaks
+    above &= freqs <= min(_WIDE_FLANKS[1][1] * high, 0.45 * fs)
+    faster = (power * above).sum(axis=1) / np.maximum(above.sum(axis=1), 1)
+    stands_out &= height > faster * np.minimum(_OVER_MUSCLE[0] * sizes**2, _OVER_MUSCLE[1])
     return np.where(stands_out, peaks[:, 0], np.nan)

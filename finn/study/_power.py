@@ -92,7 +92,7 @@ def _tables(outcome: Outcome, subjects: Any, size: float | None) -> Iterator[Any
             amount = [number(found["size"][0], ".3g"), cube.units[cell[0]]]
             amount += [f"per unit of {name}" for name in effect.per]
             assumed = (
-                f"A true effect of {' '.join(filter(None, amount))} at {cell_name(cube, cell)}"
+                f"A true effect of size {' '.join(filter(None, amount))} at {cell_name(cube, cell)}"
             )
             if size is None:
                 assumed += f", the lower 80% bound of the pilot's {abs(effect.estimate[cell]):.3g}"
@@ -111,5 +111,5 @@ def power_in_words(result: StudyResult, table: Any) -> str:
             f"  {own['assumed'].iloc[0]}",
         ]
         if chances := [f"{row.power:.0%} with {row.subjects}" for row in own.dropna().itertuples()]:
-            lines.append(f"  Power: {listing(chances, 99)} subjects")
+            lines.append(f"  Power: {listing(chances, 99)} subjects in all")
     return "\n".join(lines)

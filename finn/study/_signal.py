@@ -127,7 +127,8 @@ class Beamformer:
     head: Callable[[], Head]
     is_good: Array
     """A mask of the head's channels."""
-    covariance: Array
+    covariance: Array | None
+    """None for a filter that does not adapt to the recordings."""
     sensors: Array
     """The good ones among the recorded channels, and their `kinds`."""
     kinds: Array

@@ -67,6 +67,20 @@ def test_ripples_are_found_and_sharp_artifacts_are_not(shape, fs):
     assert np.median(np.abs(found["freq"] - freqs[nearest])) < 3
 
 
+@pytest.mark.parametrize("size", [1e-4, 5e-4])
+def test_chewing_gives_no_ripples(size, rng):
+    (data, times, _), t = hippocampus(), np.arange(180_000) / 1500
+    threshold = find_ripples(data, 1500).attrs["threshold"]
+    muscle = signal.sosfilt(
+        signal.butter(2, [80, 500], "band", fs=1500, output="sos"), rng.normal(size=len(t))
+    )
+    data += size * muscle * (np.abs(t % 1 - 0.5) < 0.2) * np.maximum(np.sin(10 * np.pi * t), 0) ** 2
+    # So much chewing raises the data's own threshold, which then misses weak ripples.
+    for found in (find_ripples(data, 1500), find_ripples(data, 1500, threshold=threshold)):
+        assert (np.abs(found["peak_time"] % 1 - 0.5) < 0.2).sum() <= 0.01 * 240  # of its bursts
+    assert np.mean(distances(times, found) < 0.02) >= 0.9
+
+
 @pytest.mark.slow
 def test_ripples_are_those_of_ripple_detection():
     import ripple_detection as oracle

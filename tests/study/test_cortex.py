@@ -234,3 +234,21 @@ def test_closed_eyes_and_fists_give_the_known_parcels(shared_data):
     for hand, side, fall in [("right", "lh", -1.96), ("left", "rh", -1.99)]:
         own = effects[effects["effect"] == f"condition{hand}"].set_index("channel")["estimate"]
         assert (own.idxmin(), own.min()) == (f"paracentral-{side}", pytest.approx(fall, abs=0.3))
+
+
+def test_a_strong_rhythm_that_differs_between_groups_keeps_its_size_and_place():
+    head, rng = source_errors.cap(32), np.random.default_rng(0)
+    fields, rows = head.leadfield.reshape(len(head.names), -1), []
+    for subject in range(6):
+        background = fields[:, rng.choice(fields.shape[1], 300)] @ rng.standard_normal((300, 2000))
+        field = head.leadfield[:, rng.choice(np.flatnonzero(head.parcels == SOURCE)), 2]
+        rhythm = np.outer(field, filters.bandpass(rng.standard_normal(2000), 100, 9, 11))
+        data = background / background.std() + (1 + subject % 2) * 0.6 * rhythm / rhythm.std()
+        data += 0.1 * rng.standard_normal(data.shape)
+        file = Recording(1e-5 * data, 100, head.names)
+        rows.append({"file": file, "subject": subject, "condition": "ab"[subject % 2]})
+    result = study(pd.DataFrame(rows))
+    assert peak(result)["channel"] in around(SOURCE)
+    at_source = result.effects.query("channel == @SOURCE")["estimate"].item()
+    assert at_source == pytest.approx(6, abs=1)
+    assert "made for an evenly active cortex" in result.methods

@@ -81,7 +81,7 @@ def test_the_files_hold_the_settings_really_used(make_study, tmp_path):
         "40–45 Hz lay more than 4 robust",
         "Outliers were not removed",
         "Benjamini-Hochberg",
-        "not mapped, as they have no position: EMG",
+        "Not mapped, as they have no position: EMG",
     ):
         assert phrase in page.text
     assert "high-pass" not in page.text

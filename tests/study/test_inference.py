@@ -184,7 +184,7 @@ def test_equivalence_reliability_and_power_from_the_command_line(plain_study, tm
     assert table["reliability"]["C3", "conditionon"] == pytest.approx(expected)
 
     assert main(["power", str(tmp_path), "--subjects", "6", "40", "--effect", "0.3"]) == 0
-    assert "A true effect of 0.3 dB at Pz." in capsys.readouterr().out
+    assert "A true effect of size 0.3 dB at Pz." in capsys.readouterr().out
     power = pd.read_csv(tmp_path / "power.csv")
     assert list(power)[:4] == ["measure", "effect", "subjects", "power"]
     assert power["power"][0] < 0.5 < power["power"][1]

@@ -76,7 +76,7 @@ def test_a_change_in_power_beside_one_in_connectivity(make_study, has_more_power
     table = make_study(couple)
     _, outcome = analysed(table, measure="msc", band=(8, 30), pairs="C3:C4,F3:F4")
     said = caveats_of(outcome)
-    assert found(said, "Power at 8–30 Hz differs by condition too") == [True] * has_more_power
+    assert found(said, "Power at 8–30 Hz seems to differ by condition") == [True] * has_more_power
     assert found(said, "dB lower in off than in on") == [True] * has_more_power
     assert len(found(said, "showed none by condition")) == (not has_more_power)
 
@@ -121,7 +121,7 @@ def test_a_tidy_study_is_summed_up_and_keeps_its_order(plain, tmp_path):
     assert "Odd" not in text
     estimate = plain[0].effects.set_index("channel").loc["Pz", "estimate"]
     assert "1 of 10 tested channels significant after correction." in text
-    assert f"Strongest: {estimate:+.3g} dB at Pz." in text
+    assert f"Most significant: {estimate:+.3g} dB at Pz." in text
     files = re.findall(r"<strong>(raw/.*?)</strong>", text)
     assert files == [f"raw/s{subject}_{level}.vhdr" for subject in range(6) for level in (0, 1)]
     assert not re.search(r">-\d", text)

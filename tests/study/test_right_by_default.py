@@ -530,3 +530,15 @@ def test_a_baseline_is_not_moved_into_the_response_to_the_trial_before(lab):
     assert low["reason"].str.contains("epoch of the trial before").all()
     assert high["p"].notna().all()
     assert high["estimate"].mean() == pytest.approx(0, abs=0.2)
+
+
+def test_a_wire_far_from_the_probe_is_good(lab):
+    fields = {"names": [*(f"site{n}" for n in range(7)), "PFC"], "types": ["lfp"] * 8}
+
+    def make(*_):
+        return 50 * np.vstack([lab.noise(1) + 0.3 * lab.noise(7), lab.noise(1)]), fields
+
+    with collect_warnings():
+        result = run_study(lab.study(make, 4), **ALPHA)
+    assert result.bad_channels.empty
+    assert "PFC correlated with no other channel in most subjects" in result.methods

@@ -445,3 +445,25 @@ def test_the_doubt_about_power_gives_the_change_of_a_narrow_peak(lab):
     told = re.search(r"it is about ([\d.]+) dB lower in rest", page_of(lab.folder / "out"))
     power = run_study(table, measure="power", bands="beta").effects["estimate"].mean()
     assert float(told[1]) == pytest.approx(power, abs=0.5)
+
+
+def test_counts_name_the_groups_when_those_are_the_condition(lab):
+    table = lab.study(lambda *_: lab.eeg(), 6, group=lambda subject: "pq"[subject % 2])
+    assert "(12 in p, rest; 12 in p, task;" in run_study(table, **ALPHA, condition="group").methods
+
+
+def test_an_exponent_is_not_fitted_within_one_rhythms_band(lab):
+    table = lab.study(lambda *_: lab.eeg(), 3)
+    with pytest.warns(FinnWarning, match="left out of exponent"):
+        result = run_study(table, measure="exponent", bands="alpha,wide=2-40")
+    assert result.effects.groupby("band")["p"].count().to_dict() == {"alpha": 0, "wide": 8}
+    assert "Untested (alpha): The exponent cannot be fitted to 8-13 Hz" in summary(result)
+
+
+def test_the_share_that_shorter_segments_would_keep_is_of_the_analysed_periods(lab):
+    marks = [(at, 1, "BAD") for at in (3, 13, 23)]
+    events = pd.DataFrame([(0, 40, "rest"), *marks], columns=["onset", "duration", "label"])
+    table = lab.study(lambda *_: (lab.eeg(seconds=160), {"events": events}), 3)
+    with pytest.warns(FinnWarning, match="With --segment 5, about 62% would be kept"):
+        run_study(table, **ALPHA, event="rest")
+    assert run_study(table, **ALPHA, event="rest", segment=5).epoch_table["used"].mean() == 5 / 8

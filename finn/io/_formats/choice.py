@@ -178,8 +178,8 @@ def _open_other(file: Path, notes: list[str]) -> FileContents:
         if is_unknown or suffix in _OFTEN_FLAT:
             raise ValueError(
                 "its format is unknown. If it is flat binary, give fs=, n_channels= and dtype=, "
-                f"or put them into {file.stem}.json. Otherwise load it with its maker's "
-                f"library, {_THEN}"
+                f"or put them into {file.stem}.json, with its unit or scale. Otherwise load it "
+                f"with its maker's library, {_THEN}"
             ) from error
         raise
 

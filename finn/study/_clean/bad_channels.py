@@ -1,7 +1,7 @@
 """Bad channels: finding them, telling a flat reference from them, and restoring them."""
 
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -32,13 +32,19 @@ from finn.study._options import (
     option,
 )
 from finn.study._signal import Stream, StudySignal, Unusable
-from finn.study._space import INTRACRANIAL, Status
+from finn.study._space import INTRACRANIAL, Space, Status
 from finn.study._words import counted
 
 # Epochs with a gap are skipped one by one, so a few gaps do not cost the whole channel.
 _MAX_MISSING = 0.2
 _PIECES_SEEN_FLAT = 16
 _QUIETEST = 0.05  # of the lower limit of power; a channel with less is all but dead
+_QUIET = (
+    " Low power did not count at {}, as most subjects had it, which is usual near the reference."
+)
+_REMOTE = (
+    " {} correlated with no other channel in most subjects, as a remote site may, and was kept."
+)
 _USUAL_REFERENCE = re.compile(r"[a-z]*z|[am][12]|tp(9|10)")  # the midline, the ears and mastoids
 
 _option = partial(option, CLEANING)
@@ -119,10 +125,10 @@ def _search(study: Study) -> Study:
                 found, study.survey("Flat channels", _marked_or_flat), strict=True
             )
         ]
-    seed, quiet = str(study.options["seed_channel"]), _usually_quiet(study, found)
+    seed, spared = str(study.options["seed_channel"]), _without_usual_faults(study, found)
     return study.choosing(bad_bands=found[0].bands).with_signals(
-        signal.noting(own, _sparing_the_seed(_sparing(own, quiet), seed))
-        for signal, own in zip(study.signals, found, strict=True)
+        signal.noting(own, _sparing_the_seed(rest, seed))
+        for signal, own, rest in zip(study.signals, found, spared, strict=True)
     )
 
 
@@ -164,27 +170,33 @@ def _marked_or_flat(signal: StudySignal) -> BadChannels:
     ).with_bad({*reasons, *marked})
 
 
-def _only_quiet(found: BadChannels) -> dict[str, int]:
-    """The EEG channels whose only fault is power that is low, but far from none."""
-    return {
-        found.names[channel]: channel
-        for channel, reasons in found.reasons.items()
-        if found.types[channel] == "eeg" and all(why.startswith("low power") for why in reasons)
-        if (found.power[channel] > _QUIETEST * found.limits[channel, :, 0]).all()
-    }
+def _mild_faults(found: BadChannels, space: Space) -> dict[str, str]:
+    """The channels whose only fault their place could explain, and which fault that is.
+
+    EEG is quiet beside the reference, and a wire far from the others correlates with none.
+    """
+    faults, on_the_scalp = {}, space.names_of(space.scalp)
+    for channel, reasons in found.reasons.items():
+        name = found.names[channel]
+        is_alive = (found.power[channel] > _QUIETEST * found.limits[channel, :, 0]).all()
+        if name in on_the_scalp and is_alive and all(w.startswith("low power") for w in reasons):
+            faults[name] = _QUIET
+        elif name not in on_the_scalp and all(w.startswith("uncorrelated") for w in reasons):
+            faults[name] = _REMOTE
+    return faults
 
 
-def _usually_quiet(study: Study, found: Sequence[BadChannels]) -> tuple[str, ...]:
-    """The channels that are quiet in most subjects, which tells of their place and not a fault."""
+def _without_usual_faults(study: Study, found: Sequence[BadChannels]) -> list[BadChannels]:
+    """A mild fault that most subjects have tells of the channel's place, and so is none."""
     subjects = study.design.subjects([signal.index for signal in study.signals])
-    pairs = {(name, s) for own, s in zip(found, subjects, strict=True) for name in _only_quiet(own)}
-    counts, least = Counter(name for name, _ in pairs), max(len(set(subjects)) / 2, 2)
-    return tuple(name for name in study.recorded.names if counts[name] > least)
-
-
-def _sparing(found: BadChannels, quiet: Sequence[str]) -> BadChannels:
-    spared = {channel for name, channel in _only_quiet(found).items() if name in quiet}
-    return found.with_bad(set(found.reasons) - spared) if spared else found
+    faults = [_mild_faults(own, study.recorded) for own in found]
+    pairs = {(each, s) for own, s in zip(faults, subjects, strict=True) for each in own.items()}
+    counts, least = Counter(each for each, _ in pairs), max(len(set(subjects)) / 2, 2)
+    usual = [{name for name, why in own.items() if counts[name, why] > least} for own in faults]
+    return [
+        own.with_bad(channel for channel in own.reasons if own.names[channel] not in spared)
+        for own, spared in zip(found, usual, strict=True)
+    ]
 
 
 def _sparing_the_seed(found: BadChannels, name: str) -> BadChannels:
@@ -217,13 +229,12 @@ def _describe_search(study: Study) -> str:
     notes = []
     if np.isin(study.recorded.kinds, INTRACRANIAL).any():
         notes.append(" Inside the head, that had to hold relative to the contact's own signal too.")
-    searches = [signal.found(BadChannels)[:2] for signal in study.signals]  # as found, and spared
-    spared = (n for a, b in searches for n, c in _only_quiet(a).items() if c not in b.reasons)
-    if quiet := dict.fromkeys(spared):
-        notes.append(
-            f" Low power did not count at {listing(quiet, 99)}, since most subjects had it there, "
-            "as happens beside the recording reference."
-        )
+    spared: dict[str, dict[str, None]] = defaultdict(dict)
+    for found, kept in (signal.found(BadChannels)[:2] for signal in study.signals):
+        for name, fault in _mild_faults(found, study.recorded).items():
+            if name not in kept.bad_names:
+                spared[fault][name] = None
+    notes += [fault.format(listing(names, 99)) for fault, names in spared.items()]
     bands = " or ".join(f"{low:g}–{high:g} Hz" for low, high in study.options["bad_bands"])
     return (
         "Channels were judged before filtering (Scherer et al. 2022). A channel was bad if "

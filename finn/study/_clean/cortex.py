@@ -170,18 +170,23 @@ def _to_parcels(study: Study) -> Study:
         {"trials": study.trials[index], "sensors": sensors[mask[sensors]]}
         for index, (_, sensors), mask in zip(files, own, good, strict=True)
     ]
-    products = study.survey("Covariances", _products, given, reject=study.options["reject"])
+    # A filter that adapts to a person suppresses what is strong in that person, and so hides where
+    # people differ.
+    products = []
+    if not study.design.between:
+        products = study.survey("Covariances", _products, given, reject=study.options["reject"])
     subjects, muscles = study.design.subjects(files), np.flatnonzero(recorded.kinds == "emg")
     parcels, signals = study.space.names_of(study.space.kinds == PARCEL), []
     for signal, (head, sensors), mask, subject in zip(
         study.signals, own, good, subjects, strict=True
     ):
         # Every trial counts alike. A filter suppresses more of the noise in one that counts more.
-        total = np.sum([products[place] for place in np.flatnonzero(subjects == subject)], axis=0)
+        places = np.flatnonzero(subjects == subject)
+        total = np.sum([products[place] for place in places], axis=0) if products else None
         if (count := mask[sensors].sum()) < FEWEST_CHANNELS:
             why = f"only {count} channels are good in all of its subject's files"
             signal = signal.leaving_out(f"{why}, and a beamformer needs {FEWEST_CHANNELS}")
-        elif not np.any(total):
+        elif total is not None and not total.any():
             signal = signal.leaving_out(f"its subject has no whole, unrejected {study.epoch_noun}")
         used = sensors[mask[sensors]]
         cortex = Beamformer(
@@ -219,14 +224,19 @@ def _describe(study: Study) -> str:
             + ", whose sources took the nearest parcel of the fitted template (Fischl et al. 1999)."
         )
     counts, kinds = sorted({len(c.sensors) for c in cortices}), set(cortices[0].kinds)
-    is_parcel = space.kinds == PARCEL
+    is_parcel, origin = space.kinds == PARCEL, f"from all of its {study.epoch_noun}s together"
+    if study.design.between:
+        origin = (
+            "made for an evenly active cortex, since a filter that adapts to each subject hides"
+        )
+        origin += " where subjects differ"
     return " ".join(
         [
             f"Activity was estimated in {counted(is_parcel.sum(), 'parcel')} of the "
             "Desikan-Killiany atlas (Desikan et al. 2006).",
             head,
             "Each subject got one LCMV beamformer (Van Veen et al. 1997), with three orientations, "
-            f"unit noise gain and 5% loading, from all of its {study.epoch_noun}s together, on "
+            f"unit noise gain and 5% loading, {origin}, on "
             f"{' to '.join(map(str, dict.fromkeys((counts[0], counts[-1]))))} channels that were "
             "good in all of its recordings.",
             *["Data and head both got the average reference."] * ("eeg" in kinds),

@@ -134,7 +134,7 @@ def _choose_notch(study: Study) -> Study:
         warn("Mains hum differs between what is compared, and --notch none kept it in.")
     if study.options["notch"] is None:
         return study
-    why = "The mains hum differed between what was compared."
+    why = "By a lenient test, the mains hum stood out unequally in what was compared."
     # In a waveform, hum averages out. In a band it adds to every value, and shrinks a true effect.
     in_bands = _reaching(study, [band for band in study.ranges if band[1] < np.inf], top)
     if not mains and (mains := _mains_of(study, _stands_out(study, 0.2) & in_bands)):

@@ -127,7 +127,7 @@ def chosen_measures(options: Mapping[str, Any]) -> list[Measure]:
         )
     for measure in measures:
         if measure.needs_band and not (options["band"] or options["bands"]):
-            raise ValueError(f"{measure.name} needs --band LOW HIGH, or --bands alpha,beta.")
+            raise ValueError(f"{measure.name} needs --band LOW HIGH, or named --bands.")
     if options["individual_bands"] and not any(measure.needs_band for measure in measures):
         raise ValueError(f"--individual-bands moves bands, and {measures[0].name} has none.")
     check_places(measures, options)

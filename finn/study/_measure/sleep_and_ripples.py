@@ -134,7 +134,9 @@ class _Rate(PointMeasure):
 @offered
 class RippleRate(_Rate):
     name, title, kind, finder = "ripple-rate", "ripple rate", "ripple", find_ripples
-    caveat = f"{_POWER_CAVEAT} Epileptic oscillations and chewing can pass for ripples."
+    caveat = (
+        f"{_POWER_CAVEAT} Epileptic oscillations and faint muscle activity can pass for ripples."
+    )
 
     def margin(self, setup: Setup) -> float:
         return 0.25 + 6 / self.band()[0]
@@ -143,7 +145,7 @@ class RippleRate(_Rate):
         return (
             f"Ripples (Karlsson and Frank 2009) were times at which the smoothed {self.words()} "
             "envelope stayed 3 standard deviations over its mean for 15 ms, and the spectrum had "
-            f"a peak in that band. {_SHARED}"
+            f"a peak in that band and little power above it. {_SHARED}"
         )
 
 

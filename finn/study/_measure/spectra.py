@@ -22,6 +22,7 @@ from finn.study._measure.measure import (
 from finn.study._options import MEASURING, NUMBER, option
 
 _BROAD_BAND = (1.0, 45.0)
+_NARROWEST_FIT = 10  # Hz
 _TIME_BANDWIDTHS = (1.5, 5.0)
 
 option(
@@ -184,6 +185,14 @@ class Exponent(_OfSpectrum):
     caveat = "The exponent depends on the range that is fitted, and muscle activity lowers it."
     confounds = ("reference",)
 
+    def check(self, setup: Setup) -> None:
+        super().check(setup)
+        for band in (each for each in setup.bands if each.high - each.low < _NARROWEST_FIT):
+            raise ValueError(
+                f"The exponent cannot be fitted to {band.low:g}-{band.high:g} Hz, which one "
+                "rhythm's peak can fill. Give it a run of its own, as with --band 2 40."
+            )
+
     def compute(self, epochs: Epochs) -> Array:
         # The fit looks past its range, for a peak that lies on the edge.
         spectrum, setup = self._spectrum(epochs, beyond=2), epochs.setup
@@ -206,7 +215,10 @@ class PeakFrequency(Measure):
     """Several tapers give a peak a flat top, so this averages windows with one taper."""
 
     name, title, unit = "peak-frequency", "peak frequency", "Hz"
-    caveat = "Only data with a clear peak in the band gives a value, so a weak rhythm gives few."
+    caveat = (
+        "Only data with a clear peak in the band gives a value. A rhythm at the band's edge gives "
+        "few, and those lie too far inside, so choose a band that holds it in every condition."
+    )
     confounds = ("power",)
     of_parcels = FROM_ALL_COMPONENTS
     _LEAST_HEIGHT = 0.1  # of log10 power

@@ -97,6 +97,7 @@ class SpikePPC(_OfUnits):
         "A stronger rhythm has a clearer phase, which raises PPC. Above about 50 Hz, what is left "
         "of a spike in its own electrode's field can pass for locking."
     )
+    confounds = ("power",)
 
     def check(self, setup: Setup) -> None:
         if not all(band.low > 0 and band.high < setup.lowest_fs / 2 for band in setup.bands):
@@ -119,10 +120,12 @@ class SpikePPC(_OfUnits):
         return np.moveaxis(np.array(of_bands), 0, -1)
 
     def describe(self, setup: Setup) -> str:
+        cut = (
+            " In bands that reach above 20 Hz, a unit's spikes were cut out of each channel whose "
+            "spike-triggered average showed them."
+        ) * any(band.high > 20 for band in setup.bands)
         return (
             f"Locking to the field at {setup.band_words} was the pairwise phase consistency (PPC) "
             f"over pairs of spikes from different {'epochs' if setup.is_locked else 'segments'} "
-            f"(Vinck et al. 2012), for units with {FEWEST_POINTS} spikes or more. In bands that "
-            "reach above 20 Hz, a unit's spikes were cut out of each channel whose spike-triggered "
-            f"average showed them. {_NESTED}"
+            f"(Vinck et al. 2012), for units with {FEWEST_POINTS} spikes or more.{cut} {_NESTED}"
         )

@@ -13,7 +13,8 @@ from finn.study._cube import Cube
 from finn.study._inputs import Study
 from finn.study._inputs.regions import OwnRegions
 from finn.study._measure.request import Request
-from finn.study._signal import StudySignal
+from finn.study._options import AUTO
+from finn.study._signal import Trials
 from finn.study._space import Status, in_unit
 from finn.study._words import counted, number
 
@@ -131,23 +132,26 @@ def warn_of_gaps(request: Request, cube: Cube, study: Study, inspected: Mapping[
     )
     spread, margin = gap_spread(study), request.measure.margin(request.setup)
     if reach := spread + margin:
-        cause = "the notch and the low-pass" if spread > reach / 2 else "the measure's own filters"
+        cause = "the notch" if study.options["notch"] not in (None, AUTO) else "the low-pass"
+        cause = cause if spread > reach / 2 else "the measure's own filters"
         message += f" Each gap reaches {reach:.2g} s further to both sides, mostly through {cause}."
     advice = f"A shorter --{study.epoch_noun} would lose fewer."
     shorter = [each for each in _SHORTER_SEGMENTS if each < study.options["segment"]]
     for seconds in () if study.options["epoch"] else shorter:
-        shares = [_share_kept(s, inspected[s.index][1], seconds, margin) for s in study.signals]
+        shares = [
+            _share_kept(study.trials[s.index], s.fs, inspected[s.index][1], seconds, margin)
+            for s in study.signals
+        ]
         if 0.5 <= (kept := np.mean(shares)) < 1:
             advice = f"With --segment {seconds:g}, about {kept:.0%} would be kept."
             break
     warn(f"{message} {advice}")
 
 
-def _share_kept(signal: StudySignal, gaps: Array, seconds: float, margin: float) -> float:
-    """The share of segments of this length that no gap would reach."""
-    starts = np.arange(
-        signal.live.start / signal.fs, (signal.live.stop + 1) / signal.fs - seconds, seconds
-    )
+def _share_kept(trials: Trials, fs: float, gaps: Array, seconds: float, margin: float) -> float:
+    """The share of segments of this length, within the present ones, that no gap would reach."""
+    offsets = seconds * np.arange(int(trials.length / fs / seconds + 1e-6))
+    starts = (trials.onsets[:, None] / fs + offsets).ravel()
     begun = np.sort(gaps[:, 0]).searchsorted(starts + seconds + margin)
     ended = np.sort(gaps[:, 1]).searchsorted(starts - margin, "right")
     return float(np.mean(begun == ended)) if len(starts) else 0.0

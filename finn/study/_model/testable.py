@@ -10,11 +10,15 @@ from finn.study._cube import Cube, room
 from finn.study._inputs import FEWEST_SUBJECTS, Study, StudyDesign
 from finn.study._space import Status
 
+_REMEDY = "The report tells why; --review or --bad-channels marked can keep it."
 _NO_VALUES = {
     Status.SEED: "It is the seed.",
     Status.ALONE: "It has no partner of its own kind.",
     Status.REFERENCE: "It is the reference, and so has no signal.",
-    Status.RESTORED: "It was bad in every file, and its restored signal is only its neighbours'.",
+    Status.RESTORED: "It was bad in every file, and its restored signal is only its neighbours'. "
+    + _REMEDY,
+    Status.BAD: f"It rests on a channel that was bad in every file. {_REMEDY}",
+    Status.ABSENT: "The reference gives it no value.",
 }
 
 

@@ -241,10 +241,10 @@ def _power(outcome: Outcome, measure: MeasureOutcome) -> Iterator[Caveat]:
         for factor, means in _differences(outcome, levels, _LEAST_POWER_CHANGE):
             any_differs = True
             yield Caveat(
-                f"Power at {low:g}–{high:g} Hz differs by {factor} too: in a sample of the data, "
-                f"it is about {means.max() - means.min():.1f} dB lower in {means.idxmin()} than in "
-                f"{means.idxmax()} on the channels involved. A change in the ratio of signal to "
-                f"noise can pass for one in {name}.",
+                f"Power at {low:g}–{high:g} Hz seems to differ by {factor}: in a sample of the "
+                f"data, it is about {means.max() - means.min():.1f} dB lower in {means.idxmin()} "
+                f"than in {means.idxmax()} on the channels involved. A change in the ratio of "
+                f"signal to noise can pass for one in {name}.",
                 _has_hits(measure, (low, high)),
             )
     if not any_differs:

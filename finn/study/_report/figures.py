@@ -141,7 +141,7 @@ class MeasureFigures:
             why = "have no position"
             if places.space.placed[places.node[~self.mapped]].any():
                 why += " or are of another type"
-            caption += f" Modelled but not mapped, as they {why}: {names}."
+            caption += f" Not mapped, as they {why}: {names}."
         shades = dict(zip(places.node.tolist(), blank.scale.shades(values).tolist(), strict=True))
         marks = dict.fromkeys(places.node[hits].tolist(), 0.3 * layout.font_size)
         return Figure("map", caption, blank._replace(shades=shades, marks=marks))

@@ -70,7 +70,7 @@ def _sizes(outcome: Outcome) -> Iterator[str]:
     noun, effects = outcome.unit_noun, [e for each in outcome.measures for e in each.effects]
     kinds = {effect.d_kind for effect in effects if np.isfinite(effect.d).any()}
     design = outcome.design
-    apart = f", among {noun}s of the same {listing(design.between, 99)}" * bool(design.between)
+    apart = f", after allowing for {listing(design.between, 99)}" * bool(design.between)
     if "d" in kinds:
         yield (
             f"Within {noun}s, d was the mean effect over the standard deviation of their own "
@@ -86,9 +86,7 @@ def _sizes(outcome: Outcome) -> Iterator[str]:
         yield (
             "Reliability was the correlation between halves of each subject's values, over all "
             "possible halves, with the Spearman-Brown correction."
-        ) + " Differences between groups did not count." * bool(
-            set(design.between) & set(design.factors)
-        )
+        ) + " It was taken within the groups." * bool(set(design.between) & set(design.factors))
 
 
 def _correction(outcome: Outcome) -> Iterator[str]:

@@ -48,7 +48,10 @@ def _recordings(outcome: Outcome) -> Iterator[str]:
     for key, words in [("filters", "already had"), ("projectors", "had these projectors applied:")]:
         found = Counter(listing(sorted(set(own[key]))) for own in outcome.used if own[key])
         for what, count in found.most_common(4):
-            yield f"Of the recordings, {count} {words} {what}."
+            which = (
+                "The recordings" if count == len(outcome.used) else f"Of the recordings, {count}"
+            )
+            yield f"{which} {words} {what}."
 
 
 def _cleaning(outcome: Outcome) -> Iterator[str]:
@@ -103,6 +106,9 @@ def _counts(outcome: Outcome, measure: MeasureOutcome) -> Iterator[str]:
         f"For {measure.title}, {counted(totals['used'], noun)}{f' ({levels})' * (len(table) > 1)} "
         f"from {wording.whose(measure.epochs)} were used{f', with a further {lost}' * bool(lost)}."
     )
+    if "spike_unit" in (rows := measure.cube.rows):
+        units = rows.groupby("subject", observed=True)["spike_unit"].nunique()
+        yield f"For {measure.title}, there were {counted(units.sum(), 'unit')} in all."
     if n_lost := tallies.n_gaps * math.prod(measure.cube.values.shape[2:]):
         yield (
             f"In those, gaps in single channels cost {counted(n_lost, 'value')} of {measure.title}."

@@ -151,7 +151,10 @@ def untested_cells(cube: Cube, effect: Effect, most: int) -> list[tuple[int, str
     for index in np.argsort(-counts, kind="stable")[:most]:
         places = np.unique(cells[0][which == index])
         names = listing((cube.place_name(place) for place in places), 4)
-        where = f" ({names})" * (len(places) < len(cube.places))
+        bands = dict.fromkeys(cube.bands[row] for row in np.unique(cells[1][which == index]))
+        parts = [names] * (len(places) < len(cube.places))
+        parts += [listing(bands, 4)] * (len(bands) < len(set(cube.bands)))
+        where = f" ({'; '.join(parts)})" * bool(parts)
         found.append((int(counts[index]), where, str(reasons[index])))
     return found
 

@@ -16,6 +16,7 @@ from finn.study._space import Status
 
 REASONS = ["" if member is Status.USED else member.name.lower() for member in Status]
 GAP, BEYOND_ENDS, FILE_LEFT_OUT = REASONS[Status.GAP], "beyond_ends", "file_left_out"
+_OWN_COLUMNS = ("epoch", "onset", "measure", "used", "reason")
 # The reasons that count together, and by how much their share must differ for a warning.
 _LOSSES = {
     "lost to gaps, marked stretches and the files' ends": ([GAP, BEYOND_ENDS], 0.2),
@@ -58,7 +59,7 @@ def epoch_table(study: Study, cubes: Mapping[str, Cube]) -> Any:
 
 def factor_columns(table: Any, factors: Any) -> dict[str, Any]:
     """The epoch table's column for each of these factors, by the factor's own name."""
-    return {name: table.get(f"table_{name}", table[name]) for name in factors}
+    return {name: table[f"table_{name}" if name in _OWN_COLUMNS else name] for name in factors}
 
 
 def counts_by_case(study: Study, table: Any) -> Any:
