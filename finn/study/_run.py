@@ -26,8 +26,8 @@ from finn.study._clean import (
     clean,
     default_highpass,
 )
-from finn.study._clean.bad_channels import restored_channels
 from finn.study._clean.resample import resampled
+from finn.study._clean.restoration import restored_channels
 from finn.study._clean.review import review_path
 from finn.study._cube import Cube, require_disk
 from finn.study._derive import check_differences, for_one_recording, mark_outliers, with_differences

@@ -10,7 +10,7 @@ import numpy as np
 from finn.artifacts import EyeComponents
 from finn.core.results import ShortRepr
 from finn.core.types import Array
-from finn.study._clean.bad_channels import bad_channels
+from finn.study._clean.restoration import bad_channels
 from finn.study._clean.spectra import RecordedSpectra, shown_freqs
 from finn.study._inputs import Study
 from finn.study._model import Modelled
