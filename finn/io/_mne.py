@@ -1,5 +1,7 @@
 """From a Recording to MNE's objects, with what is kept of the object that it came from."""
 
+import itertools
+import math
 from collections.abc import Iterator
 from datetime import UTC, timedelta
 from typing import TYPE_CHECKING, Any
@@ -44,6 +46,11 @@ def as_raw(recording: "Recording", preload: bool) -> Any:
     else:
         raw = _lazy_raw(data, info, first)
     marks += list(_gap_annotations(recording, data, marks))
+    # MNE cannot save a Raw that ends in a gap of whole buffers: it writes empty files, and fails.
+    skips = [mark[:2] for mark in marks if mark[2].upper().startswith(SKIP_LABEL)]
+    for start in (round(at * fs) for at, lasts in skips if round((at + lasts) * fs) >= raw.n_times):
+        size = next(size for size in itertools.count(math.ceil(fs)) if start % size or not start)
+        raw.buffer_size_sec = (size - 0.5) / fs  # which MNE rounds up
     onset, duration, label, names, extras = zip(*marks, strict=True) if marks else [()] * 5
     notes = mne.Annotations(onset, duration, label, ch_names=names, extras=list(extras))
     return raw.set_annotations(notes)

@@ -153,3 +153,12 @@ def test_compensation_can_be_undone_after_a_round_trip():
     assert recording.compensation == 3
     back = recording.to_mne().apply_gradient_compensation(0, verbose=0)
     np.testing.assert_allclose(back.get_data(), 1e-8 * DATA[:3])
+
+
+@pytest.mark.parametrize("preload", [True, False])
+def test_mne_can_save_a_recording_that_ends_in_whole_seconds_of_a_gap(tmp_path, rng, preload):
+    data = 1e-5 * rng.standard_normal((2, 1000))
+    data[:, 700:] = np.nan
+    raw = Recording(data, 100, ["C3", "C4"]).to_mne(preload=preload)
+    raw.save(tmp_path / "a_raw.fif", verbose="error")
+    np.testing.assert_allclose(read_recording(tmp_path / "a_raw.fif").data, data, rtol=1e-6)
