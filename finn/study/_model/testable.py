@@ -18,7 +18,7 @@ _NO_VALUES = {
     Status.RESTORED: "It was bad in every file, and its restored signal is only its neighbours'. "
     + _REMEDY,
     Status.BAD: f"It rests on a channel that was bad in every file. {_REMEDY}",
-    Status.ABSENT: "The reference gives it no value.",
+    Status.ABSENT: "No file that was used has it, or the reference gives it no value.",
 }
 
 
