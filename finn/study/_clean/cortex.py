@@ -227,9 +227,9 @@ def _describe(study: Study) -> str:
     is_parcel, origin = space.kinds == PARCEL, f"from all of its {study.epoch_noun}s together"
     if study.design.between:
         origin = (
-            "made for an evenly active cortex, since a filter that adapts to each subject hides"
+            "made for an evenly active cortex, since a filter that adapts to each subject hides "
+            "where subjects differ"
         )
-        origin += " where subjects differ"
     return " ".join(
         [
             f"Activity was estimated in {counted(is_parcel.sum(), 'parcel')} of the "

@@ -177,8 +177,10 @@ def _refuse_shared_companions(table: StudyTable, headers: Sequence[Recording]) -
         for column, path in companions.items():
             rows[column, path].append(row)
     for (column, path), own in rows.items():
+        if len(own) == 1:
+            continue
         files, subjects = (table.rows[name][own].astype(str) for name in ("file", "subject"))
-        if column == "spikes_file" and len(own) > 1:
+        if column == "spikes_file":
             raise ValueError(
                 f"{path.name} is the spikes_file of {listing(files, 3)}, so its spikes would count "
                 "for each. Give each recording its own, with times from its own start."

@@ -146,5 +146,6 @@ def read_inputs(
             "that you want, with the baseline first."
         )
     design = study_design(table, options, measures)
-    study = Study(options, table, design, space, space, signals, workers, out, asked)
-    return replace(study, remarks=table.remarks)
+    return Study(
+        options, table, design, space, space, signals, workers, out, asked, remarks=table.remarks
+    )

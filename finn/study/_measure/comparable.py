@@ -70,9 +70,8 @@ def within_cut_epochs(study: Study, measures: Sequence[Measure]) -> Study:
             if study.asked[flag]:
                 warn(f"{problem}. So --{flag} was shortened to {span[0]:g} {span[1]:g}.")
     for measure, setup in setups if study.options["baseline"] else ():
-        if (
-            needed := measure.baseline_times(setup, study.options["baseline"]).min()
-        ) < first - 1e-9:
+        needed = measure.baseline_times(setup, study.options["baseline"]).min()
+        if needed < first - 1e-9:
             raise ValueError(
                 f"{problem}. But so that its wavelets see nothing after the baseline, that of "
                 f"{measure.name} would have to begin at {needed:.2f} s. End --baseline later, or "
@@ -136,9 +135,10 @@ def _restored_but_modelled(request: Request, study: Study) -> Array:
     by_subject = np.array([restored[subjects == each].any(axis=0) for each in set(subjects)])
     is_rare = by_subject.sum(axis=0) == 1
     # A mean of neighbours has less power, so in a region too, only one subject may have any.
-    for place in range(len(places)) if not request.measure.is_linear else ():
-        channels = places.terms[places.terms[:, 0] == place, 1]
-        is_rare[channels] &= by_subject[:, channels].any(axis=1).sum() <= 1
+    if places.noun != "channel" and not request.measure.is_linear:
+        for place in range(len(places)):
+            channels = places.terms[places.terms[:, 0] == place, 1]
+            is_rare[channels] &= by_subject[:, channels].any(axis=1).sum() <= 1
     return restored & is_rare
 
 

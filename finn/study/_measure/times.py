@@ -87,11 +87,13 @@ def why_no_baseline(measure: Measure, setup: Setup, study: Study) -> list[str | 
 
     Between two events that cancels, but against 0 the last trial's response would be an effect.
     """
+    if not study.design.against_zero or study.is_cut:
+        return [None]
     baseline = study.options["baseline"]
     steps = np.concatenate(
         [np.diff(np.unique(study.trials[s.index].onsets)) / s.fs for s in study.signals]
     )
-    if not study.design.against_zero or study.is_cut or not steps.size:
+    if not steps.size:
         return [None]
     earliest = min(baseline[0], study.options["epoch"][1] - np.median(steps)) - 1e-9
     why = (

@@ -90,9 +90,8 @@ def warn_of_losses(study: Study, table: Any) -> None:
         is_used = own.groupby("file", observed=True)["used"].any()
         for file in is_used.index[~is_used] if is_used.any() else ():
             reason = own["reason"][own["file"] == file].mode()[0]
-            lost[f"For {name}, no {study.epoch_noun} could be used (reason: {reason}) in"].append(
-                file
-            )
+            what = f"For {name}, no {study.epoch_noun} could be used (reason: {reason}) in"
+            lost[what].append(file)
         for how, (reasons, least) in _LOSSES.items():
             if not (is_lost := own["reason"].isin(reasons)).any():
                 continue
